@@ -1,0 +1,136 @@
+"""The ADMM iteration, on a batch of problems as columns.
+
+Each piece of f gets a split variable y = K x − offset and a scaled multiplier u:
+
+    x ← argmin ½‖M x − target‖² + ρ/2 ‖K x − offset − y + u‖²
+    y ← prox of f/ρ at K x − offset + u
+    u ← u + K x − offset − y
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from regcvx.arrays import Array, Grid, compact
+from regcvx.errors import UnsupportedError
+from regcvx.objective import Objective
+from regcvx.operators import differences, identity, stack
+from regcvx.regularizers.custom import Opaque
+from regcvx.regularizers.function import Function
+from regcvx.regularizers.pieces import Kinks, Norms, Piece, Quadratic
+from regcvx.solvers.admm.direct_tv import DirectTV
+from regcvx.solvers.admm.linear import Solve, linear_solver
+from regcvx.solvers.admm.settings import ADMM
+
+_ADAPTATIONS = 20  # ρ must settle for ADMM to converge
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """The last iterates, a row for each problem. Signs and multipliers are the structure's."""
+
+    x: Array
+    signs: Array
+    multipliers: Array
+    converged: bool
+
+
+class Splitting:
+    def __init__(
+        self, objective: Objective, settings: ADMM, dtype: Any = float, relaxation: float = 1.0
+    ) -> None:
+        self.settings, self.dtype, self.relaxation = settings, dtype, relaxation
+        self.pieces = _split(objective.function, objective.grid, settings.direct_tv)
+        empty = sp.csr_array((0, objective.n))
+        self.rows = compact(stack([empty, *(piece.matrix for piece in self.pieces.values())]))
+        if np.prod(self.rows.shape) > 10_000 and np.mean(self.rows != 0) < 0.05:
+            self.rows = sp.csr_array(self.rows)
+        offsets = [piece.offset for piece in self.pieces.values()]
+        self.offset = np.concatenate([np.zeros(0), *offsets]).astype(dtype)[:, None]
+        ends = np.cumsum([len(offset) for offset in offsets], dtype=int)
+        self.parts = [slice(end - len(o), end) for o, end in zip(offsets, ends, strict=True)]
+        self._systems: dict[tuple[Any, float], Solve] = {}
+
+    def first_rho(self, objective: Objective) -> float:
+        """By default, ρKᵀK is about as large on the diagonal as MᵀM."""
+        if self.settings.rho is not None:
+            return self.settings.rho
+        diagonal = float((self.rows * self.rows).sum()) / objective.n
+        return 4 * objective.curvature / (diagonal or 1.0)
+
+    def _system(self, objective: Objective, rho: float) -> Solve:
+        key = (objective.weights, rho)
+        if key not in self._systems:
+            if len(self._systems) >= (8 if self.settings.adaptive and objective.n < 2000 else 1):
+                del self._systems[next(iter(self._systems))]
+            method = self.settings.linear_solver
+            self._systems[key] = linear_solver(objective, self.rows, rho, method, self.dtype)
+        return self._systems[key]
+
+    def run(self, objective: Objective, targets: Array) -> Run:
+        """With a tolerance or an adaptive ρ, pass one target at a time."""
+        settings, rho = self.settings, self.first_rho(objective)
+        rows = self.rows.astype(self.dtype)
+        adjoint = sp.csr_array(rows.T) if sp.issparse(rows) else rows.T
+        pull = np.ascontiguousarray(objective.matrix.T @ targets.T, dtype=self.dtype)
+        x, y = np.zeros_like(pull), np.zeros((len(self.offset), len(targets)), dtype=self.dtype)
+        u, solve = np.zeros_like(y), self._system(objective, rho)
+        shifted, watched = self.offset.any(), settings.tolerance is not None or settings.adaptive
+        converged, adaptations = settings.tolerance is None, 0
+        for iteration in range(1, (settings.iterations or 0) + 1):
+            x = solve(pull + rho * (adjoint @ (y - u + self.offset if shifted else y - u)), x)
+            t = rows @ x - self.offset if shifted else rows @ x
+            u += t if self.relaxation == 1 else y + self.relaxation * (t - y)
+            previous, y = y, np.empty_like(y)
+            for piece, part in zip(self.pieces.values(), self.parts, strict=True):
+                y[part] = piece.prox(u[part], objective.strength / rho)
+            u -= y
+            if not watched or iteration % 10:
+                continue
+            norm = np.linalg.norm
+            size = max(norm(t), norm(y), norm(self.offset), 1e-3 * norm(u), 1e-300)
+            primal = norm(t - y) / size
+            dual = norm(adjoint @ (y - previous)) / max(norm(adjoint @ u), 1e-3 * norm(pull) / rho, 1e-300)
+            if settings.tolerance is not None and max(primal, dual) <= settings.tolerance:
+                converged = True
+                break
+            due = settings.adaptive and adaptations < _ADAPTATIONS and iteration % 20 == 0
+            if due and iteration >= 20 * 1.5**adaptations and max(primal, dual) > 10 * min(primal, dual):
+                factor = 4.0 if primal > dual else 0.25
+                rho, u, adaptations = rho * factor, u / factor, adaptations + 1
+                solve = self._system(objective, rho)
+        return self._result(objective, x, y, rho * u, converged)
+
+    def _result(self, objective: Objective, x: Array, y: Array, u: Array, converged: bool) -> Run:
+        structure = objective.structure
+        placed = list(zip(self.pieces.items(), self.parts, strict=True))
+        signs = [
+            structure.from_pieces({i: piece.signs(column[part]) for (i, piece), part in placed})
+            for column in y.T
+        ]
+        multipliers = np.zeros((len(signs), len(structure.lower)))
+        if structure.graph and not self.settings.direct_tv:
+            for row, column in zip(multipliers, u.T, strict=True):
+                by_piece = {i: column[part] for (i, _), part in placed}
+                row[:] = structure.from_pieces(by_piece) * structure.unit
+        return Run(x.T.astype(float), np.array(signs, dtype=np.int8), multipliers, converged)
+
+
+def _split(function: Function, grid: Grid, direct_tv: bool) -> dict[int, Piece]:
+    """The pieces that get a split variable, by their place in the function."""
+    pieces: dict[int, Piece] = {}
+    for index, (name, piece) in enumerate(zip(function.names, function.pieces, strict=True)):
+        if isinstance(piece, Opaque) or (isinstance(piece, Norms) and piece.p != 2):
+            raise UnsupportedError(
+                f"ADMM needs a cheap proximal map, and {name} has none (group norms have one for "
+                "p = 1, 2 and ∞); use solver='clarabel'"
+            )
+        if direct_tv and name.startswith("TV") and isinstance(piece, Kinks):
+            if piece.matrix.shape[0] != grid.size - 1 or (piece.matrix != differences(grid)).sum():
+                raise UnsupportedError(f"direct_tv needs a 1-D signal, got shape {grid.shape}")
+            piece = DirectTV(identity(grid.size), np.zeros(grid.size), piece.upper[0])
+        if not isinstance(piece, Quadratic):
+            pieces[index] = piece
+    return pieces

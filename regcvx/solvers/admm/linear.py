@@ -1,0 +1,155 @@
+"""ADMM's linear system (MᵀM + ρ KᵀK) x = r, for a batch of right-hand sides as columns."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.fft as fft
+import scipy.linalg as la
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator, cg
+
+from regcvx.arrays import Array, Grid, Matrix, dense
+from regcvx.errors import NonUniqueWarning, warn
+from regcvx.objective import Objective
+from regcvx.operators import differences, gram_entries, identity, symmetric_lu
+from regcvx.resources import require_memory
+
+Solve = Callable[[Array, Array], Array]  # (right-hand sides, the previous solutions) to solutions
+
+_WOODBURY_ROWS = 9000  # its inverse then takes 650 MB
+
+
+def linear_solver(objective: Objective, rows: Matrix, rho: float, method: str, dtype: Any) -> Solve:
+    """The cheapest way that fits; a sparse problem never becomes a dense n × n one."""
+    if method == "direct":
+        objective.require_matrix("linear_solver='direct'")
+    if method == "cg" or objective.matrix_free:
+        return _conjugate_gradients(objective, rows, rho)
+    matrix, n = objective.matrix, objective.n
+    if n <= 300 or (not sp.issparse(matrix) and n <= 2 * matrix.shape[0]):
+        return _inverse(objective, rows, rho, dtype)
+    fill = gram_entries(matrix) + gram_entries(rows)
+    if fill > 100 * n and matrix.shape[0] <= min(n, _WOODBURY_ROWS):
+        spectrum = _cosine_spectrum(rows, objective.grid)
+        if spectrum is not None:
+            return _woodbury(matrix, rho * spectrum, objective.grid, dtype)
+    if fill <= 100 * n or method == "direct":
+        return _sparse_factor(matrix, rows, rho, fill)
+    return _conjugate_gradients(objective, rows, rho)
+
+
+def _warn_singular() -> None:
+    warn(
+        "the minimizer is not unique: some direction is seen by neither A, the prior nor the "
+        "regularizer. ADMM leaves it at zero",
+        NonUniqueWarning,
+    )
+
+
+def _inverse(objective: Objective, rows: Matrix, rho: float, dtype: Any) -> Solve:
+    require_memory(32.0 * objective.n**2, "ADMM's factorization", "use linear_solver='cg'")
+    system = objective.gram + rho * dense(rows.T @ rows)
+    factor, failed = la.lapack.dpotrf(system, lower=True)
+    if failed or np.min(np.diag(factor) ** 2 / np.diag(system)) < 1e-14:
+        _warn_singular()
+        inverse = la.pinvh(system)
+    else:
+        inverse = la.cho_solve((factor, True), np.eye(len(system)), check_finite=False)
+    inverse = inverse.astype(dtype)
+    return lambda right, _: inverse @ right
+
+
+def _sparse_factor(matrix: Matrix, rows: Matrix, rho: float, fill: float) -> Solve:
+    require_memory(24.0 * fill, "ADMM's factorization", "use linear_solver='cg'")
+    system = sp.csr_array(matrix.T @ matrix) + rho * sp.csr_array(rows.T @ rows)
+    shift = 1e-14 * system.diagonal().mean()
+    factor = symmetric_lu(system + shift * identity(system.shape[0]))
+    if factor.U.diagonal().min() < 2 * shift * system.shape[0]:
+        _warn_singular()
+    return lambda right, _: factor.solve(right.astype(float)).astype(right.dtype)
+
+
+def _cosine_spectrum(rows: Matrix, grid: Grid) -> Array | None:
+    """The eigenvalues of KᵀK, if it is a·DᵀD + b·I on the grid, which cosines diagonalize."""
+    if not rows.shape[0] or gram_entries(rows) > 100 * grid.size:
+        return None
+    gram, steps = sp.csr_array(rows.T @ rows), differences(grid)
+    laplacian = steps.T @ steps
+    a = -gram[0, 1]
+    b = gram[0, 0] - a * laplacian[0, 0]
+    if abs(gram - a * laplacian - b * identity(grid.size)).max() > 1e-13 * abs(gram).max():
+        return None
+    sides = grid.shape if grid.order == "C" else grid.shape[::-1]
+    waves = np.meshgrid(*(2 - 2 * np.cos(np.pi * np.arange(k) / k) for k in sides), indexing="ij")
+    return np.asarray(a * sum(waves) + b)
+
+
+class _Cosine:
+    """Divides by a spectrum in the cosine basis. Short sides use matrices, which beat the FFT."""
+
+    def __init__(self, spectrum: Array, dtype: Any) -> None:
+        self.factors = (1 / spectrum)[..., None].astype(dtype)
+        self.bases = [
+            fft.dct(np.eye(side), axis=0, norm="ortho").astype(dtype) if side <= 400 else None
+            for side in spectrum.shape
+        ]
+
+    def _transform(self, block: Array, inverse: bool) -> Array:
+        shape = block.shape
+        for axis, basis in enumerate(self.bases):
+            block = block.reshape(int(np.prod(shape[:axis])), shape[axis], -1)
+            if basis is None:
+                block = (fft.idct if inverse else fft.dct)(block, axis=1, norm="ortho")
+            elif block.shape[2] == 1:
+                block = block[..., 0] @ (basis if inverse else basis.T)
+            else:
+                block = (basis.T if inverse else basis) @ block
+        return block.reshape(shape)
+
+    def __call__(self, columns: Array) -> Array:
+        block = self._transform(columns.reshape(*self.factors.shape[:-1], -1), False)
+        return self._transform(block * self.factors, True).reshape(columns.shape)
+
+
+def _woodbury(matrix: Matrix, spectrum: Array, grid: Grid, dtype: Any) -> Solve:
+    """With S = ρKᵀK diagonal in cosines, one inverse of the size of the data serves all draws."""
+    signature = np.ones(matrix.shape[0])
+    if spectrum.flat[0] <= 1e-12 * spectrum.max():
+        # TV alone is blind to constants: lend S that direction, and take it back in the update.
+        spectrum = spectrum.copy()
+        spectrum.flat[0] = spectrum.max()
+        constant = np.full((1, grid.size), (spectrum.max() / grid.size) ** 0.5)
+        matrix = sp.vstack([sp.csr_array(matrix), sp.csr_array(constant)], format="csr")
+        signature = np.append(signature, -1.0)
+    count, cosine = len(signature), _Cosine(spectrum, dtype)
+    matrix = matrix.astype(dtype)
+    capacitance = np.diag(signature)
+    for start in range(0, count, 32):
+        capacitance[start : start + 32] += (matrix @ cosine(dense(matrix[start : start + 32].T))).T
+    inverse = la.inv(capacitance.T, overwrite_a=True, check_finite=False).astype(dtype, copy=False)
+    adjoint = sp.csr_array(matrix.T) if sp.issparse(matrix) else matrix.T
+
+    def solve(right: Array, _: Array) -> Array:
+        first = cosine(right)
+        first -= cosine(adjoint @ (inverse @ (matrix @ first)))
+        return first
+
+    return solve
+
+
+def _conjugate_gradients(objective: Objective, rows: Matrix, rho: float) -> Solve:
+    matrix, n = objective.matrix, objective.n
+    system = LinearOperator(
+        (n, n), lambda x: matrix.T @ (matrix @ x) + rho * (rows.T @ (rows @ x)), dtype=float
+    )
+
+    def solve(right: Array, previous: Array) -> Array:
+        # Each solve cuts its own residual by 1e4, so the errors shrink as fast as ADMM's steps.
+        x = previous.astype(float)
+        for k, target in enumerate(right.T):
+            floor = 1e-14 * np.linalg.norm(target)
+            x[:, k] += cg(system, target - system @ x[:, k], rtol=1e-4, atol=floor)[0]
+        return x.astype(right.dtype)
+
+    return solve

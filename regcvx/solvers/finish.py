@@ -1,0 +1,101 @@
+"""Cross over and certify: the last two steps of every exact solver."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from regcvx.arrays import Array, dense
+from regcvx.objective import Objective
+from regcvx.regularizers.hull import Hull
+from regcvx.solvers.certificate import TOLERANCE, Balance
+from regcvx.solvers.crossover import Crossover
+from regcvx.solvers.curved import CurvedCrossover
+from regcvx.solvers.multipliers import find_multipliers
+from regcvx.solvers.point import first_point
+from regcvx.solvers.solution import Answers
+from regcvx.solvers.uniqueness import has_rival
+
+
+def suits_kernel(objective: Objective) -> bool:
+    """Whether the compiled crossover applies, and a dense MᵀM is no burden."""
+    limit = 200 if sp.issparse(objective.matrix) else 2000
+    fits = objective.n <= limit and np.prod(objective.matrix.shape) <= 2e7
+    return bool(objective.structure.graph and fits and not objective.structure.opaque)
+
+
+def finish_batch(objective: Objective, targets: Array, count: int, start: Array) -> Answers:
+    """The compiled crossover, from one feasible start. Rows that it gave up on are uncertified."""
+    from regcvx.solvers.kernel import cross_over
+
+    structure, strength = objective.structure, objective.strength
+    slopes = (strength * structure.lower, strength * structure.upper)
+    rows = (structure.head, structure.tail, structure.offset, *slopes)
+    x, u = np.zeros((len(targets), objective.n)), np.zeros((len(targets), structure.rows))
+    x[:count], u[:count], dimension = cross_over(
+        dense(objective.matrix), objective.gram, rows, targets[:count], np.ascontiguousarray(start)
+    )
+    x[:count][dimension < 0] = u[:count][dimension < 0] = 0.0
+    balance = Balance.at(objective, targets, x + 0.0)
+    residual = balance.kkt_residual(u)[:count]
+    return Answers(
+        x=balance.z[:count],
+        pattern=structure.pattern(balance.signs[:count]),
+        dimension=dimension,
+        certified=(dimension >= 0) & (residual <= TOLERANCE),
+        kkt_residual=residual,
+        non_unique=np.zeros(count, dtype=bool),
+        stalled=np.zeros(count, dtype=bool),
+    )
+
+
+def finish(
+    objective: Objective,
+    y: Array,
+    x: Array,
+    threshold: float = 0.0,
+    signs: Array | None = None,
+    hint: Array | None = None,
+) -> Answers | None:
+    """Cross over from x, on the face that `signs` or `threshold` proposes, and certify.
+
+    None if no feasible point could be found.
+    """
+    structure = objective.structure
+    point = first_point(structure, x, threshold, signs)
+    if point is None:
+        return None
+    if suits_kernel(objective):
+        answers = finish_batch(objective, y[None], 1, point.z)
+        if answers.certified[0]:
+            return answers
+    outcome = (CurvedCrossover if structure.curved else Crossover)(objective, y).run(point, hint)
+    balance = Balance.at(objective, y, outcome.point.z[: structure.n] + 0.0)
+    same = np.array_equal(balance.signs, outcome.point.signs)
+    answers = _judge(balance, outcome.witness, outcome.point.hull if same else None)
+    answers.non_unique[0] = answers.certified[0] and has_rival(balance, outcome)
+    return answers
+
+
+def certify(objective: Objective, y: Array, x: Array) -> Answers:
+    """The certificate of any point, as it stands."""
+    if objective.structure.opaque:
+        return uncertified(objective, x)
+    balance = Balance.at(objective, y, x)
+    return _judge(balance, find_multipliers(balance).u, None)
+
+
+def uncertified(objective: Objective, x: Array) -> Answers:
+    answers = Answers.blank(objective, 1)
+    answers.x[0], answers.stalled[0] = x, True
+    return answers
+
+
+def _judge(balance: Balance, witness: Array, hull: Hull | None) -> Answers:
+    structure = balance.objective.structure
+    answers = uncertified(balance.objective, balance.z[: structure.n])
+    answers.kkt_residual[0] = balance.kkt_residual(witness)
+    if answers.kkt_residual[0] <= TOLERANCE:
+        answers.dimension[0] = (hull or Hull(structure, balance.active, balance.z)).dimension
+    if answers.dimension[0] >= 0:
+        answers.pattern[0] = structure.pattern(balance.signs)
+        answers.certified[0], answers.stalled[0] = True, False
+    return answers

@@ -1,0 +1,304 @@
+"""The crossover on a small graph, compiled; import it only when it is needed.
+
+It makes the moves of `crossover.Crossover` on a dense MᵀM, for a batch of problems. It handles the
+generic case and gives up on ties, singular faces and anything that might not be unique, which
+the general crossover then takes. Its answers pass the same certificate.
+"""
+
+from typing import Any
+
+import numpy as np
+from numba import njit
+
+from regcvx.arrays import Array
+from regcvx.solvers.flow import adjacency, route
+
+_compiled = njit(cache=True, error_model="numpy")
+# Sums may be regrouped to vectorize; their order is still the same in every call.
+_vectorized = njit(cache=True, error_model="numpy", fastmath={"reassoc", "contract"})
+
+
+@_vectorized
+def _dot(row: Array, x: Array) -> float:
+    total = 0.0
+    for j in range(len(row)):
+        total += row[j] * x[j]
+    return total
+
+
+@_vectorized
+def _gradients(matrix: Array, x: Array, y: Array, gradient: Array, summands: Array) -> None:
+    """Mᵀ(M x − y), more accurately than through MᵀM, and the size of what it sums."""
+    n = matrix.shape[1]
+    for j in range(n):
+        gradient[j] = summands[j] = 0.0
+    for i in range(matrix.shape[0]):
+        misfit, size = -y[i], abs(y[i])
+        for j in range(n):
+            misfit += matrix[i, j] * x[j]
+            size += abs(matrix[i, j] * x[j])
+        for j in range(n):
+            gradient[j] += matrix[i, j] * misfit
+            summands[j] += abs(matrix[i, j]) * size
+
+
+@njit(cache=True, inline="always")
+def _root(parent: Array, node: int) -> int:
+    while parent[node] != node:
+        parent[node] = parent[parent[node]]
+        node = parent[node]
+    return node
+
+
+@_compiled
+def _settle(rows: Any, x: Array, signs: Array, labels: Array, parent: Array) -> int:
+    """Put x on the rows of sign 0 and label its free regions; their number, or −1 on a conflict."""
+    head, tail, offset, _, _ = rows
+    n = len(x) - 1
+    while True:
+        for node in range(n + 1):
+            parent[node], labels[node] = node, (-2 if node < n else -1)
+        for r in range(len(head)):
+            if signs[r] == 0 and head[r] < n and tail[r] < n:
+                a, b = _root(parent, head[r]), _root(parent, tail[r])
+                parent[max(a, b)] = min(a, b)
+        for r in range(len(head)):
+            if signs[r] == 0 and max(head[r], tail[r]) == n:
+                a = _root(parent, min(head[r], tail[r]))
+                x[a], labels[a] = (offset[r] if tail[r] == n else 0.0 - offset[r]), -1
+        count = 0
+        for node in range(n):
+            a = _root(parent, node)
+            if labels[a] == -2:
+                labels[a] = count
+                count += 1
+            x[node], labels[node] = x[a], labels[a]
+        again = False
+        for r in range(len(head)):
+            t = x[head[r]] - x[tail[r]] - offset[r]
+            if signs[r] == 0:
+                if t != 0:
+                    return -1
+            elif signs[r] * t <= 0:
+                signs[r] = 0
+                joins = labels[head[r]] != labels[tail[r]] or t != 0
+                again = again or joins
+        if not again:
+            return count
+
+
+@_vectorized
+def _factor(gram: Array, labels: Array, count: int, sums: Array, factor: Array) -> bool:
+    """Cholesky factor of MᵀM on the regions; False if a pivot had to be raised to go on."""
+    n = gram.shape[0]
+    for a in range(count):
+        for j in range(n):
+            sums[a, j] = 0.0
+        for b in range(count + 1):
+            factor[a, b] = 0.0
+    for i in range(n):
+        if labels[i] >= 0:
+            source, total = gram[i], sums[labels[i]]
+            for j in range(n):
+                total[j] += source[j]
+            factor[labels[i], count] += gram[i, i]
+    for j in range(n):
+        if labels[j] >= 0:
+            for a in range(labels[j], count):
+                factor[a, labels[j]] += sums[a, j]
+    sound = True
+    for a in range(count):
+        least = 1e-11 * factor[a, count] + 1e-200
+        for b in range(a + 1):
+            value = factor[a, b]
+            for k in range(b):
+                value -= factor[a, k] * factor[b, k]
+            if b < a:
+                factor[a, b] = value / factor[b, b]
+            else:
+                sound = sound and value > 100 * least
+                factor[a, a] = np.sqrt(max(value, least))
+    return sound
+
+
+@_vectorized
+def _newton(factor: Array, labels: Array, count: int, gradient: Array, w: Array, step: Array) -> None:
+    n = len(step) - 1
+    for a in range(count):
+        w[a] = 0.0
+    for j in range(n):
+        if labels[j] >= 0:
+            w[labels[j]] -= gradient[j]
+    for a in range(count):
+        value = w[a]
+        for k in range(a):
+            value -= factor[a, k] * w[k]
+        w[a] = value / factor[a, a]
+    for a in range(count - 1, -1, -1):
+        w[a] /= factor[a, a]
+        for k in range(a):
+            w[k] -= factor[a, k] * w[a]
+    for j in range(n):
+        step[j] = w[labels[j]] if labels[j] >= 0 else 0.0
+
+
+@_compiled
+def _add_slopes(rows: Any, signs: Array, gradient: Array) -> None:
+    head, tail, _, lower, upper = rows
+    for r in range(len(head)):
+        if signs[r] != 0:
+            slope = upper[r] if signs[r] > 0 else lower[r]
+            gradient[head[r]] += slope
+            gradient[tail[r]] -= slope
+
+
+@_compiled
+def _first_kink(rows: Any, x: Array, signs: Array, step: Array) -> tuple[float, int]:
+    head, tail, offset, _, _ = rows
+    time, first = np.inf, -1
+    for r in range(len(head)):
+        closing = -signs[r] * (step[head[r]] - step[tail[r]])
+        if closing > 0:
+            room = signs[r] * (x[head[r]] - x[tail[r]] - offset[r])
+            if room < time * closing:
+                time, first = room / closing, r
+    return time, first
+
+
+@_compiled
+def _release(rows: Any, gram: Array, x: Array, signs: Array, gradient: Array, step: Array) -> bool:
+    """A first step along a cut; False, with nothing changed, if it isn't clearly downhill."""
+    head, tail, _, lower, upper = rows
+    n = len(x) - 1
+    slope = size = curvature = 0.0
+    for i in range(n):
+        if step[i] != 0:
+            slope += gradient[i] * step[i]
+            size += abs(gradient[i])
+            curvature += step[i] * _dot(gram[i], step)
+    cut = False
+    for r in range(len(head)):
+        rate = step[head[r]] - step[tail[r]]
+        if signs[r] == 0 and rate != 0:
+            slope, cut = slope + rate * (upper[r] if rate > 0 else lower[r]), True
+    if not (cut and slope < -1e-11 * size):
+        return False
+    length = min(-slope / max(curvature, 1e-200), 0.5 * _first_kink(rows, x, signs, step)[0])
+    for r in range(len(head)):
+        if signs[r] == 0:
+            signs[r] = int(np.sign(step[head[r]] - step[tail[r]]))
+    for j in range(n):
+        x[j] += length * step[j]
+    return True
+
+
+@_compiled
+def _balance(
+    rows: Any, graph: Any, signs: Array, gradient: Array, slack: Array, u: Array, step: Array
+) -> bool:
+    """`route`, within bounds drawn in a little, so that success also proves uniqueness."""
+    head, tail, _, lower, upper = rows
+    residual, low, high = gradient.copy(), np.zeros(len(u)), np.zeros(len(u))
+    force = noise = 0.0
+    for j in range(len(slack)):
+        force, noise = max(force, abs(gradient[j])), max(noise, slack[j])
+    for j in range(len(slack)):
+        slack[j] += 1e-12 * abs(gradient[j]) + 1e-15 * force
+    for r in range(len(u)):
+        u[r] = 0.0
+        if signs[r] == 0:
+            inset = min(1e-8 * force + 1e3 * noise, 0.25 * (upper[r] - lower[r]))
+            low[r], high[r] = lower[r] + inset, upper[r] - inset
+            u[r] = min(max(0.0, low[r] + inset), high[r] - inset)
+            residual[head[r]] += u[r]
+            residual[tail[r]] -= u[r]
+    return route(graph, low, high, u, residual, slack, step)
+
+
+@_compiled
+def _has_ties(rows: Any, gram: Array, pull: Array, x: Array, signs: Array) -> bool:
+    """Whether an inactive row vanishes to within rounding."""
+    head, tail, offset, _, _ = rows
+    size = strongest = curvature = 0.0
+    for j in range(len(pull)):
+        size, strongest = max(size, abs(x[j])), max(strongest, abs(pull[j]))
+        curvature = max(curvature, gram[j, j])
+    margin = 1e-12 * size + 1e-14 * strongest / (curvature + 1e-200)
+    for r in range(len(head)):
+        if signs[r] != 0 and abs(x[head[r]] - x[tail[r]] - offset[r]) <= margin:
+            return True
+    return False
+
+
+@_compiled
+def _solve(matrix: Array, gram: Array, rows: Any, graph: Any, y: Array, x: Array, u: Array, sums: Array, factor: Array) -> int:
+    """Take x to the minimizer and fill in u; the dimension, or −1 on giving up."""
+    head, tail, offset, _, _ = rows
+    n, p = gram.shape[0], len(head)
+    step, gradient = np.zeros(n + 1), np.zeros(n + 1)
+    pull, w, slack, sizes = np.zeros(n), np.zeros(n), np.zeros(n), np.zeros(n)
+    signs, labels, parent = np.zeros(p, np.int64), np.zeros(n + 1, np.int64), np.zeros(n + 1, np.int64)
+    _gradients(matrix, step, y, pull, sizes)
+    for r in range(p):
+        signs[r] = int(np.sign(x[head[r]] - x[tail[r]] - offset[r]))
+    count, sound = 0, True
+    stale, stationary = True, False
+    refinements = 0  # steps on this face with the accurate gradient, which come last
+    for _ in range(200 + 20 * (n + p)):
+        if stale:
+            count = _settle(rows, x, signs, labels, parent)
+            if count < 0:
+                break
+            sound = _factor(gram, labels, count, sums, factor)
+            stale, stationary, refinements = False, False, 0
+        if refinements:
+            _gradients(matrix, x, y, gradient, sizes)
+        else:
+            for j in range(n):
+                gradient[j] = _dot(gram[j], x) + pull[j]
+        _add_slopes(rows, signs, gradient)
+        if stationary:
+            for j in range(n):
+                slack[j] = (1e-14 if refinements else 1e-12) * sizes[j]
+            balanced = _balance(rows, graph, signs, gradient, slack, u, step)
+            stale = not balanced and _release(rows, gram, x, signs, gradient, step)
+            if refinements and not stale:
+                generic = balanced and sound and not _has_ties(rows, gram, pull, x, signs)
+                return count if generic else -1
+            stationary, refinements = False, 1
+            continue
+        _newton(factor, labels, count, gradient, w, step)
+        time, first = _first_kink(rows, x, signs, step)
+        size = moved = 0.0
+        for j in range(n):
+            x[j] += min(time, 1.0) * step[j]
+            size, moved = size + abs(x[j]), moved + abs(step[j])
+        if not size < np.inf:
+            break
+        if time <= 1:
+            signs[first], stale = 0, True
+        elif 0 < refinements < 4 and moved > 1e-10 * size:
+            refinements += 1
+        else:
+            stationary = True
+    return -1
+
+
+@_compiled
+def cross_over(
+    matrix: Array, gram: Array, rows: Any, targets: Array, start: Array
+) -> tuple[Array, Array, Array]:
+    """For each row of `targets`: x, its multipliers, and its dimension (−1 where it gave up).
+
+    `rows` is (head, tail, offset, lower, upper), and `start` is feasible.
+    """
+    n, count = gram.shape[0], len(targets)
+    graph = adjacency(n, rows[0], rows[1])
+    x, u = np.zeros((count, n + 1)), np.zeros((count, len(rows[0])))
+    dimensions = np.zeros(count, np.int64)
+    sums, factor = np.empty((n, n)), np.empty((n, n + 1))
+    for k in range(count):
+        for j in range(n):
+            x[k, j] = start[j]
+        dimensions[k] = _solve(matrix, gram, rows, graph, targets[k], x[k], u[k], sums, factor)
+    return x[:, :n], u, dimensions

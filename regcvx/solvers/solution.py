@@ -1,0 +1,130 @@
+"""What solvers return."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields
+from typing import Protocol
+
+import numpy as np
+
+from regcvx.arrays import Array
+from regcvx.errors import ConvergenceWarning, NonUniqueWarning, UncertifiedWarning, warn
+from regcvx.objective import Objective
+from regcvx.regularizers.face import Face
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """The answer to one problem.
+
+    Attributes
+    ----------
+    x : ndarray
+        Of the model's shape.
+    objective : float
+        Its value at x, with the constraints left out.
+    face : Face
+        `Face.UNKNOWN` where it couldn't be established.
+    certified : bool
+        Whether x is feasible, lies on `face`, and has `kkt_residual` ≤ 1e-9.
+    kkt_residual : float
+        Relative; infinite for an infeasible x, and NaN where it isn't computed.
+    """
+
+    x: Array = field(repr=False)
+    objective: float
+    face: Face
+    certified: bool
+    kkt_residual: float
+
+
+@dataclass(frozen=True, eq=False)
+class Answers:
+    """The answers to a batch of problems, a row each. An unknown face has dimension −1."""
+
+    x: Array
+    pattern: Array
+    dimension: Array
+    certified: Array
+    kkt_residual: Array
+    non_unique: Array
+    stalled: Array  # the solver promised more than it reached
+
+    @classmethod
+    def blank(cls, objective: Objective, count: int) -> "Answers":
+        width = sum(size for _, size in objective.structure.layout)
+        return cls(
+            x=np.zeros((count, objective.n)),
+            pattern=np.zeros((count, width), dtype=np.int8),
+            dimension=np.full(count, -1),
+            certified=np.zeros(count, dtype=bool),
+            kkt_residual=np.full(count, np.nan),
+            non_unique=np.zeros(count, dtype=bool),
+            stalled=np.zeros(count, dtype=bool),
+        )
+
+    @classmethod
+    def joined(cls, parts: Sequence["Answers"]) -> "Answers":
+        names = parts[0].arrays()
+        return cls(**{name: np.concatenate([getattr(p, name) for p in parts]) for name in names})
+
+    def arrays(self) -> dict[str, Array]:
+        return {item.name: getattr(self, item.name) for item in fields(self)}
+
+    def put(self, row: int, other: "Answers") -> None:
+        """Overwrite one row with the only row of `other`."""
+        for name, array in self.arrays().items():
+            array[row] = getattr(other, name)[0]
+
+    def solution(self, objective: Objective, y: Array) -> Solution:
+        """The first row."""
+        return Solution(
+            x=objective.grid.unflatten(self.x[0]),
+            objective=float(objective.value(self.x[0], y)),
+            face=Face._from_pattern(objective.structure.layout, self.pattern[0], self.dimension[0]),
+            certified=bool(self.certified[0]),
+            kkt_residual=float(self.kkt_residual[0]),
+        )
+
+    def warn(self, objective: Objective, exact: bool) -> None:
+        """One warning for each kind of trouble, with a count."""
+        total, stalled = self.certified.size, int(self.stalled.sum())
+        if stalled and exact:
+            reason = (
+                "a Custom term has no certificate, and its faces are unknown"
+                if objective.structure.opaque
+                else "no attempt reached a relative KKT residual of 1e-9"
+            )
+            warn(
+                f"{stalled} of {total} results could not be certified: {reason}. "
+                "They are kept, with certified=False",
+                UncertifiedWarning,
+            )
+        elif stalled:
+            warn(
+                f"ADMM reached its iteration limit before its tolerance in {stalled} of {total} "
+                "results; raise iterations, or change rho",
+                ConvergenceWarning,
+            )
+        if self.non_unique.any():
+            warn(
+                f"the minimizer is not unique in {self.non_unique.sum()} of {total} results: x can "
+                "move in a direction that neither A, the prior nor the regularizer sees (repeated "
+                "or empty columns, too few data, or numerical rank loss). Which minimizer you get "
+                "depends on the solver; a GaussianPrior or a Tikhonov term makes it unique",
+                NonUniqueWarning,
+            )
+
+
+class Solver(Protocol):
+    """A solver prepared for one objective and its reweightings."""
+
+    batch: int  # problems are handed over in aligned groups of this size
+
+    def solve(
+        self, objective: Objective, targets: Array, count: int, start: Array | None = None
+    ) -> Answers:
+        """Solve for the first `count` rows of `targets`.
+
+        The others only keep the batch's shape, and with it the rounding, the same in every run.
+        `start` is a nearby minimizer that the solver may use.
+        """
