@@ -2,7 +2,9 @@
 
 import math
 import numbers
+import os
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -80,6 +82,12 @@ def as_count(name: str, value: Any, minimum: int = 1) -> int:
     if int(value) < minimum:
         raise ValueError(f"{name} must be at least {minimum}, got {value}")
     return int(value)
+
+
+def as_path(name: str, value: Any) -> Path:
+    if not isinstance(value, str | os.PathLike):
+        raise TypeError(f"{name} must be a file's path, got {value!r:.60}")
+    return Path(value).expanduser()
 
 
 def as_order(name: str, value: Any) -> Order:
@@ -169,7 +177,9 @@ class Grid:
     def size(self) -> int:
         return math.prod(self.shape)
 
-    def flatten(self, name: str, value: Any, *, fill: bool = False, infinite: bool = False) -> Array:
+    def flatten(
+        self, name: str, value: Any, *, fill: bool = False, infinite: bool = False
+    ) -> Array:
         """A vector from an image or a vector; with `fill`, from one number too."""
         array = as_array(name, value, infinite=infinite)
         if fill and array.size == 1:

@@ -8,7 +8,7 @@ import scipy.linalg as la
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, aslinearoperator, splu
 
-from regcvx.arrays import Array, Matrix, as_array, as_matrix, as_vector, compact, dense
+from regcvx.arrays import Array, Grid, Matrix, as_array, as_matrix, as_vector, compact, dense
 from regcvx.operators import scale_rows, symmetric_lu
 
 
@@ -32,6 +32,18 @@ class Whitener:
         if sp.issparse(self.root):
             return splu(sp.csc_array(self.root)).solve(noise.T).T
         return la.solve(self.root, noise.T).T
+
+
+def checked_spread(name: str, value: Any, layout: Grid | None = None) -> Any:
+    """A copy of a precision or covariance. One value for each entry of an image is flattened."""
+    if sp.issparse(value):
+        return as_matrix(name, value)
+    array = as_array(name, value)
+    if layout is not None and array.shape == layout.shape:
+        array = layout.flatten(name, array)
+    if array.ndim < 2 and array.size and array.min() <= 0:
+        raise ValueError(f"{name} must be positive, got {array.min():g}")
+    return array
 
 
 def whitener(name: str, value: Any, size: int, *, covariance: bool = False) -> Whitener:

@@ -33,7 +33,9 @@ class Box(Term):
     upper: Any = None
 
     def __post_init__(self) -> None:
-        lower = as_array("Box's lower", -np.inf if self.lower is None else self.lower, infinite=True)
+        lower = as_array(
+            "Box's lower", -np.inf if self.lower is None else self.lower, infinite=True
+        )
         upper = as_array("Box's upper", np.inf if self.upper is None else self.upper, infinite=True)
         if np.any(lower == np.inf) or np.any(upper == -np.inf):
             raise ValueError("Box's lower must be below +inf, and its upper above -inf")
@@ -56,7 +58,10 @@ class Box(Term):
         upper = grid.flatten("Box's upper", self.upper, fill=True, infinite=True)
         self._check_order(lower, upper)
         eye, below, above = identity(grid.size), np.isfinite(lower), np.isfinite(upper)
-        return [Kinks.at_least(eye[below], lower[below]), Kinks.at_least(-eye[above], -upper[above])]
+        return [
+            Kinks.at_least(eye[below], lower[below]),
+            Kinks.at_least(-eye[above], -upper[above]),
+        ]
 
 
 def _axis(term: Term, axis: int | None, grid: Grid) -> int:
@@ -160,6 +165,8 @@ class Ball(Term):
             self._store(center=as_array("Ball's center", self.center))
 
     def _pieces(self, grid: Grid) -> list[Piece]:
-        center = grid.flatten("Ball's center", 0.0 if self.center is None else self.center, fill=True)
+        center = grid.flatten(
+            "Ball's center", 0.0 if self.center is None else self.center, fill=True
+        )
         eye = identity(grid.size)
         return [Sphere(eye, center, self.radius) if self.radius else Kinks.equal(eye, center)]

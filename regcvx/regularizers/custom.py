@@ -57,7 +57,11 @@ class Custom(Term):
                     f"Custom's constraints aren't convex by CVXPY's rules: {constraint!s:.80}"
                 )
         frozen = [_substitute(node, {variable.id: variable}) for node in [penalty, *constraints]]
-        return [Opaque(identity(grid.size), np.zeros(grid.size), variable, cp.sum(frozen[0]), frozen[1:])]
+        return [
+            Opaque(
+                identity(grid.size), np.zeros(grid.size), variable, cp.sum(frozen[0]), frozen[1:]
+            )
+        ]
 
 
 def _call(name: str, function: Callable[[Any], Any], x: Any) -> Any:
@@ -115,7 +119,9 @@ class Opaque(Piece):
 
     def _at(self, x: Any) -> Expression:
         variables = {self.variable.id: x}
-        cost, *constraints = (_substitute(node, variables) for node in [self.cost, *self.constraints])
+        cost, *constraints = (
+            _substitute(node, variables) for node in [self.cost, *self.constraints]
+        )
         return self.weight * cost, constraints
 
     def _evaluate(self, x: Array) -> tuple[float, float]:

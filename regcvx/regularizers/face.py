@@ -8,6 +8,7 @@ import numpy as np
 from regcvx.arrays import Array
 
 UNUSED = 2  # the sign of a row of weight zero, which has no kink
+ZERO, BOUND, FLAT = 0, 1, 2  # what an active row can say of one entry of x, or of two
 Layout = tuple[tuple[str, int], ...]  # each term's name and number of signs
 
 

@@ -123,7 +123,9 @@ class Hull:
     def _svd(self) -> tuple[Array, Array, Array]:
         rows, columns = self.general.shape
         left, values, right = la.svd(
-            self.general, full_matrices=rows < columns, lapack_driver="gesvd" if rows < 50 else "gesdd"
+            self.general,
+            full_matrices=rows < columns,
+            lapack_driver="gesvd" if rows < 50 else "gesdd",
         )
         rank = _rank_of(values, self.general.shape)
         return left[:, :rank], values[:rank], right

@@ -15,7 +15,7 @@ import scipy.sparse as sp
 from regcvx.arrays import Array, Matrix, compact
 from regcvx.operators import add_columns, apply, stack
 from regcvx.regularizers.custom import Opaque
-from regcvx.regularizers.face import UNUSED, Face, Layout
+from regcvx.regularizers.face import BOUND, FLAT, UNUSED, ZERO, Face, Layout
 from regcvx.regularizers.function import Function
 from regcvx.regularizers.pieces import Kinks, Maxima, Norms, Sphere, group_norms
 
@@ -79,7 +79,9 @@ class Structure:
                 unit = float(abs(matrix).max()) or 1.0
                 levels = column + np.arange(len(piece.starts))
                 lift = sp.eye_array(self.size, format="csr")[piece.spread(levels)]
-                scalar.append(_Rows(index, Kinks.at_least(unit * lift - matrix, -piece.offset), live))
+                scalar.append(
+                    _Rows(index, Kinks.at_least(unit * lift - matrix, -piece.offset), live)
+                )
                 self.cost[levels] = piece.weight * unit
                 self._level_units.append(unit)
                 column += len(levels)
@@ -155,7 +157,9 @@ class Structure:
             else:
                 continue
             own = getattr(piece, "slots", None)
-            places = total + np.arange(len(live)) if own is None else total - sizes.get(name, 0) + own
+            places = (
+                total + np.arange(len(live)) if own is None else total - sizes.get(name, 0) + own
+            )
             template.append(np.stack([places, fixed]).astype(int))
             slots.append(places[live])
             picks.append(source)
@@ -245,7 +249,9 @@ class Structure:
 
     def slopes(self, z: Array, signs: Array) -> Array:
         """The derivative of f by each of the `values` that is off its kink; 0 for the others."""
-        slopes = np.where(self.hard | (signs == 0), 0.0, np.where(signs > 0, self.upper, self.lower))
+        slopes = np.where(
+            self.hard | (signs == 0), 0.0, np.where(signs > 0, self.upper, self.lower)
+        )
         if self.norms:
             unit = self.group_directions(self.values(z))[1]
             gradient = np.sign(unit) * np.abs(unit) ** self.spread(self.group_p - 1)
@@ -274,6 +280,25 @@ class Structure:
         signs = np.zeros(len(self.lower), dtype=np.int8)
         signs[self._picks] = np.frombuffer(face._pattern, dtype=np.int8)[self._slots]
         return signs
+
+    def links(self) -> Array:
+        """What a 0 in a pattern says of x: rows (place in the pattern, entry, other entry, kind).
+
+        The kinds are `ZERO`, `BOUND` and `FLAT`; only the last has another entry.
+        """
+        place = np.full(len(self.lower), -1)
+        place[self._picks] = self._slots
+        place[self.grouped] = self.spread(place[self.kinks + self.group_starts])
+        rows = np.flatnonzero(self.exact)
+        ends = np.sort([self.head[rows], self.tail[rows]], axis=0)
+        unary = self.unary[rows]
+        kinds = {
+            ZERO: unary & (self.offset[rows] == 0),
+            BOUND: unary & self.hard[rows],
+            FLAT: ~unary,
+        }
+        table = np.column_stack([place[rows], ends[0], np.where(unary, -1, ends[1])])
+        return np.vstack([np.insert(table[on], 3, kind, axis=1) for kind, on in kinds.items()])
 
     def bounds(self) -> tuple[Array, Array]:
         """The tightest lower and upper bound that a single-entry constraint puts on each xᵢ."""

@@ -30,7 +30,10 @@ class CurvedCrossover(Crossover):
                 # So short a step needs no line search, whose test would drown in rounding.
                 moved = settle(self.structure, point.z + step, point.signs)
                 if moved is not None and np.array_equal(moved.signs, point.signs):
-                    point, size = moved, max(bend, np.abs(step).max() / (np.abs(moved.z).max() or 1))
+                    point, size = (
+                        moved,
+                        max(bend, np.abs(step).max() / (np.abs(moved.z).max() or 1)),
+                    )
                     if size < 1e-13 or size > 0.9 * last:
                         break
                     last = size
@@ -55,7 +58,9 @@ class CurvedCrossover(Crossover):
             # Newton's method overshoots the zero of |t|ᵖ for p < 2; give such rows the curvature
             # of a parabola that lies above it.
             t, rate = structure.values(point.z), balance.jacobian @ step
-            flips = (t * (t + rate) < 0)[structure.grouped] & structure.spread(structure.group_p < 2)
+            flips = (t * (t + rate) < 0)[structure.grouped] & structure.spread(
+                structure.group_p < 2
+            )
             if not np.any(flips & ~cautious):
                 break
             cautious |= flips
@@ -92,7 +97,9 @@ class CurvedCrossover(Crossover):
         *normals, gradient = (flat.tangent_part(vector) for vector in vectors)
         pressure = la.lstsq(np.transpose(normals), gradient)[0] if len(gradient) else 0 * on
         radii = np.array([structure.balls[k].radius for k in on])
-        rows = np.sqrt(np.sum(np.maximum(pressure, 0) / radii)) * sp.eye_array(structure.n, structure.size)
+        rows = np.sqrt(np.sum(np.maximum(pressure, 0) / radii)) * sp.eye_array(
+            structure.n, structure.size
+        )
         return [sp.csr_array(rows) if structure.size > 200 else rows.toarray()]
 
     def _bend(self, point: Point, step: Array) -> float:

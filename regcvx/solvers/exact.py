@@ -72,7 +72,9 @@ class ConicSolver:
                 answers = uncertified(objective, np.clip(x, *objective.structure.bounds()))
                 answers.non_unique[0] = has_rival_in_cvxpy(objective, self._blind, x, self.unit)
                 return answers
-            best = _better(objective, y, best, finish(objective, y, x, threshold) or uncertified(objective, x))
+            best = _better(
+                objective, y, best, finish(objective, y, x, threshold) or uncertified(objective, x)
+            )
             if best.certified[0]:
                 return best
         if not objective.structure.opaque and (best is None or not objective.structure.curved):

@@ -151,7 +151,13 @@ def _drain(
 
 @njit(cache=True)
 def route(
-    graph: Any, lower: Array, upper: Array, u: Array, residual: Array, slack: Array, direction: Array
+    graph: Any,
+    lower: Array,
+    upper: Array,
+    u: Array,
+    residual: Array,
+    slack: Array,
+    direction: Array,
 ) -> bool:
     """Change u within its bounds to bring the residual within `slack`; say whether that worked.
 

@@ -122,7 +122,9 @@ def _factor(gram: Array, labels: Array, count: int, sums: Array, factor: Array) 
 
 
 @_vectorized
-def _newton(factor: Array, labels: Array, count: int, gradient: Array, w: Array, step: Array) -> None:
+def _newton(
+    factor: Array, labels: Array, count: int, gradient: Array, w: Array, step: Array
+) -> None:
     n = len(step) - 1
     for a in range(count):
         w[a] = 0.0
@@ -231,13 +233,27 @@ def _has_ties(rows: Any, gram: Array, pull: Array, x: Array, signs: Array) -> bo
 
 
 @_compiled
-def _solve(matrix: Array, gram: Array, rows: Any, graph: Any, y: Array, x: Array, u: Array, sums: Array, factor: Array) -> int:
+def _solve(
+    matrix: Array,
+    gram: Array,
+    rows: Any,
+    graph: Any,
+    y: Array,
+    x: Array,
+    u: Array,
+    sums: Array,
+    factor: Array,
+) -> int:
     """Take x to the minimizer and fill in u; the dimension, or −1 on giving up."""
     head, tail, offset, _, _ = rows
     n, p = gram.shape[0], len(head)
     step, gradient = np.zeros(n + 1), np.zeros(n + 1)
     pull, w, slack, sizes = np.zeros(n), np.zeros(n), np.zeros(n), np.zeros(n)
-    signs, labels, parent = np.zeros(p, np.int64), np.zeros(n + 1, np.int64), np.zeros(n + 1, np.int64)
+    signs, labels, parent = (
+        np.zeros(p, np.int64),
+        np.zeros(n + 1, np.int64),
+        np.zeros(n + 1, np.int64),
+    )
     _gradients(matrix, step, y, pull, sizes)
     for r in range(p):
         signs[r] = int(np.sign(x[head[r]] - x[tail[r]] - offset[r]))

@@ -171,7 +171,9 @@ def _by_cone_program(balance: Balance, rows: Matrix) -> Verdict:
     full = sp.eye_array(len(active), format="csc")[:, active]
     variable = cp.Variable(rows.shape[0])
     lower, upper = balance.lower[active] / unit, balance.upper[active] / unit
-    limits = [variable[lower > -np.inf] >= lower[lower > -np.inf]] if np.any(lower > -np.inf) else []
+    limits = (
+        [variable[lower > -np.inf] >= lower[lower > -np.inf]] if np.any(lower > -np.inf) else []
+    )
     limits += [variable[upper < np.inf] <= upper[upper < np.inf]] if np.any(upper < np.inf) else []
     vanished = active[structure.kinks + structure.group_starts]
     for p in np.unique(structure.group_p[vanished]):

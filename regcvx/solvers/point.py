@@ -54,7 +54,9 @@ def _onto_spheres(structure: Structure, active: Array, z: Array) -> tuple[Array,
     return z, hull
 
 
-def first_point(structure: Structure, x: Array, threshold: float, signs: Array | None) -> Point | None:
+def first_point(
+    structure: Structure, x: Array, threshold: float, signs: Array | None
+) -> Point | None:
     """A feasible point near x, on the face that `signs` or else `threshold` proposes."""
     z = structure.lift(x)
     if signs is not None and (point := settle(structure, z, signs)):

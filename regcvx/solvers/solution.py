@@ -75,6 +75,17 @@ class Answers:
         for name, array in self.arrays().items():
             array[row] = getattr(other, name)[0]
 
+    def rows(self, part: slice) -> "Answers":
+        """A view of some rows."""
+        return Answers(**{name: array[part] for name, array in self.arrays().items()})
+
+    def fill(self, start: int, other: "Answers") -> int:
+        """Overwrite rows from `start` with as many of `other`'s as fit; the next row's index."""
+        stop = min(start + len(other.x), len(self.x))
+        for name, array in self.arrays().items():
+            array[start:stop] = getattr(other, name)[: max(stop - start, 0)]
+        return stop
+
     def solution(self, objective: Objective, y: Array) -> Solution:
         """The first row."""
         return Solution(

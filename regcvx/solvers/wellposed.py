@@ -117,7 +117,10 @@ def _check_bounded(objective: Objective) -> None:
     matrix = sp.csr_array(objective.matrix)
     lengths = np.sqrt((matrix * matrix).sum(axis=1))
     d = cp.Variable(structure.n)
-    slope, limits = 0.0, [cp.abs(d) <= 1, scale_rows(1 / np.where(lengths > 0, lengths, 1), matrix) @ d == 0]
+    slope, limits = (
+        0.0,
+        [cp.abs(d) <= 1, scale_rows(1 / np.where(lengths > 0, lengths, 1), matrix) @ d == 0],
+    )
     for piece in structure.function.pieces:
         cost, cone = piece.expression(piece.matrix @ d, 1.0)
         slope, limits = slope + cost, limits + cone

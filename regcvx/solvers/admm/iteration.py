@@ -92,12 +92,18 @@ class Splitting:
             norm = np.linalg.norm
             size = max(norm(t), norm(y), norm(self.offset), 1e-3 * norm(u), 1e-300)
             primal = norm(t - y) / size
-            dual = norm(adjoint @ (y - previous)) / max(norm(adjoint @ u), 1e-3 * norm(pull) / rho, 1e-300)
+            dual = norm(adjoint @ (y - previous)) / max(
+                norm(adjoint @ u), 1e-3 * norm(pull) / rho, 1e-300
+            )
             if settings.tolerance is not None and max(primal, dual) <= settings.tolerance:
                 converged = True
                 break
             due = settings.adaptive and adaptations < _ADAPTATIONS and iteration % 20 == 0
-            if due and iteration >= 20 * 1.5**adaptations and max(primal, dual) > 10 * min(primal, dual):
+            if (
+                due
+                and iteration >= 20 * 1.5**adaptations
+                and max(primal, dual) > 10 * min(primal, dual)
+            ):
                 factor = 4.0 if primal > dual else 0.25
                 rho, u, adaptations = rho * factor, u / factor, adaptations + 1
                 solve = self._system(objective, rho)

@@ -34,7 +34,11 @@ def denoise(y: Array, weight: float) -> Array:
         ceiling[k] = (weight - top_level) / top_slope
         left -= 1
         knots[left], slope_jump[left], level_jump[left] = floor[k], slope, level + weight
-        knots[right], slope_jump[right], level_jump[right] = ceiling[k], -top_slope, weight - top_level
+        knots[right], slope_jump[right], level_jump[right] = (
+            ceiling[k],
+            -top_slope,
+            weight - top_level,
+        )
         right += 1
     x[n - 1] = floor[n - 1]
     for k in range(n - 2, -1, -1):

@@ -1,0 +1,93 @@
+"""Exact, certified draws from regularized Gaussian distributions.
+
+The names below are the public interface; the submodules other than `testproblems` are private.
+"""
+
+from regcvx import testproblems
+from regcvx.errors import (
+    CheckpointError,
+    CollapseWarning,
+    ConvergenceWarning,
+    FileFormatError,
+    InfeasibleError,
+    NonUniqueWarning,
+    RegcvxError,
+    RegcvxWarning,
+    SolverError,
+    TooLargeError,
+    UnboundedError,
+    UncertifiedWarning,
+    UnsupportedError,
+)
+from regcvx.models import GaussianPrior, Posterior, RegularizedGaussian
+from regcvx.regularizers.base import Regularizer
+from regcvx.regularizers.constraints import (
+    Ball,
+    Box,
+    Concave,
+    Convex,
+    Monotone,
+    NonNegative,
+    Polyhedron,
+    Simplex,
+)
+from regcvx.regularizers.custom import Custom
+from regcvx.regularizers.face import Face
+from regcvx.regularizers.penalties import L1, TV, GroupNorm, MaxAffine, Tikhonov
+from regcvx.results.files import library_versions as _library_versions
+from regcvx.results.perturbations import Perturbations
+from regcvx.results.samples import Chains, Samples, load
+from regcvx.sampling.conditionals import Gamma
+from regcvx.sampling.continuous import sample_continuous
+from regcvx.sampling.gibbs import gibbs
+from regcvx.solvers.admm.direct_tv import prox_tv
+from regcvx.solvers.admm.settings import ADMM
+from regcvx.solvers.solution import Solution
+
+__version__ = _library_versions()["regcvx"]
+
+__all__ = [
+    "ADMM",
+    "L1",
+    "TV",
+    "Ball",
+    "Box",
+    "Chains",
+    "CheckpointError",
+    "CollapseWarning",
+    "Concave",
+    "ConvergenceWarning",
+    "Convex",
+    "Custom",
+    "Face",
+    "FileFormatError",
+    "Gamma",
+    "GaussianPrior",
+    "GroupNorm",
+    "InfeasibleError",
+    "MaxAffine",
+    "Monotone",
+    "NonNegative",
+    "NonUniqueWarning",
+    "Perturbations",
+    "Polyhedron",
+    "Posterior",
+    "RegcvxError",
+    "RegcvxWarning",
+    "RegularizedGaussian",
+    "Regularizer",
+    "Samples",
+    "Simplex",
+    "Solution",
+    "SolverError",
+    "Tikhonov",
+    "TooLargeError",
+    "UnboundedError",
+    "UncertifiedWarning",
+    "UnsupportedError",
+    "gibbs",
+    "load",
+    "prox_tv",
+    "sample_continuous",
+    "testproblems",
+]

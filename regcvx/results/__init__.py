@@ -1,0 +1,1 @@
+"""`Samples` and `Chains`: statistics, files and plots."""

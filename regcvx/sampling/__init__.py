@@ -1,0 +1,1 @@
+"""Random streams, workers, checkpoints, and the samplers built on them."""

@@ -1,0 +1,226 @@
+"""The hierarchical Gibbs samplers of Section 4."""
+
+import hashlib
+import time
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from regcvx.arrays import Array, as_count
+from regcvx.errors import CollapseWarning, UncertifiedWarning, warn
+from regcvx.objective import Objective, objective_of
+from regcvx.regularizers.hull import Hull
+from regcvx.resources import one_thread
+from regcvx.results.samples import HYPERPARAMETERS, Chains
+from regcvx.sampling.checkpoint import Checkpoint, Record
+from regcvx.sampling.hierarchy import Hierarchy, at, hull_of, penalty_rows
+from regcvx.sampling.independent import require_room
+from regcvx.sampling.start import fit
+from regcvx.sampling.streams import GIBBS, stream
+from regcvx.sampling.workers import Workers, progress_bar
+from regcvx.solvers.admm.settings import ADMM
+from regcvx.solvers.choice import checked_solver, prepare
+from regcvx.solvers.solution import Answers, Solver
+
+
+def gibbs(
+    posterior: Any,
+    draws: int,
+    *,
+    noise_precision: Any = None,
+    prior_precision: Any = None,
+    strength: Any = None,
+    warmup: int = 200,
+    chains: int = 2,
+    thin: int = 1,
+    start: Any = None,
+    seed: Any = None,
+    solver: Any = "clarabel",
+    n_jobs: int | None = 1,
+    progress: bool = True,
+    checkpoint: Any = None,
+) -> Chains:
+    """Sample x together with its hyperparameters, from the conditionals of Section 4.
+
+    Each step draws x as `Posterior.sample` does, and then the hyperparameters given x and the
+    dimension of its face. Each hyperparameter is a `Gamma` to sample it, a number to fix it, or
+    None to leave it as the posterior has it.
+
+    Parameters
+    ----------
+    posterior : Posterior
+        With a polyhedral regularizer; a positively homogeneous one to sample δ or γ.
+    draws : int
+        How many to keep from each chain: one in `thin`, after `warmup` steps.
+    noise_precision
+        λ. It replaces a precision that was given as one number, and multiplies any other.
+    prior_precision
+        δ, likewise. If given, the regularizer is multiplied by √δ, as in Algorithm 4.1.
+    strength
+        γ, which multiplies the regularizer as given.
+    start : array, optional
+        The first x. By default it is a cross-validated MAP estimate.
+    seed, solver, n_jobs, progress, checkpoint
+        As in `Posterior.sample`. The chains run in parallel.
+
+    Examples
+    --------
+    >>> import regcvx as rc
+    >>> problem = rc.testproblems.deblurring(n=32, seed=0)
+    >>> posterior = rc.Posterior(problem.A, problem.b, noise_precision=1, regularizer=rc.TV())
+    >>> vague = rc.Gamma(1, 1e-4)
+    >>> rc.gibbs(posterior, 20, warmup=20, noise_precision=vague, strength=vague, seed=0)
+    Chains(2 × 20 draws of shape (32,), 40 certified)
+    """
+    objective, choice = objective_of(posterior, "posterior"), checked_solver(solver)
+    draws, chains = as_count("draws", draws), as_count("chains", chains)
+    hierarchy = Hierarchy.checked(objective, noise_precision, prior_precision, strength)
+    plan = _Plan(hierarchy, as_count("warmup", warmup, 0), as_count("thin", thin))
+    require_room(objective, draws * chains)
+    first = None if start is None else _checked_start(objective, start)
+    run = {"sampler": "gibbs", "model": objective.fingerprint, "solver": str(choice)}
+    run |= {name: str(getattr(hierarchy, name)) for name in HYPERPARAMETERS}
+    run["start"] = "fit" if first is None else hashlib.sha256(first.tobytes()).hexdigest()[:16]
+    settings: dict[str, Any] = run | {"warmup": plan.warmup, "thin": plan.thin}
+    with one_thread():
+        workers = Workers(objective, choice, prepare(objective, choice), n_jobs)
+    collected, steps = _Collected(objective, plan, chains, draws), plan.warmup + draws * plan.thin
+    with Checkpoint(checkpoint, seed, settings) as log:
+        for record in log.records():
+            collected.add(record)
+        collected.begin(first)
+        done = sum(min(state.step, steps) for state in collected.states.values())
+        with progress_bar(chains * steps, done, progress, "step") as bar:
+            length = 1  # steps between reports, which grows until a round takes about a second
+            while waiting := {c: s for c, s in collected.states.items() if s.step < steps}:
+                began = time.monotonic()
+                tasks = [
+                    (plan, log.seed, c, s, min(s.step + length, steps)) for c, s in waiting.items()
+                ]
+                for record in workers.map(_advance, tasks):
+                    log.append(record)
+                    collected.add(record)
+                    bar.update(int(record["stop"] - record["begin"]))
+                length = min(2 * length, 4096) if time.monotonic() - began < 0.7 else length
+    settings |= {"draws": draws, "chains": chains, "sampled": hierarchy.sampled}
+    collected.warn(exact=not isinstance(choice, ADMM))
+    traces = dict(zip(HYPERPARAMETERS, collected.values, strict=True))
+    if objective.prior is None:
+        del traces["prior_precision"]
+    return Chains._from_answers(objective, collected.answers, log.seed, settings, **traces)
+
+
+@dataclass(frozen=True)
+class _Plan:
+    hierarchy: Hierarchy
+    warmup: int
+    thin: int
+
+    def kept(self, steps: int) -> int:
+        """How many of the first `steps` steps are kept."""
+        return max(steps - self.warmup, 0) // self.thin
+
+
+@dataclass(frozen=True, eq=False)
+class _State:
+    """All that the next step depends on."""
+
+    step: int
+    x: Array
+    values: Array
+
+
+def _checked_start(objective: Objective, start: Any) -> Array:
+    x, structure = objective.grid.flatten("start", start), objective.structure
+    if structure.forbidden(structure.read(structure.lift(x))).any():
+        raise ValueError("start must satisfy the regularizer's constraints")
+    return x
+
+
+def _advance(
+    objective: Objective,
+    solver: Solver,
+    plan: _Plan,
+    seed: int,
+    chain: int,
+    state: _State,
+    stop: int,
+) -> Record:
+    """Take one chain on to step `stop`."""
+    x, values, first = state.x, state.values, plan.kept(state.step)
+    kept = Answers.blank(objective, plan.kept(stop) - first)
+    trace, discarded = np.zeros((len(kept.x), 3)), []
+    for step in range(state.step, stop):
+        rng, current = stream(seed, GIBBS, chain, step), at(objective, values)
+        targets = current.perturbed(rng.standard_normal((1, objective.random_rows)))
+        answers = solver.solve(current, targets, 1, x)
+        x, dimension = answers.x[0], int(answers.dimension[0])
+        if dimension < 0:  # an uncertified point still lies on some face
+            dimension = max(hull_of(objective, x).dimension, 0)
+        values = plan.hierarchy.given(objective, x, dimension, rng)
+        if (row := plan.kept(step) - first) < plan.kept(step + 1) - first:
+            kept.put(row, answers)
+            trace[row] = values
+        elif answers.stalled[0]:
+            discarded.append(step)
+    place = {"chain": chain, "begin": state.step, "stop": stop, "stalled_steps": discarded}
+    last = {"last_x": x, "last_values": values, "values": trace}
+    return {name: np.asarray(value) for name, value in (place | last).items()} | kept.arrays()
+
+
+class _Collected:
+    """The chains so far, from records that come from a checkpoint or from the workers."""
+
+    def __init__(self, objective: Objective, plan: _Plan, chains: int, draws: int) -> None:
+        self.objective, self.plan, self.chains, self.draws = objective, plan, chains, draws
+        self.answers = Answers.blank(objective, chains * draws)
+        self.values = np.zeros((3, chains, draws))
+        self.states: dict[int, _State] = {}
+        self.stalled_steps = 0
+
+    def begin(self, x: Array | None) -> None:
+        """Give a first state to the chains that have none."""
+        if len(self.states) == self.chains:
+            return
+        objective, hierarchy = self.objective, self.plan.hierarchy
+        with one_thread():
+            x, size = (
+                fit(objective, hierarchy) if x is None else (x, hull_of(objective, x).dimension)
+            )
+            state = _State(0, x, hierarchy.given(objective, x, size, None))
+        self.states = {chain: self.states.get(chain, state) for chain in range(self.chains)}
+
+    def add(self, record: Record) -> None:
+        chain, begin = int(record["chain"]), int(record["begin"])
+        reached = self.states[chain].step if chain in self.states else 0
+        if chain >= self.chains or begin != reached:
+            return
+        self.states[chain] = _State(int(record["stop"]), record["last_x"], record["last_values"])
+        own = self.answers.rows(slice(chain * self.draws, (chain + 1) * self.draws))
+        first = min(self.plan.kept(begin), self.draws)
+        last = own.fill(first, Answers(**{name: record[name] for name in own.arrays()}))
+        self.values[:, chain, first:last] = record["values"][: last - first].T
+        steps = self.plan.warmup + self.draws * self.plan.thin
+        self.stalled_steps += int(np.sum(record["stalled_steps"] < steps))
+
+    def warn(self, exact: bool) -> None:
+        self.answers.warn(self.objective, exact)
+        if exact and self.stalled_steps and not self.answers.stalled.any():
+            message = f"{self.stalled_steps} steps in warm-up or thinning could not be certified"
+            warn(message, UncertifiedWarning)
+        structure, rows = self.objective.structure, penalty_rows(self.objective)
+        if not (self.plan.hierarchy.scales_prior and structure.rows):
+            return
+        floor = Hull(structure, rows if rows.any() else ~rows).dimension
+        late = self.answers.dimension.reshape(self.chains, -1)[:, self.draws // 2 :]
+        stuck = np.flatnonzero(np.mean((late >= 0) & (late <= floor), axis=1) > 0.9)
+        if len(stuck):
+            name = self.plan.hierarchy.sampled[-1]
+            warn(
+                f"{len(stuck)} of {self.chains} chains collapsed onto the constant or zero face "
+                f"(dimension ≤ {floor}), where {name} grows and holds them. Pass a start= that fits "
+                f"the data, give {name} a hyperprior with a smaller mean (a larger rate), or fix "
+                "noise_precision",
+                CollapseWarning,
+            )

@@ -1,0 +1,138 @@
+"""The two hierarchical models of Section 4: what they cover, and how (λ, δ, γ) enter."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from regcvx.arrays import Array, as_number
+from regcvx.errors import UnsupportedError
+from regcvx.objective import Objective
+from regcvx.regularizers.custom import Opaque
+from regcvx.regularizers.hull import Hull
+from regcvx.regularizers.pieces import Kinks, Maxima, Norms, Quadratic, Sphere
+from regcvx.results.samples import HYPERPARAMETERS
+from regcvx.sampling.conditionals import Gamma, draw_delta, draw_gamma
+
+Setting = Gamma | float | None  # sampled, fixed at a value, or left as in the model
+
+
+@dataclass(frozen=True)
+class Hierarchy:
+    """Values of the hyperparameters travel as an array (λ, δ, strength)."""
+
+    noise_precision: Setting
+    prior_precision: Setting
+    strength: Setting
+
+    @classmethod
+    def checked(cls, objective: Objective, *given: Any) -> "Hierarchy":
+        hierarchy = cls(*map(_setting, HYPERPARAMETERS, given))
+        hierarchy._check_model(objective)
+        hierarchy._check_terms(objective)
+        return hierarchy
+
+    @property
+    def sampled(self) -> list[str]:
+        return [name for name in HYPERPARAMETERS if isinstance(getattr(self, name), Gamma)]
+
+    @property
+    def scales_prior(self) -> bool:
+        return isinstance(self.prior_precision, Gamma) or isinstance(self.strength, Gamma)
+
+    def _check_model(self, objective: Objective) -> None:
+        if self.prior_precision is not None and self.strength is not None:
+            raise UnsupportedError(
+                "give prior_precision or strength, not both: in the (λ, δ) model, √δ is the strength"
+            )
+        if self.prior_precision is not None and objective.prior is None:
+            raise UnsupportedError("prior_precision needs a posterior with a GaussianPrior")
+        if isinstance(self.prior_precision, Gamma) and objective.prior:
+            if objective.prior.target.any():
+                raise UnsupportedError(
+                    "sampling prior_precision needs c = 0, but the GaussianPrior has an offset"
+                )
+        elif isinstance(self.strength, Gamma) and objective.prior:
+            raise UnsupportedError(
+                "the (λ, γ) model has no Gaussian prior: remove the GaussianPrior, or sample "
+                "prior_precision in place of strength"
+            )
+
+    def _check_terms(self, objective: Objective) -> None:
+        function = objective.function
+        if names := function.terms_with(Norms, Sphere, Quadratic, Opaque):
+            raise UnsupportedError(
+                f"gibbs needs a polyhedral regularizer, and {' + '.join(names)} is not polyhedral"
+            )
+        named = zip(function.names, function.pieces, strict=True)
+        shifted = list(dict.fromkeys(name for name, piece in named if piece.offset.any()))
+        if shifted and self.scales_prior:
+            raise UnsupportedError(
+                f"sampling {self.sampled[-1]} needs a positively homogeneous regularizer, and "
+                f"{' + '.join(shifted)} has an offset, an intercept or a bound other than 0"
+            )
+        if isinstance(self.strength, Gamma) and not penalty_rows(objective).any():
+            raise UnsupportedError(
+                f"sampling strength needs a penalty for it to multiply, got {function.description}"
+            )
+
+    def fixed_values(self, objective: Objective) -> Array:
+        """Sampled hyperparameters have the model's own values."""
+        own = (objective.data.level, objective.prior.level if objective.prior else 1.0, 1.0)
+        given = (self.noise_precision, self.prior_precision, self.strength)
+        values = np.array(
+            [g if isinstance(g, float) else o for g, o in zip(given, own, strict=True)]
+        )
+        if self.prior_precision is not None:
+            values[2] = values[1] ** 0.5
+        return values
+
+    def given(
+        self, objective: Objective, x: Array, dimension: int, rng: np.random.Generator | None
+    ) -> Array:
+        """A draw of the hyperparameters given x; without `rng`, central values."""
+        values, data, prior = self.fixed_values(objective), objective.data, objective.prior
+        if isinstance(gamma := self.noise_precision, Gamma):
+            misfit = np.sum((data.matrix @ x - data.target) ** 2) / data.level
+            values[0] = draw_gamma(rng, len(data.target) / 2 + gamma.shape, misfit / 2 + gamma.rate)
+        f = float(objective.function.penalty(x))
+        if isinstance(gamma := self.prior_precision, Gamma) and prior:
+            squared = float(np.sum((prior.matrix @ x) ** 2)) / prior.level
+            values[1] = draw_delta(rng, gamma, dimension, squared, f)
+            values[2] = values[1] ** 0.5
+        if isinstance(gamma := self.strength, Gamma):
+            if f + gamma.rate <= 0:
+                raise UnsupportedError(
+                    f"sampling strength needs f(x) ≥ 0, but MaxAffine makes it {f:.3g} at a draw"
+                )
+            values[2] = draw_gamma(rng, dimension + gamma.shape, f + gamma.rate)
+        return values
+
+
+def at(objective: Objective, values: Array) -> Objective:
+    """The objective at these hyperparameters."""
+    prior = values[1] / objective.prior.level if objective.prior else 1.0
+    return objective.reweighted(values[0] / objective.data.level, prior, values[2])
+
+
+def penalty_rows(objective: Objective) -> Array:
+    """Which entries of a sign vector come from penalties."""
+    marks = {
+        index: np.full(len(piece.offset), isinstance(piece, Maxima) or not piece.hard)
+        for index, piece in enumerate(objective.function.pieces)
+        if isinstance(piece, Kinks | Maxima)
+    }
+    return objective.structure.from_pieces(marks).astype(bool)
+
+
+def hull_of(objective: Objective, x: Array) -> Hull:
+    structure = objective.structure
+    return Hull(structure, structure.read(structure.lift(x)) == 0)
+
+
+def _setting(name: str, value: Any) -> Setting:
+    if value is None or isinstance(value, Gamma):
+        return value
+    if isinstance(value, tuple | list | str):
+        raise TypeError(f"{name} must be an rc.Gamma(shape, rate), a number or None, got {value!r}")
+    return as_number(name, value, zero=name == "strength")

@@ -1,0 +1,69 @@
+"""Independent draws: perturb, solve, and collect."""
+
+from contextlib import closing
+from typing import Any
+
+from regcvx.objective import Objective
+from regcvx.resources import require_memory
+from regcvx.results.samples import Samples
+from regcvx.sampling.checkpoint import Checkpoint
+from regcvx.sampling.streams import noise
+from regcvx.sampling.workers import Workers, progress_bar
+from regcvx.solvers.admm.settings import ADMM
+from regcvx.solvers.solution import Answers, Solver
+
+
+def require_room(objective: Objective, draws: int) -> None:
+    each = 8 * objective.n + sum(size for _, size in objective.structure.layout) + 32
+    what = f"{draws:,} draws of {objective.n:,} entries"
+    require_memory(float(draws) * each, what, "ask for fewer, in runs with different seeds")
+
+
+def sample(
+    objective: Objective,
+    choice: str | ADMM,
+    solver: Solver,
+    draws: int,
+    *,
+    seed: Any,
+    n_jobs: Any,
+    progress: bool,
+    checkpoint: Any,
+) -> Samples:
+    workers = Workers(objective, choice, solver, n_jobs)
+    run = {"sampler": "sample", "model": objective.fingerprint, "solver": str(choice)}
+    answers, done = Answers.blank(objective, draws), 0
+    with Checkpoint(checkpoint, seed, run) as log:
+        for record in log.records():
+            start = int(record.pop("start"))
+            if start <= done:
+                done = max(done, answers.fill(start, Answers(**record)))
+        spans = _spans(done, draws, solver.batch, workers, objective.n)
+        parts = workers.map(_draw, ((log.seed, start, stop) for start, stop in spans))
+        with progress_bar(draws, done, progress, "draw") as bar, closing(parts):
+            for part in parts:
+                log.append({"start": done, **part.arrays()})
+                done = answers.fill(done, part)
+                bar.update(len(part.x))
+    answers.warn(objective, exact=not isinstance(choice, ADMM))
+    settings = {"sampler": "sample", "solver": str(choice), "draws": draws}
+    return Samples._from_answers(objective, answers, log.seed, settings)
+
+
+def _spans(start: int, draws: int, batch: int, workers: Workers, n: int) -> Any:
+    """Ranges of draws that end on a whole batch. Workers get long ones, and shorter at the end."""
+    longest = min(draws // (32 * workers.count), 64 * batch, 500_000 // n) if workers.remote else 1
+    while start < draws:
+        length = min(longest, (draws - start) // (4 * workers.count))
+        stop = min(draws, (start // batch + max(1, length // batch)) * batch)
+        yield start, stop
+        start = stop
+
+
+def _draw(objective: Objective, solver: Solver, seed: int, start: int, stop: int) -> Answers:
+    """A draw has the same place in the same batch in every run, so even its rounding is the same."""
+    first, parts = start - start % solver.batch, []
+    for at in range(first, stop, solver.batch):
+        targets = objective.perturbed(noise(seed, at, at + solver.batch, objective.random_rows))
+        parts.append(solver.solve(objective, targets, min(solver.batch, stop - at)))
+    return Answers.joined(parts).rows(slice(start - first, None))
