@@ -4,6 +4,7 @@ The names below are the public interface; the submodules other than `testproblem
 """
 
 from regcvx import testproblems
+from regcvx.audit import audit
 from regcvx.errors import (
     CheckpointError,
     CollapseWarning,
@@ -36,6 +37,7 @@ from regcvx.regularizers.face import Face
 from regcvx.regularizers.penalties import L1, TV, GroupNorm, MaxAffine, Tikhonov
 from regcvx.results.files import library_versions as _library_versions
 from regcvx.results.perturbations import Perturbations
+from regcvx.results.report import AuditReport
 from regcvx.results.samples import Chains, Samples, load
 from regcvx.sampling.conditionals import Gamma
 from regcvx.sampling.continuous import sample_continuous
@@ -43,6 +45,8 @@ from regcvx.sampling.gibbs import gibbs
 from regcvx.solvers.admm.direct_tv import prox_tv
 from regcvx.solvers.admm.settings import ADMM
 from regcvx.solvers.solution import Solution
+from regcvx.theory.probabilities import face_probabilities, face_probability
+from regcvx.theory.support import in_support
 
 __version__ = _library_versions()["regcvx"]
 
@@ -50,6 +54,7 @@ __all__ = [
     "ADMM",
     "L1",
     "TV",
+    "AuditReport",
     "Ball",
     "Box",
     "Chains",
@@ -85,7 +90,11 @@ __all__ = [
     "UnboundedError",
     "UncertifiedWarning",
     "UnsupportedError",
+    "audit",
+    "face_probabilities",
+    "face_probability",
     "gibbs",
+    "in_support",
     "load",
     "prox_tv",
     "sample_continuous",

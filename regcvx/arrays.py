@@ -75,6 +75,14 @@ def as_number(name: str, value: Any, *, zero: bool = False) -> float:
     return number
 
 
+def as_level(value: Any) -> float:
+    """The probability of a credible interval."""
+    level = as_number("level", value)
+    if level >= 1:
+        raise ValueError(f"level must be between 0 and 1, such as 0.95, got {value!r}")
+    return level
+
+
 def as_count(name: str, value: Any, minimum: int = 1) -> int:
     """An integer ≥ `minimum`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):

@@ -44,7 +44,11 @@ class GaussianPrior:
     offset: Any = None
 
     def __post_init__(self) -> None:
-        checks = {"precision": checked_spread, "operator": as_matrix, "offset": as_array}
+        checks: dict[str, Any] = {
+            "precision": checked_spread,
+            "operator": as_matrix,
+            "offset": as_array,
+        }
         for name, check in checks.items():
             if name == "precision" or getattr(self, name) is not None:
                 object.__setattr__(self, name, check(f"the prior's {name}", getattr(self, name)))

@@ -56,7 +56,8 @@ class Function:
 
 def expression(pieces: list[Piece], x: Any, unit: float = 1.0) -> Expression:
     """The sum of the pieces at `unit` × x, for a CVXPY variable x."""
-    penalty, constraints = 0.0, []
+    penalty = 0.0
+    constraints: list[Any] = []
     for piece in pieces:
         cost, limits = piece.expression(piece.matrix @ x - piece.offset / unit, unit)
         penalty, constraints = penalty + cost, constraints + limits

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from regcvx.arrays import Array, Grid, Order, as_count, as_number
+from regcvx.arrays import Array, Grid, Order, as_count, as_level
 from regcvx.errors import UncertifiedWarning, warn
 from regcvx.regularizers.face import BOUND, FLAT, ZERO, Face, Layout, split_pattern
 
@@ -54,8 +54,7 @@ class Draws:
 
     def credible_interval(self, level: float = 0.95) -> tuple[Array, Array]:
         """(lower, upper): for each entry, the quantiles that leave (1 − level)/2 on either side."""
-        if as_number("level", level) >= 1:
-            raise ValueError(f"level must be between 0 and 1, such as 0.95, got {level!r}")
+        level = as_level(level)
         lower, upper = np.quantile(self.x, [(1 - level) / 2, (1 + level) / 2], axis=self._LEAD)
         return lower, upper
 

@@ -31,6 +31,20 @@ def _image(ax: Any, image: Array, title: str, **style: Any) -> Any:
     return ax
 
 
+def plot_bias(ax: Any, values: Array, error: Array, title: str) -> Any:
+    """Signed values; for a signal, with a band of two standard errors."""
+    values, error = _plane(values), _plane(error)
+    if values.ndim == 2:
+        reach = np.abs(values).max() or 1.0
+        return _image(ax, values, title, cmap="RdBu_r", vmin=-reach, vmax=reach)
+    ends = (values - 2 * error, values + 2 * error)
+    ax.fill_between(range(len(values)), *ends, step="mid", alpha=0.3, lw=0)
+    ax.plot(values, drawstyle="steps-mid", linewidth=1)
+    ax.axhline(0, color="k", linewidth=0.5)
+    ax.set(title=f"{title}, ± 2 standard errors", xlabel="index")
+    return ax
+
+
 def _profile(ax: Any, values: Array, title: str, shift: float = 0.0, top: Any = None) -> Any:
     values = _plane(values)
     if values.ndim == 2:

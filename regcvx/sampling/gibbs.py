@@ -219,8 +219,8 @@ class _Collected:
             name = self.plan.hierarchy.sampled[-1]
             warn(
                 f"{len(stuck)} of {self.chains} chains collapsed onto the constant or zero face "
-                f"(dimension ≤ {floor}), where {name} grows and holds them. Pass a start= that fits "
-                f"the data, give {name} a hyperprior with a smaller mean (a larger rate), or fix "
-                "noise_precision",
+                f"(dimension ≤ {floor}), where {name} grows and holds them. Pass a start= that "
+                f"fits the data, give {name} a hyperprior with a smaller mean (a larger rate), or "
+                "fix noise_precision",
                 CollapseWarning,
             )

@@ -43,7 +43,7 @@ class Hierarchy:
     def _check_model(self, objective: Objective) -> None:
         if self.prior_precision is not None and self.strength is not None:
             raise UnsupportedError(
-                "give prior_precision or strength, not both: in the (λ, δ) model, √δ is the strength"
+                "give prior_precision or strength, not both: the (λ, δ) model has strength √δ"
             )
         if self.prior_precision is not None and objective.prior is None:
             raise UnsupportedError("prior_precision needs a posterior with a GaussianPrior")

@@ -61,7 +61,7 @@ def _spans(start: int, draws: int, batch: int, workers: Workers, n: int) -> Any:
 
 
 def _draw(objective: Objective, solver: Solver, seed: int, start: int, stop: int) -> Answers:
-    """A draw has the same place in the same batch in every run, so even its rounding is the same."""
+    """A draw has the same place in the same batch in every run, so it even rounds the same."""
     first, parts = start - start % solver.batch, []
     for at in range(first, stop, solver.batch):
         targets = objective.perturbed(noise(seed, at, at + solver.batch, objective.random_rows))

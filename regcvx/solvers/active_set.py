@@ -47,7 +47,7 @@ class ActiveSetSolver:
             guesses = [(run.x[k], run.signs[k], run.multipliers[k]) for k in range(count)]
         else:
             guesses = [(self._map if start is None else start, None, None)] * count
-        for k in np.flatnonzero(~answers.certified):
+        for k in np.flatnonzero(~answers.certified).tolist():
             x, signs, hint = guesses[k]
             found = finish(objective, targets[k], x, signs=signs, hint=hint)
             # Where there are many minimizers, give the one that the default solver gives.

@@ -83,7 +83,7 @@ class Balance:
         return apply(absolute.T, rows + 0.01 * rows.max(axis=-1, keepdims=True))
 
     def summands(self, u: Array) -> Array:
-        """For each entry, the size of all that is summed in the residual, which sets its rounding."""
+        """For each entry, the size of all that the residual sums, which sets its rounding."""
         structure = self.objective.structure
         sizes = np.abs(u)
         coupled = np.append(~structure.unary, np.ones(len(structure.balls), dtype=bool))

@@ -98,7 +98,7 @@ def _search(
 def _drain(
     graph: Any, lower: Array, upper: Array, u: Array, residual: Array, slack: Array, sense: float
 ) -> None:
-    """Push residuals of sign `sense` to the ground and to those of the other sign (push-relabel)."""
+    """Push residuals of sign `sense` to the ground or to those of the other sign (push-relabel)."""
     first, row, other, way = graph
     n = len(residual) - 1
     far = n + 2

@@ -5,6 +5,7 @@ feasibility problem: a flow on a graph, an LP for other polyhedra, and a cone pr
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -164,12 +165,11 @@ def _by_linear_program(balance: Balance, rows: Matrix) -> Verdict:
     return Verdict(u)
 
 
-def _by_cone_program(balance: Balance, rows: Matrix) -> Verdict:
-    """Minimize the residual's 2-norm. Its negative is the steepest descent direction."""
+def multiplier_variable(balance: Balance, unit: float) -> tuple[Any, list[Any]]:
+    """The active rows' multipliers over `unit` in CVXPY, and the constraints that admit them."""
     structure, active = balance.objective.structure, balance.active
-    unit = np.abs(balance.gradient).max()
     full = sp.eye_array(len(active), format="csc")[:, active]
-    variable = cp.Variable(rows.shape[0])
+    variable = cp.Variable(int(active.sum()))
     lower, upper = balance.lower[active] / unit, balance.upper[active] / unit
     limits = (
         [variable[lower > -np.inf] >= lower[lower > -np.inf]] if np.any(lower > -np.inf) else []
@@ -183,12 +183,20 @@ def _by_cone_program(balance: Balance, rows: Matrix) -> Verdict:
         pick = scale_rows(1 / structure.unit[members], sp.csr_array(full)[members])
         norms = group_norm_expression(pick @ variable, np.cumsum(sizes) - sizes, p / (p - 1))
         limits.append(norms <= balance.objective.strength * structure.group_weights[chosen] / unit)
+    return variable, limits
+
+
+def _by_cone_program(balance: Balance, rows: Matrix) -> Verdict:
+    """Minimize the residual's 2-norm. Its negative is the steepest descent direction."""
+    unit, found = np.abs(balance.gradient).max(), np.zeros(len(balance.active))
+    variable, limits = multiplier_variable(balance, unit)
     misfit = cp.norm(balance.gradient / unit + rows.T @ variable, 2)
     problem = cp.Problem(cp.Minimize(misfit), limits)
     solve_quietly(problem, tol_gap_abs=1e-12, tol_gap_rel=1e-12, tol_feas=1e-12)
     if variable.value is None:
-        return Verdict(np.zeros(len(active)))
-    found = balance.admissible(full @ (unit * variable.value))
+        return Verdict(found)
+    found[balance.active] = unit * variable.value
+    found = balance.admissible(found)
     u = _polish(balance, rows, found)
     residual = balance.residual(found)
     if balance.kkt_residual(u) <= 1e-10 or np.abs(residual).max() < 1e-10 * unit:

@@ -44,7 +44,7 @@ def unbounded(objective: Objective) -> UnboundedError:
 
 
 def nearest_feasible(structure: Structure, z: Array) -> Array | None:
-    """The point nearest to z, in the 1-norm, within the linear constraints; None if there is none."""
+    """The point within the linear constraints nearest to z in the 1-norm, if there is any."""
     hard = structure.hard[: structure.rows]
     rows, gap = sp.csr_array(structure.matrix)[hard], structure.values(z)[: structure.rows][hard]
     equal = structure.equality[: structure.rows][hard]

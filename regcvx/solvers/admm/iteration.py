@@ -21,7 +21,7 @@ from regcvx.regularizers.custom import Opaque
 from regcvx.regularizers.function import Function
 from regcvx.regularizers.pieces import Kinks, Norms, Piece, Quadratic
 from regcvx.solvers.admm.direct_tv import DirectTV
-from regcvx.solvers.admm.linear import Solve, linear_solver
+from regcvx.solvers.admm.linear import System, linear_solver
 from regcvx.solvers.admm.settings import ADMM
 
 _ADAPTATIONS = 20  # ρ must settle for ADMM to converge
@@ -35,6 +35,7 @@ class Run:
     signs: Array
     multipliers: Array
     converged: bool
+    singular: bool
 
 
 class Splitting:
@@ -51,7 +52,7 @@ class Splitting:
         self.offset = np.concatenate([np.zeros(0), *offsets]).astype(dtype)[:, None]
         ends = np.cumsum([len(offset) for offset in offsets], dtype=int)
         self.parts = [slice(end - len(o), end) for o, end in zip(offsets, ends, strict=True)]
-        self._systems: dict[tuple[Any, float], Solve] = {}
+        self._systems: dict[tuple[Any, float], System] = {}
 
     def first_rho(self, objective: Objective) -> float:
         """By default, ρKᵀK is about as large on the diagonal as MᵀM."""
@@ -60,7 +61,7 @@ class Splitting:
         diagonal = float((self.rows * self.rows).sum()) / objective.n
         return 4 * objective.curvature / (diagonal or 1.0)
 
-    def _system(self, objective: Objective, rho: float) -> Solve:
+    def _system(self, objective: Objective, rho: float) -> System:
         key = (objective.weights, rho)
         if key not in self._systems:
             if len(self._systems) >= (8 if self.settings.adaptive and objective.n < 2000 else 1):
@@ -76,7 +77,7 @@ class Splitting:
         adjoint = sp.csr_array(rows.T) if sp.issparse(rows) else rows.T
         pull = np.ascontiguousarray(objective.matrix.T @ targets.T, dtype=self.dtype)
         x, y = np.zeros_like(pull), np.zeros((len(self.offset), len(targets)), dtype=self.dtype)
-        u, solve = np.zeros_like(y), self._system(objective, rho)
+        u, (solve, singular) = np.zeros_like(y), self._system(objective, rho)
         shifted, watched = self.offset.any(), settings.tolerance is not None or settings.adaptive
         converged, adaptations = settings.tolerance is None, 0
         for iteration in range(1, (settings.iterations or 0) + 1):
@@ -106,10 +107,10 @@ class Splitting:
             ):
                 factor = 4.0 if primal > dual else 0.25
                 rho, u, adaptations = rho * factor, u / factor, adaptations + 1
-                solve = self._system(objective, rho)
-        return self._result(objective, x, y, rho * u, converged)
+                solve = self._system(objective, rho).solve
+        return Run(x.T.astype(float), *self._face(objective, y, rho * u), converged, singular)
 
-    def _result(self, objective: Objective, x: Array, y: Array, u: Array, converged: bool) -> Run:
+    def _face(self, objective: Objective, y: Array, u: Array) -> tuple[Array, Array]:
         structure = objective.structure
         placed = list(zip(self.pieces.items(), self.parts, strict=True))
         signs = [
@@ -121,7 +122,7 @@ class Splitting:
             for row, column in zip(multipliers, u.T, strict=True):
                 by_piece = {i: column[part] for (i, _), part in placed}
                 row[:] = structure.from_pieces(by_piece) * structure.unit
-        return Run(x.T.astype(float), np.array(signs, dtype=np.int8), multipliers, converged)
+        return np.array(signs, dtype=np.int8), multipliers
 
 
 def _split(function: Function, grid: Grid, direct_tv: bool) -> dict[int, Piece]:

@@ -1,7 +1,7 @@
 """ADMM's linear system (MᵀM + ρ KᵀK) x = r, for a batch of right-hand sides as columns."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.fft as fft
@@ -10,17 +10,21 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, cg
 
 from regcvx.arrays import Array, Grid, Matrix, dense
-from regcvx.errors import NonUniqueWarning, warn
 from regcvx.objective import Objective
 from regcvx.operators import differences, gram_entries, identity, symmetric_lu
 from regcvx.resources import require_memory
 
-Solve = Callable[[Array, Array], Array]  # (right-hand sides, the previous solutions) to solutions
-
 _WOODBURY_ROWS = 9000  # its inverse then takes 650 MB
 
 
-def linear_solver(objective: Objective, rows: Matrix, rho: float, method: str, dtype: Any) -> Solve:
+class System(NamedTuple):
+    solve: Callable[[Array, Array], Array]  # of the right-hand sides and the previous solutions
+    singular: bool = False  # some direction is seen by neither M nor K
+
+
+def linear_solver(
+    objective: Objective, rows: Matrix, rho: float, method: str, dtype: Any
+) -> System:
     """The cheapest way that fits; a sparse problem never becomes a dense n × n one."""
     if method == "direct":
         objective.require_matrix("linear_solver='direct'")
@@ -39,35 +43,26 @@ def linear_solver(objective: Objective, rows: Matrix, rho: float, method: str, d
     return _conjugate_gradients(objective, rows, rho)
 
 
-def _warn_singular() -> None:
-    warn(
-        "the minimizer is not unique: some direction is seen by neither A, the prior nor the "
-        "regularizer. ADMM leaves it at zero",
-        NonUniqueWarning,
-    )
-
-
-def _inverse(objective: Objective, rows: Matrix, rho: float, dtype: Any) -> Solve:
+def _inverse(objective: Objective, rows: Matrix, rho: float, dtype: Any) -> System:
     require_memory(32.0 * objective.n**2, "ADMM's factorization", "use linear_solver='cg'")
     system = objective.gram + rho * dense(rows.T @ rows)
     factor, failed = la.lapack.dpotrf(system, lower=True)
-    if failed or np.min(np.diag(factor) ** 2 / np.diag(system)) < 1e-14:
-        _warn_singular()
+    singular = bool(failed or np.min(np.diag(factor) ** 2 / np.diag(system)) < 1e-14)
+    if singular:
         inverse = la.pinvh(system)
     else:
         inverse = la.cho_solve((factor, True), np.eye(len(system)), check_finite=False)
     inverse = inverse.astype(dtype)
-    return lambda right, _: inverse @ right
+    return System(lambda right, _: inverse @ right, singular)
 
 
-def _sparse_factor(matrix: Matrix, rows: Matrix, rho: float, fill: float) -> Solve:
+def _sparse_factor(matrix: Matrix, rows: Matrix, rho: float, fill: float) -> System:
     require_memory(24.0 * fill, "ADMM's factorization", "use linear_solver='cg'")
     system = sp.csr_array(matrix.T @ matrix) + rho * sp.csr_array(rows.T @ rows)
     shift = 1e-14 * system.diagonal().mean()
     factor = symmetric_lu(system + shift * identity(system.shape[0]))
-    if factor.U.diagonal().min() < 2 * shift * system.shape[0]:
-        _warn_singular()
-    return lambda right, _: factor.solve(right.astype(float)).astype(right.dtype)
+    singular = bool(factor.U.diagonal().min() < 2 * shift * system.shape[0])
+    return System(lambda right, _: factor.solve(right.astype(float)).astype(right.dtype), singular)
 
 
 def _cosine_spectrum(rows: Matrix, grid: Grid) -> Array | None:
@@ -112,7 +107,7 @@ class _Cosine:
         return self._transform(block * self.factors, True).reshape(columns.shape)
 
 
-def _woodbury(matrix: Matrix, spectrum: Array, grid: Grid, dtype: Any) -> Solve:
+def _woodbury(matrix: Matrix, spectrum: Array, grid: Grid, dtype: Any) -> System:
     """With S = ρKᵀK diagonal in cosines, one inverse of the size of the data serves all draws."""
     signature = np.ones(matrix.shape[0])
     if spectrum.flat[0] <= 1e-12 * spectrum.max():
@@ -135,10 +130,10 @@ def _woodbury(matrix: Matrix, spectrum: Array, grid: Grid, dtype: Any) -> Solve:
         first -= cosine(adjoint @ (inverse @ (matrix @ first)))
         return first
 
-    return solve
+    return System(solve)
 
 
-def _conjugate_gradients(objective: Objective, rows: Matrix, rho: float) -> Solve:
+def _conjugate_gradients(objective: Objective, rows: Matrix, rho: float) -> System:
     matrix, n = objective.matrix, objective.n
     system = LinearOperator(
         (n, n), lambda x: matrix.T @ (matrix @ x) + rho * (rows.T @ (rows @ x)), dtype=float
@@ -152,4 +147,4 @@ def _conjugate_gradients(objective: Objective, rows: Matrix, rho: float) -> Solv
             x[:, k] += cg(system, target - system @ x[:, k], rtol=1e-4, atol=floor)[0]
         return x.astype(right.dtype)
 
-    return solve
+    return System(solve)

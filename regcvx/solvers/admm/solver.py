@@ -24,6 +24,7 @@ class AdmmSolver:
         structure, run = objective.structure, self.splitting.run(objective, targets)
         answers = Answers.blank(objective, count)
         answers.x[:], answers.stalled[:] = run.x[:count], not run.converged
+        answers.non_unique[:] = run.singular
         answers.pattern[:] = structure.pattern(run.signs[:count])
         for k in range(count):
             hull = Hull(structure, run.signs[k] == 0, structure.lift(run.x[k]))

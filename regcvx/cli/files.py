@@ -1,0 +1,89 @@
+"""The command line's files: problems in, pictures out, and paths checked before the work."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.io
+import scipy.sparse as sp
+
+from regcvx.errors import FileFormatError
+from regcvx.results.files import atomic
+
+PICTURES = (".png", ".pdf", ".svg")
+
+
+class Variables:
+    """The arrays in a .mat or .npz file, by name."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self.matlab = path, path.suffix.lower() == ".mat"
+        if not path.is_file():
+            raise FileNotFoundError(f"{path}: no such file")
+        if not self.matlab and path.suffix.lower() != ".npz":
+            raise ValueError(f"{path}: the problem must be a .mat or an .npz file")
+        with path.open("rb") as file:
+            start = file.read(520)
+        if self.matlab and (
+            start.startswith(b"MATLAB 7.3") or b"\x89HDF" in (start[:4], start[512:516])
+        ):
+            raise FileFormatError(
+                f"{path} is a MATLAB v7.3 (HDF5) file, which regcvx doesn't read; "
+                "save it again with save(..., '-v7')"
+            )
+        self.names = self._read(None)
+
+    def _read(self, name: str | None) -> Any:
+        """One variable, or with None the names of all."""
+        try:
+            if self.matlab and name is None:
+                return [entry[0] for entry in scipy.io.whosmat(self.path)]
+            if self.matlab:
+                return scipy.io.loadmat(self.path, variable_names=[name])[name]
+            with self.path.open("rb") as file:
+                if file.read(2) != b"PK":
+                    raise ValueError("it is not an .npz archive")
+                file.seek(0)
+                with np.load(file, allow_pickle=False) as archive:
+                    return list(archive) if name is None else archive[name]
+        except Exception as error:  # a damaged file can fail anywhere in SciPy, zlib or zipfile
+            what = self.path if name is None else f"{name} in {self.path}"
+            raise FileFormatError(f"can't read {what}: {error}") from None
+
+    def get(self, name: str, flag: str) -> Any:
+        if name not in self.names:
+            raise ValueError(
+                f"{self.path} has no variable {name!r}; it has {', '.join(self.names) or 'none'}. "
+                f"Name another with {flag}"
+            )
+        value = self._read(name)
+        if not sp.issparse(value) and value.dtype.kind not in "biufc":
+            raise TypeError(f"{name} in {self.path} must be a numeric array, not text or a struct")
+        return value
+
+
+def check_output(flag: str, path: Path, suffixes: tuple[str, ...], overwrite: bool) -> None:
+    if suffixes and path.suffix.lower() not in suffixes:
+        raise ValueError(f"{flag} must end in {' or '.join(suffixes)}, got {path}")
+    if path.is_dir():
+        raise IsADirectoryError(f"{flag} {path} is a folder")
+    if path.exists() and not overwrite:
+        raise FileExistsError(f"{flag} {path} exists; pass --overwrite to replace it")
+    folder = path.resolve().parent
+    if not folder.is_dir():
+        raise FileNotFoundError(f"{flag} {path}: its folder doesn't exist")
+    if not os.access(folder, os.W_OK | os.X_OK):
+        raise PermissionError(f"{flag} {path}: its folder isn't writable")
+
+
+def new_figure(width: float, height: float) -> Any:
+    """A figure that needs no display."""
+    from matplotlib.figure import Figure
+
+    return Figure(figsize=(width, height), layout="constrained")
+
+
+def save_figure(figure: Any, path: Path) -> None:
+    with atomic(path) as file:
+        figure.savefig(file, format=path.suffix[1:].lower(), dpi=110)

@@ -1,0 +1,109 @@
+"""What `audit` found, as a table and as pictures."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from regcvx.arrays import Array
+from regcvx.results.plots import plot_bias
+from regcvx.results.samples import Samples, Text
+
+_LABELS = {
+    "error": "error in x (worst entry)",
+    "objective_gap": "objective gap",
+    "violation": "constraint violation",
+    "wrong_face": "share of wrong faces",
+    "dimension_bias": "bias in face dimension",
+    "mean_bias": "bias in the mean (rms over entries)",
+    "width_bias": "bias in interval width (mean over entries)",
+}
+
+
+class Statistic(NamedTuple):
+    value: float
+    standard_error: float
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class AuditReport:
+    """A solver's draws beside the exact ones for the same perturbations. A bias is solver − exact.
+
+    Attributes
+    ----------
+    statistics : dict of (value, standard_error)
+        The table's rows: "error", "objective_gap", "violation", "wrong_face", "dimension_bias",
+        "mean_bias" and "width_bias". Those on faces are NaN if no exact face is known.
+    by_threshold : dict
+        For each threshold, "wrong_face" and "dimension_bias" with rows up to that size counted as
+        zero. Empty for a solver that states its own faces.
+    error, objective_gap, violation : ndarray, (draws,)
+        The gap leaves out the constraints, so an infeasible x can have a negative one.
+    mean_bias, mean_bias_error, width_bias, width_bias_error : ndarray
+        For each entry of x, the bias and its standard error.
+    x : ndarray, (draws, *shape)
+        The solver's answers.
+    exact : Samples
+    """
+
+    solver: str
+    level: float
+    statistics: dict[str, Statistic]
+    by_threshold: dict[float, dict[str, Statistic]]
+    error: Array
+    objective_gap: Array
+    violation: Array
+    mean_bias: Array
+    mean_bias_error: Array
+    width_bias: Array
+    width_bias_error: Array
+    x: Array
+    exact: Samples
+
+    def summary(self) -> str:
+        exact = self.exact
+        lines = [
+            f"{self.solver} against {len(exact)} exact draws "
+            f"({exact.certified.sum()} certified, seed {exact.seed})",
+            f"{'':43}{'mean':>10}{'std error':>11}{'largest':>11}",
+        ]
+        for name, (value, error) in self.statistics.items():
+            label = _LABELS[name].replace("interval", f"{100 * self.level:g}%")
+            each = np.ravel(getattr(self, name, []))
+            largest = f"{each[np.argmax(np.abs(each))]:11.3g}" if len(each) else ""
+            lines.append(f"{label:43}{value:10.3g}{error:11.2g}{largest}")
+        if self.by_threshold:
+            lines += ["", f"{'threshold':>10}{'wrong faces':>20}{'bias in dimension':>24}"]
+        for threshold, row in self.by_threshold.items():
+            share, bias = row["wrong_face"], row["dimension_bias"]
+            lines.append(
+                f"{threshold:10.3g}{share.value:12.1%} ± {share.standard_error:5.1%}"
+                f"{bias.value:16.2f} ± {bias.standard_error:5.2f}"
+            )
+        return Text("\n".join(lines))
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def plot(self, axes: Any = None) -> Any:
+        """Four panels: the error in x, wrong faces, and the biases in the mean and the width."""
+        if axes is None:
+            import matplotlib.pyplot as plt
+
+            axes = plt.subplots(2, 2, figsize=(9, 6.5), layout="constrained")[1]
+        if np.size(axes) != 4:
+            raise ValueError(f"axes must be 4, got {np.size(axes)}")
+        errors, faces, mean, width = np.ravel(axes)
+        floor = 1e-17 * (np.abs(self.exact.x).max() or 1.0)
+        errors.hist(np.log10(np.maximum(self.error, floor)), bins=20)
+        errors.set(title="error in x", xlabel="log₁₀ of the worst entry's error", ylabel="draws")
+        rows = {f"{threshold:g}": row for threshold, row in self.by_threshold.items()}
+        rows = rows or {"the solver's own faces": self.statistics}
+        shares, spread = np.transpose([row["wrong_face"] for row in rows.values()])
+        faces.bar_label(faces.bar(list(rows), shares, 0.6, yerr=spread), fmt="{:.0%}")
+        faces.set(title="share of wrong faces", xlim=(-1, len(rows)), ylim=(0, 1.1))
+        faces.set_xlabel("threshold" if self.by_threshold else "")
+        plot_bias(mean, self.mean_bias, self.mean_bias_error, "bias in the mean")
+        title = f"bias in the {100 * self.level:g}% width"
+        plot_bias(width, self.width_bias, self.width_bias_error, title)
+        return axes

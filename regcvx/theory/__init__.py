@@ -1,0 +1,1 @@
+"""What can be said of a model without sampling it: its faces' probabilities, and its support."""

@@ -1,0 +1,100 @@
+"""Listing the faces of a polyhedral f, as the sign vectors that some point has."""
+
+import itertools
+import math
+
+import numpy as np
+import scipy.linalg as la
+from scipy.optimize import nnls
+
+from regcvx.arrays import Array, dense
+from regcvx.errors import TooLargeError
+from regcvx.regularizers.structure import Structure
+
+FACE_LIMIT = 2500
+ROW_LIMIT = 60
+
+
+def too_many(cause: str) -> TooLargeError:
+    return TooLargeError(
+        f"the model is too large to list its faces: {cause}. Use face_probability for one face, "
+        "or sample(...).face_frequencies()"
+    )
+
+
+def list_faces(structure: Structure) -> list[Array]:
+    """Decide one row at a time. Each choice extends to a face, so the list only grows."""
+    if structure.rows > ROW_LIMIT:
+        raise too_many(f"its regularizer has {structure.rows:,} kinks (the limit is {ROW_LIMIT})")
+    cells = _Cells(structure)
+    options = [
+        (0,) if equal else (0, 1) if hard else (0, 1, -1)
+        for hard, equal in zip(structure.hard, structure.equality, strict=True)
+    ]
+    free = not structure.rows or np.linalg.matrix_rank(cells.rows[:, :-1]) == structure.rows
+    crowded = too_many(f"it has more than the limit of {FACE_LIMIT:,}")
+    if free and math.prod(map(len, options)) > 2 * FACE_LIMIT:
+        raise crowded
+    found: list[tuple[int, ...]] = [()]
+    for choices in options:
+        longer = ((*signs, sign) for signs in found for sign in choices)
+        kept = (s for s in longer if cells.touches_graph(s) and (free or cells.inhabited(s)))
+        # Until a maximum's last row is decided, a choice may turn out to lie above its graph.
+        limit = FACE_LIMIT * (2 if structure.maxima else 1)
+        found = list(itertools.islice(kept, limit + 1))
+        if len(found) > limit:
+            raise crowded
+    if len(found) > FACE_LIMIT:
+        raise crowded
+    return [np.array(signs, dtype=np.int8) for signs in found]
+
+
+def is_face(structure: Structure, signs: Array) -> bool:
+    """Whether these signs keep the constraints, with each maximum attained."""
+    on_levels = abs(structure.matrix[signs == 0][:, structure.n :]).sum(axis=0)
+    return bool(np.all(on_levels > 0)) and not structure.forbidden(signs).any()
+
+
+class _Cells:
+    """The rows as a cone in (z, τ), whose slice τ = 1 is the real thing."""
+
+    def __init__(self, structure: Structure) -> None:
+        matrix, self.hard = dense(structure.matrix), structure.hard
+        self.equality = structure.equality
+        self.levels = [np.flatnonzero(column) for column in matrix[:, structure.n :].T]
+        sizes = np.abs(matrix).max(axis=0, initial=0.0)
+        matrix = matrix[:, sizes > 0] / sizes[sizes > 0]
+        # Centre the offsets, or a narrow cell far from the origin becomes a very thin cone.
+        offset = structure.offset
+        if matrix.size:
+            rest = offset - matrix @ la.lstsq(matrix, offset)[0]
+            offset = rest if np.abs(rest).max() > 1e-14 * np.abs(offset).max() else 0 * rest
+        rows = np.column_stack([matrix, -offset / (np.abs(offset).max(initial=0.0) or 1.0)])
+        lengths = np.linalg.norm(rows, axis=1, keepdims=True)
+        self.rows = rows / np.where(lengths > 0, lengths, 1.0)
+
+    def touches_graph(self, signs: tuple[int, ...]) -> bool:
+        return all(
+            rows[-1] >= len(signs) or any(signs[row] == 0 for row in rows) for rows in self.levels
+        )
+
+    def inhabited(self, decided: tuple[int, ...]) -> bool:
+        """Whether a feasible point has these first signs: a least-distance problem, by NNLS."""
+        signs = np.append(decided, np.ones(len(self.rows) - len(decided)))
+        waiting = np.arange(len(signs)) >= len(decided)
+        zero = (signs == 0) | self.equality
+        tau = np.eye(1, self.rows.shape[1], self.rows.shape[1] - 1)
+        used = ~zero & (self.hard | ~waiting)
+        rows = np.vstack([signs[used, None] * self.rows[used], tau])
+        strict = np.append(~waiting[used], True)
+        if zero.any():
+            _, values, right = np.linalg.svd(self.rows[zero])
+            rows = rows @ right[np.sum(values > 1e-11) :].T
+        lengths = np.linalg.norm(rows, axis=1)
+        live = lengths > 1e-11
+        if np.any(strict & ~live):
+            return False
+        system = np.vstack([rows[live].T / lengths[live], strict[live]])
+        last = np.eye(1, len(system), len(system) - 1)[0]
+        weights = nnls(system, last, maxiter=100 * len(rows))[0]
+        return bool(np.linalg.norm(system @ weights - last) > 1e-10)

@@ -1,0 +1,148 @@
+"""The probabilities of faces, by integration."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from regcvx.arrays import Array
+from regcvx.errors import TooLargeError, UnsupportedError
+from regcvx.objective import Objective, objective_of
+from regcvx.regularizers.custom import Opaque
+from regcvx.regularizers.face import Face
+from regcvx.regularizers.pieces import Norms, Sphere
+from regcvx.resources import one_thread, require_memory
+from regcvx.sampling.streams import as_seed
+from regcvx.solvers.wellposed import check_well_posed
+from regcvx.theory.events import Event, Reduced
+from regcvx.theory.faces import is_face, list_faces, too_many
+from regcvx.theory.polyhedra import probability
+
+_LISTED_ENTRIES = 200
+_ENTRIES = 2000
+_TRIALS = 4000
+
+
+class FaceProbability(NamedTuple):
+    """An estimate, and its standard error."""
+
+    probability: float
+    error: float
+
+
+def face_probabilities(model: Any) -> dict[Face, float]:
+    """Every face of a small polyhedral model, with the probability that a draw lies on it.
+
+    Nothing is sampled or solved: each value is a Gaussian integral, good to about 1e-6. Their sum
+    is checked against 1, and what it lacks is shared out in proportion to their squared errors. A
+    face outside the support is listed with probability 0.
+
+    Parameters
+    ----------
+    model : RegularizedGaussian or Posterior
+        With polyhedral and `Tikhonov` terms; at most 2,500 faces, 60 kinks and 200 entries.
+
+    Examples
+    --------
+    >>> import regcvx as rc
+    >>> gaussian = rc.RegularizedGaussian([0], 1, regularizer=rc.NonNegative())
+    >>> rc.face_probabilities(gaussian)
+    {Face(dimension=0, NonNegative='0'): 0.5, Face(dimension=1, NonNegative='+'): 0.5}
+    """
+    objective = _polyhedral(model, "face_probabilities")
+    structure = objective.structure
+    if objective.n > _LISTED_ENTRIES:
+        raise too_many(f"x has {objective.n:,} entries (the limit is {_LISTED_ENTRIES})")
+    faces, estimates = list[Face](), []
+    with one_thread():
+        listed, reduced = list_faces(structure), Reduced(objective)
+        for signs in listed:  # those with the most active rows, which may be refused, come first
+            event = Event(reduced, signs)
+            estimate = _integrate(event, relative=np.inf, seed=0)
+            if estimate is None:
+                raise too_many(f"one face has {event.active.sum()} dependent active rows")
+            faces.append(structure.face(signs, event.dimension))
+            estimates.append(estimate)
+    values, errors = np.transpose(estimates)
+    gap = 1 - values.sum()
+    if abs(gap) > 1e-5 + 5 * errors.sum():
+        raise UnsupportedError(
+            f"the faces' probabilities sum to {values.sum():.6f}: the minimizer is not unique with "
+            "positive probability (repeated columns, or a direction that nothing sees), or the "
+            "model is too ill-conditioned. A GaussianPrior mends both"
+        )
+    shares = errors**2 + 1e-20 * values
+    values = np.clip(values + gap * shares / shares.sum(), 0.5 * values, 1.0)
+    return {faces[k]: float(values[k]) for k in np.argsort(-values, kind="stable")}
+
+
+def face_probability(model: Any, face: Any, *, seed: Any = 0) -> FaceProbability:
+    """The probability of one face, and its standard error, for x of up to 2,000 entries.
+
+    Where many active rows are dependent, the subgradient's part comes from 4,000 random trials
+    and not from an integral, and the error is larger. Where several minimizers exist, this is the
+    probability that one of them is an isolated minimizer on the face.
+
+    Parameters
+    ----------
+    face : Face or array
+        A face of this model's regularizer, or a point on it.
+    seed : int or numpy.random.Generator
+        For the integration points.
+    """
+    objective, seed = _polyhedral(model, "face_probability"), as_seed(seed)
+    structure = objective.structure
+    if objective.n > _ENTRIES:
+        raise TooLargeError(
+            f"face_probability takes x of up to {_ENTRIES:,} entries, got {objective.n:,}"
+        )
+    face = face if isinstance(face, Face) else model.face_of(face)
+    foreign = ValueError(f"face must be a face of this model's regularizer, got {face!r}")
+    if not face.known or face._layout != structure.layout:
+        raise foreign
+    signs = structure.signs_of(face)
+    with one_thread():
+        event = Event(Reduced(objective), signs)
+        if not is_face(structure, signs) or structure.face(signs, event.dimension) != face:
+            raise foreign
+        return FaceProbability(*(_integrate(event, 1e-3, seed) or _by_trials(event, seed)))
+
+
+def _polyhedral(model: Any, caller: str) -> Objective:
+    objective = objective_of(model)
+    objective.require_matrix(caller)
+    if names := objective.function.terms_with(Norms, Sphere, Opaque):
+        raise UnsupportedError(
+            f"{caller} needs a polyhedral regularizer, and {' + '.join(names)} is not polyhedral; "
+            "use sample(...).face_frequencies()"
+        )
+    if objective.n <= _ENTRIES:
+        entries = float(len(objective.target) + objective.structure.rows) * objective.n
+        require_memory(32 * entries, caller, "use a smaller model")
+        check_well_posed(objective)
+    return objective
+
+
+def _integrate(event: Event, relative: float, seed: int) -> tuple[float, float] | None:
+    if not event.possible:
+        return 0.0, 0.0
+    position, subgradient = event.position(), event.subgradient()
+    if not event.possible:
+        return 0.0, 0.0
+    if subgradient is None:
+        return None
+    return probability(position + subgradient, 3e-7, relative, seed)
+
+
+def _by_trials(event: Event, seed: int) -> tuple[float, float]:
+    """By Lemma 2.9 the position is independent of the subgradient, unless Tikhonov ties them."""
+    position, tied = event.position(), bool(event.model.objective.fixed)
+    factor, error = (1.0, 0.0) if tied else probability(position, 3e-7, 1e-3, seed)
+
+    def hit(noise: Array) -> bool:
+        return (not tied or position.contain(noise)) and event.balanced(noise)
+
+    trials = np.random.default_rng(seed).standard_normal((_TRIALS, event.model.size))
+    hits = sum(map(hit, trials))
+    cautious = (hits + 1) / (_TRIALS + 2)  # no hit is no proof of probability zero
+    spread = (cautious * (1 - cautious) / _TRIALS) ** 0.5
+    return factor * hits / _TRIALS, float(np.hypot(factor * spread, error * cautious))

@@ -1,0 +1,89 @@
+"""The source condition of Lemma 3.1."""
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.linalg as la
+import scipy.sparse as sp
+
+from regcvx.arrays import Array, Matrix, dense
+from regcvx.errors import SolverError, UnsupportedError
+from regcvx.objective import objective_of
+from regcvx.operators import column_norms, scale_rows
+from regcvx.resources import one_thread
+from regcvx.solvers.certificate import Balance
+from regcvx.solvers.multipliers import multiplier_variable
+from regcvx.solvers.wellposed import solve_quietly
+
+_SVD_WORK = 2e10
+
+
+def in_support(posterior: Any, x: Any) -> bool:
+    """Whether some data make x the minimizer: whether ∂f(x) meets the range of Aᵀ.
+
+    With a Gaussian prior, A includes its rows. This is a linear program (a cone program where a
+    curved group vanishes), met to 1e-7 of the subgradient's size. The face of x is read as
+    `face_of` reads it, and an x that breaks a constraint is outside the support.
+
+    Examples
+    --------
+    >>> import regcvx as rc
+    >>> lasso = rc.Posterior([[1, 2]], [0], noise_precision=1, regularizer=rc.L1())
+    >>> rc.in_support(lasso, [0, 5]), rc.in_support(lasso, [5, 0])
+    (True, False)
+    """
+    objective = objective_of(posterior, "posterior")
+    objective.require_matrix("in_support")
+    structure, count = objective.structure, objective.random_rows
+    if structure.opaque:
+        raise UnsupportedError("in_support needs the subdifferential, which Custom doesn't give")
+    balance = Balance.at(objective, objective.target, objective.grid.flatten("x", x))
+    if structure.forbidden(balance.signs).any():
+        return False
+    random, fixed = objective.lifted[:count], objective.lifted[count:]
+    misfit = fixed @ balance.z - objective.target[count:]
+    gradient = balance.penalty_gradient + fixed.T @ misfit
+    summands = abs(balance.jacobian).T @ np.abs(balance.slopes) + structure.cost
+    summands += abs(fixed).T @ (np.abs(misfit) + 1e-6 * np.abs(objective.target[count:]))
+    unit = summands.max()
+    if unit == 0:
+        return True
+    with one_thread():
+        return _distance(balance, random, gradient / unit, unit) <= 1e-7
+
+
+def _distance(balance: Balance, random: Matrix, gradient: Array, unit: float) -> float:
+    """From the subdifferential to the range of the random rows' transpose."""
+    subgradient, limits = gradient, list[Any]()
+    if balance.active.any():
+        u, limits = multiplier_variable(balance, unit)
+        subgradient = gradient + balance.jacobian[balance.active].T @ u
+    rows, size = random.shape
+    if max(rows, size) * size**2 <= _SVD_WORK:
+        null = _null_space(dense(random))
+        if not null.shape[1]:
+            return 0.0
+        gap = null.T @ subgradient
+    else:
+        gap = subgradient - _unit_rows(sp.csr_array(random)).T @ cp.Variable(rows)
+    problem = cp.Problem(cp.Minimize(cp.norm_inf(gap)), limits)
+    solve_quietly(problem, tol_gap_abs=1e-10, tol_feas=1e-10, direct_solve_method="faer")
+    if problem.value is None or not np.isfinite(problem.value):
+        raise SolverError("the solver failed on in_support's linear program")
+    return float(problem.value)
+
+
+def _unit_rows(matrix: Matrix) -> Matrix:
+    lengths = column_norms(matrix.T)
+    return scale_rows(1 / np.where(lengths > 0, lengths, 1.0), matrix)
+
+
+def _null_space(matrix: Array) -> Array:
+    """Orthonormal. Only singular values at rounding level count as 0, so a blur has full rank."""
+    matrix = _unit_rows(matrix)
+    sizes = column_norms(matrix)
+    sizes[sizes == 0] = 1.0
+    _, values, right = la.svd(matrix / sizes, full_matrices=len(matrix) < len(sizes))
+    rank = np.sum(values > 2 * max(matrix.shape) ** 0.5 * np.finfo(float).eps * values[0])
+    return np.linalg.qr((right[rank:] / sizes).T)[0]
