@@ -18,12 +18,16 @@ class ActiveSetSolver:
         self.base, self.fallback = objective, ConicSolver(objective)
         structure = objective.structure
         self.kernel = suits_kernel(objective)
-        # On an image, the MAP face is far from a draw's, and a few ADMM iterations are nearer.
-        image = sum(side > 1 for side in objective.grid.shape) > 1 and objective.n > 500
-        self.warmed = image and structure.graph and not (structure.opaque or structure.unary.all())
         self.direct = structure.opaque or (structure.curved and objective.n > 20)
+        # A few ADMM iterations get nearer than the MAP face. They pay where that face is far from
+        # a draw's, as on an image, and where each pivot needs a rank, as general rows do.
+        image = sum(side > 1 for side in objective.grid.shape) > 1 and objective.n > 200
+        if structure.graph:
+            self.warmed = image and not (self.kernel or structure.unary.all())
+        else:
+            self.warmed = structure.rows >= 20 and not structure.curved
         self.batch = max(1, min(512, 4096 // objective.n)) if self.kernel else 1
-        if self.warmed and not self.kernel:
+        if self.warmed and not self.direct:
             self.batch = 10
 
     @cached_property
@@ -32,7 +36,8 @@ class ActiveSetSolver:
 
     @cached_property
     def _splitting(self) -> Splitting:
-        return Splitting(self.base, ADMM(iterations=300), np.float32, relaxation=1.8)
+        dtype = np.float32 if self.base.structure.graph else np.float64
+        return Splitting(self.base, ADMM(iterations=300), dtype, relaxation=1.8)
 
     def solve(
         self, objective: Objective, targets: Array, count: int, start: Array | None = None
@@ -42,14 +47,15 @@ class ActiveSetSolver:
         answers = Answers.blank(objective, count)
         if self.kernel:
             answers = finish_batch(objective, targets, count, self._map if start is None else start)
-        if self.warmed and not self.kernel and start is None:
-            run = self._splitting.run(objective, targets)
-            guesses = [(run.x[k], run.signs[k], run.multipliers[k]) for k in range(count)]
-        else:
-            guesses = [(self._map if start is None else start, None, None)] * count
+        run = None
+        if self.warmed and start is None:
+            with np.errstate(all="ignore"):  # single precision can overflow, in extreme units
+                run = self._splitting.run(objective, targets)
         for k in np.flatnonzero(~answers.certified).tolist():
-            x, signs, hint = guesses[k]
-            found = finish(objective, targets[k], x, signs=signs, hint=hint)
+            if run and np.isfinite(run.x[k]).all() and np.isfinite(run.multipliers[k]).all():
+                found = finish(objective, targets[k], run.x[k], 0, run.signs[k], run.multipliers[k])
+            else:
+                found = finish(objective, targets[k], self._map if start is None else start)
             # Where there are many minimizers, give the one that the default solver gives.
             if found is None or not found.certified[0] or found.non_unique[0]:
                 found = self.fallback.solve_one(objective, targets[k])

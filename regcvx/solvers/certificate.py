@@ -92,6 +92,12 @@ class Balance:
         absolute = abs(self.jacobian) if structure.balls else structure.absolute
         return self._misfit_summands + apply(absolute.T, sizes)
 
+    @cached_property
+    def _ceiling(self) -> Array:
+        """The most that counts as summands. Without it, a huge x would excuse its own residual."""
+        pull = apply(self.objective.absolute.T, np.abs(self.y) + 1.0)  # the noise in y has size 1
+        return (pull + self.force).max(axis=-1, keepdims=True) / _ROUNDING_SHARE
+
     def slack(self, u: Array) -> Array:
         """The residual that the crossover accepts: at most a tenth of what is certified."""
         return 1e-12 * self.force + 1e-14 * self.summands(u)
@@ -117,7 +123,7 @@ class Balance:
     def kkt_residual(self, witness: Array) -> Array:
         """The largest relative entry of the residual; infinite where z is infeasible."""
         u = self.admissible(witness)
-        scale = self.force + _ROUNDING_SHARE * self.summands(u)
+        scale = self.force + _ROUNDING_SHARE * np.minimum(self.summands(u), self._ceiling)
         worst = np.max(np.abs(self.residual(u)) / np.where(scale > 0, scale, 1.0), axis=-1)
         broken = self.objective.structure.forbidden(self.signs).any(axis=-1)
         return np.where(broken | ~np.isfinite(worst + scale.sum(axis=-1)), np.inf, worst)

@@ -74,8 +74,11 @@ def _along_trees(graph: Any, lower: Array, upper: Array, u: Array, residual: Arr
 @njit(cache=True)
 def _search(
     graph: Any, lower: Array, upper: Array, u: Array, sense: float, level: Array, queue: Array
-) -> None:
-    """Give each node the number of arcs to one of level 0, along which `sense` can be pushed."""
+) -> int:
+    """Give each node the number of arcs to one of level 0, along which `sense` can be pushed.
+
+    Returns how many nodes were reached; `queue` lists them, nearest first.
+    """
     first, row, other, way = graph
     far = len(level) + 1
     size = done = 0
@@ -92,6 +95,7 @@ def _search(
                 level[other[a]] = level[node] + 1
                 queue[size] = other[a]
                 size += 1
+    return size
 
 
 @njit(cache=True)
@@ -104,24 +108,30 @@ def _drain(
     far = n + 2
     level = np.zeros(n + 1, np.int64)
     queue = np.zeros(n + 1, np.int64)
+    order = np.zeros(n + 1, np.int64)
     waiting = np.zeros(n + 1, np.int8)
     for _ in range(100 + 10 * n):
         for node in range(n):
             level[node] = 0 if sense * residual[node] < -0.25 * slack[node] else far
-        _search(graph, lower, upper, u, sense, level, queue)
+        reached = _search(graph, lower, upper, u, sense, level, order)
+        # The farthest go first, so that one pass gathers all that lies along a path.
+        waiting[:], pending = 0, False
         start = size = 0
-        for node in range(n):
-            waiting[node] = sense * residual[node] > 0.25 * slack[node] and level[node] < far
-            if waiting[node]:
-                queue[size] = node
+        for k in range(reached - 1, -1, -1):
+            node = order[k]
+            if level[node] > 0:
+                pending = pending or sense * residual[node] > 0.25 * slack[node]
+                waiting[node], queue[size] = 1, node
                 size += 1
-        if size == 0:
+        if not pending:
             return
         relabels = 0
         while size > 0 and relabels < 10 + n // 2:
             node = queue[start]
             start, size = (start + 1) % (n + 1), size - 1
             waiting[node] = 0
+            if sense * residual[node] <= 0.25 * slack[node]:
+                continue
             lowest = far
             for a in range(first[node], first[node + 1]):
                 r, to, towards = row[a], other[a], sense * way[a]

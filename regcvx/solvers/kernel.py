@@ -12,34 +12,15 @@ from numba import njit
 
 from regcvx.arrays import Array
 from regcvx.solvers.flow import adjacency, route
-
-_compiled = njit(cache=True, error_model="numpy")
-# Sums may be regrouped to vectorize; their order is still the same in every call.
-_vectorized = njit(cache=True, error_model="numpy", fastmath={"reassoc", "contract"})
-
-
-@_vectorized
-def _dot(row: Array, x: Array) -> float:
-    total = 0.0
-    for j in range(len(row)):
-        total += row[j] * x[j]
-    return total
-
-
-@_vectorized
-def _gradients(matrix: Array, x: Array, y: Array, gradient: Array, summands: Array) -> None:
-    """Mᵀ(M x − y), more accurately than through MᵀM, and the size of what it sums."""
-    n = matrix.shape[1]
-    for j in range(n):
-        gradient[j] = summands[j] = 0.0
-    for i in range(matrix.shape[0]):
-        misfit, size = -y[i], abs(y[i])
-        for j in range(n):
-            misfit += matrix[i, j] * x[j]
-            size += abs(matrix[i, j] * x[j])
-        for j in range(n):
-            gradient[j] += matrix[i, j] * misfit
-            summands[j] += abs(matrix[i, j]) * size
+from regcvx.solvers.kernel_algebra import (
+    compiled,
+    dot,
+    gradients,
+    newton,
+    quick_gradient,
+    refactor,
+    workspace,
+)
 
 
 @njit(cache=True, inline="always")
@@ -50,7 +31,7 @@ def _root(parent: Array, node: int) -> int:
     return node
 
 
-@_compiled
+@compiled
 def _settle(rows: Any, x: Array, signs: Array, labels: Array, parent: Array) -> int:
     """Put x on the rows of sign 0 and label its free regions; their number, or −1 on a conflict."""
     head, tail, offset, _, _ = rows
@@ -87,64 +68,7 @@ def _settle(rows: Any, x: Array, signs: Array, labels: Array, parent: Array) -> 
             return count
 
 
-@_vectorized
-def _factor(gram: Array, labels: Array, count: int, sums: Array, factor: Array) -> bool:
-    """Cholesky factor of MᵀM on the regions; False if a pivot had to be raised to go on."""
-    n = gram.shape[0]
-    for a in range(count):
-        for j in range(n):
-            sums[a, j] = 0.0
-        for b in range(count + 1):
-            factor[a, b] = 0.0
-    for i in range(n):
-        if labels[i] >= 0:
-            source, total = gram[i], sums[labels[i]]
-            for j in range(n):
-                total[j] += source[j]
-            factor[labels[i], count] += gram[i, i]
-    for j in range(n):
-        if labels[j] >= 0:
-            for a in range(labels[j], count):
-                factor[a, labels[j]] += sums[a, j]
-    sound = True
-    for a in range(count):
-        least = 1e-11 * factor[a, count] + 1e-200
-        for b in range(a + 1):
-            value = factor[a, b]
-            for k in range(b):
-                value -= factor[a, k] * factor[b, k]
-            if b < a:
-                factor[a, b] = value / factor[b, b]
-            else:
-                sound = sound and value > 100 * least
-                factor[a, a] = np.sqrt(max(value, least))
-    return sound
-
-
-@_vectorized
-def _newton(
-    factor: Array, labels: Array, count: int, gradient: Array, w: Array, step: Array
-) -> None:
-    n = len(step) - 1
-    for a in range(count):
-        w[a] = 0.0
-    for j in range(n):
-        if labels[j] >= 0:
-            w[labels[j]] -= gradient[j]
-    for a in range(count):
-        value = w[a]
-        for k in range(a):
-            value -= factor[a, k] * w[k]
-        w[a] = value / factor[a, a]
-    for a in range(count - 1, -1, -1):
-        w[a] /= factor[a, a]
-        for k in range(a):
-            w[k] -= factor[a, k] * w[a]
-    for j in range(n):
-        step[j] = w[labels[j]] if labels[j] >= 0 else 0.0
-
-
-@_compiled
+@compiled
 def _add_slopes(rows: Any, signs: Array, gradient: Array) -> None:
     head, tail, _, lower, upper = rows
     for r in range(len(head)):
@@ -154,7 +78,7 @@ def _add_slopes(rows: Any, signs: Array, gradient: Array) -> None:
             gradient[tail[r]] -= slope
 
 
-@_compiled
+@compiled
 def _first_kink(rows: Any, x: Array, signs: Array, step: Array) -> tuple[float, int]:
     head, tail, offset, _, _ = rows
     time, first = np.inf, -1
@@ -167,7 +91,7 @@ def _first_kink(rows: Any, x: Array, signs: Array, step: Array) -> tuple[float, 
     return time, first
 
 
-@_compiled
+@compiled
 def _release(rows: Any, gram: Array, x: Array, signs: Array, gradient: Array, step: Array) -> bool:
     """A first step along a cut; False, with nothing changed, if it isn't clearly downhill."""
     head, tail, _, lower, upper = rows
@@ -177,7 +101,7 @@ def _release(rows: Any, gram: Array, x: Array, signs: Array, gradient: Array, st
         if step[i] != 0:
             slope += gradient[i] * step[i]
             size += abs(gradient[i])
-            curvature += step[i] * _dot(gram[i], step)
+            curvature += step[i] * dot(gram[i], step)
     cut = False
     for r in range(len(head)):
         rate = step[head[r]] - step[tail[r]]
@@ -194,7 +118,7 @@ def _release(rows: Any, gram: Array, x: Array, signs: Array, gradient: Array, st
     return True
 
 
-@_compiled
+@compiled
 def _balance(
     rows: Any, graph: Any, signs: Array, gradient: Array, slack: Array, u: Array, step: Array
 ) -> bool:
@@ -217,7 +141,7 @@ def _balance(
     return route(graph, low, high, u, residual, slack, step)
 
 
-@_compiled
+@compiled
 def _has_ties(rows: Any, gram: Array, pull: Array, x: Array, signs: Array) -> bool:
     """Whether an inactive row vanishes to within rounding."""
     head, tail, offset, _, _ = rows
@@ -232,7 +156,7 @@ def _has_ties(rows: Any, gram: Array, pull: Array, x: Array, signs: Array) -> bo
     return False
 
 
-@_compiled
+@compiled
 def _solve(
     matrix: Array,
     gram: Array,
@@ -241,8 +165,7 @@ def _solve(
     y: Array,
     x: Array,
     u: Array,
-    sums: Array,
-    factor: Array,
+    work: Any,
 ) -> int:
     """Take x to the minimizer and fill in u; the dimension, or −1 on giving up."""
     head, tail, offset, _, _ = rows
@@ -254,7 +177,7 @@ def _solve(
         np.zeros(n + 1, np.int64),
         np.zeros(n + 1, np.int64),
     )
-    _gradients(matrix, step, y, pull, sizes)
+    gradients(matrix, step, y, pull, sizes)
     for r in range(p):
         signs[r] = int(np.sign(x[head[r]] - x[tail[r]] - offset[r]))
     count, sound = 0, True
@@ -265,13 +188,12 @@ def _solve(
             count = _settle(rows, x, signs, labels, parent)
             if count < 0:
                 break
-            sound = _factor(gram, labels, count, sums, factor)
+            sound = refactor(gram, labels, count, work)
             stale, stationary, refinements = False, False, 0
         if refinements:
-            _gradients(matrix, x, y, gradient, sizes)
+            gradients(matrix, x, y, gradient, sizes)
         else:
-            for j in range(n):
-                gradient[j] = _dot(gram[j], x) + pull[j]
+            quick_gradient(gram, x, pull, work, gradient)
         _add_slopes(rows, signs, gradient)
         if stationary:
             for j in range(n):
@@ -283,7 +205,7 @@ def _solve(
                 return count if generic else -1
             stationary, refinements = False, 1
             continue
-        _newton(factor, labels, count, gradient, w, step)
+        newton(work[2], labels, count, gradient, w, step)
         time, first = _first_kink(rows, x, signs, step)
         size = moved = 0.0
         for j in range(n):
@@ -300,7 +222,7 @@ def _solve(
     return -1
 
 
-@_compiled
+@compiled
 def cross_over(
     matrix: Array, gram: Array, rows: Any, targets: Array, start: Array
 ) -> tuple[Array, Array, Array]:
@@ -312,9 +234,9 @@ def cross_over(
     graph = adjacency(n, rows[0], rows[1])
     x, u = np.zeros((count, n + 1)), np.zeros((count, len(rows[0])))
     dimensions = np.zeros(count, np.int64)
-    sums, factor = np.empty((n, n)), np.empty((n, n + 1))
+    work = workspace(n)
     for k in range(count):
         for j in range(n):
-            x[k, j] = start[j]
-        dimensions[k] = _solve(matrix, gram, rows, graph, targets[k], x[k], u[k], sums, factor)
+            x[k, j], work[3][j] = start[j], -1  # no draw inherits another's rounding
+        dimensions[k] = _solve(matrix, gram, rows, graph, targets[k], x[k], u[k], work)
     return x[:, :n], u, dimensions

@@ -103,7 +103,8 @@ class Answers:
             reason = (
                 "a Custom term has no certificate, and its faces are unknown"
                 if objective.structure.opaque
-                else "no attempt reached a relative KKT residual of 1e-9"
+                else "no attempt reached a relative KKT residual of 1e-9. If A is nearly singular, "
+                "more regularization or a GaussianPrior helps"
             )
             warn(
                 f"{stalled} of {total} results could not be certified: {reason}. "

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from regcvx.arrays import Array, Grid, Matrix, dense
 from regcvx.objective import Objective
-from regcvx.operators import differences, gram_entries, identity, symmetric_lu
+from regcvx.operators import differences, gram_entries, identity, stack, symmetric_lu
 from regcvx.resources import require_memory
 
 _WOODBURY_ROWS = 9000  # its inverse then takes 650 MB
@@ -34,10 +34,13 @@ def linear_solver(
     if n <= 300 or (not sp.issparse(matrix) and n <= 2 * matrix.shape[0]):
         return _inverse(objective, rows, rho, dtype)
     fill = gram_entries(matrix) + gram_entries(rows)
-    if fill > 100 * n and matrix.shape[0] <= min(n, _WOODBURY_ROWS):
-        spectrum = _cosine_spectrum(rows, objective.grid)
-        if spectrum is not None:
-            return _woodbury(matrix, rho * spectrum, objective.grid, dtype)
+    # The first rows go into a low-rank update, and the rest must be diagonal in cosines.
+    for count in (len(objective.data.target), matrix.shape[0]):
+        if fill > 100 * n and count <= min(n, _WOODBURY_ROWS):
+            rest = stack([rho**0.5 * sp.csr_array(rows), matrix[count:]])
+            spectrum = _cosine_spectrum(rest, objective.grid)
+            if spectrum is not None:
+                return _woodbury(matrix[:count], spectrum, objective.grid, dtype)
     if fill <= 100 * n or method == "direct":
         return _sparse_factor(matrix, rows, rho, fill)
     return _conjugate_gradients(objective, rows, rho)
@@ -108,7 +111,7 @@ class _Cosine:
 
 
 def _woodbury(matrix: Matrix, spectrum: Array, grid: Grid, dtype: Any) -> System:
-    """With S = ρKᵀK diagonal in cosines, one inverse of the size of the data serves all draws."""
+    """With the rest, S, diagonal in cosines, one inverse of the data's size serves all draws."""
     signature = np.ones(matrix.shape[0])
     if spectrum.flat[0] <= 1e-12 * spectrum.max():
         # TV alone is blind to constants: lend S that direction, and take it back in the update.

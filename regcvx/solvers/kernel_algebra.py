@@ -1,0 +1,129 @@
+"""The compiled crossover's linear algebra: MᵀM on regions, kept up to date as they change.
+
+A region is known by its first entry. A pivot changes one or two regions, so only their sums, and
+the rows of the Cholesky factor from theirs on, are computed again.
+"""
+
+from typing import Any
+
+import numpy as np
+from numba import njit
+
+from regcvx.arrays import Array
+
+compiled = njit(cache=True, error_model="numpy")
+# Sums may be regrouped to vectorize; their order is still the same in every call.
+vectorized = njit(cache=True, error_model="numpy", fastmath={"reassoc", "contract"})
+
+
+@vectorized
+def dot(row: Array, x: Array) -> float:
+    total = 0.0
+    for j in range(len(row)):
+        total += row[j] * x[j]
+    return total
+
+
+@vectorized
+def gradients(matrix: Array, x: Array, y: Array, gradient: Array, summands: Array) -> None:
+    """Mᵀ(M x − y), more accurately than through MᵀM, and the size of what it sums."""
+    n = matrix.shape[1]
+    for j in range(n):
+        gradient[j] = summands[j] = 0.0
+    for i in range(matrix.shape[0]):
+        misfit, size = -y[i], abs(y[i])
+        for j in range(n):
+            misfit += matrix[i, j] * x[j]
+            size += abs(matrix[i, j] * x[j])
+        for j in range(n):
+            gradient[j] += matrix[i, j] * misfit
+            summands[j] += abs(matrix[i, j]) * size
+
+
+@compiled
+def workspace(n: int) -> Any:
+    """What `refactor` keeps. Of the square arrays, only the rows in use are ever touched."""
+    sums, reduced, factor = np.empty((n, n)), np.empty((n, n)), np.empty((n, n + 1))
+    return sums, reduced, factor, np.full(n, -1), np.zeros(n, np.int64), np.zeros(n)
+
+
+@vectorized
+def refactor(gram: Array, labels: Array, count: int, work: Any) -> bool:
+    """The Cholesky factor of MᵀM on the regions; False if a pivot had to be raised to go on."""
+    sums, reduced, factor, owner, firsts, traces = work
+    n, unchanged = gram.shape[0], count
+    changed, total = np.zeros(n + 1, np.bool_), np.zeros(count + 1)
+    seen = 0
+    for i in range(n):
+        if labels[i] == seen:
+            firsts[seen] = i
+            seen += 1
+        first = firsts[labels[i]] if labels[i] >= 0 else -1
+        if first != owner[i]:
+            changed[first] = changed[owner[i]] = True
+            owner[i] = first
+    seen = 0
+    for i in range(n):
+        if changed[i]:
+            unchanged = min(unchanged, seen)
+        seen += owner[i] == i
+        if owner[i] >= 0 and changed[owner[i]]:
+            source, row = gram[i], sums[owner[i]]
+            if owner[i] == i:
+                row[:], traces[i] = 0.0, 0.0
+            for j in range(n):
+                row[j] += source[j]
+            traces[owner[i]] += gram[i, i]
+    for a in range(count):
+        if changed[firsts[a]]:
+            total[:] = 0.0
+            for j in range(n):
+                total[labels[j]] += sums[firsts[a], j]
+            for b in range(count):
+                reduced[firsts[a], firsts[b]] = reduced[firsts[b], firsts[a]] = total[b]
+    sound = True
+    for a in range(count):
+        row, least = factor[a], 1e-11 * traces[firsts[a]] + 1e-200
+        for b in range(a + 1 if a >= unchanged else 0):
+            value, other = reduced[firsts[a], firsts[b]], factor[b]
+            for k in range(b):
+                value -= row[k] * other[k]
+            row[b] = value / other[b] if b < a else np.sqrt(max(value, least))
+        sound = sound and row[a] ** 2 > 100 * least
+    return sound
+
+
+@vectorized
+def quick_gradient(gram: Array, x: Array, pull: Array, work: Any, gradient: Array) -> None:
+    """MᵀM x + pull, for an x that is flat on the regions."""
+    sums, _, _, owner, _, _ = work
+    for j in range(len(pull)):
+        gradient[j] = pull[j]
+    for i in range(len(pull)):
+        if x[i] != 0 and (owner[i] == i or owner[i] < 0):
+            row, value = (sums[i] if owner[i] == i else gram[i]), x[i]
+            for j in range(len(pull)):
+                gradient[j] += value * row[j]
+
+
+@vectorized
+def newton(
+    factor: Array, labels: Array, count: int, gradient: Array, w: Array, step: Array
+) -> None:
+    n = len(step) - 1
+    for a in range(count):
+        w[a] = 0.0
+    for j in range(n):
+        if labels[j] >= 0:
+            w[labels[j]] -= gradient[j]
+    for a in range(count):
+        value = w[a]
+        for k in range(a):
+            value -= factor[a, k] * w[k]
+        w[a] = value / factor[a, a]
+    for a in range(count - 1, -1, -1):
+        w[a] /= factor[a, a]
+        for k in range(a):
+            w[k] -= factor[a, k] * w[a]
+    for j in range(n):
+        step[j] = w[labels[j]] if labels[j] >= 0 else 0.0

@@ -1,0 +1,1 @@
+"""Evidence, through the public interface alone: claims, experiments and benchmarks."""

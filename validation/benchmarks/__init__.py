@@ -1,0 +1,1 @@
+"""Speed as ratios within one run, with each method's accuracy beside its time."""

@@ -1,0 +1,73 @@
+"""Time and peak memory at ten times the usual size. Each case has a process to itself."""
+
+import multiprocessing
+import resource
+import sys
+import time
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import regcvx as rc
+from validation.report import Report, table
+
+
+def _deblurring(n: int) -> Any:
+    return rc.testproblems.deblurring(n).posterior(20 * rc.TV())
+
+
+def _denoising(n: int) -> Any:
+    rng = np.random.default_rng(0)
+    signal = np.repeat(rng.normal(size=n // 100), 100) + 0.2 * rng.normal(size=n)
+    return rc.RegularizedGaussian(signal, 0.04, regularizer=20 * rc.TV())
+
+
+def _tomography(size: int) -> Any:
+    return rc.testproblems.tomography(size).posterior(10 * rc.TV() + rc.NonNegative())
+
+
+_CASES: list[tuple[str, Any, tuple[int, int], Any, tuple[int, int]]] = [
+    ("deblurring", _deblurring, (128, 1280), "active-set", (200, 200)),
+    ("deblurring", _deblurring, (128, 1280), "clarabel", (10, 10)),
+    ("1-D TV denoising", _denoising, (10_000, 100_000), "active-set", (20, 20)),
+    ("1-D TV denoising", _denoising, (10_000, 100_000), "clarabel", (5, 5)),
+    ("CT, pixels a side", _tomography, (100, 316), rc.ADMM(200, 200), (16, 16)),
+    ("deblurring", _deblurring, (128, 128), "active-set", (10_000, 100_000)),
+]
+
+
+def _peak_bytes() -> float:
+    status = Path("/proc/self/status")
+    if status.exists():  # on Linux, ru_maxrss starts from the parent's
+        return 1024 * float(status.read_text().split("VmHWM:")[1].split()[0])
+    unit = 1 if sys.platform == "darwin" else 1024
+    return unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+def _measure(build: Any, size: int, solver: Any, draws: int) -> list[str]:
+    for small in (_deblurring(16), _denoising(300)):  # load the compiled kernels
+        small.sample(1, seed=0, progress=False)
+    began = time.perf_counter()
+    samples = build(size).sample(draws, seed=0, solver=solver, progress=False)
+    seconds = time.perf_counter() - began
+    memory = [f"{count / 1e6:,.0f}" for count in (_peak_bytes(), samples.x.nbytes)]
+    return [f"{seconds:.3g}", *memory, f"{samples.certified.mean():.0%}"]
+
+
+def run(report: Report) -> None:
+    rows = []
+    for name, build, sizes, solver, counts in _CASES:
+        for size, draws in zip(sizes, counts, strict=True):
+            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+                found = pool.submit(_measure, build, size, solver, draws).result()
+            label = "ADMM, 200 iterations" if isinstance(solver, rc.ADMM) else solver
+            rows.append([name, f"{size:,}", label, f"{draws:,}", *found])
+            print(" | ".join(rows[-1]), flush=True)
+    header = ["problem", "size", "solver", "draws", "seconds", "peak MB", "MB of x", "certified"]
+    report.add(
+        "## Growth",
+        "Times include building the problem. Peak memory is the whole process's, libraries included.",
+        table(header, rows),
+    )

@@ -1,0 +1,38 @@
+"""A module for each result of the paper. Each has `check(suite)`."""
+
+from validation.claims import (
+    admm_convergence,
+    agreement,
+    face_density,
+    face_dimension,
+    face_frequencies,
+    full_support,
+    gaussians,
+    group_sparsity,
+    hierarchical,
+    prior_scaling,
+    quarter_disc,
+    smoothness,
+    source_condition,
+    subdifferential,
+)
+
+MODULES = {
+    module.__name__.rpartition(".")[2]: module
+    for module in (
+        gaussians,
+        full_support,
+        smoothness,
+        quarter_disc,
+        group_sparsity,
+        face_frequencies,
+        subdifferential,
+        face_density,
+        source_condition,
+        prior_scaling,
+        face_dimension,
+        hierarchical,
+        agreement,
+        admm_convergence,
+    )
+}

@@ -1,0 +1,1 @@
+"""The three experiments of Section 5, a module each."""

@@ -1,0 +1,43 @@
+"""A Markdown report and its figures, in one folder."""
+
+import io
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+from matplotlib.figure import Figure
+from PIL import Image  # Matplotlib depends on it
+
+
+def new_figure(rows: int, columns: int, size: tuple[float, float], **layout: Any) -> Any:
+    """The axes of a new figure, as a 2-D array."""
+    figure = Figure(figsize=size, layout="constrained")
+    return figure.subplots(rows, columns, squeeze=False, **layout)
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    lines = [header, ["---"] * len(header), *rows]
+    cells = ((str(cell).replace("|", r"\|") for cell in line) for line in lines)
+    return "\n".join("| " + " | ".join(line) + " |" for line in cells)
+
+
+class Report:
+    def __init__(self, folder: Path, name: str) -> None:
+        self.path, self.parts = folder / f"{name}.md", list[str]()
+        (folder / "figures").mkdir(parents=True, exist_ok=True)
+
+    def add(self, *paragraphs: str) -> None:
+        self.parts += paragraphs
+
+    def figure(self, axes: Any, name: str, caption: str) -> None:
+        """Saved with a palette, which keeps the file small."""
+        buffer = io.BytesIO()
+        axes.flat[0].figure.savefig(buffer, format="png", dpi=90)
+        image = Image.open(buffer).convert("RGB")
+        image = image.quantize(256, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
+        image.save(self.path.parent / "figures" / f"{name}.png", optimize=True)
+        self.add(f"![{caption}](figures/{name}.png)")
+
+    def write(self, *opening: str) -> None:
+        self.path.write_text("\n\n".join([*opening, *self.parts]) + "\n", encoding="utf-8")
+        print(f"wrote {self.path}")
