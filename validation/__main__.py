@@ -25,8 +25,8 @@ def main(arguments: list[str] | None = None) -> int:
         MODULES[name].check(suite)
     failed = sum(not line.passed for line in suite.lines)
     verdict = (
-        f"{len(suite.lines) - failed} of {len(suite.lines)} checks passed. For any seed, the chance "
-        f"of a false alarm is at most {FALSE_ALARM:.0%}."
+        f"{len(suite.lines) - failed} of {len(suite.lines)} checks passed. For any seed, the "
+        f"chance of a false alarm is at most {FALSE_ALARM:.0%}."
     )
     command = f"python -m validation --seed {options.seed}" + " --full" * options.full
     suite.report.write(

@@ -98,9 +98,14 @@ class Program:
         pieces = [p for p in objective.function.pieces if not isinstance(p, Quadratic)]
         scale = 1 / (self.curvature * unit**2)
         penalty, limits = expression([_balanced(p).scaled(scale) for p in pieces], self.x, unit)
-        if pieces and not gram and self.data.size * (objective.n + objective.structure.rows) > 4e6:
+        if (
+            pieces
+            and not gram
+            and self.data.size * (objective.n + objective.structure.rows) > 1.5e8
+        ):
             # CVXPY makes a dense table of the objective's variables against the parameters'
-            # entries. Bounding the penalty by one variable keeps that table to a row.
+            # entries. Bounding the penalty by one variable keeps that table to a row, at the
+            # price of a dense constraint, which can double the solver's time.
             bound, count = cp.Variable(), max(objective.structure.rows, objective.n) ** 0.5
             penalty, limits = count * bound, [*limits, penalty / count <= bound]
         if not objective.structure.opaque:  # a Custom term never meets a Gibbs chain

@@ -68,6 +68,6 @@ def run(report: Report) -> None:
     header = ["problem", "size", "solver", "draws", "seconds", "peak MB", "MB of x", "certified"]
     report.add(
         "## Growth",
-        "Times include building the problem. Peak memory is the whole process's, libraries included.",
+        "Times include building the problem. Peak memory is the whole process's.",
         table(header, rows),
     )

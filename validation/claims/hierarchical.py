@@ -78,5 +78,5 @@ def _deblurring(suite: Suite) -> None:
 
 
 def _run(suite: Suite, model: rc.Posterior, draws: int, noise: rc.Gamma, **more: Any) -> rc.Chains:
-    settings = {"solver": "active-set", "n_jobs": suite.jobs, "progress": False} | more
-    return rc.gibbs(model, draws, noise_precision=noise, seed=suite.rng, **settings)
+    settings: dict[str, Any] = {"solver": "active-set", "n_jobs": suite.jobs, "progress": False}
+    return rc.gibbs(model, draws, noise_precision=noise, seed=suite.rng, **settings | more)

@@ -91,11 +91,11 @@ def _accuracy(study: Study, model: rc.Posterior) -> None:
 
 
 def _hyperpriors(study: Study, model: rc.Posterior) -> None:
-    means, variances = 10.0 ** np.arange(-1, 5), 10.0 ** np.arange(-4, 11, 2)
+    means, variances = 10.0 ** np.arange(-1, 5), 10.0 ** np.arange(-6, 11, 2)
     draws, ratio = study.size(100, 1000), np.zeros((len(variances), len(means)))
     held = ratio.copy()
     for i, j in np.ndindex(ratio.shape):
-        hyperprior = rc.Gamma(means[j] ** 2 / variances[i], means[j] / variances[i])
+        hyperprior = rc.Gamma(float(means[j] ** 2 / variances[i]), float(means[j] / variances[i]))
         priors: dict[str, Any] = {"noise_precision": _VAGUE, "strength": hyperprior, "warmup": 50}
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", rc.CollapseWarning)  # a tight, huge γ does just that

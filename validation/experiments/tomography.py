@@ -10,7 +10,7 @@ _STRENGTHS = (10, 50, 100)
 
 
 def run(study: Study) -> None:
-    size, draws, report = study.size(50, 100), study.size(48, 500), study.report
+    size, draws, report = 100, study.size(16, 500), study.report
     problem, solver = rc.testproblems.tomography(size), rc.ADMM(iterations=200, rho=200)
     report.add(
         "## 5.3 Underdetermined tomography",
