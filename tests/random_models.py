@@ -88,9 +88,9 @@ def random_model(seed, kinds):
     )
 
 
-def plain_solve(model, *arguments):
+def plain_solve(model, *arguments, **more):
     """CVXPY's own answer: (objective, flat x)."""
-    problem = model.to_cvxpy(*arguments)
+    problem = model.to_cvxpy(*arguments, **more)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         problem.solve(solver=cp.CLARABEL)

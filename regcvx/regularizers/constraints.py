@@ -5,7 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from regcvx.arrays import Grid, as_array, as_count, as_matrix, as_number, broadcast, check_columns
+from regcvx.arrays import (
+    Grid,
+    as_array,
+    as_count,
+    as_flag,
+    as_matrix,
+    as_number,
+    broadcast,
+    check_columns,
+)
 from regcvx.operators import differences, identity, second_differences
 from regcvx.regularizers.base import Term
 from regcvx.regularizers.pieces import Kinks, Piece, Sphere
@@ -81,6 +90,9 @@ class Monotone(Term):
 
     decreasing: bool = False
     axis: int | None = None
+
+    def __post_init__(self) -> None:
+        self._store(decreasing=as_flag("decreasing", self.decreasing))
 
     def _pieces(self, grid: Grid) -> list[Piece]:
         matrix = differences(grid, [_axis(self, self.axis, grid)])

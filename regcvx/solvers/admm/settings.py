@@ -2,7 +2,7 @@
 
 from dataclasses import KW_ONLY, dataclass, fields
 
-from regcvx.arrays import as_count, as_number
+from regcvx.arrays import as_count, as_flag, as_number
 
 
 @dataclass(frozen=True)
@@ -44,6 +44,8 @@ class ADMM:
         for name in ("rho", "tolerance"):
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, as_number(name, getattr(self, name)))
+        for name in ("adaptive", "direct_tv"):
+            object.__setattr__(self, name, as_flag(name, getattr(self, name)))
         if self.linear_solver not in ("auto", "direct", "cg"):
             raise ValueError(
                 f"linear_solver must be 'auto', 'direct' or 'cg', got {self.linear_solver!r}"

@@ -1,0 +1,77 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import regcvx as rc
+from tests.helpers import VAGUE, assert_close, assert_same_draws, blur, denoise, normal
+
+FIXTURES = Path(__file__).parents[1] / "data"
+
+
+def image_draws():
+    return denoise(normal(2, 3), 0.5 * rc.TV() + rc.NonNegative(), order="F").sample(4, seed=2**70)
+
+
+def chains():
+    model = blur(rc.TV(), 8, prior=rc.GaussianPrior(1))
+    return rc.gibbs(model, 3, warmup=1, noise_precision=VAGUE, prior_precision=VAGUE, seed=0)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        image_draws,
+        chains,
+        lambda: blur(None).sample(2, solver=rc.ADMM(2)),
+        lambda: rc.gibbs(blur(rc.TV()), 2, warmup=0, strength=VAGUE, seed=0),
+        lambda: rc.sample_continuous(blur(rc.TV()), 3, method="metropolis", warmup=5),
+    ],
+)
+def test_round_trip(tmp_path, make):
+    result = make()
+    result.save(tmp_path / "run")
+    loaded = rc.load(tmp_path / "run")
+    assert_same_draws(loaded, result)
+    assert (loaded.settings, loaded.versions) == (result.settings, result.versions)
+    assert np.array_equal(loaded.bound_probability(), result.bound_probability())
+    assert [path.name for path in tmp_path.iterdir()] == ["run"]
+    with np.load(tmp_path / "run", allow_pickle=False) as archive:
+        assert all(archive[name].dtype != object for name in archive)
+
+
+@pytest.mark.parametrize(("name", "make"), [("samples", image_draws), ("chains", chains)])
+def test_version_1_files_open_and_their_seed_still_gives_their_draws(name, make):
+    loaded, fresh = rc.load(FIXTURES / f"{name}-v1.npz"), make()
+    assert type(loaded) is type(fresh) and loaded.seed == fresh.seed and loaded.certified.all()
+    assert_close(loaded.x, fresh.x, 1e-9)
+    assert loaded.face_frequencies() == fresh.face_frequencies()
+    assert loaded.summary().splitlines()[:3] == fresh.summary().splitlines()[:3]
+
+
+def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
+    def fail(file, **_):
+        file.write(b"half")
+        raise OSError("no space left")
+
+    (tmp_path / "run.npz").write_bytes(b"old")
+    monkeypatch.setattr(np, "savez", fail)
+    with pytest.raises(OSError, match="no space"):
+        image_draws().save(tmp_path / "run.npz")
+    assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"old"]
+
+
+@pytest.mark.parametrize("damage", ["empty", "cut", "flipped", "foreign", "short", "newer"])
+def test_bad_files_get_a_clear_error(tmp_path, damage):
+    source, path = FIXTURES / "samples-v1.npz", tmp_path / "run.npz"
+    content, arrays = source.read_bytes(), dict(np.load(source))
+    at = content.index(arrays["kkt_residual"].tobytes())
+    raw = {"empty": b"", "cut": content[:-50], "flipped": content[:at] + b"!?" + content[at + 2 :]}
+    edited = {
+        "foreign": {"x": arrays["x"]},
+        "short": arrays | {"x": arrays["x"][:2]},
+        "newer": arrays | {"format_version": 2},
+    }
+    path.write_bytes(raw[damage]) if damage in raw else np.savez(path, **edited[damage])
+    with pytest.raises(rc.FileFormatError, match="newer" if damage == "newer" else "damaged"):
+        rc.load(path)

@@ -1,0 +1,56 @@
+import numpy as np
+import pytest
+
+import regcvx as rc
+from tests.helpers import blur, denoise, normal
+
+
+@pytest.mark.parametrize(
+    "f", [rc.TV(), rc.TV() + rc.NonNegative(), rc.GroupNorm(np.arange(128).reshape(-1, 4))]
+)
+def test_a_slightly_moved_minimizer_is_rejected(f):
+    model = blur(20 * f, 128)
+    solution = model.solve()
+    assert model.certify(solution.x).certified
+    moved = solution.x + 1e-8 * (solution.x == solution.x.max())
+    assert model.face_of(moved) == solution.face
+    assert not model.certify(moved).certified
+
+
+def test_the_minimizers_of_neighbouring_faces_are_rejected():
+    model = blur(20 * rc.TV(), 128)
+    best = model.solve()
+    for jump in np.flatnonzero(np.diff(best.x)):
+        closed = rc.Polyhedron(E=np.diff(np.eye(128), axis=0)[[jump]], e=0)
+        rival = blur(20 * rc.TV() + closed, 128).solve()
+        assert rival.certified and rival.objective > best.objective
+        assert not model.certify(rival.x).certified
+
+
+def test_dependent_rows_need_a_feasible_flow():
+    """Each pixel alone could be held to its neighbours, but the left half as a whole can't."""
+    y = np.repeat([[0.6, 0.6, -0.6, -0.6]], 4, axis=0)
+    assert not denoise(y, rc.TV()).certify(np.zeros((4, 4))).certified
+    assert denoise(y, 1.21 * rc.TV()).certify(np.zeros((4, 4))).certified
+
+
+def test_the_least_infeasibility_is_rejected():
+    solution = denoise([-1.0, 1.0], rc.NonNegative()).certify([-1e-300, 1.0])
+    assert not solution.certified and solution.kkt_residual == np.inf and not solution.face.known
+
+
+def test_an_entry_in_a_small_unit_is_checked_on_its_own_scale():
+    model = rc.Posterior(np.diag([1e6, 1e-6]), [1.0, 1.0], noise_precision=1)
+    assert model.certify([1e-6, 1e6]).certified
+    assert not model.certify([1e-6, 1.0001e6]).certified
+
+
+def test_a_huge_x_does_not_excuse_its_residual():
+    """The blur's condition number is 5e13: nothing finds its least-squares solution."""
+    with pytest.warns(rc.UncertifiedWarning, match="nearly singular"):
+        assert not blur(None, 128).solve().certified
+
+
+def test_admm_is_never_marked_certified():
+    solution = denoise(normal(5), rc.L1()).solve(solver=rc.ADMM(5000))
+    assert not solution.certified and np.isnan(solution.kkt_residual)

@@ -1,0 +1,106 @@
+import numpy as np
+import pytest
+from matplotlib.image import imread
+from scipy.io import loadmat, savemat
+
+import regcvx as rc
+from regcvx.cli import main
+from tests.helpers import assert_close, assert_same_draws, normal
+
+A, b = normal(8, 6), normal(8, seed=1)
+COMMON = "--noise-precision 4 --draws 3 --seed 0"
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    savemat("p.mat", {"A": A, "b": b[:, None], "note": "text"})
+    np.savez("p.npz", K=A, y=b, weights=np.full(8, 4))
+    return tmp_path
+
+
+def run(line):
+    try:
+        return main(line.split())
+    except SystemExit as stop:
+        return stop.code
+
+
+def expected(f, solver="clarabel", **more):
+    model = rc.Posterior(A, b, noise_precision=4, regularizer=f, **more)
+    return model.sample(3, seed=0, solver=solver)
+
+
+def test_demo(capsys):
+    assert run("demo --draws 20") == run("demo --draws 20") == 0
+    assert "20 of 20" in capsys.readouterr().out and imread("regcvx-demo.png").std() > 0.05
+
+
+def test_mat_files_are_column_major():
+    assert run(f"sample p.mat {COMMON} --tv 2 --shape 2 3 --out d.mat --plot d.png") == 0
+    assert_close(loadmat("d.mat")["x"], expected(2 * rc.TV(), shape=(2, 3), order="F").x)
+    assert imread("d.png").std() > 0.05
+
+
+def test_npz_files_with_other_names_and_a_checkpoint(folder):
+    line = "sample p.npz --matrix K --data y --noise-precision weights --draws 3 --seed 0"
+    assert run(f"{line} --tv 2 --shape 2 3 --checkpoint log --jobs 2 --out d.npz") == 0
+    assert_close(rc.load("d.npz").x, expected(2 * rc.TV(), shape=(2, 3)).x)
+    assert (folder / "log").exists()
+
+
+@pytest.mark.parametrize(
+    ("flags", "f", "more"),
+    [
+        ("--l1 1 --box -0.5 inf", rc.L1() + rc.Box(-0.5, np.inf), {}),
+        ("--box -inf -1e-3", rc.Box(-np.inf, -1e-3), {}),
+        ("--tikhonov 2 --monotone decreasing", 2 * rc.Tikhonov() + rc.Monotone(True), {}),
+        ("--simplex 2 --prior-precision 3", rc.Simplex(2), {"prior": rc.GaussianPrior(3)}),
+        ("--isotropic-tv 1 --shape 3 2", rc.TV(True), {"shape": (3, 2), "order": "F"}),
+        ("--nonnegative --solver admm --iterations 5", rc.NonNegative(), {"solver": rc.ADMM(5)}),
+    ],
+)
+def test_terms(flags, f, more):
+    assert run(f"sample p.mat {COMMON} {flags} --out d.npz") == 0
+    assert_same_draws(rc.load("d.npz"), expected(f, **more))
+
+
+def test_air_tools_file_as_it_stands(reference, folder):
+    (folder / "ct.mat").symlink_to(reference / "air_tools_32.mat")
+    assert run(f"sample ct.mat {COMMON} --tv 10 --nonnegative --shape 32 32 --out d.npz") == 0
+    samples, truth = rc.load("d.npz"), loadmat("ct.mat")["x"].reshape(32, 32, order="F")
+    assert samples.certified.all() and np.abs(samples.median() - truth).mean() < 0.08
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("p.npz --out d.npz", "it has K, y, weights"),
+        ("p.mat --data note --out d.npz", "numeric"),
+        ("new.mat --out d.npz", "v7.3"),
+        ("old.npz --out d.npz", "can't read"),
+        ("none.mat --out d.npz", "no such file"),
+        ("p.mat --out d.npz --colour", "--colour"),
+        ("p.mat --out d.npz --tv -1", "--tv"),
+        ("p.mat --out d.npz --shape 2 2", "shape"),
+        ("p.mat --out d.npz --rho 1", "admm"),
+        ("p.mat --out old.npz", "--overwrite"),
+        ("p.mat --out p.mat --overwrite", "different"),
+        ("p.mat --out d.csv", ".npz"),
+        ("p.mat --out nowhere/d.npz", "folder"),
+        ("p.mat --out d.npz --plot nowhere/d.png", "folder"),
+    ],
+)
+def test_mistakes_get_one_line_before_any_sampling(folder, monkeypatch, capsys, flags, message):
+    (folder / "new.mat").write_bytes(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM")
+    (folder / "old.npz").write_bytes(b"precious")
+    monkeypatch.setattr(rc.Posterior, "sample", lambda *_, **__: pytest.fail("it sampled"))
+    assert run(f"sample {flags} {COMMON}") != 0
+    (line,) = capsys.readouterr().err.splitlines()
+    assert message in line and (folder / "old.npz").read_bytes() == b"precious"
+
+
+def test_overwrite(folder):
+    (folder / "d.npz").write_bytes(b"old")
+    assert run(f"sample p.mat {COMMON} --out d.npz --overwrite") == 0
+    assert len(rc.load("d.npz")) == 3

@@ -1,0 +1,40 @@
+"""The validation package's own machinery. `python -m validation` runs the claims themselves."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import regcvx as rc
+from regcvx.sampling import independent
+from validation.__main__ import main
+from validation.benchmarks import peers
+from validation.claims.statistics import intervals
+from validation.claims.suite import LEVEL
+
+
+@pytest.mark.parametrize("p", [1e-3, 0.3, 0.5])
+def test_intervals_miss_no_more_often_than_stated(p):
+    counts = np.arange(301)
+    missed = [
+        not lower[0] <= p <= upper[0] for lower, upper in (intervals([k], 300) for k in counts)
+    ]
+    assert 0 < stats.binom.pmf(counts, 300, p) @ missed <= LEVEL
+
+
+def test_a_sampler_with_the_wrong_noise_fails_the_suite(tmp_path, monkeypatch):
+    arguments, noise = (
+        ["--only", "full_support", "face_density", "--out", str(tmp_path)],
+        independent.noise,
+    )
+    assert main(arguments) == 0
+    monkeypatch.setattr(independent, "noise", lambda *a: 1.1 * noise(*a))
+    assert main(arguments) == 1
+    assert "FAIL" in (tmp_path / "validation.md").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("compiled", [False, True])
+def test_the_benchmarks_peers_solve_the_same_problem(compiled):
+    work = peers.Work(rc.testproblems.tomography(6), 2, nonnegative=True)
+    x, _ = peers.cvxpy_loop(work, work.model().perturbations(2, seed=0).b_hat, "CLARABEL", compiled)
+    assert rc.audit(work.model(), x, seed=0).error.max() < 1e-3
+    assert not peers.has_cuqipy(None)
