@@ -10,6 +10,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator, splu
 
 from regcvx.arrays import Array, Grid, Matrix, as_array, as_matrix, as_vector, compact, dense
 from regcvx.operators import scale_rows, symmetric_lu
+from regcvx.resources import require_memory
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,6 +94,8 @@ def _triangular_root(matrix: Matrix, covariance: bool) -> tuple[Matrix, Array]:
             raise la.LinAlgError
         root = scale_rows(pivots**-0.5, sp.csr_array(factor.U))[:, factor.perm_c]
         return root, pivots[factor.perm_c]
+    advice = "give a sparse precision matrix in place of the covariance"
+    require_memory(32.0 * matrix.shape[0] ** 2, "the dense factor of this covariance", advice)
     lower = la.cholesky(dense(matrix), lower=True)
     root = la.solve_triangular(lower, np.eye(len(lower)), lower=True) if covariance else lower.T
     return root, np.diag(lower) ** 2

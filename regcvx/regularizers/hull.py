@@ -76,8 +76,7 @@ class Hull:
         length = np.sqrt((general * general).sum(axis=1))
         kept = length > 0
         self.general = scale_rows(1 / length[kept], general[kept])
-        if self.count <= DENSE_REGIONS:
-            self.general = dense(self.general)
+        self.general = (dense if self.count <= DENSE_REGIONS else sp.csr_array)(self.general)
         self.target = (target - rows @ self.base)[kept] / length[kept]
 
     def _pin_singletons(self) -> bool:

@@ -7,12 +7,12 @@ residual at its head and subtracts from that at its tail. The ground absorbs any
 from typing import Any
 
 import numpy as np
-from numba import njit
 
 from regcvx.arrays import Array
+from regcvx.solvers.jit import jit
 
 
-@njit(cache=True)
+@jit()
 def adjacency(n: int, head: Array, tail: Array) -> tuple[Array, Array, Array, Array]:
     """For each node, a run of arcs: the row, the node at its other end, and its orientation."""
     first = np.zeros(n + 2, np.int64)
@@ -34,12 +34,12 @@ def adjacency(n: int, head: Array, tail: Array) -> tuple[Array, Array, Array, Ar
     return first, row, other, way
 
 
-@njit(cache=True, inline="always")
+@jit(inline="always")
 def _room(way: float, u: float, lower: float, upper: float) -> float:
     return upper - u if way > 0 else u - lower
 
 
-@njit(cache=True)
+@jit()
 def _along_trees(graph: Any, lower: Array, upper: Array, u: Array, residual: Array) -> None:
     """Sweep residuals from leaves to roots over unsaturated rows. On a tree, that is all."""
     first, row, other, way = graph
@@ -71,7 +71,7 @@ def _along_trees(graph: Any, lower: Array, upper: Array, u: Array, residual: Arr
             residual[parent[node] - 1] += moved
 
 
-@njit(cache=True)
+@jit()
 def _search(
     graph: Any, lower: Array, upper: Array, u: Array, sense: float, level: Array, queue: Array
 ) -> int:
@@ -98,7 +98,7 @@ def _search(
     return size
 
 
-@njit(cache=True)
+@jit()
 def _drain(
     graph: Any, lower: Array, upper: Array, u: Array, residual: Array, slack: Array, sense: float
 ) -> None:
@@ -159,7 +159,7 @@ def _drain(
                     size += 1
 
 
-@njit(cache=True)
+@jit()
 def route(
     graph: Any,
     lower: Array,

@@ -8,10 +8,10 @@ the general crossover then takes. Its answers pass the same certificate.
 from typing import Any
 
 import numpy as np
-from numba import njit
 
 from regcvx.arrays import Array
 from regcvx.solvers.flow import adjacency, route
+from regcvx.solvers.jit import jit
 from regcvx.solvers.kernel_algebra import (
     compiled,
     dot,
@@ -23,7 +23,7 @@ from regcvx.solvers.kernel_algebra import (
 )
 
 
-@njit(cache=True, inline="always")
+@jit(inline="always")
 def _root(parent: Array, node: int) -> int:
     while parent[node] != node:
         parent[node] = parent[parent[node]]

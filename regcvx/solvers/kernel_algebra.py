@@ -7,13 +7,13 @@ the rows of the Cholesky factor from theirs on, are computed again.
 from typing import Any
 
 import numpy as np
-from numba import njit
 
 from regcvx.arrays import Array
+from regcvx.solvers.jit import jit
 
-compiled = njit(cache=True, error_model="numpy")
+compiled = jit(error_model="numpy")
 # Sums may be regrouped to vectorize; their order is still the same in every call.
-vectorized = njit(cache=True, error_model="numpy", fastmath={"reassoc", "contract"})
+vectorized = jit(error_model="numpy", fastmath={"reassoc", "contract"})
 
 
 @vectorized

@@ -110,6 +110,12 @@ def _by_least_squares(balance: Balance, rows: Matrix) -> Verdict | None:
     for _ in range(2):
         u[active] -= balance.residual(u) @ inverse
     allowed = balance.admissible(u)
+    if np.array_equal(u, allowed) and not _balanced(balance, u):
+        # Rounding in a large entry of the gradient has leaked into small ones: weigh them.
+        slack = balance.slack(u)
+        slack = np.maximum(slack, 1e-14 * slack.max())
+        u[active] -= la.lstsq((dense(rows) / slack).T, balance.residual(u) / slack)[0]
+        allowed = balance.admissible(u)
     if _balanced(balance, allowed):
         return Verdict(allowed)
     if rank < rows.shape[0]:

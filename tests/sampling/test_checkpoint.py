@@ -8,7 +8,7 @@ import pytest
 
 import regcvx as rc
 from regcvx.solvers.exact import ConicSolver
-from tests.helpers import VAGUE, assert_same_draws, blur
+from tests.helpers import VAGUE, assert_close, assert_same_draws, blur
 
 
 def sample(draws, strength=20, **more):
@@ -89,3 +89,11 @@ def test_a_damaged_record_is_drawn_again(tmp_path, run):
     content[len(content) // 2] ^= 1
     path.write_bytes(content)
     assert_same_draws(run(20, checkpoint=path), expected)
+
+
+def test_a_version_1_checkpoint_resumes(tmp_path):
+    path = tmp_path / "run"
+    path.write_bytes((Path(__file__).parents[1] / "data" / "sample-v1.checkpoint").read_bytes())
+    f = rc.TV() + rc.NonNegative()
+    model = rc.Posterior([[2, 0], [1, 1]], [1, 2], noise_precision=4, regularizer=f)
+    assert_close(model.sample(5, checkpoint=path).x, model.sample(5, seed=0).x)

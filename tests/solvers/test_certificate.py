@@ -54,3 +54,10 @@ def test_a_huge_x_does_not_excuse_its_residual():
 def test_admm_is_never_marked_certified():
     solution = denoise(normal(5), rc.L1()).solve(solver=rc.ADMM(5000))
     assert not solution.certified and np.isnan(solution.kkt_residual)
+
+
+@pytest.mark.parametrize("f", [rc.MaxAffine(normal(4, 12), 0), rc.GroupNorm([range(12)], np.inf)])
+def test_a_weak_maximum_beside_precise_data_is_certified(f):
+    A = normal(14, 12) * np.geomspace(1e-2, 1e2, 12)
+    model = rc.Posterior(A, normal(14, seed=1), noise_precision=1e5, regularizer=0.1 * f)
+    assert model.sample(30, seed=0).certified.all()

@@ -172,7 +172,7 @@ def run(report: Report, names: list[str], python: str | None) -> None:
         "Everything runs on one thread. *Plain* is a new `cvxpy.Problem` for each draw, solved by "
         "Clarabel. regcvx's times include building the model and certifying, but not Numba's "
         "compilation, which happens once for each installation. *Error* is the worst entry, "
-        "against exact draws; an exact solver is compared with another. A peer states no faces, so its "
-        "*wrong faces* are those of the best of six thresholds, chosen with hindsight.",
+        "against exact draws; an exact solver is compared with another. A peer states no faces, "
+        "so its *wrong faces* are those of the best of six thresholds, chosen with hindsight.",
         *(paragraph for text, _ in parts for paragraph in text),
     )

@@ -6,12 +6,12 @@ ends and adds one at each. Going back, each xₖ is xₖ₊₁ clipped to where 
 """
 
 import numpy as np
-from numba import njit
 
 from regcvx.arrays import Array
+from regcvx.solvers.jit import jit
 
 
-@njit(cache=True)
+@jit()
 def denoise(y: Array, weight: float) -> Array:
     n = len(y)
     knots, slope_jump, level_jump = np.zeros(2 * n), np.zeros(2 * n), np.zeros(2 * n)
