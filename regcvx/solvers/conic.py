@@ -98,17 +98,16 @@ class Program:
         pieces = [p for p in objective.function.pieces if not isinstance(p, Quadratic)]
         scale = 1 / (self.curvature * unit**2)
         penalty, limits = expression([_balanced(p).scaled(scale) for p in pieces], self.x, unit)
-        if (
-            pieces
-            and not gram
-            and self.data.size * (objective.n + objective.structure.rows) > 1.5e8
-        ):
-            # CVXPY makes a dense table of the objective's variables against the parameters'
-            # entries. Bounding the penalty by one variable keeps that table to a row, at the
-            # price of a dense constraint, which can double the solver's time.
-            bound, count = cp.Variable(), max(objective.structure.rows, objective.n) ** 0.5
+        # CVXPY makes dense tables of variables against parameter entries. In a QP, bounding the
+        # penalty by one variable keeps them small, though the dense constraint can double the
+        # solver's time. With cones, nothing does but compiling for each draw.
+        structure = objective.structure
+        long = self.data.size * (objective.n + structure.rows) > 1.5e8
+        self.recompile = long and (structure.curved or structure.opaque)
+        if pieces and long and not self.recompile:
+            bound, count = cp.Variable(), max(structure.rows, objective.n) ** 0.5
             penalty, limits = count * bound, [*limits, penalty / count <= bound]
-        if not objective.structure.opaque:  # a Custom term never meets a Gibbs chain
+        if not structure.opaque:  # a Custom term never meets a Gibbs chain
             penalty = self.strength * penalty
         self.problem = cp.Problem(cp.Minimize(misfit + penalty), limits)
 
@@ -122,7 +121,7 @@ class Program:
             self.data.value = objective.matrix.T @ y / (first * self.curvature * self.unit)
         else:
             self.data.value = y / ((first * self.curvature) ** 0.5 * self.unit)
-        options = attempt.options(large=objective.n > 400)
+        options = attempt.options(large=objective.n > 400) | {"ignore_dpp": self.recompile}
         try:
             with warnings.catch_warnings(), np.errstate(all="ignore"):
                 warnings.simplefilter("ignore")

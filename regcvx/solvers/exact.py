@@ -72,10 +72,12 @@ class ConicSolver:
                 answers = uncertified(objective, np.clip(x, *objective.structure.bounds()))
                 answers.non_unique[0] = has_rival_in_cvxpy(objective, self._blind, x, self.unit)
                 return answers
-            best = _better(
-                objective, y, best, finish(objective, y, x, threshold) or uncertified(objective, x)
-            )
-            if best.certified[0]:
+            found = finish(objective, y, x, threshold) or uncertified(objective, x)
+            # Two starts that end at one point mean that rounding stands in the way, and no more
+            # attempts are worth their cost on a large problem.
+            again = best is not None and np.abs(found.x - best.x).max() < 1e-13 * self.unit
+            best = _better(objective, y, best, found)
+            if best.certified[0] or (again and objective.n > 1000 and found.kkt_residual[0] < 1e-6):
                 return best
         if not objective.structure.opaque and (best is None or not objective.structure.curved):
             # The crossover converges from anywhere, only more slowly.

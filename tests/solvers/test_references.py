@@ -197,3 +197,12 @@ def test_custom_is_accurate_but_never_claims_a_face():
     assert len(caught) == 1 and not samples.certified.any()
     assert samples.face_frequencies() == {rc.Face.UNKNOWN: 1.0}
     assert_close(samples.x, blur(20 * rc.TV() + rc.NonNegative()).sample(5, seed=0).x, 1e-6)
+
+
+@pytest.mark.parametrize("kind", ["ball", "dense row"])
+def test_long_problems_with_cones_or_dense_rows_stay_sparse(kind):
+    y = normal(60_000)
+    f = rc.Ball(10) if kind == "ball" else rc.Polyhedron(E=np.ones((1, len(y))), e=0)
+    solution = denoise(y, f).solve()
+    assert solution.certified and solution.face.dimension == len(y) - 1
+    assert_close(solution.x, 10 * y / np.linalg.norm(y) if kind == "ball" else y - y.mean())
