@@ -42,7 +42,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             warnings.simplefilter("default", rc.RegcvxWarning)
             warnings.showwarning = lambda message, *_, **__: _one_line("warning", message)
             options.run(options)
-    except (ValueError, TypeError, OSError, rc.RegcvxError) as error:
+    except (ValueError, TypeError, OSError, MemoryError, rc.RegcvxError) as error:
         _one_line("error", error)
         return 1
     except KeyboardInterrupt:

@@ -40,7 +40,7 @@ class Variables:
             if self.matlab and name is None:
                 return [entry[0] for entry in scipy.io.whosmat(self.path)]
             if self.matlab:
-                return scipy.io.loadmat(self.path, variable_names=[name])[name]
+                return scipy.io.loadmat(self.path, variable_names=[name], spmatrix=False)[name]
             with self.path.open("rb") as file:
                 if file.read(2) != b"PK":
                     raise ValueError("it is not an .npz archive")

@@ -95,14 +95,19 @@ def _substitute(node: Any, variables: dict[int, Any]) -> Any:
 
 def _describe(node: Any, variables: dict[int, int]) -> list[Any]:
     if isinstance(node, cp.Variable):
-        return ["variable", variables.setdefault(node.id, len(variables)), node.shape]
-    if isinstance(node, cp.Constant):
+        place = variables.setdefault(node.id, len(variables))
+        kinds = [(name, value) for name, value in node.attributes.items() if value]
+        return ["variable", place, node.shape, *_describe(kinds, variables)]
+    if isinstance(node, cp.Constant | cp.Parameter):
         return [node.value]
+    if isinstance(node, list | tuple):
+        return [len(node), *(item for child in node for item in _describe(child, variables))]
+    if not isinstance(node, cp.Expression | cp.constraints.constraint.Constraint):
+        return [node]
     data = node.get_data() or []
     if isinstance(node, cp.constraints.constraint.Constraint):
         data = data[:-1]  # the last is the constraint's id
-    children = [item for child in node.args for item in _describe(child, variables)]
-    return [type(node).__name__, len(node.args), *data, *children]
+    return [type(node).__name__, *_describe([data, node.args], variables)]
 
 
 @dataclass(frozen=True, eq=False)

@@ -128,11 +128,19 @@ class Program:
                 # No warm start: a draw must not depend on the one before it.
                 self.problem.solve(solver=attempt.solver, warm_start=False, **options)
         except (cp.SolverError, ArithmeticError):
+            if _interrupted(self.problem):
+                raise KeyboardInterrupt from None
             return None
         if self.problem.status == cp.UNBOUNDED and objective.structure.opaque:
             raise unbounded(objective)
         x = self.x.value
         return self.unit * x if x is not None and np.isfinite(x).all() else None
+
+
+def _interrupted(problem: Any) -> bool:
+    """OSQP catches Ctrl-C itself, and CVXPY reports that as one more failure."""
+    last = getattr(problem, "_solver_cache", {}).pop(cp.OSQP, None)
+    return bool(last) and getattr(last[-1].info, "status", "") == "interrupted"
 
 
 def _balanced(piece: Piece) -> Piece:

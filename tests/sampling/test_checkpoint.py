@@ -4,6 +4,7 @@ import sys
 import time
 from pathlib import Path
 
+import cvxpy as cp
 import pytest
 
 import regcvx as rc
@@ -97,3 +98,28 @@ def test_a_version_1_checkpoint_resumes(tmp_path):
     f = rc.TV() + rc.NonNegative()
     model = rc.Posterior([[2, 0], [1, 1]], [1, 2], noise_precision=4, regularizer=f)
     assert_close(model.sample(5, checkpoint=path).x, model.sample(5, seed=0).x)
+
+
+@pytest.mark.filterwarnings("ignore::regcvx.UncertifiedWarning")
+def test_custom_terms_are_told_apart_by_what_they_compute(tmp_path):
+    def run(knee):
+        f = rc.Custom(lambda x: cp.sum(cp.huber(x[[0, 3]], knee)), lambda x: [x >= 0])
+        return blur(f).sample(2, seed=0, checkpoint=tmp_path / "run")
+
+    assert_same_draws(run(0.1), run(0.1))
+    with pytest.raises(rc.CheckpointError, match="model"):
+        run(0.2)
+
+
+def test_osqp_does_not_swallow_ctrl_c():
+    code = (
+        "import signal, regcvx as rc; signal.signal(signal.SIGINT, signal.default_int_handler); "
+        "model = rc.testproblems.tomography(32).posterior(10 * rc.TV()); "
+        "model.solve(solver='osqp'); print(flush=True); model.sample(30, solver='osqp')"
+    )
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-c", code], **pipes) as child:
+        child.stdout.readline()
+        time.sleep(0.3)
+        child.send_signal(signal.SIGINT)
+        assert b"KeyboardInterrupt" in child.communicate()[1]

@@ -15,7 +15,7 @@ def check(suite: Suite) -> None:
     exact = suite.sample(model, suite.size(160, 1000))
     widths = exact.interval_width()
     axes, rows, medians = new_figure(1, 3, (12, 3.4)), [], []
-    for rho in (200, 2000):
+    for rho in (200, 20):
         reports = [
             rc.audit(model, rc.ADMM(count, rho), exact=exact, n_jobs=suite.jobs, progress=False)
             for count in _ITERATIONS
