@@ -24,7 +24,7 @@ def fit(objective: Objective, hierarchy: Hierarchy) -> tuple[Array, int]:
     solver = prepare(objective, "active-set" if exact else ADMM())
     data, values = objective.data, hierarchy.fixed_values(objective)
     count, x = len(data.target), np.zeros(objective.n)
-    best, choice = np.inf, None
+    best, choice, worse = np.inf, None, 0
     for step in range(30 if hierarchy.scales_prior else 1):
         if hierarchy.scales_prior:
             values = _on_path(objective, hierarchy, values, x, 10 ** (-step / 2))
@@ -37,8 +37,9 @@ def fit(objective: Objective, hierarchy: Hierarchy) -> tuple[Array, int]:
         spare = count - 1.4 * _freedom(current, x, dimension)  # above 1, against overfitting
         score = np.sum((data.matrix @ x - data.target) ** 2) / spare**2 if spare > 0 else np.inf
         if choice is None or score < best:
-            best, choice = score, (x, dimension)
-        if spare <= 0.1 * count or score > 1.5 * best:
+            best, choice, worse = score, (x, dimension), 0
+        worse += dimension > choice[1]  # the path's first fits are all the same
+        if spare <= 0.1 * count or score > 1.5 * best or worse == 4:
             break
     assert choice is not None
     return choice

@@ -2,6 +2,7 @@
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.optimize import nnls
 
 from regcvx.arrays import Array, dense
 from regcvx.objective import Objective
@@ -93,9 +94,26 @@ def _judge(balance: Balance, witness: Array, hull: Hull | None) -> Answers:
     structure = balance.objective.structure
     answers = uncertified(balance.objective, balance.z[: structure.n])
     answers.kkt_residual[0] = balance.kkt_residual(witness)
-    if answers.kkt_residual[0] <= TOLERANCE:
+    if answers.kkt_residual[0] <= TOLERANCE and not _grazes(balance):
         answers.dimension[0] = (hull or Hull(structure, balance.active, balance.z)).dimension
     if answers.dimension[0] >= 0:
         answers.pattern[0] = structure.pattern(balance.signs)
         answers.certified[0], answers.stalled[0] = True, False
     return answers
+
+
+def _grazes(balance: Balance) -> bool:
+    """Whether an active ball only touches the other active constraints.
+
+    Rounding then moves x by the square root of the precision, and tangents misstate the face.
+    """
+    structure, active = balance.objective.structure, balance.active
+    balls = active & (np.arange(len(active)) >= structure.rows)
+    if not balls.any():
+        return False
+    flat = Hull(structure, active & ~balls)
+    if flat.dimension == 0:
+        return False
+    normals = [flat.tangent_part(normal) for normal in dense(balance.jacobian[balls])]
+    mixture = np.column_stack([normals, np.ones(len(normals))]).T
+    return bool(nnls(mixture, np.append(np.zeros(flat.count), 1.0))[1] < 1e-6)

@@ -120,7 +120,14 @@ def _release(rows: Any, gram: Array, x: Array, signs: Array, gradient: Array, st
 
 @compiled
 def _balance(
-    rows: Any, graph: Any, signs: Array, gradient: Array, slack: Array, u: Array, step: Array
+    rows: Any,
+    graph: Any,
+    signs: Array,
+    gradient: Array,
+    slack: Array,
+    u: Array,
+    step: Array,
+    singly: bool,
 ) -> bool:
     """`route`, within bounds drawn in a little, so that success also proves uniqueness."""
     head, tail, _, lower, upper = rows
@@ -138,7 +145,14 @@ def _balance(
             u[r] = min(max(0.0, low[r] + inset), high[r] - inset)
             residual[head[r]] += u[r]
             residual[tail[r]] -= u[r]
-    return route(graph, low, high, u, residual, slack, step)
+    balanced = route(graph, low, high, u, residual, slack, step)
+    if singly and not balanced:
+        worst = 0
+        for j in range(len(slack)):
+            if abs(step[j] * residual[j]) > abs(step[worst] * residual[worst]):
+                worst = j
+        step[:worst] = step[worst + 1 :] = 0.0
+    return balanced
 
 
 @compiled
@@ -166,8 +180,12 @@ def _solve(
     x: Array,
     u: Array,
     work: Any,
+    singly: bool,
 ) -> int:
-    """Take x to the minimizer and fill in u; the dimension, or −1 on giving up."""
+    """Take x to the minimizer and fill in u; the dimension, or −1 on giving up.
+
+    `singly` releases one entry at a time, which suits rows that are all on single entries.
+    """
     head, tail, offset, _, _ = rows
     n, p = gram.shape[0], len(head)
     step, gradient = np.zeros(n + 1), np.zeros(n + 1)
@@ -198,7 +216,7 @@ def _solve(
         if stationary:
             for j in range(n):
                 slack[j] = (1e-14 if refinements else 1e-12) * sizes[j]
-            balanced = _balance(rows, graph, signs, gradient, slack, u, step)
+            balanced = _balance(rows, graph, signs, gradient, slack, u, step, singly)
             stale = not balanced and _release(rows, gram, x, signs, gradient, step)
             if refinements and not stale:
                 generic = balanced and sound and not _has_ties(rows, gram, pull, x, signs)
@@ -235,8 +253,17 @@ def cross_over(
     x, u = np.zeros((count, n + 1)), np.zeros((count, len(rows[0])))
     dimensions = np.zeros(count, np.int64)
     work = workspace(n)
+    separable = True
+    for r in range(len(rows[0])):
+        separable = separable and max(rows[0][r], rows[1][r]) == n
     for k in range(count):
-        for j in range(n):
-            x[k, j], work[3][j] = start[j], -1  # no draw inherits another's rounding
-        dimensions[k] = _solve(matrix, gram, rows, graph, targets[k], x[k], u[k], work)
+        # Releasing many entries at once is faster, but under a blur it can meet a singular face.
+        for attempt in range(2 if separable else 1):
+            for j in range(n):
+                x[k, j], work[3][j] = start[j], -1  # no draw inherits another's rounding
+            dimensions[k] = _solve(
+                matrix, gram, rows, graph, targets[k], x[k], u[k], work, attempt == 1
+            )
+            if dimensions[k] >= 0:
+                break
     return x[:, :n], u, dimensions

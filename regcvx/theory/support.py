@@ -60,7 +60,8 @@ def _distance(balance: Balance, random: Matrix, gradient: Array, unit: float) ->
         u, limits = multiplier_variable(balance, unit)
         subgradient = gradient + balance.jacobian[balance.active].T @ u
     rows, size = random.shape
-    if max(rows, size) * size**2 <= _SVD_WORK:
+    # A basis of the null space is dense, so it pays only where that space is small.
+    if max(rows, size) * size**2 <= _SVD_WORK and size - rows <= 100:
         null = _null_space(dense(random))
         if not null.shape[1]:
             return 0.0

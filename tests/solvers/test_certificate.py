@@ -61,3 +61,11 @@ def test_a_weak_maximum_beside_precise_data_is_certified(f):
     A = normal(14, 12) * np.geomspace(1e-2, 1e2, 12)
     model = rc.Posterior(A, normal(14, seed=1), noise_precision=1e5, regularizer=0.1 * f)
     assert model.sample(30, seed=0).certified.all()
+
+
+@pytest.mark.parametrize("other", [rc.Box([1, -5], 5), rc.Ball(1, [2, 0])])
+def test_constraints_that_only_touch_get_no_false_face(other):
+    """The one feasible point is (1, 0), but (1, 1e-8) is feasible to rounding."""
+    with pytest.warns(rc.UncertifiedWarning):
+        solution = denoise([3, 1], rc.Ball(1) + other).solve()
+    assert not solution.face.known and np.abs(solution.x - [1, 0]).max() < 1e-4
