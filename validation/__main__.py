@@ -1,24 +1,15 @@
 """Test the paper's theory against exact draws, and write a report."""
 
-import argparse
 import sys
-from pathlib import Path
 
 from validation.claims import MODULES
 from validation.claims.suite import FALSE_ALARM, LEVEL, MOST_TESTS, Suite
+from validation.options import parse
 from validation.report import Report, table
 
 
 def main(arguments: list[str] | None = None) -> int:
-    parser = argparse.ArgumentParser(prog="python -m validation", description=__doc__)
-    parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--full", action="store_true", help="resolve 0.5%% in a probability")
-    parser.add_argument("--only", nargs="+", choices=MODULES, default=list(MODULES))
-    parser.add_argument("--jobs", type=int, default=-1, help="workers (default: every core)")
-    parser.add_argument("--out", type=Path, default=Path("reports"), help="the report's folder")
-    options = parser.parse_args(arguments)
-    if options.seed < 0:
-        parser.error("--seed must not be negative")
+    options = parse(arguments, "validation", __doc__, MODULES, "resolve 0.5%% in a probability")
     suite = Suite(options.seed, options.full, options.jobs, Report(options.out, "validation"))
     for name in options.only:
         suite.begin(name)
@@ -28,10 +19,9 @@ def main(arguments: list[str] | None = None) -> int:
         f"{len(suite.lines) - failed} of {len(suite.lines)} checks passed. For any seed, the "
         f"chance of a false alarm is at most {FALSE_ALARM:.0%}."
     )
-    command = f"python -m validation --seed {options.seed}" + " --full" * options.full
     suite.report.write(
         "# Validation results",
-        f"Written by `{command}`. {verdict}",
+        f"Written by `{options.command}`. {verdict}",
         f"Each of the {suite.tests} statistical claims is tested at level {LEVEL:g}, and the suite "
         f"refuses to hold more than {MOST_TESTS}, which takes half of that rate. The other half is "
         "for the negative controls: each puts a known fault through its claim's test, and is "

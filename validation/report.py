@@ -29,12 +29,13 @@ class Report:
     def add(self, *paragraphs: str) -> None:
         self.parts += paragraphs
 
-    def figure(self, axes: Any, name: str, caption: str) -> None:
-        """Saved with a palette, which keeps the file small."""
+    def figure(self, axes: Any, name: str, caption: str, palette: bool = True) -> None:
+        """A palette keeps the file small, but would tint an image's greys."""
         buffer = io.BytesIO()
         axes.flat[0].figure.savefig(buffer, format="png", dpi=90)
         image = Image.open(buffer).convert("RGB")
-        image = image.quantize(256, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
+        if palette:
+            image = image.quantize(256, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
         image.save(self.path.parent / "figures" / f"{name}.png", optimize=True)
         self.add(f"![{caption}](figures/{name}.png)")
 

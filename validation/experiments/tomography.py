@@ -42,14 +42,22 @@ def run(study: Study) -> None:
         column[1].set_title(f"95% width, γ = {strength}")
         alike = np.corrcoef(median.ravel(), problem.truth.ravel())[0, 1]
         contrast = median[detail].mean() - median[foot & ~detail].mean()
-        found.append((alike, contrast / 0.1, width[foot].mean()))
+        tissue, true = median > 0.1, problem.truth > 0.05
+        found.append(
+            (
+                np.sum(tissue & true) / np.sum(tissue | true),
+                alike,
+                contrast / 0.1,
+                width[foot].mean(),
+            )
+        )
         statistics, exact = audit.statistics, audit.exact
         rows.append(
             [
                 strength,
                 f"{exact.certified.sum()} of {draws}",
                 f"{exact.face_dimension.mean():.0f}",
-                "{:.2g} ± {:.1g}".format(*statistics["error"]),
+                "{:.1e} ± {:.0e}".format(*statistics["error"]),
                 f"{statistics['wrong_face'].value:.0%}",
                 "{:+.0f} ± {:.1g}".format(*statistics["dimension_bias"]),
                 "{:.1e} ± {:.0e}".format(*statistics["mean_bias"]),
@@ -60,14 +68,14 @@ def run(study: Study) -> None:
         )
     for image, row, extend in zip(shown, axes, ("neither", "max"), strict=True):
         row[0].figure.colorbar(image, ax=row, extend=extend)
-    report.figure(axes, "ct-results", "Medians and interval widths")
-    shapes, contrasts, widths = np.transpose(found)
+    report.figure(axes, "ct-results", "Medians and interval widths", palette=False)
+    shapes, correlations, contrasts, widths = np.transpose(found)
     study.observations(
         (
             "The general shape is recovered for every γ",
             np.all(shapes > 0.9),
-            "the median correlates above 0.9 with the phantom",
-            listed(shapes),
+            "where the median exceeds 0.1 overlaps the phantom's tissue by over 90% of their union",
+            f"{listed(shapes, '.0%')} (correlation of the values: {listed(correlations, '.2f')})",
         ),
         (
             "A larger γ all but removes some details",

@@ -1,0 +1,22 @@
+"""The options that the claims and the experiments share."""
+
+import argparse
+from collections.abc import Collection
+from pathlib import Path
+
+
+def parse(
+    arguments: list[str] | None, module: str, about: str | None, parts: Collection[str], full: str
+) -> argparse.Namespace:
+    """`command`, in the result, is the line that repeats the run."""
+    parser = argparse.ArgumentParser(prog=f"python -m {module}", description=about)
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--full", action="store_true", help=full)
+    parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
+    parser.add_argument("--jobs", type=int, default=-1, help="workers (default: every core)")
+    parser.add_argument("--out", type=Path, default=Path("reports"), help="the report's folder")
+    options = parser.parse_args(arguments)
+    if options.seed < 0:
+        parser.error("--seed must not be negative")
+    options.command = f"{parser.prog} --seed {options.seed}" + " --full" * options.full
+    return options
