@@ -32,7 +32,8 @@ def _compare(suite: Suite, name: str, model: rc.Posterior) -> None:
     )
     differing = sum(other.face(k) != exact.face(k) for other in others for k in range(size))
     suite.claim(f"Draws on which their faces differ, {name}", equal(differing, 0))
-    converged = draws(rc.ADMM(1_000_000, tolerance=1e-11))
+    # A larger ρ leaves a rare draw drifting for very long, and this must hold for any seed.
+    converged = draws(rc.ADMM(2_000_000, rho=20, tolerance=1e-11))
     suite.claim(
         f"Converged ADMM, which shares no solving code with them, gives the same x, {name}",
         close(np.abs(converged.x - exact.x).max(), 1e-6),
