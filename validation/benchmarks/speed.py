@@ -18,6 +18,10 @@ _THEIR_ADMM, _OUR_ADMM = "CUQIpy's ADMM, 200 iterations", "regcvx, ADMM, 200 ite
 Target = tuple[str, float, float]  # what is compared, the ratio found, the ratio wanted
 
 
+def _rounded(value: float, digits: int) -> str:
+    return f"{float(f'{value:.{digits}g}'):,g}"
+
+
 class _Table:
     """The methods on one piece of work. All solve the first perturbations of one seed."""
 
@@ -30,7 +34,7 @@ class _Table:
         each = self.seconds[name] = seconds / draws
         ratio = self.seconds.get(_PLAIN, each) / each
         self.rows.append(
-            [name, f"{draws:,}", f"{1e3 * each:.4g}", f"{ratio:.3g} ×", f"{error:.0e}"]
+            [name, f"{draws:,}", _rounded(1e3 * each, 4), f"{_rounded(ratio, 3)} ×", f"{error:.0e}"]
         )
         self.rows[-1] += faces
         print(" | ".join(self.rows[-1]), flush=True)
@@ -165,7 +169,9 @@ def run(report: Report, names: list[str], python: str | None) -> None:
     parts, rows = [PARTS[name](python) for name in names], []
     for name, ratio, wanted in (target for _, targets in parts for target in targets):
         verdict = "skipped" if np.isnan(ratio) else "met" if ratio >= wanted else "missed"
-        rows.append([name, "" if np.isnan(ratio) else f"{ratio:.3g} ×", f"{wanted:g} ×", verdict])
+        rows.append(
+            [name, "" if np.isnan(ratio) else f"{_rounded(ratio, 3)} ×", f"{wanted:g} ×", verdict]
+        )
         print(" | ".join(rows[-1]))
     report.add(
         table(["speed", "measured", "target", ""], rows),
