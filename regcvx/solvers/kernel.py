@@ -135,6 +135,9 @@ def _balance(
     force = noise = 0.0
     for j in range(len(slack)):
         force, noise = max(force, abs(gradient[j])), max(noise, slack[j])
+    if force + noise == 0:  # zero data give no scale to draw the bounds in by
+        step[:] = 0.0
+        return False
     for j in range(len(slack)):
         slack[j] += 1e-12 * abs(gradient[j]) + 1e-15 * force
     for r in range(len(u)):

@@ -116,8 +116,9 @@ def _by_least_squares(balance: Balance, rows: Matrix) -> Verdict | None:
         slack = np.maximum(slack, 1e-14 * slack.max())
         u[active] -= la.lstsq((dense(rows) / slack).T, balance.residual(u) / slack)[0]
         allowed = balance.admissible(u)
-    if _balanced(balance, allowed):
-        return Verdict(allowed)
+    for witness in (allowed, allowed * (np.abs(allowed) > 1e-14 * np.abs(allowed).max())):
+        if _balanced(balance, witness):  # the second is for a true 0 that alone acts on an entry
+            return Verdict(witness)
     if rank < rows.shape[0]:
         return None
     excess = u - allowed
@@ -153,6 +154,8 @@ def _by_linear_program(balance: Balance, rows: Matrix) -> Verdict:
         lower = np.concatenate([(balance.lower - u)[active], -slack, np.zeros(2 * size)])
         upper = np.concatenate([(balance.upper - u)[active], slack, np.full(2 * size, np.inf)])
         bounds = np.column_stack([lower, upper]) / unit
+        if u.any():  # a correction must stay small, or a far vertex brings new rounding errors
+            bounds = np.clip(bounds, -1e6, 1e6)
         bounds = np.where(np.abs(bounds) > 1e12, np.copysign(np.inf, bounds), bounds)
         result = linprog(
             cost,

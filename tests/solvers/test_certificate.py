@@ -69,3 +69,19 @@ def test_constraints_that_only_touch_get_no_false_face(other):
     with pytest.warns(rc.UncertifiedWarning):
         solution = denoise([3, 1], rc.Ball(1) + other).solve()
     assert not solution.face.known and np.abs(solution.x - [1, 0]).max() < 1e-4
+
+
+def test_refining_dependent_multipliers_keeps_their_accuracy():
+    """44 rows are active on 25 entries, and the LP's first multipliers need a correction."""
+    rows = """
+        ----+++0-+0-00+000-0---0+ -00+-------+00+0+00-0++00 ++-0++0-++++0-+00-00++--0
+        0-+0++000+++0-000++-0++-0 -+0--++0-+0-0+0---0--0--0 0++0+-00+0+-0-+-+00+--+00
+        +0+-0+0000000+-+0-0-0-+-+ --+00+--+--+000-+-+0++00- ++--+---0--00++--+++--+-+
+        -00-+--+--0-000---0+0-+-0 0-0-00--000-00--+-0-++0+- +---00+-+--00+0-++++00+-0
+    """
+    A = [["-0+".index(letter) - 1 for letter in row] for row in rows.split()]
+    b = [2.5535, 4.0026, 2.206, -2.5343, -1.1305, -0.6131, 3.2275, -0.9701, 5.4797, -2.7234]
+    lower = [-int(digit) for digit in "1020010221110120202112012"]
+    f = rc.Convex() + 2 * rc.L1() + rc.Box(lower, 2)
+    model = rc.Posterior(A, [*b, 1.1096, -3.1162], noise_precision=1, regularizer=f)
+    assert model.solve().certified and model.sample(100, seed=0).certified.all()

@@ -53,6 +53,13 @@ def test_a_minimizer_that_is_not_unique_is_reported(solver, A, f):
         model.sample(3, seed=0, solver=solver)
 
 
+@pytest.mark.parametrize("solver", EXACT)
+def test_zero_data_do_not_hide_a_second_minimizer(solver):
+    model = rc.Posterior([[1, -2]], [0], noise_precision=1, regularizer=rc.NonNegative())
+    with pytest.warns(rc.NonUniqueWarning):
+        model.solve(solver=solver)
+
+
 def test_admm_reports_a_blind_direction():
     model = rc.Posterior([[1, -1]], [9], noise_precision=1, regularizer=rc.TV())
     with pytest.warns(rc.NonUniqueWarning):
