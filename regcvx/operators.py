@@ -70,6 +70,12 @@ def column_norms(matrix: Matrix) -> Array:
     return np.sqrt((matrix * matrix).sum(axis=0))
 
 
+def unit_rows(matrix: Matrix) -> Matrix:
+    """Each row scaled to length 1; rows of zeros stay."""
+    lengths = column_norms(matrix.T)
+    return scale_rows(1 / np.where(lengths > 0, lengths, 1.0), matrix)
+
+
 def gram_entries(matrix: Matrix) -> float:
     """An upper bound on the number of nonzeros in MᵀM."""
     full = float(matrix.shape[1]) ** 2

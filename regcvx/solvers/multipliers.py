@@ -110,7 +110,9 @@ def _by_least_squares(balance: Balance, rows: Matrix) -> Verdict | None:
     for _ in range(2):
         u[active] -= balance.residual(u) @ inverse
     allowed = balance.admissible(u)
-    if np.array_equal(u, allowed) and not _balanced(balance, u):
+    if np.array_equal(u, allowed):
+        if _balanced(balance, u):
+            return Verdict(allowed)
         # Rounding in a large entry of the gradient has leaked into small ones: weigh them.
         slack = balance.slack(u)
         slack = np.maximum(slack, 1e-14 * slack.max())

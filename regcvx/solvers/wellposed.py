@@ -11,7 +11,7 @@ from scipy.optimize import linprog
 from regcvx.arrays import Array
 from regcvx.errors import InfeasibleError, UnboundedError
 from regcvx.objective import Objective
-from regcvx.operators import scale_rows
+from regcvx.operators import unit_rows
 from regcvx.regularizers.custom import Opaque
 from regcvx.regularizers.function import expression
 from regcvx.regularizers.pieces import Kinks, Maxima, Piece, Sphere
@@ -115,12 +115,8 @@ def _check_bounded(objective: Objective) -> None:
     if structure.balls or all(_symmetric(piece) for piece in structure.maxima):
         return
     matrix = sp.csr_array(objective.matrix)
-    lengths = np.sqrt((matrix * matrix).sum(axis=1))
     d = cp.Variable(structure.n)
-    slope, limits = (
-        0.0,
-        [cp.abs(d) <= 1, scale_rows(1 / np.where(lengths > 0, lengths, 1), matrix) @ d == 0],
-    )
+    slope, limits = (0.0, [cp.abs(d) <= 1, unit_rows(matrix) @ d == 0])
     for piece in structure.function.pieces:
         cost, cone = piece.expression(piece.matrix @ d, 1.0)
         slope, limits = slope + cost, limits + cone

@@ -9,6 +9,7 @@ from scipy.optimize import nnls
 
 from regcvx.arrays import Array, dense
 from regcvx.errors import TooLargeError
+from regcvx.operators import unit_rows
 from regcvx.regularizers.structure import Structure
 
 FACE_LIMIT = 2500
@@ -70,8 +71,7 @@ class _Cells:
             rest = offset - matrix @ la.lstsq(matrix, offset)[0]
             offset = rest if np.abs(rest).max() > 1e-14 * np.abs(offset).max() else 0 * rest
         rows = np.column_stack([matrix, -offset / (np.abs(offset).max(initial=0.0) or 1.0)])
-        lengths = np.linalg.norm(rows, axis=1, keepdims=True)
-        self.rows = rows / np.where(lengths > 0, lengths, 1.0)
+        self.rows = unit_rows(rows)
 
     def touches_graph(self, signs: tuple[int, ...]) -> bool:
         return all(

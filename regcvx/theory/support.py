@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from regcvx.arrays import Array, Matrix, dense
 from regcvx.errors import SolverError, UnsupportedError
 from regcvx.objective import objective_of
-from regcvx.operators import column_norms, scale_rows
+from regcvx.operators import column_norms, unit_rows
 from regcvx.resources import one_thread
 from regcvx.solvers.certificate import Balance
 from regcvx.solvers.multipliers import multiplier_variable
@@ -67,7 +67,7 @@ def _distance(balance: Balance, random: Matrix, gradient: Array, unit: float) ->
             return 0.0
         gap = null.T @ subgradient
     else:
-        gap = subgradient - _unit_rows(sp.csr_array(random)).T @ cp.Variable(rows)
+        gap = subgradient - unit_rows(sp.csr_array(random)).T @ cp.Variable(rows)
     problem = cp.Problem(cp.Minimize(cp.norm_inf(gap)), limits)
     solve_quietly(problem, tol_gap_abs=1e-10, tol_feas=1e-10, direct_solve_method="faer")
     if problem.value is None or not np.isfinite(problem.value):
@@ -75,14 +75,9 @@ def _distance(balance: Balance, random: Matrix, gradient: Array, unit: float) ->
     return float(problem.value)
 
 
-def _unit_rows(matrix: Matrix) -> Matrix:
-    lengths = column_norms(matrix.T)
-    return scale_rows(1 / np.where(lengths > 0, lengths, 1.0), matrix)
-
-
 def _null_space(matrix: Array) -> Array:
     """Orthonormal. Only singular values at rounding level count as 0, so a blur has full rank."""
-    matrix = _unit_rows(matrix)
+    matrix = unit_rows(matrix)
     sizes = column_norms(matrix)
     sizes[sizes == 0] = 1.0
     _, values, right = la.svd(matrix / sizes, full_matrices=len(matrix) < len(sizes))

@@ -34,6 +34,8 @@ def test_probabilities_of_zeros_bounds_and_jumps(order, solver):
     model = denoise(normal(3, 4), 0.3 * (rc.TV() + rc.L1()) + rc.Box(-0.5, 0.8), order=order)
     samples, x = model.sample(30, seed=0, solver=solver), model.sample(30, seed=0).x
     assert_close(samples.zero_probability(), np.mean(x == 0, axis=0))
+    zeros = np.mean(x == 0, axis=0).ravel(order)
+    assert_close(samples.active_probability()["L1"], zeros)
     assert_close(samples.bound_probability(), np.mean((x == -0.5) | (x == 0.8), axis=0))
     for axis in (0, 1):
         assert_close(

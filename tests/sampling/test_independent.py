@@ -8,8 +8,10 @@ import joblib
 import numpy as np
 import pytest
 from scipy import stats
+from threadpoolctl import threadpool_info
 
 import regcvx as rc
+from regcvx.objective import objective_of
 from regcvx.sampling import workers
 from tests.helpers import EXACT, VAGUE, assert_close, assert_same_draws, blur, normal
 
@@ -62,6 +64,15 @@ def test_results_do_not_depend_on_n_jobs(solver, backend):
     with joblib.parallel_config(backend):
         for parallel, serial in zip(run(2), run(1), strict=True):
             assert_same_draws(parallel, serial)
+
+
+def test_workers_run_blas_on_one_thread():
+    def threads(*_):
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    with joblib.parallel_config("loky", inner_max_num_threads=2):
+        pool = workers.Workers(objective_of(blur(None)), "clarabel", None, 2)
+        assert list(pool.map(threads, [(), ()])) == [{1}, {1}]
 
 
 def test_each_worker_prepares_once(monkeypatch):
