@@ -4,7 +4,6 @@ The names below are the public interface; the submodules other than `testproblem
 """
 
 from regcvx import testproblems
-from regcvx.audit import audit
 from regcvx.errors import (
     CheckpointError,
     CollapseWarning,
@@ -20,21 +19,8 @@ from regcvx.errors import (
     UncertifiedWarning,
     UnsupportedError,
 )
+from regcvx.geometry.face import Face
 from regcvx.models import GaussianPrior, Posterior, RegularizedGaussian
-from regcvx.regularizers.base import Regularizer
-from regcvx.regularizers.constraints import (
-    Ball,
-    Box,
-    Concave,
-    Convex,
-    Monotone,
-    NonNegative,
-    Polyhedron,
-    Simplex,
-)
-from regcvx.regularizers.custom import Custom
-from regcvx.regularizers.face import Face
-from regcvx.regularizers.penalties import L1, TV, GroupNorm, MaxAffine, Tikhonov
 from regcvx.results.files import library_versions as _library_versions
 from regcvx.results.perturbations import Perturbations
 from regcvx.results.report import AuditReport
@@ -45,6 +31,20 @@ from regcvx.sampling.gibbs import gibbs
 from regcvx.solvers.admm.direct_tv import prox_tv
 from regcvx.solvers.admm.settings import ADMM
 from regcvx.solvers.solution import Solution
+from regcvx.studies.audit import audit
+from regcvx.terms.base import Regularizer
+from regcvx.terms.constraints import (
+    Ball,
+    Box,
+    Concave,
+    Convex,
+    Monotone,
+    NonNegative,
+    Polyhedron,
+    Simplex,
+)
+from regcvx.terms.custom import Custom
+from regcvx.terms.penalties import L1, TV, GroupNorm, MaxAffine, Tikhonov
 from regcvx.theory.probabilities import face_probabilities, face_probability
 from regcvx.theory.support import in_support
 

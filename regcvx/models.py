@@ -6,22 +6,33 @@ from typing import Any
 
 import numpy as np
 
-from regcvx.arrays import Array, Grid, Order, as_array, as_count, as_matrix, as_number, compact
+from regcvx.geometry.face import Face
+from regcvx.geometry.hulls import hull_of
+from regcvx.inputs.arrays import (
+    Array,
+    Grid,
+    Order,
+    as_array,
+    as_count,
+    as_matrix,
+    as_number,
+    compact,
+)
+from regcvx.inputs.noise import Whitener, checked_spread, whitener
+from regcvx.inputs.observations import data_grid
+from regcvx.inputs.resources import one_thread, require_memory
 from regcvx.objective import Block, Objective
-from regcvx.observations import data_grid
-from regcvx.regularizers.face import Face
-from regcvx.regularizers.hull import Hull
-from regcvx.regularizers.penalties import operator_on, row_values
-from regcvx.resources import one_thread, require_memory
 from regcvx.results.perturbations import Perturbations
 from regcvx.results.samples import Samples
 from regcvx.sampling import independent
 from regcvx.sampling.streams import as_seed, noise
 from regcvx.solvers.admm.settings import ADMM
 from regcvx.solvers.choice import checked_solver, prepare
+from regcvx.solvers.conic.expressions import plain_problem
 from regcvx.solvers.finish import certify
 from regcvx.solvers.solution import Solution, Solver
-from regcvx.whitening import Whitener, checked_spread, whitener
+from regcvx.terms.base import function_of
+from regcvx.terms.penalties import operator_on, row_values
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +94,9 @@ class _Model:
             Block(matrix, w.root @ centre, w.level)
             for matrix, w, centre in zip(matrices, self._whiteners, self._centres, strict=True)
         )
-        self._objective = Objective.build(data, rest[0] if rest else None, regularizer, grid)
+        self._objective = Objective.build(
+            data, rest[0] if rest else None, function_of(regularizer, grid), grid
+        )
         self._solvers: dict[tuple[Any, int], Solver] = {}
 
     def __getstate__(self) -> dict[str, Any]:
@@ -145,7 +158,7 @@ class _Model:
 
     def to_cvxpy(self, b_hat: Any = None, *, prior_offset: Any = None) -> Any:
         """That problem as a plain `cvxpy.Problem`, whose variable "x" is the flattened x."""
-        return self._objective.to_cvxpy(self._target(b_hat, prior_offset))
+        return plain_problem(self._objective, self._target(b_hat, prior_offset))
 
     def face_of(self, x: Any, *, threshold: float = 0.0) -> Face:
         """The face that x lies on. Raises `ValueError` if x breaks a constraint.
@@ -153,15 +166,15 @@ class _Model:
         Zeros, bounds and differences are read exactly, and other rows to within rounding. With a
         `threshold`, rows up to that size count as zero, which is only a guess at a face.
         """
-        structure = self._objective.structure
-        z = structure.lift(self._objective.grid.flatten("x", x))
-        signs = structure.read(z, as_number("threshold", threshold, zero=True))
-        if structure.forbidden(signs).any():
-            gap = structure.function.violation(z[: structure.n])
+        table = self._objective.table
+        z = table.lift(self._objective.grid.flatten("x", x))
+        signs = table.read(z, as_number("threshold", threshold, zero=True))
+        if table.forbidden(signs).any():
+            gap = table.function.violation(z[: table.n])
             raise ValueError(f"x lies on no face: it violates a constraint by {gap:.3g}")
-        if structure.opaque:
+        if table.function.opaque:
             return Face.UNKNOWN
-        return structure.face(signs, Hull(structure, signs == 0, z).dimension)
+        return table.patterns.face(signs, hull_of(table, signs == 0, z).dimension)
 
     def sample(
         self,

@@ -9,18 +9,16 @@ from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
 
-import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from regcvx.arrays import OPERATOR_LIMIT, Array, Grid, Matrix, compact, dense
 from regcvx.errors import TooLargeError
-from regcvx.operators import add_columns, apply, column_norms, scale_rows, stack
-from regcvx.regularizers.custom import Opaque
-from regcvx.regularizers.function import Function, expression
-from regcvx.regularizers.pieces import Piece, Quadratic
-from regcvx.regularizers.structure import Structure
+from regcvx.geometry.function import Function
+from regcvx.geometry.pieces import Opaque, Piece, Quadratic
+from regcvx.geometry.table import Table
+from regcvx.inputs.arrays import OPERATOR_LIMIT, Array, Grid, Matrix, compact, dense
+from regcvx.inputs.matrices import add_columns, apply, column_norms, scale_rows, stack
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,19 +44,18 @@ class Objective:
 
     data: Block
     prior: Block | None
-    structure: Structure
+    table: Table
     grid: Grid
     weights: tuple[float, float] = (1.0, 1.0)
     strength: float = 1.0
     fixed: tuple[Block, ...] = field(default=())
 
     @classmethod
-    def build(cls, data: Block, prior: Block | None, regularizer: Any, grid: Grid) -> "Objective":
-        function = Function.of(regularizer, grid)
+    def build(cls, data: Block, prior: Block | None, function: Function, grid: Grid) -> "Objective":
         quadratics = (piece for piece in function.pieces if isinstance(piece, Quadratic))
         fixed = tuple(Block(compact(piece.matrix), piece.offset) for piece in quadratics)
         squares = sum(_squared_columns(block.matrix) for block in (data, prior, *fixed) if block)
-        return cls(data, prior, Structure(function, np.sqrt(squares)), grid, fixed=fixed)
+        return cls(data, prior, Table(function, np.sqrt(squares)), grid, fixed=fixed)
 
     def __getstate__(self) -> dict[str, Any]:
         return {item.name: getattr(self, item.name) for item in fields(self)}
@@ -68,11 +65,11 @@ class Objective:
 
     @property
     def function(self) -> Function:
-        return self.structure.function
+        return self.table.function
 
     @property
     def n(self) -> int:
-        return self.structure.n
+        return self.table.n
 
     @cached_property
     def blocks(self) -> list[tuple[float, Block]]:
@@ -123,8 +120,8 @@ class Objective:
 
     @cached_property
     def lifted(self) -> Matrix:
-        """M as it acts on the structure's z."""
-        return add_columns(self.matrix, self.structure.size - self.n)
+        """M as it acts on the table's z."""
+        return add_columns(self.matrix, self.table.size - self.n)
 
     @cached_property
     def absolute(self) -> Matrix:
@@ -153,13 +150,6 @@ class Objective:
         """The objective without the constraints, for one problem or a batch."""
         residual = (apply(self.matrix, x) - y)[..., : self.random_rows]
         return 0.5 * np.sum(residual**2, axis=-1) + self.strength * self.function.penalty(x)
-
-    def to_cvxpy(self, y: Array) -> cp.Problem:
-        self.require_matrix("CVXPY")
-        x, rows = cp.Variable(self.n, name="x"), self.random_rows
-        penalty, constraints = expression(list(self.function.pieces), x)
-        misfit = 0.5 * cp.sum_squares(self.matrix[:rows] @ x - y[:rows])
-        return cp.Problem(cp.Minimize(misfit + penalty), constraints)
 
     @cached_property
     def fingerprint(self) -> str:

@@ -5,14 +5,17 @@ import regcvx as rc
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
-    {"errors", "arrays", "operators", "observations", "resources", "whitening"},
-    {"regularizers"},
+    {"errors"},
+    {"inputs"},
+    {"geometry"},
+    {"terms"},
     {"objective"},
+    {"proof"},
     {"solvers"},
     {"results"},
     {"sampling"},
     {"models"},
-    {"theory", "audit", "testproblems"},
+    {"theory", "studies", "testproblems"},
     {"__init__"},
     {"cli", "__main__"},
 ]

@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any
 
 import regcvx as rc
-from regcvx.arrays import as_number
 from regcvx.cli.files import PICTURES, Variables, check_output, new_figure, save_figure
+from regcvx.inputs.arrays import as_number
 from regcvx.solvers.choice import EXACT
 
 

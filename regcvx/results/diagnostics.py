@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from regcvx.arrays import Array
+from regcvx.inputs.arrays import Array
 
 
 def _arviz() -> Any:

@@ -6,9 +6,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from regcvx.arrays import Array, Grid, Order, as_count, as_level
 from regcvx.errors import UncertifiedWarning, warn
-from regcvx.regularizers.face import BOUND, FLAT, ZERO, Face, Layout, split_pattern
+from regcvx.geometry.face import BOUND, FLAT, ZERO, Face, Layout, split_pattern
+from regcvx.inputs.arrays import Array, Grid, Order, as_count, as_level
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

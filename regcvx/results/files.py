@@ -13,8 +13,8 @@ from typing import IO, Any
 
 import numpy as np
 
-from regcvx.arrays import as_path
 from regcvx.errors import FileFormatError, TooLargeError
+from regcvx.inputs.arrays import as_path
 from regcvx.results.draws import Draws
 
 FORMAT_VERSION = 1

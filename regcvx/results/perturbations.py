@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from regcvx.arrays import Array, as_path
+from regcvx.inputs.arrays import Array, as_path
 from regcvx.results.files import write_mat, write_npz
 
 

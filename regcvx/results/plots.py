@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from regcvx.arrays import Array, Grid, as_count
+from regcvx.inputs.arrays import Array, Grid, as_count
 from regcvx.results.draws import Draws
 
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from regcvx.arrays import Array
+from regcvx.inputs.arrays import Array
 from regcvx.results.plots import plot_bias
 from regcvx.results.samples import Samples, Text
 

@@ -5,7 +5,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from regcvx.arrays import Array
+from regcvx.inputs.arrays import Array
 from regcvx.objective import Objective
 from regcvx.results import diagnostics, files
 from regcvx.results.plots import Plots, plot_traces
@@ -45,8 +45,8 @@ class _Result(Plots):
             settings=settings | about,
             versions=dict(files.library_versions()),
             _pattern=answers.pattern.reshape(*dimension.shape, answers.pattern.shape[1]),
-            _layout=objective.structure.layout,
-            _links=objective.structure.links(),
+            _layout=objective.table.patterns.layout,
+            _links=objective.table.links(),
             **more,
         )
 

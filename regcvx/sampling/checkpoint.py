@@ -16,8 +16,8 @@ from typing import IO, Any, Self
 
 import numpy as np
 
-from regcvx.arrays import Array, as_path
 from regcvx.errors import CheckpointError, FileFormatError
+from regcvx.inputs.arrays import Array, as_path
 from regcvx.results.files import atomic
 from regcvx.sampling.streams import as_seed
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from regcvx.arrays import as_number
+from regcvx.inputs.arrays import as_number
 
 _SMALLEST = 1e-100  # a Gamma draw of a tiny shape can underflow, and a precision can't be 0
 

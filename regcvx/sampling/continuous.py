@@ -7,12 +7,12 @@ import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 
-from regcvx.arrays import Array, as_count, as_number, dense
 from regcvx.errors import UnsupportedError
+from regcvx.geometry.pieces import Kinks, Quadratic
+from regcvx.inputs.arrays import Array, as_count, as_number, dense
+from regcvx.inputs.matrices import gram_entries, scale_rows, symmetric_lu
+from regcvx.inputs.resources import one_thread, require_memory
 from regcvx.objective import Objective, objective_of
-from regcvx.operators import gram_entries, scale_rows, symmetric_lu
-from regcvx.regularizers.pieces import Kinks, Quadratic
-from regcvx.resources import one_thread, require_memory
 from regcvx.results.samples import Samples
 from regcvx.sampling.independent import require_room
 from regcvx.sampling.streams import CONTINUOUS, as_seed, stream
@@ -70,8 +70,8 @@ def sample_continuous(
             if k >= 0:
                 answers.x[k // thin] = x
             bar.update()
-    structure = objective.structure
-    answers.pattern[:] = structure.pattern(structure.read(answers.x))
+    table = objective.table
+    answers.pattern[:] = table.patterns.of(table.read(answers.x))
     answers.dimension[:] = objective.n
     return Samples._from_answers(objective, answers, seed, settings)
 
@@ -81,14 +81,14 @@ class _Laplace:
 
     def __init__(self, objective: Objective) -> None:
         objective.require_matrix("sample_continuous")
-        function, structure = objective.function, objective.structure
+        function, table = objective.function, objective.table
         for name, piece in zip(function.names, function.pieces, strict=True):
             if not (isinstance(piece, Quadratic) or (isinstance(piece, Kinks) and not piece.hard)):
                 raise UnsupportedError(
                     f"sample_continuous covers L1, anisotropic TV and Tikhonov, and not {name}"
                 )
         self.M, self.y = objective.matrix, objective.target
-        self.D, self.d, self.w = sp.csr_array(structure.matrix), structure.offset, structure.upper
+        self.D, self.d, self.w = sp.csr_array(table.matrix), table.offset, table.upper
         self.sparse = sp.issparse(self.M) and objective.n > 500
         entries = gram_entries(self.M) if self.sparse else float(objective.n) ** 2
         require_memory(32 * entries, "the posterior's precision matrix", "use a smaller problem")

@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from regcvx.arrays import Array, as_count
 from regcvx.errors import CollapseWarning, UncertifiedWarning, warn
+from regcvx.geometry.hulls import hull_of
+from regcvx.inputs.arrays import Array, as_count
+from regcvx.inputs.resources import one_thread
 from regcvx.objective import Objective, objective_of
-from regcvx.regularizers.hull import Hull
-from regcvx.resources import one_thread
 from regcvx.results.samples import HYPERPARAMETERS, Chains
 from regcvx.sampling.checkpoint import Checkpoint, Record
-from regcvx.sampling.hierarchy import Hierarchy, at, hull_of, penalty_rows
+from regcvx.sampling.hierarchy import Hierarchy, at, hull_at, penalty_rows
 from regcvx.sampling.independent import require_room
 from regcvx.sampling.start import fit
 from regcvx.sampling.streams import GIBBS, stream
@@ -132,8 +132,8 @@ class _State:
 
 
 def _checked_start(objective: Objective, start: Any) -> Array:
-    x, structure = objective.grid.flatten("start", start), objective.structure
-    if structure.forbidden(structure.read(structure.lift(x))).any():
+    x, table = objective.grid.flatten("start", start), objective.table
+    if table.forbidden(table.read(table.lift(x))).any():
         raise ValueError("start must satisfy the regularizer's constraints")
     return x
 
@@ -157,7 +157,7 @@ def _advance(
         answers = solver.solve(current, targets, 1, x)
         x, dimension = answers.x[0], int(answers.dimension[0])
         if dimension < 0:  # an uncertified point still lies on some face
-            dimension = max(hull_of(objective, x).dimension, 0)
+            dimension = max(hull_at(objective, x).dimension, 0)
         values = plan.hierarchy.given(objective, x, dimension, rng)
         if (row := plan.kept(step) - first) < plan.kept(step + 1) - first:
             kept.put(row, answers)
@@ -186,7 +186,7 @@ class _Collected:
         objective, hierarchy = self.objective, self.plan.hierarchy
         with one_thread():
             x, size = (
-                fit(objective, hierarchy) if x is None else (x, hull_of(objective, x).dimension)
+                fit(objective, hierarchy) if x is None else (x, hull_at(objective, x).dimension)
             )
             state = _State(0, x, hierarchy.given(objective, x, size, None))
         self.states = {chain: self.states.get(chain, state) for chain in range(self.chains)}
@@ -209,10 +209,10 @@ class _Collected:
         if exact and self.stalled_steps and not self.answers.stalled.any():
             message = f"{self.stalled_steps} steps in warm-up or thinning could not be certified"
             warn(message, UncertifiedWarning)
-        structure, rows = self.objective.structure, penalty_rows(self.objective)
-        if not (self.plan.hierarchy.scales_prior and structure.rows):
+        table, rows = self.objective.table, penalty_rows(self.objective)
+        if not (self.plan.hierarchy.scales_prior and table.rows):
             return
-        floor = Hull(structure, rows if rows.any() else ~rows).dimension
+        floor = hull_of(table, rows if rows.any() else ~rows).dimension
         late = self.answers.dimension.reshape(self.chains, -1)[:, self.draws // 2 :]
         stuck = np.flatnonzero(np.mean((late >= 0) & (late <= floor), axis=1) > 0.9)
         if len(stuck):

@@ -5,12 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from regcvx.arrays import Array, as_number
 from regcvx.errors import UnsupportedError
+from regcvx.geometry.hulls import Hull, hull_of
+from regcvx.geometry.pieces import Kinks, Maxima, Norms, Opaque, Quadratic, Sphere
+from regcvx.inputs.arrays import Array, as_number
 from regcvx.objective import Objective
-from regcvx.regularizers.custom import Opaque
-from regcvx.regularizers.hull import Hull
-from regcvx.regularizers.pieces import Kinks, Maxima, Norms, Quadratic, Sphere
 from regcvx.results.samples import HYPERPARAMETERS
 from regcvx.sampling.conditionals import Gamma, draw_delta, draw_gamma
 
@@ -122,12 +121,12 @@ def penalty_rows(objective: Objective) -> Array:
         for index, piece in enumerate(objective.function.pieces)
         if isinstance(piece, Kinks | Maxima)
     }
-    return objective.structure.from_pieces(marks).astype(bool)
+    return objective.table.from_pieces(marks).astype(bool)
 
 
-def hull_of(objective: Objective, x: Array) -> Hull:
-    structure = objective.structure
-    return Hull(structure, structure.read(structure.lift(x)) == 0)
+def hull_at(objective: Objective, x: Array) -> Hull:
+    table = objective.table
+    return hull_of(table, table.read(table.lift(x)) == 0)
 
 
 def _setting(name: str, value: Any) -> Setting:

@@ -3,8 +3,8 @@
 from contextlib import closing
 from typing import Any
 
+from regcvx.inputs.resources import require_memory
 from regcvx.objective import Objective
-from regcvx.resources import require_memory
 from regcvx.results.samples import Samples
 from regcvx.sampling.checkpoint import Checkpoint
 from regcvx.sampling.streams import noise
@@ -14,7 +14,7 @@ from regcvx.solvers.solution import Answers, Solver
 
 
 def require_room(objective: Objective, draws: int) -> None:
-    each = 8 * objective.n + sum(size for _, size in objective.structure.layout) + 32
+    each = 8 * objective.n + sum(size for _, size in objective.table.patterns.layout) + 32
     what = f"{draws:,} draws of {objective.n:,} entries"
     require_memory(float(draws) * each, what, "ask for fewer, in runs with different seeds")
 

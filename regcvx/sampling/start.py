@@ -8,10 +8,10 @@ prefers.
 import numpy as np
 import scipy.linalg as la
 
-from regcvx.arrays import Array, dense
+from regcvx.inputs.arrays import Array, dense
 from regcvx.objective import Objective
 from regcvx.sampling.conditionals import Gamma
-from regcvx.sampling.hierarchy import Hierarchy, at, hull_of
+from regcvx.sampling.hierarchy import Hierarchy, at, hull_at
 from regcvx.solvers.admm.settings import ADMM
 from regcvx.solvers.choice import prepare
 
@@ -49,13 +49,13 @@ def _on_path(
     objective: Objective, hierarchy: Hierarchy, values: Array, x: Array, share: float
 ) -> Array:
     """Hyperparameters that regularize by `share` of what about flattens the fit."""
-    values, data, structure = values.copy(), objective.data, objective.structure
+    values, data, table = values.copy(), objective.data, objective.table
     if isinstance(hierarchy.noise_precision, Gamma) and objective.prior:
         # With √δ on f, the fit depends on λ itself, and not only on a ratio.
         misfit = np.sum((data.matrix @ x - data.target) ** 2) / data.level
         values[0] = len(data.target) / misfit if misfit > 0 else values[0]
     weight = values[0] / data.level
-    slopes = np.append(structure.upper[~structure.hard], structure.cost)
+    slopes = np.append(table.upper[~table.hard], table.cost)
     pull = weight * np.linalg.norm(data.matrix.T @ data.target) or 1.0
     values[2] = share * pull / slopes.max() if slopes.max() > 0 else np.inf
     if objective.prior:
@@ -73,7 +73,7 @@ def _freedom(objective: Objective, x: Array, dimension: int) -> float:
     if objective.matrix_free or objective.n > _EXACT_UP_TO:
         seen = objective.reweighted(objective.weights[0], 0.0, 1.0).curvature / objective.curvature
         return seen * min(dimension, 0.7 * len(objective.data.target))
-    hull = hull_of(objective, x)
+    hull = hull_at(objective, x)
     columns = dense(hull.columns(objective.lifted))
     columns = columns if hull.basis is None else columns @ hull.basis
     return float(np.sum(la.orth(columns)[: len(objective.data.target)] ** 2))

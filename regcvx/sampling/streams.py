@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from regcvx.arrays import Array
+from regcvx.inputs.arrays import Array
 
 DRAWS, GIBBS, CONTINUOUS = 0, 1, 2  # the first part of a stream's key
 

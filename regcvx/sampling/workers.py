@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from tqdm.auto import tqdm
 
-from regcvx.arrays import Array
+from regcvx.inputs.arrays import Array
+from regcvx.inputs.resources import one_thread
 from regcvx.objective import Objective
-from regcvx.resources import one_thread
 from regcvx.solvers.admm.settings import ADMM
 from regcvx.solvers.choice import prepare
 from regcvx.solvers.solution import Solver

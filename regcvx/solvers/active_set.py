@@ -4,11 +4,11 @@ from functools import cached_property
 
 import numpy as np
 
-from regcvx.arrays import Array
+from regcvx.inputs.arrays import Array
 from regcvx.objective import Objective
 from regcvx.solvers.admm.iteration import Splitting
 from regcvx.solvers.admm.settings import ADMM
-from regcvx.solvers.exact import ConicSolver
+from regcvx.solvers.conic.solver import ConicSolver
 from regcvx.solvers.finish import finish, finish_batch, suits_kernel
 from regcvx.solvers.solution import Answers
 
@@ -16,16 +16,16 @@ from regcvx.solvers.solution import Answers
 class ActiveSetSolver:
     def __init__(self, objective: Objective) -> None:
         self.base, self.fallback = objective, ConicSolver(objective)
-        structure = objective.structure
+        table = objective.table
         self.kernel = suits_kernel(objective)
-        self.direct = structure.opaque or (structure.curved and objective.n > 20)
+        self.direct = table.function.opaque or (table.function.curved and objective.n > 20)
         # A few ADMM iterations get nearer than the MAP face. They pay where that face is far from
         # a draw's, as on an image, and where each pivot needs a rank, as general rows do.
         image = sum(side > 1 for side in objective.grid.shape) > 1 and objective.n > 200
-        if structure.graph:
-            self.warmed = image and not (self.kernel or structure.unary.all())
+        if table.edges.only:
+            self.warmed = image and not (self.kernel or table.edges.unary.all())
         else:
-            self.warmed = structure.rows >= 20 and not structure.curved
+            self.warmed = table.rows >= 20 and not table.function.curved
         self.batch = max(1, min(512, 4096 // objective.n)) if self.kernel else 1
         if self.warmed and not self.direct:
             self.batch = 10
@@ -36,7 +36,7 @@ class ActiveSetSolver:
 
     @cached_property
     def _splitting(self) -> Splitting:
-        dtype = np.float32 if self.base.structure.graph else np.float64
+        dtype = np.float32 if self.base.table.edges.only else np.float64
         return Splitting(self.base, ADMM(iterations=300), dtype, relaxation=1.8)
 
     def solve(

@@ -10,7 +10,7 @@ from regcvx.objective import Objective
 from regcvx.solvers.active_set import ActiveSetSolver
 from regcvx.solvers.admm.settings import ADMM
 from regcvx.solvers.admm.solver import AdmmSolver
-from regcvx.solvers.exact import ConicSolver
+from regcvx.solvers.conic.solver import ConicSolver
 from regcvx.solvers.solution import Solver
 
 EXACT: dict[str, Callable[[Objective], Solver]] = {

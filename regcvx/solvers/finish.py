@@ -4,42 +4,47 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.optimize import nnls
 
-from regcvx.arrays import Array, dense
+from regcvx.geometry.hulls import Hull, hull_of
+from regcvx.inputs.arrays import Array, dense
 from regcvx.objective import Objective
-from regcvx.regularizers.hull import Hull
-from regcvx.solvers.certificate import TOLERANCE, Balance
-from regcvx.solvers.crossover import Crossover
-from regcvx.solvers.curved import CurvedCrossover
-from regcvx.solvers.multipliers import find_multipliers
-from regcvx.solvers.point import first_point
+from regcvx.solvers.crossover.balance import TOLERANCE, Balance
+from regcvx.solvers.crossover.curved import CurvedCrossover
+from regcvx.solvers.crossover.descent import Crossover
+from regcvx.solvers.crossover.kernel import cross_over
+from regcvx.solvers.crossover.kernel_algebra import workspace
+from regcvx.solvers.crossover.multipliers import find_multipliers
+from regcvx.solvers.crossover.point import first_point
+from regcvx.solvers.crossover.uniqueness import has_rival
 from regcvx.solvers.solution import Answers
-from regcvx.solvers.uniqueness import has_rival
 
 
 def suits_kernel(objective: Objective) -> bool:
     """Whether the compiled crossover applies, and a dense MᵀM is no burden."""
     limit = 200 if sp.issparse(objective.matrix) else 2000
     fits = objective.n <= limit and np.prod(objective.matrix.shape) <= 2e7
-    return bool(objective.structure.graph and fits and not objective.structure.opaque)
+    return bool(objective.table.edges.only and fits and not objective.table.function.opaque)
 
 
 def finish_batch(objective: Objective, targets: Array, count: int, start: Array) -> Answers:
     """The compiled crossover, from one feasible start. Rows that it gave up on are uncertified."""
-    from regcvx.solvers.kernel import cross_over
-
-    structure, strength = objective.structure, objective.strength
-    slopes = (strength * structure.lower, strength * structure.upper)
-    rows = (structure.head, structure.tail, structure.offset, *slopes)
-    x, u = np.zeros((len(targets), objective.n)), np.zeros((len(targets), structure.rows))
+    table, strength = objective.table, objective.strength
+    slopes = (strength * table.lower, strength * table.upper)
+    rows = (table.edges.head, table.edges.tail, table.offset, *slopes)
+    x, u = np.zeros((len(targets), objective.n)), np.zeros((len(targets), table.rows))
     x[:count], u[:count], dimension = cross_over(
-        dense(objective.matrix), objective.gram, rows, targets[:count], np.ascontiguousarray(start)
+        dense(objective.matrix),
+        objective.gram,
+        rows,
+        targets[:count],
+        np.ascontiguousarray(start),
+        workspace(objective.n),
     )
     x[:count][dimension < 0] = u[:count][dimension < 0] = 0.0
     balance = Balance.at(objective, targets, x + 0.0)
     residual = balance.kkt_residual(u)[:count]
     return Answers(
         x=balance.z[:count],
-        pattern=structure.pattern(balance.signs[:count]),
+        pattern=table.patterns.of(balance.signs[:count]),
         dimension=dimension,
         certified=(dimension >= 0) & (residual <= TOLERANCE),
         kkt_residual=residual,
@@ -60,16 +65,18 @@ def finish(
 
     None if no feasible point could be found.
     """
-    structure = objective.structure
-    point = first_point(structure, x, threshold, signs)
+    table = objective.table
+    point = first_point(table, x, threshold, signs)
     if point is None:
         return None
     if suits_kernel(objective):
         answers = finish_batch(objective, y[None], 1, point.z)
         if answers.certified[0]:
             return answers
-    outcome = (CurvedCrossover if structure.curved else Crossover)(objective, y).run(point, hint)
-    balance = Balance.at(objective, y, outcome.point.z[: structure.n] + 0.0)
+    outcome = (CurvedCrossover if table.function.curved else Crossover)(objective, y).run(
+        point, hint
+    )
+    balance = Balance.at(objective, y, outcome.point.z[: table.n] + 0.0)
     same = np.array_equal(balance.signs, outcome.point.signs)
     answers = _judge(balance, outcome.witness, outcome.point.hull if same else None)
     answers.non_unique[0] = answers.certified[0] and has_rival(balance, outcome)
@@ -78,7 +85,7 @@ def finish(
 
 def certify(objective: Objective, y: Array, x: Array) -> Answers:
     """The certificate of any point, as it stands."""
-    if objective.structure.opaque:
+    if objective.table.function.opaque:
         return uncertified(objective, x)
     balance = Balance.at(objective, y, x)
     return _judge(balance, find_multipliers(balance).u, None)
@@ -91,13 +98,13 @@ def uncertified(objective: Objective, x: Array) -> Answers:
 
 
 def _judge(balance: Balance, witness: Array, hull: Hull | None) -> Answers:
-    structure = balance.objective.structure
-    answers = uncertified(balance.objective, balance.z[: structure.n])
+    table = balance.objective.table
+    answers = uncertified(balance.objective, balance.z[: table.n])
     answers.kkt_residual[0] = balance.kkt_residual(witness)
     if answers.kkt_residual[0] <= TOLERANCE and not _grazes(balance):
-        answers.dimension[0] = (hull or Hull(structure, balance.active, balance.z)).dimension
+        answers.dimension[0] = (hull or hull_of(table, balance.active, balance.z)).dimension
     if answers.dimension[0] >= 0:
-        answers.pattern[0] = structure.pattern(balance.signs)
+        answers.pattern[0] = table.patterns.of(balance.signs)
         answers.certified[0], answers.stalled[0] = True, False
     return answers
 
@@ -107,11 +114,11 @@ def _grazes(balance: Balance) -> bool:
 
     Rounding then moves x by the square root of the precision, and tangents misstate the face.
     """
-    structure, active = balance.objective.structure, balance.active
-    balls = active & (np.arange(len(active)) >= structure.rows)
+    table, active = balance.objective.table, balance.active
+    balls = active & (np.arange(len(active)) >= table.rows)
     if not balls.any():
         return False
-    flat = Hull(structure, active & ~balls)
+    flat = hull_of(table, active & ~balls)
     if flat.dimension == 0:
         return False
     normals = [flat.tangent_part(normal) for normal in dense(balance.jacobian[balls])]

@@ -6,10 +6,10 @@ from typing import Protocol
 
 import numpy as np
 
-from regcvx.arrays import Array
 from regcvx.errors import ConvergenceWarning, NonUniqueWarning, UncertifiedWarning, warn
+from regcvx.geometry.face import Face
+from regcvx.inputs.arrays import Array
 from regcvx.objective import Objective
-from regcvx.regularizers.face import Face
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +51,7 @@ class Answers:
 
     @classmethod
     def blank(cls, objective: Objective, count: int) -> "Answers":
-        width = sum(size for _, size in objective.structure.layout)
+        width = sum(size for _, size in objective.table.patterns.layout)
         return cls(
             x=np.zeros((count, objective.n)),
             pattern=np.zeros((count, width), dtype=np.int8),
@@ -91,7 +91,9 @@ class Answers:
         return Solution(
             x=objective.grid.unflatten(self.x[0]),
             objective=float(objective.value(self.x[0], y)),
-            face=Face._from_pattern(objective.structure.layout, self.pattern[0], self.dimension[0]),
+            face=Face._from_pattern(
+                objective.table.patterns.layout, self.pattern[0], self.dimension[0]
+            ),
             certified=bool(self.certified[0]),
             kkt_residual=float(self.kkt_residual[0]),
         )
@@ -102,7 +104,7 @@ class Answers:
         if stalled and exact:
             reason = (
                 "a Custom term has no certificate, and its faces are unknown"
-                if objective.structure.opaque
+                if objective.table.function.opaque
                 else "no attempt reached a relative KKT residual of 1e-9. If A is nearly singular, "
                 "more regularization or a GaussianPrior helps"
             )

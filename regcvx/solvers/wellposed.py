@@ -8,31 +8,30 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.optimize import linprog
 
-from regcvx.arrays import Array
 from regcvx.errors import InfeasibleError, UnboundedError
+from regcvx.geometry.pieces import Kinks, Maxima, Opaque, Piece, Sphere
+from regcvx.geometry.table import Table
+from regcvx.inputs.arrays import Array
+from regcvx.inputs.matrices import unit_rows
 from regcvx.objective import Objective
-from regcvx.operators import unit_rows
-from regcvx.regularizers.custom import Opaque
-from regcvx.regularizers.function import expression
-from regcvx.regularizers.pieces import Kinks, Maxima, Piece, Sphere
-from regcvx.regularizers.structure import Structure
+from regcvx.solvers.conic.expressions import expression, piece_expression
 
 
 def check_well_posed(objective: Objective) -> float:
     """Raise if there is no minimizer. Return the size of x that the constraints demand."""
-    structure = objective.structure
-    lower, upper = structure.bounds()
-    point = structure.lift(np.clip(0.0, lower, upper))
-    if structure.opaque or structure.forbidden(structure.read(point)).any():
-        found = None if np.any(lower > upper) else nearest_feasible(structure, point)
-        if found is not None and (structure.balls or structure.opaque):
-            found = _feasible_point(structure, _constraints(structure))
+    table = objective.table
+    lower, upper = table.bounds()
+    point = table.lift(np.clip(0.0, lower, upper))
+    if table.function.opaque or table.forbidden(table.read(point)).any():
+        found = None if np.any(lower > upper) else nearest_feasible(table, point)
+        if found is not None and (table.balls or table.function.opaque):
+            found = _feasible_point(table, _constraints(table))
         if found is None:
-            raise InfeasibleError(f"the constraints are infeasible: {_conflict(structure)}")
+            raise InfeasibleError(f"the constraints are infeasible: {_conflict(table)}")
         point = found
-    if structure.maxima and not (structure.opaque or objective.matrix_free):
+    if table.function.maxima and not (table.function.opaque or objective.matrix_free):
         _check_bounded(objective)
-    return float(np.abs(point[: structure.n]).max())
+    return float(np.abs(point[: table.n]).max())
 
 
 def unbounded(objective: Objective) -> UnboundedError:
@@ -43,11 +42,11 @@ def unbounded(objective: Objective) -> UnboundedError:
     )
 
 
-def nearest_feasible(structure: Structure, z: Array) -> Array | None:
+def nearest_feasible(table: Table, z: Array) -> Array | None:
     """The point within the linear constraints nearest to z in the 1-norm, if there is any."""
-    hard = structure.hard[: structure.rows]
-    rows, gap = sp.csr_array(structure.matrix)[hard], structure.values(z)[: structure.rows][hard]
-    equal = structure.equality[: structure.rows][hard]
+    hard = table.hard[: table.rows]
+    rows, gap = sp.csr_array(table.matrix)[hard], table.values(z)[: table.rows][hard]
+    equal = table.equality[: table.rows][hard]
     unit = np.max(np.where(equal, np.abs(gap), -gap), initial=0.0)
     if unit == 0:
         return z
@@ -66,8 +65,8 @@ def nearest_feasible(structure: Structure, z: Array) -> Array | None:
     return z if result.x is None else z + unit * (result.x[: len(z)] - result.x[len(z) :])
 
 
-def _constraints(structure: Structure) -> list[tuple[str, Piece]]:
-    named = zip(structure.function.names, structure.function.pieces, strict=True)
+def _constraints(table: Table) -> list[tuple[str, Piece]]:
+    named = zip(table.function.names, table.function.pieces, strict=True)
     return [
         (name, piece)
         for name, piece in named
@@ -86,41 +85,41 @@ def solve_quietly(problem: Any, **options: Any) -> str:
     return str(problem.status)
 
 
-def _feasible_point(structure: Structure, named: list[tuple[str, Piece]]) -> Array | None:
+def _feasible_point(table: Table, named: list[tuple[str, Piece]]) -> Array | None:
     """None only if the solver proves that there is none."""
     pieces = [piece for _, piece in named]
-    sizes = [np.abs(structure.offset[structure.hard[: structure.rows]]).max(initial=0.0)]
-    sizes += [ball.radius + np.abs(ball.offset).max() for ball in structure.balls]
-    x, unit = cp.Variable(structure.n), max(sizes) or 1.0
+    sizes = [np.abs(table.offset[table.hard[: table.rows]]).max(initial=0.0)]
+    sizes += [ball.radius + np.abs(ball.offset).max() for ball in table.balls]
+    x, unit = cp.Variable(table.n), max(sizes) or 1.0
     penalty, limits = expression(pieces, x, unit)
     domain = penalty.domain if isinstance(penalty, cp.Expression) else []
     if "infeasible" in solve_quietly(cp.Problem(cp.Minimize(cp.sum_squares(x)), limits + domain)):
         return None
-    return np.zeros(structure.n) if x.value is None else unit * x.value
+    return np.zeros(table.n) if x.value is None else unit * x.value
 
 
-def _conflict(structure: Structure) -> str:
+def _conflict(table: Table) -> str:
     """Name a smallest set of terms that can't hold together."""
-    named = _constraints(structure)
+    named = _constraints(table)
     for name in dict.fromkeys(name for name, _ in named):
         others = [pair for pair in named if pair[0] != name]
-        if others and _feasible_point(structure, others) is None:
+        if others and _feasible_point(table, others) is None:
             named = others
     return "no x satisfies " + " together with ".join(dict.fromkeys(name for name, _ in named))
 
 
 def _check_bounded(objective: Objective) -> None:
     """Look for a direction that M misses, the constraints allow, and along which f falls."""
-    structure = objective.structure
-    if structure.balls or all(_symmetric(piece) for piece in structure.maxima):
+    table = objective.table
+    if table.balls or all(_symmetric(piece) for piece in table.function.maxima):
         return
     matrix = sp.csr_array(objective.matrix)
-    d = cp.Variable(structure.n)
+    d = cp.Variable(table.n)
     slope, limits = (0.0, [cp.abs(d) <= 1, unit_rows(matrix) @ d == 0])
-    for piece in structure.function.pieces:
-        cost, cone = piece.expression(piece.matrix @ d, 1.0)
+    for piece in table.function.pieces:
+        cost, cone = piece_expression(piece, piece.matrix @ d, 1.0)
         slope, limits = slope + cost, limits + cone
-    problem = cp.Problem(cp.Minimize(slope / structure.cost.max()), limits)
+    problem = cp.Problem(cp.Minimize(slope / table.cost.max()), limits)
     if solve_quietly(problem) == cp.OPTIMAL and problem.value < -1e-6:
         # The solver's zero is about 1e-8, which an ill-conditioned M can meet without being blind.
         direction = d.value - sp.linalg.lsqr(matrix, matrix @ d.value, atol=1e-15, btol=1e-15)[0]

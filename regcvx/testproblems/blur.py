@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import scipy.linalg as la
 
-from regcvx.arrays import as_count, as_number
-from regcvx.resources import require_memory
+from regcvx.inputs.arrays import as_count, as_number
+from regcvx.inputs.resources import require_memory
 from regcvx.testproblems.problem import Problem, observe
 
 

@@ -6,8 +6,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.special import cosdg, sindg
 
-from regcvx.arrays import Array, Matrix, as_count, as_vector
-from regcvx.resources import require_memory
+from regcvx.inputs.arrays import Array, Matrix, as_count, as_vector
+from regcvx.inputs.resources import require_memory
 from regcvx.testproblems.problem import Problem, observe
 
 # Shepp and Logan's head (1974) with Toft's contrasts (1996): value, half-axes, centre, degrees.

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from regcvx.arrays import Array, Matrix, Order, as_number
+from regcvx.inputs.arrays import Array, Matrix, Order, as_number
 from regcvx.models import Posterior
 from regcvx.sampling.streams import as_seed, stream
 

@@ -10,11 +10,11 @@ import math
 import numpy as np
 import scipy.linalg as la
 
-from regcvx.arrays import Array, dense
+from regcvx.geometry.hulls import hull_of
+from regcvx.inputs.arrays import Array, dense
 from regcvx.objective import Objective
-from regcvx.regularizers.hull import Hull
-from regcvx.solvers.certificate import TOLERANCE, Balance
-from regcvx.solvers.multipliers import find_multipliers
+from regcvx.solvers.crossover.balance import TOLERANCE, Balance
+from regcvx.solvers.crossover.multipliers import find_multipliers
 from regcvx.theory.polyhedra import Slabs
 
 _FACET_WORK = 3e6  # subsets of the active rows, times the square of their rank
@@ -34,17 +34,17 @@ class Reduced:
         # Affine maps of ε are matrices whose first column is the constant.
         constant = np.append(self.rotation.T @ y[:count], y[count:])
         self.y = np.column_stack([constant, np.eye(len(constant), self.size)])
-        self.rows = dense(objective.structure.matrix)
+        self.rows = dense(objective.table.matrix)
 
 
 class Event:
     """`possible` is False where the face is seen to have probability zero."""
 
     def __init__(self, model: Reduced, signs: Array) -> None:
-        structure, M = model.objective.structure, model.matrix
+        table, M = model.objective.table, model.matrix
         self.model, self.signs, self.active = model, signs, signs == 0
-        hull = Hull(structure, self.active)
-        self.dimension, base = hull.dimension, hull.project(np.zeros(structure.size))
+        hull = hull_of(table, self.active)
+        self.dimension, base = hull.dimension, hull.project(np.zeros(table.size))
         basis = (hull.labels[:, None] == np.arange(hull.count)).astype(float)
         if len(hull.target):
             basis = basis @ (la.null_space(dense(hull.general)) if hull.sparse else hull.basis)
@@ -55,8 +55,8 @@ class Event:
         self.possible = bool(np.sum(values > 1e-14) == basis.shape[1])
         if not self.possible:
             return
-        slopes = structure.slopes(base, signs)
-        slope, inverse = model.rows.T @ slopes + structure.cost, basis @ right.T / values
+        slopes = table.slopes(base, signs)
+        slope, inverse = model.rows.T @ slopes + table.cost, basis @ right.T / values
         misfit = model.y.copy()
         misfit[:, 0] -= M @ base
         fitted = left.T @ misfit
@@ -66,21 +66,21 @@ class Event:
         self.pull = M.T @ (misfit - left @ fitted)
         self.pull[:, 0] -= slope
         self._pull_size = np.abs(M.T) @ (np.abs(misfit) + np.abs(left) @ np.abs(fitted))
-        self._pull_size[:, 0] += np.abs(model.rows.T) @ np.abs(slopes) + structure.cost
+        self._pull_size[:, 0] += np.abs(model.rows.T) @ np.abs(slopes) + table.cost
 
     def position(self) -> Slabs:
         """The inactive rows have their signs."""
         off = ~self.active
         rows = self.signs[off, None] * self.model.rows[off]
-        edge = self.signs[off] * self.model.objective.structure.offset[off]
+        edge = self.signs[off] * self.model.objective.table.offset[off]
         size = np.abs(rows) @ np.abs(self.z)
         return self._slabs(rows @ self.z, size, edge, np.full(len(edge), np.inf), strict=True)
 
     def subgradient(self) -> Slabs | None:
         """The active rows can balance the gradient. None if that takes too many inequalities."""
-        structure = self.model.objective.structure
-        rows, rank = self.model.rows[self.active], structure.size - self.dimension
-        lower, upper = structure.lower[self.active], structure.upper[self.active]
+        table = self.model.objective.table
+        rows, rank = self.model.rows[self.active], table.size - self.dimension
+        lower, upper = table.lower[self.active], table.upper[self.active]
         if rank == len(rows):
             normals = np.linalg.pinv(rows).T
         else:

@@ -7,10 +7,10 @@ import numpy as np
 import scipy.linalg as la
 from scipy.optimize import nnls
 
-from regcvx.arrays import Array, dense
 from regcvx.errors import TooLargeError
-from regcvx.operators import unit_rows
-from regcvx.regularizers.structure import Structure
+from regcvx.geometry.table import Table
+from regcvx.inputs.arrays import Array, dense
+from regcvx.inputs.matrices import unit_rows
 
 FACE_LIMIT = 2500
 ROW_LIMIT = 60
@@ -23,16 +23,16 @@ def too_many(cause: str) -> TooLargeError:
     )
 
 
-def list_faces(structure: Structure) -> list[Array]:
+def list_faces(table: Table) -> list[Array]:
     """Decide one row at a time. Each choice extends to a face, so the list only grows."""
-    if structure.rows > ROW_LIMIT:
-        raise too_many(f"its regularizer has {structure.rows:,} kinks (the limit is {ROW_LIMIT})")
-    cells = _Cells(structure)
+    if table.rows > ROW_LIMIT:
+        raise too_many(f"its regularizer has {table.rows:,} kinks (the limit is {ROW_LIMIT})")
+    cells = _Cells(table)
     options = [
         (0,) if equal else (0, 1) if hard else (0, 1, -1)
-        for hard, equal in zip(structure.hard, structure.equality, strict=True)
+        for hard, equal in zip(table.hard, table.equality, strict=True)
     ]
-    free = not structure.rows or np.linalg.matrix_rank(cells.rows[:, :-1]) == structure.rows
+    free = not table.rows or np.linalg.matrix_rank(cells.rows[:, :-1]) == table.rows
     crowded = too_many(f"it has more than the limit of {FACE_LIMIT:,}")
     if free and math.prod(map(len, options)) > 2 * FACE_LIMIT:
         raise crowded
@@ -41,7 +41,7 @@ def list_faces(structure: Structure) -> list[Array]:
         longer = ((*signs, sign) for signs in found for sign in choices)
         kept = (s for s in longer if cells.touches_graph(s) and (free or cells.inhabited(s)))
         # Until a maximum's last row is decided, a choice may turn out to lie above its graph.
-        limit = FACE_LIMIT * (2 if structure.maxima else 1)
+        limit = FACE_LIMIT * (2 if table.function.maxima else 1)
         found = list(itertools.islice(kept, limit + 1))
         if len(found) > limit:
             raise crowded
@@ -50,23 +50,23 @@ def list_faces(structure: Structure) -> list[Array]:
     return [np.array(signs, dtype=np.int8) for signs in found]
 
 
-def is_face(structure: Structure, signs: Array) -> bool:
+def is_face(table: Table, signs: Array) -> bool:
     """Whether these signs keep the constraints, with each maximum attained."""
-    on_levels = abs(structure.matrix[signs == 0][:, structure.n :]).sum(axis=0)
-    return bool(np.all(on_levels > 0)) and not structure.forbidden(signs).any()
+    on_levels = abs(table.matrix[signs == 0][:, table.n :]).sum(axis=0)
+    return bool(np.all(on_levels > 0)) and not table.forbidden(signs).any()
 
 
 class _Cells:
     """The rows as a cone in (z, τ), whose slice τ = 1 is the real thing."""
 
-    def __init__(self, structure: Structure) -> None:
-        matrix, self.hard = dense(structure.matrix), structure.hard
-        self.equality = structure.equality
-        self.levels = [np.flatnonzero(column) for column in matrix[:, structure.n :].T]
+    def __init__(self, table: Table) -> None:
+        matrix, self.hard = dense(table.matrix), table.hard
+        self.equality = table.equality
+        self.levels = [np.flatnonzero(column) for column in matrix[:, table.n :].T]
         sizes = np.abs(matrix).max(axis=0, initial=0.0)
         matrix = matrix[:, sizes > 0] / sizes[sizes > 0]
         # Centre the offsets, or a narrow cell far from the origin becomes a very thin cone.
-        offset = structure.offset
+        offset = table.offset
         if matrix.size:
             rest = offset - matrix @ la.lstsq(matrix, offset)[0]
             offset = rest if np.abs(rest).max() > 1e-14 * np.abs(offset).max() else 0 * rest

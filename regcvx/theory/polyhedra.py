@@ -11,7 +11,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 from scipy.special import ndtr, ndtri
 
-from regcvx.arrays import Array
+from regcvx.inputs.arrays import Array
 
 _REPLICATES = 8
 _FIRST_POINTS = 512

@@ -4,13 +4,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from regcvx.arrays import Array
 from regcvx.errors import TooLargeError, UnsupportedError
+from regcvx.geometry.face import Face
+from regcvx.geometry.pieces import Norms, Opaque, Sphere
+from regcvx.inputs.arrays import Array
+from regcvx.inputs.resources import one_thread, require_memory
 from regcvx.objective import Objective, objective_of
-from regcvx.regularizers.custom import Opaque
-from regcvx.regularizers.face import Face
-from regcvx.regularizers.pieces import Norms, Sphere
-from regcvx.resources import one_thread, require_memory
 from regcvx.sampling.streams import as_seed
 from regcvx.solvers.wellposed import check_well_posed
 from regcvx.theory.events import Event, Reduced
@@ -49,18 +48,18 @@ def face_probabilities(model: Any) -> dict[Face, float]:
     {Face(dimension=0, NonNegative='0'): 0.5, Face(dimension=1, NonNegative='+'): 0.5}
     """
     objective = _polyhedral(model, "face_probabilities")
-    structure = objective.structure
+    table = objective.table
     if objective.n > _LISTED_ENTRIES:
         raise too_many(f"x has {objective.n:,} entries (the limit is {_LISTED_ENTRIES})")
     faces, estimates = list[Face](), []
     with one_thread():
-        listed, reduced = list_faces(structure), Reduced(objective)
+        listed, reduced = list_faces(table), Reduced(objective)
         for signs in listed:  # those with the most active rows, which may be refused, come first
             event = Event(reduced, signs)
             estimate = _integrate(event, relative=np.inf, seed=0)
             if estimate is None:
                 raise too_many(f"one face has {event.active.sum()} dependent active rows")
-            faces.append(structure.face(signs, event.dimension))
+            faces.append(table.patterns.face(signs, event.dimension))
             estimates.append(estimate)
     values, errors = np.transpose(estimates)
     gap = 1 - values.sum()
@@ -90,19 +89,19 @@ def face_probability(model: Any, face: Any, *, seed: Any = 0) -> FaceProbability
         For the integration points.
     """
     objective, seed = _polyhedral(model, "face_probability"), as_seed(seed)
-    structure = objective.structure
+    table = objective.table
     if objective.n > _ENTRIES:
         raise TooLargeError(
             f"face_probability takes x of up to {_ENTRIES:,} entries, got {objective.n:,}"
         )
     face = face if isinstance(face, Face) else model.face_of(face)
     foreign = ValueError(f"face must be a face of this model's regularizer, got {face!r}")
-    if not face.known or face._layout != structure.layout:
+    if not face.known or face._layout != table.patterns.layout:
         raise foreign
-    signs = structure.signs_of(face)
+    signs = table.patterns.signs_of(face)
     with one_thread():
         event = Event(Reduced(objective), signs)
-        if not is_face(structure, signs) or structure.face(signs, event.dimension) != face:
+        if not is_face(table, signs) or table.patterns.face(signs, event.dimension) != face:
             raise foreign
         return FaceProbability(*(_integrate(event, 1e-3, seed) or _by_trials(event, seed)))
 
@@ -116,7 +115,7 @@ def _polyhedral(model: Any, caller: str) -> Objective:
             "use sample(...).face_frequencies()"
         )
     if objective.n <= _ENTRIES:
-        entries = float(len(objective.target) + objective.structure.rows) * objective.n
+        entries = float(len(objective.target) + objective.table.rows) * objective.n
         require_memory(32 * entries, caller, "use a smaller model")
         check_well_posed(objective)
     return objective

@@ -7,13 +7,13 @@ import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 
-from regcvx.arrays import Array, Matrix, dense
 from regcvx.errors import SolverError, UnsupportedError
+from regcvx.inputs.arrays import Array, Matrix, dense
+from regcvx.inputs.matrices import column_norms, unit_rows
+from regcvx.inputs.resources import one_thread
 from regcvx.objective import objective_of
-from regcvx.operators import column_norms, unit_rows
-from regcvx.resources import one_thread
-from regcvx.solvers.certificate import Balance
-from regcvx.solvers.multipliers import multiplier_variable
+from regcvx.solvers.crossover.balance import Balance
+from regcvx.solvers.crossover.multipliers import multiplier_variable
 from regcvx.solvers.wellposed import solve_quietly
 
 _SVD_WORK = 2e10
@@ -35,16 +35,16 @@ def in_support(posterior: Any, x: Any) -> bool:
     """
     objective = objective_of(posterior, "posterior")
     objective.require_matrix("in_support")
-    structure, count = objective.structure, objective.random_rows
-    if structure.opaque:
+    table, count = objective.table, objective.random_rows
+    if table.function.opaque:
         raise UnsupportedError("in_support needs the subdifferential, which Custom doesn't give")
     balance = Balance.at(objective, objective.target, objective.grid.flatten("x", x))
-    if structure.forbidden(balance.signs).any():
+    if table.forbidden(balance.signs).any():
         return False
     random, fixed = objective.lifted[:count], objective.lifted[count:]
     misfit = fixed @ balance.z - objective.target[count:]
     gradient = balance.penalty_gradient + fixed.T @ misfit
-    summands = abs(balance.jacobian).T @ np.abs(balance.slopes) + structure.cost
+    summands = abs(balance.jacobian).T @ np.abs(balance.slopes) + table.cost
     summands += abs(fixed).T @ (np.abs(misfit) + 1e-6 * np.abs(objective.target[count:]))
     unit = summands.max()
     if unit == 0:

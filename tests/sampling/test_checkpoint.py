@@ -8,7 +8,7 @@ import cvxpy as cp
 import pytest
 
 import regcvx as rc
-from regcvx.solvers.exact import ConicSolver
+from regcvx.solvers.conic.solver import ConicSolver
 from tests.helpers import VAGUE, assert_close, assert_same_draws, blur
 
 

@@ -4,7 +4,7 @@ import pytest
 from scipy.sparse.linalg import aslinearoperator
 
 import regcvx as rc
-from regcvx import arrays
+from regcvx.inputs import arrays
 from tests.helpers import assert_close, blur, denoise, normal
 
 

@@ -5,7 +5,9 @@ import numpy as np
 import pytest
 
 import regcvx as rc
-from regcvx.solvers import active_set, conic, exact, finish
+from regcvx.solvers import active_set, finish
+from regcvx.solvers.conic import program as conic
+from regcvx.solvers.conic import solver as exact
 from tests.helpers import EXACT, VAGUE, assert_close, blur, denoise, normal
 
 

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from regcvx.arrays import Array, as_number, as_vector
-from regcvx.regularizers.pieces import Piece
+from regcvx.geometry.pieces import Piece
+from regcvx.inputs.arrays import Array, as_number, as_vector
+from regcvx.solvers.admm.tv_kernel import denoise
 
 
 def prox_tv(y: Any, strength: float) -> Array:
@@ -15,8 +16,6 @@ def prox_tv(y: Any, strength: float) -> Array:
     >>> prox_tv([0.0, 1.0, 5.0], 1.0)
     array([1., 1., 4.])
     """
-    from regcvx.solvers.admm.tv_kernel import denoise
-
     signal, weight = as_vector("y", y), as_number("strength", strength, zero=True)
     return denoise(signal, weight) if weight else signal
 
@@ -28,8 +27,6 @@ class DirectTV(Piece):
     weight: float
 
     def prox(self, t: Array, step: float) -> Array:
-        from regcvx.solvers.admm.tv_kernel import denoise
-
         return np.transpose([denoise(column.copy(), step * self.weight) for column in t.T])
 
     def signs(self, t: Array) -> Array:

@@ -13,23 +13,27 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from regcvx.arrays import Array, Grid, compact
 from regcvx.errors import UnsupportedError
+from regcvx.geometry.function import Function
+from regcvx.geometry.pieces import Kinks, Norms, Opaque, Piece, Quadratic
+from regcvx.inputs.arrays import Array, Grid, compact
+from regcvx.inputs.matrices import differences, identity, stack
 from regcvx.objective import Objective
-from regcvx.operators import differences, identity, stack
-from regcvx.regularizers.custom import Opaque
-from regcvx.regularizers.function import Function
-from regcvx.regularizers.pieces import Kinks, Norms, Piece, Quadratic
 from regcvx.solvers.admm.direct_tv import DirectTV
 from regcvx.solvers.admm.linear import System, linear_solver
 from regcvx.solvers.admm.settings import ADMM
 
 _ADAPTATIONS = 20  # ρ must settle for ADMM to converge
 
+_SPARSE_FROM, _SPARSE = 10_000, 0.05  # the size and fill at which a sparse K is faster on a batch
+_KEPT_UP_TO = 2000  # entries of x for which eight factorizations are worth their memory
+_LEAST_SCALE = 1e-3  # of the other variable: a residual's scale where its own variable is 0
+_TINY = 1e-300  # and where both are
+
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    """The last iterates, a row for each problem. Signs and multipliers are the structure's."""
+    """The last iterates, a row for each problem. Signs and multipliers are the table's."""
 
     x: Array
     signs: Array
@@ -46,7 +50,7 @@ class Splitting:
         self.pieces = _split(objective.function, objective.grid, settings.direct_tv)
         empty = sp.csr_array((0, objective.n))
         self.rows = compact(stack([empty, *(piece.matrix for piece in self.pieces.values())]))
-        if np.prod(self.rows.shape) > 10_000 and np.mean(self.rows != 0) < 0.05:
+        if np.prod(self.rows.shape) > _SPARSE_FROM and np.mean(self.rows != 0) < _SPARSE:
             self.rows = sp.csr_array(self.rows)
         offsets = [piece.offset for piece in self.pieces.values()]
         self.offset = np.concatenate([np.zeros(0), *offsets]).astype(dtype)[:, None]
@@ -64,7 +68,9 @@ class Splitting:
     def _system(self, objective: Objective, rho: float) -> System:
         key = (objective.weights, rho)
         if key not in self._systems:
-            if len(self._systems) >= (8 if self.settings.adaptive and objective.n < 2000 else 1):
+            if len(self._systems) >= (
+                8 if self.settings.adaptive and objective.n < _KEPT_UP_TO else 1
+            ):
                 del self._systems[next(iter(self._systems))]
             method = self.settings.linear_solver
             self._systems[key] = linear_solver(objective, self.rows, rho, method, self.dtype)
@@ -91,10 +97,10 @@ class Splitting:
             if not watched or iteration % 10:
                 continue
             norm = np.linalg.norm
-            size = max(norm(t), norm(y), norm(self.offset), 1e-3 * norm(u), 1e-300)
+            size = max(norm(t), norm(y), norm(self.offset), _LEAST_SCALE * norm(u), _TINY)
             primal = norm(t - y) / size
             dual = norm(adjoint @ (y - previous)) / max(
-                norm(adjoint @ u), 1e-3 * norm(pull) / rho, 1e-300
+                norm(adjoint @ u), _LEAST_SCALE * norm(pull) / rho, _TINY
             )
             if settings.tolerance is not None and max(primal, dual) <= settings.tolerance:
                 converged = True
@@ -111,17 +117,17 @@ class Splitting:
         return Run(x.T.astype(float), *self._face(objective, y, rho * u), converged, singular)
 
     def _face(self, objective: Objective, y: Array, u: Array) -> tuple[Array, Array]:
-        structure = objective.structure
+        table = objective.table
         placed = list(zip(self.pieces.items(), self.parts, strict=True))
         signs = [
-            structure.from_pieces({i: piece.signs(column[part]) for (i, piece), part in placed})
+            table.from_pieces({i: piece.signs(column[part]) for (i, piece), part in placed})
             for column in y.T
         ]
-        multipliers = np.zeros((len(signs), len(structure.lower)))
-        if structure.graph and not self.settings.direct_tv:
+        multipliers = np.zeros((len(signs), len(table.lower)))
+        if table.edges.only and not self.settings.direct_tv:
             for row, column in zip(multipliers, u.T, strict=True):
                 by_piece = {i: column[part] for (i, _), part in placed}
-                row[:] = structure.from_pieces(by_piece) * structure.unit
+                row[:] = table.from_pieces(by_piece) * table.unit
         return np.array(signs, dtype=np.int8), multipliers
 
 

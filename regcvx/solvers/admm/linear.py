@@ -9,12 +9,20 @@ import scipy.linalg as la
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, cg
 
-from regcvx.arrays import Array, Grid, Matrix, dense
+from regcvx.inputs.arrays import Array, Grid, Matrix, dense
+from regcvx.inputs.matrices import differences, gram_entries, identity, stack, symmetric_lu
+from regcvx.inputs.resources import require_memory
 from regcvx.objective import Objective
-from regcvx.operators import differences, gram_entries, identity, stack, symmetric_lu
-from regcvx.resources import require_memory
 
 _WOODBURY_ROWS = 9000  # its inverse then takes 650 MB
+
+_INVERSE_UP_TO = 300  # entries of x for which a dense inverse beats any sparse solve
+_FILL = 100  # nonzeros in a row up to which a sparse factorization stays cheap
+_SINGULAR = 1e-14  # of its diagonal: a pivot that is all rounding
+_MATCH = 1e-13  # of the largest entry: matrices that differ by rounding alone
+_BLIND = 1e-12  # of the largest eigenvalue: one that is zero but for rounding
+_DCT_MATRIX_UP_TO = 400  # the side up to which a matrix product beats the FFT
+_CG_GAIN = 1e-4  # each solve cuts its residual so, and the errors shrink as fast as ADMM's steps
 
 
 class System(NamedTuple):
@@ -31,17 +39,17 @@ def linear_solver(
     if method == "cg" or objective.matrix_free:
         return _conjugate_gradients(objective, rows, rho)
     matrix, n = objective.matrix, objective.n
-    if n <= 300 or (not sp.issparse(matrix) and n <= 2 * matrix.shape[0]):
+    if n <= _INVERSE_UP_TO or (not sp.issparse(matrix) and n <= 2 * matrix.shape[0]):
         return _inverse(objective, rows, rho, dtype)
     fill = gram_entries(matrix) + gram_entries(rows)
     # The first rows go into a low-rank update, and the rest must be diagonal in cosines.
     for count in (len(objective.data.target), matrix.shape[0]):
-        if fill > 100 * n and count <= min(n, _WOODBURY_ROWS):
+        if fill > _FILL * n and count <= min(n, _WOODBURY_ROWS):
             rest = stack([rho**0.5 * sp.csr_array(rows), matrix[count:]])
             spectrum = _cosine_spectrum(rest, objective.grid)
             if spectrum is not None:
                 return _woodbury(matrix[:count], spectrum, objective.grid, dtype)
-    if fill <= 100 * n or method == "direct":
+    if fill <= _FILL * n or method == "direct":
         return _sparse_factor(matrix, rows, rho, fill)
     return _conjugate_gradients(objective, rows, rho)
 
@@ -50,7 +58,7 @@ def _inverse(objective: Objective, rows: Matrix, rho: float, dtype: Any) -> Syst
     require_memory(32.0 * objective.n**2, "ADMM's factorization", "use linear_solver='cg'")
     system = objective.gram + rho * dense(rows.T @ rows)
     factor, failed = la.lapack.dpotrf(system, lower=True)
-    singular = bool(failed or np.min(np.diag(factor) ** 2 / np.diag(system)) < 1e-14)
+    singular = bool(failed or np.min(np.diag(factor) ** 2 / np.diag(system)) < _SINGULAR)
     if singular:
         inverse = la.pinvh(system)
     else:
@@ -62,7 +70,7 @@ def _inverse(objective: Objective, rows: Matrix, rho: float, dtype: Any) -> Syst
 def _sparse_factor(matrix: Matrix, rows: Matrix, rho: float, fill: float) -> System:
     require_memory(24.0 * fill, "ADMM's factorization", "use linear_solver='cg'")
     system = sp.csr_array(matrix.T @ matrix) + rho * sp.csr_array(rows.T @ rows)
-    shift = 1e-14 * system.diagonal().mean()
+    shift = _SINGULAR * system.diagonal().mean()
     factor = symmetric_lu(system + shift * identity(system.shape[0]))
     singular = bool(factor.U.diagonal().min() < 2 * shift * system.shape[0])
     return System(lambda right, _: factor.solve(right.astype(float)).astype(right.dtype), singular)
@@ -70,13 +78,13 @@ def _sparse_factor(matrix: Matrix, rows: Matrix, rho: float, fill: float) -> Sys
 
 def _cosine_spectrum(rows: Matrix, grid: Grid) -> Array | None:
     """The eigenvalues of KᵀK, if it is a·DᵀD + b·I on the grid, which cosines diagonalize."""
-    if not rows.shape[0] or gram_entries(rows) > 100 * grid.size:
+    if not rows.shape[0] or gram_entries(rows) > _FILL * grid.size:
         return None
     gram, steps = sp.csr_array(rows.T @ rows), differences(grid)
     laplacian = steps.T @ steps
     a = -gram[0, 1]
     b = gram[0, 0] - a * laplacian[0, 0]
-    if abs(gram - a * laplacian - b * identity(grid.size)).max() > 1e-13 * abs(gram).max():
+    if abs(gram - a * laplacian - b * identity(grid.size)).max() > _MATCH * abs(gram).max():
         return None
     sides = grid.shape if grid.order == "C" else grid.shape[::-1]
     waves = np.meshgrid(*(2 - 2 * np.cos(np.pi * np.arange(k) / k) for k in sides), indexing="ij")
@@ -89,7 +97,9 @@ class _Cosine:
     def __init__(self, spectrum: Array, dtype: Any) -> None:
         self.factors = (1 / spectrum)[..., None].astype(dtype)
         self.bases = [
-            fft.dct(np.eye(side), axis=0, norm="ortho").astype(dtype) if side <= 400 else None
+            fft.dct(np.eye(side), axis=0, norm="ortho").astype(dtype)
+            if side <= _DCT_MATRIX_UP_TO
+            else None
             for side in spectrum.shape
         ]
 
@@ -113,7 +123,7 @@ class _Cosine:
 def _woodbury(matrix: Matrix, spectrum: Array, grid: Grid, dtype: Any) -> System:
     """With the rest, S, diagonal in cosines, one inverse of the data's size serves all draws."""
     signature = np.ones(matrix.shape[0])
-    if spectrum.flat[0] <= 1e-12 * spectrum.max():
+    if spectrum.flat[0] <= _BLIND * spectrum.max():
         # TV alone is blind to constants: lend S that direction, and take it back in the update.
         spectrum = spectrum.copy()
         spectrum.flat[0] = spectrum.max()
@@ -143,11 +153,10 @@ def _conjugate_gradients(objective: Objective, rows: Matrix, rho: float) -> Syst
     )
 
     def solve(right: Array, previous: Array) -> Array:
-        # Each solve cuts its own residual by 1e4, so the errors shrink as fast as ADMM's steps.
         x = previous.astype(float)
         for k, target in enumerate(right.T):
-            floor = 1e-14 * np.linalg.norm(target)
-            x[:, k] += cg(system, target - system @ x[:, k], rtol=1e-4, atol=floor)[0]
+            floor = _SINGULAR * np.linalg.norm(target)
+            x[:, k] += cg(system, target - system @ x[:, k], rtol=_CG_GAIN, atol=floor)[0]
         return x.astype(right.dtype)
 
     return System(solve)

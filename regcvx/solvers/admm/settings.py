@@ -2,7 +2,7 @@
 
 from dataclasses import KW_ONLY, dataclass, fields
 
-from regcvx.arrays import as_count, as_flag, as_number
+from regcvx.inputs.arrays import as_count, as_flag, as_number
 
 
 @dataclass(frozen=True)

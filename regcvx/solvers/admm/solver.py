@@ -1,8 +1,8 @@
 """ADMM behind the common solver interface."""
 
-from regcvx.arrays import Array
+from regcvx.geometry.hulls import hull_of
+from regcvx.inputs.arrays import Array
 from regcvx.objective import Objective
-from regcvx.regularizers.hull import Hull
 from regcvx.solvers.admm.iteration import Splitting
 from regcvx.solvers.admm.settings import ADMM
 from regcvx.solvers.solution import Answers
@@ -21,12 +21,12 @@ class AdmmSolver:
         self, objective: Objective, targets: Array, count: int, start: Array | None = None
     ) -> Answers:
         """`start` is ignored, so that draws stay independent."""
-        structure, run = objective.structure, self.splitting.run(objective, targets)
+        table, run = objective.table, self.splitting.run(objective, targets)
         answers = Answers.blank(objective, count)
         answers.x[:], answers.stalled[:] = run.x[:count], not run.converged
         answers.non_unique[:] = run.singular
-        answers.pattern[:] = structure.pattern(run.signs[:count])
+        answers.pattern[:] = table.patterns.of(run.signs[:count])
         for k in range(count):
-            hull = Hull(structure, run.signs[k] == 0, structure.lift(run.x[k]))
+            hull = hull_of(table, run.signs[k] == 0, table.lift(run.x[k]))
             answers.dimension[k] = hull.dimension
         return answers

@@ -1,4 +1,4 @@
-"""The proximal map of 1-D TV in linear time. Compiled; import it only when it is needed.
+"""The proximal map of 1-D TV in linear time. Compiled.
 
 Dynamic programming: the derivative of the best cost of x₁…xₖ, as a function of xₖ, is piecewise
 linear and increasing. Passing one difference clips it to ±weight, which removes knots at the two
@@ -7,8 +7,8 @@ ends and adds one at each. Going back, each xₖ is xₖ₊₁ clipped to where 
 
 import numpy as np
 
-from regcvx.arrays import Array
-from regcvx.solvers.jit import jit
+from regcvx.inputs.arrays import Array
+from regcvx.inputs.jit import jit
 
 
 @jit()

@@ -1,0 +1,1 @@
+"""f as pieces and a table of kinks; its faces, and their hulls."""

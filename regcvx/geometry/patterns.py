@@ -1,0 +1,82 @@
+"""Between the table's sign vectors and the patterns that a `Face` shows."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from regcvx.geometry.face import UNUSED, Face, Layout
+from regcvx.geometry.function import Function
+from regcvx.geometry.pieces import Kinks, Norms, Sphere
+from regcvx.inputs.arrays import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """The rows that one piece adds to the table."""
+
+    piece: int
+    kinks: Kinks
+    live: Array  # those that are kept: a constant row or one of weight zero has no kink
+
+
+class Patterns:
+    """Where each sign goes in a face's pattern, which lists the terms in the user's order."""
+
+    def __init__(self, function: Function, blocks: list[Rows]) -> None:
+        pieces, names = function.pieces, function.names
+        first, row = {}, 0
+        for block in blocks:
+            first[block.piece], row = (row, block), row + int(block.live.sum())
+        template: list[Array] = []
+        slots, picks, sizes = [np.zeros(0, int)], [np.zeros(0, int)], dict[str, int]()
+        total = 0
+        for index, (name, piece) in enumerate(zip(names, pieces, strict=True)):
+            if isinstance(piece, Sphere):
+                fixed, live, source = np.zeros(1), np.ones(1, bool), np.array([row])
+                row += 1
+            elif isinstance(piece, Norms):
+                source = first[index][0] + piece.starts
+                fixed, live = np.zeros(len(source)), np.ones(len(source), bool)
+            elif index in first:
+                start, block = first[index]
+                live, source = block.live, start + np.arange(block.live.sum())
+                weighted = block.kinks.lower < block.kinks.upper
+                fixed = np.where(weighted, np.sign(-block.kinks.offset), UNUSED)
+            else:
+                continue
+            own = getattr(piece, "slots", None)
+            places = (
+                total + np.arange(len(live)) if own is None else total - sizes.get(name, 0) + own
+            )
+            template.append(np.stack([places, fixed]).astype(int))
+            slots.append(places[live])
+            picks.append(source)
+            sizes[name] = sizes.get(name, 0) + len(live)
+            total += len(live)
+        self.layout: Layout = tuple(sizes.items())
+        self._template = np.zeros(total, dtype=np.int8)
+        for places, fixed in template:
+            self._template[places] = fixed
+        self._slots, self._picks = np.concatenate(slots), np.concatenate(picks)
+        self._count = row
+
+    def of(self, signs: Array) -> Array:
+        """The signs as a `Face` lists them."""
+        pattern = np.tile(self._template, (*signs.shape[:-1], 1))
+        pattern[..., self._slots] = signs[..., self._picks]
+        return pattern
+
+    def face(self, signs: Array, dimension: int) -> Face:
+        return Face._from_pattern(self.layout, self.of(signs), dimension)
+
+    def signs_of(self, face: Face) -> Array:
+        """The inverse of `face`, for a polyhedral f."""
+        signs = np.zeros(self._count, dtype=np.int8)
+        signs[self._picks] = np.frombuffer(face._pattern, dtype=np.int8)[self._slots]
+        return signs
+
+    def places(self) -> Array:
+        """Each sign's place in the pattern; −1 for all but the first row of a group."""
+        place = np.full(self._count, -1)
+        place[self._picks] = self._slots
+        return place

@@ -1,0 +1,1 @@
+"""Checking and converting what users pass, and the machine's limits."""

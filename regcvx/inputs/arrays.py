@@ -1,0 +1,221 @@
+"""Checking what users pass in. Every function returns a private float64 copy."""
+
+import math
+import numbers
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+from scipy.sparse.linalg import LinearOperator
+
+from regcvx.errors import TooLargeError
+
+Array: TypeAlias = NDArray[Any]
+Matrix: TypeAlias = Any  # a 2-D ndarray or a scipy.sparse.csr_array
+Order: TypeAlias = Literal["C", "F"]
+
+EPS = float(np.finfo(float).eps)
+_SMALL_MATRIX = 40_000  # entries up to which a dense product beats a sparse one's overhead
+_FULL = 0.25  # the share of nonzeros from which it does so at any size
+OPERATOR_LIMIT = 50_000_000  # rows × columns up to which an operator becomes a matrix
+
+
+def as_array(name: str, value: Any, *, infinite: bool = False) -> Array:
+    """Real numbers of any shape; `infinite` admits ±inf, as bounds need."""
+    if sp.issparse(value):
+        value = value.toarray()
+    parts = value if isinstance(value, list | tuple) else [value]
+    if any(isinstance(part, np.ma.MaskedArray) and np.ma.is_masked(part) for part in parts):
+        raise ValueError(f"{name} has masked values; remove or fill them")
+    try:
+        raw = np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
+    if raw.dtype.kind == "c":
+        raise TypeError(f"{name} must be real, got complex values")
+    numeric = raw.dtype.kind in "biuf" or (
+        raw.dtype.kind == "O" and all(isinstance(item, numbers.Real) for item in raw.flat)
+    )
+    if not numeric:
+        raise TypeError(f"{name} must hold real numbers and none missing, got {value!r:.60}")
+    array = np.array(raw, dtype=np.float64, order="C")
+    if np.isnan(array).any():
+        raise ValueError(f"{name} must be finite, but contains NaN")
+    if not infinite and np.isinf(array).any():
+        raise ValueError(f"{name} must be finite, but contains infinity")
+    return array
+
+
+def as_vector(name: str, value: Any, size: int | None = None) -> Array:
+    """A vector, which may come as a row or a column."""
+    array = as_array(name, value)
+    if np.squeeze(array).ndim > 1 or array.size == 0:
+        raise ValueError(f"{name} must be a non-empty vector, got shape {array.shape}")
+    if size is not None and array.size != size:
+        raise ValueError(f"{name} must have {size} entries, got shape {array.shape}")
+    return array.ravel()
+
+
+def broadcast(name: str, value: Any, size: int) -> Array:
+    """A vector of `size` entries, or one number for all of them."""
+    array = as_array(name, value)
+    return np.full(size, array.item()) if array.ndim == 0 else as_vector(name, array, size)
+
+
+def as_number(name: str, value: Any, *, zero: bool = False) -> float:
+    """One finite number > 0, or ≥ 0 with `zero`."""
+    array = as_array(name, value)
+    if array.size != 1:
+        raise ValueError(f"{name} must be one number, got shape {array.shape}")
+    number = float(array.item())
+    if number < 0 or (number == 0 and not zero):
+        wanted = "must not be negative" if zero else "must be positive"
+        raise ValueError(f"{name} {wanted}, got {number:g}")
+    return number
+
+
+def as_level(value: Any) -> float:
+    """The probability of a credible interval."""
+    level = as_number("level", value)
+    if level >= 1:
+        raise ValueError(f"level must be between 0 and 1, such as 0.95, got {value!r}")
+    return level
+
+
+def as_count(name: str, value: Any, minimum: int = 1) -> int:
+    """An integer ≥ `minimum`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, got {value!r}")
+    if int(value) < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, got {value}")
+    return int(value)
+
+
+def as_flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, got {value!r:.60}")
+    return bool(value)
+
+
+def as_path(name: str, value: Any) -> Path:
+    if not isinstance(value, str | os.PathLike):
+        raise TypeError(f"{name} must be a file's path, got {value!r:.60}")
+    return Path(value).expanduser()
+
+
+def as_order(name: str, value: Any) -> Order:
+    if not isinstance(value, str) or value not in ("C", "F"):
+        raise ValueError(f"{name} must be 'C' or 'F', got {value!r}")
+    return "C" if value == "C" else "F"
+
+
+def compact(matrix: Matrix) -> Matrix:
+    """Dense if small or full, else CSR: chosen by content, so the input's format can't matter."""
+    size = math.prod(matrix.shape)
+    filled = matrix.count_nonzero() if sp.issparse(matrix) else np.count_nonzero(matrix)
+    if size <= _SMALL_MATRIX or filled > _FULL * size:
+        return dense(matrix)
+    return sp.csr_array(matrix)
+
+
+def dense(matrix: Matrix) -> Array:
+    return np.ascontiguousarray(matrix.toarray() if sp.issparse(matrix) else matrix)
+
+
+def as_matrix(name: str, value: Any, *, matrix_free: bool = False) -> Matrix:
+    """A matrix. With `matrix_free`, an operator too large to tabulate stays an operator."""
+    if hasattr(value, "matvec") and hasattr(value, "shape"):
+        return _from_operator(name, value, matrix_free)
+    matrix = value if sp.issparse(value) else as_array(name, value)
+    if matrix.ndim != 2 or 0 in matrix.shape:
+        raise ValueError(f"{name} must be a non-empty 2-D matrix, got shape {matrix.shape}")
+    if sp.issparse(matrix):
+        entries = sp.coo_array(matrix)
+        matrix = sp.csr_array((as_array(name, entries.data), entries.coords), shape=entries.shape)
+        matrix.sum_duplicates()
+        matrix.eliminate_zeros()
+    return compact(matrix)
+
+
+def _from_operator(name: str, operator: Any, matrix_free: bool) -> Matrix:
+    rows, columns = (int(size) for size in operator.shape)
+
+    def forward(x: Array) -> Array:
+        return as_array(name, operator.matvec(x.ravel())).ravel()
+
+    def adjoint(y: Array) -> Array:
+        return as_array(name, operator.rmatvec(y.ravel())).ravel()
+
+    if rows * columns <= OPERATOR_LIMIT:
+        table = np.empty((columns, rows))
+        for column in range(columns):
+            table[column] = forward(np.eye(1, columns, column))
+        return as_matrix(name, table.T)
+    if not matrix_free:
+        raise TooLargeError(
+            f"{name} is a {rows} × {columns} operator, and only those of up to "
+            f"{OPERATOR_LIMIT:,} entries are turned into matrices; pass a sparse matrix"
+        )
+    try:
+        adjoint(forward(np.ones(columns)))
+    except NotImplementedError:
+        raise TypeError(f"{name} is too large to tabulate, so it needs rmatvec") from None
+    return LinearOperator((rows, columns), matvec=forward, rmatvec=adjoint, dtype=np.float64)
+
+
+def check_columns(name: str, matrix: Matrix, size: int) -> Matrix:
+    if matrix.shape[1] != size:
+        raise ValueError(
+            f"{name} must have {size} columns, one for each entry of x, got shape {matrix.shape}"
+        )
+    return matrix
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The shape of x, and the order in which its entries meet the columns of A."""
+
+    shape: tuple[int, ...]
+    order: Order = "C"
+
+    @classmethod
+    def checked(cls, size: int, shape: Any, order: Any) -> "Grid":
+        sides = [size] if shape is None else np.ravel(shape).tolist()
+        grid = cls(tuple(as_count("shape", side) for side in sides), as_order("order", order))
+        if grid.size != size or not sides:
+            raise ValueError(f"shape {grid.shape} has {grid.size} entries, but x has {size}")
+        return grid
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def flatten(
+        self, name: str, value: Any, *, fill: bool = False, infinite: bool = False
+    ) -> Array:
+        """A vector from an image or a vector; with `fill`, from one number too."""
+        array = as_array(name, value, infinite=infinite)
+        if fill and array.size == 1:
+            return np.full(self.size, array.item())
+        if array.shape != self.shape and (array.size != self.size or np.squeeze(array).ndim > 1):
+            raise ValueError(
+                f"{name} must have the model's shape {self.shape} or be a vector of "
+                f"{self.size} entries, got shape {array.shape}"
+            )
+        return array.ravel(self.order)
+
+    def unflatten(self, x: Array) -> Array:
+        """Give the last axis the model's shape, without a copy."""
+        lead = x.shape[:-1]
+        if self.order == "C":
+            return x.reshape(lead + self.shape)
+        axes = range(len(lead), len(lead) + len(self.shape))
+        return np.moveaxis(x.reshape(lead + self.shape[::-1]), axes, axes[::-1])
+
+    def flatten_all(self, images: Array) -> Array:
+        """The inverse of `unflatten`, for one leading axis."""
+        return images.reshape((len(images), -1), order=self.order)

@@ -1,0 +1,94 @@
+"""Finite differences, and matrix helpers that treat dense and sparse alike."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+from regcvx.inputs.arrays import Array, Grid, Matrix
+
+
+def identity(size: int) -> Matrix:
+    return sp.eye_array(size, format="csr")
+
+
+def neighbours(grid: Grid, axes: Sequence[int] | None = None) -> tuple[Array, Array]:
+    """The flat indices (entry, next entry) of every pair of neighbours, axis by axis."""
+    index = grid.unflatten(np.arange(grid.size))
+    axes = range(index.ndim) if axes is None else axes
+    first, second = (
+        np.concatenate([np.delete(index, end, axis).ravel(grid.order) for axis in axes])
+        for end in (-1, 0)
+    )
+    return first, second
+
+
+def differences(grid: Grid, axes: Sequence[int] | None = None) -> Matrix:
+    """Forward differences, a row for each pair of `neighbours`."""
+    first, second = neighbours(grid, axes)
+    eye = identity(grid.size)
+    return eye[second] - eye[first]
+
+
+def second_differences(grid: Grid, axis: int) -> Matrix:
+    index = np.moveaxis(grid.unflatten(np.arange(grid.size)), axis, 0)
+    eye = identity(grid.size)
+    return eye[index[:-2].ravel()] - 2 * eye[index[1:-1].ravel()] + eye[index[2:].ravel()]
+
+
+def apply(matrix: Matrix, x: Array) -> Array:
+    """The product with a vector, or with each row of a batch."""
+    return (matrix @ x.T).T
+
+
+def stack(matrices: Sequence[Matrix]) -> Matrix:
+    """Rows on top of rows; sparse if any block is."""
+    if any(sp.issparse(matrix) for matrix in matrices):
+        return sp.vstack([sp.csr_array(matrix) for matrix in matrices], format="csr")
+    return np.vstack(matrices)
+
+
+def scale_rows(factors: Array, matrix: Matrix) -> Matrix:
+    if sp.issparse(matrix):
+        scaled = sp.csr_array(matrix, copy=True)
+        scaled.data *= np.repeat(factors, np.diff(scaled.indptr))
+        return scaled
+    return factors[:, None] * matrix
+
+
+def add_columns(matrix: Matrix, count: int) -> Matrix:
+    """The matrix with `count` zero columns at its right."""
+    if count == 0:
+        return matrix
+    if sp.issparse(matrix):
+        return sp.hstack([matrix, sp.csr_array((matrix.shape[0], count))], format="csr")
+    return np.hstack([matrix, np.zeros((len(matrix), count))])
+
+
+def column_norms(matrix: Matrix) -> Array:
+    return np.sqrt((matrix * matrix).sum(axis=0))
+
+
+def unit_rows(matrix: Matrix) -> Matrix:
+    """Each row scaled to length 1; rows of zeros stay."""
+    lengths = column_norms(matrix.T)
+    return scale_rows(1 / np.where(lengths > 0, lengths, 1.0), matrix)
+
+
+def gram_entries(matrix: Matrix) -> float:
+    """An upper bound on the number of nonzeros in MᵀM."""
+    full = float(matrix.shape[1]) ** 2
+    if not sp.issparse(matrix):
+        return full
+    return min(full, float(np.sum(np.diff(sp.csr_array(matrix).indptr).astype(float) ** 2)))
+
+
+def symmetric_lu(matrix: Matrix) -> Matrix:
+    """Sparse LU of a definite matrix that pivots on the diagonal alone, so U = D Lᵀ."""
+    return splu(
+        sp.csc_array(matrix),
+        permc_spec="MMD_AT_PLUS_A",
+        diag_pivot_thresh=0.0,
+        options={"SymmetricMode": True},
+    )

@@ -1,0 +1,101 @@
+"""Turning Gaussian noise, given by a covariance or a precision, into standard noise."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.linalg as la
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator, aslinearoperator, splu
+
+from regcvx.inputs.arrays import Array, Grid, Matrix, as_array, as_matrix, as_vector, compact, dense
+from regcvx.inputs.matrices import scale_rows, symmetric_lu
+from regcvx.inputs.resources import require_memory
+
+
+@dataclass(frozen=True, eq=False)
+class Whitener:
+    """A square matrix W with WᵀW equal to the precision.
+
+    `level` is the precision where that was given as one number, and 1 otherwise.
+    """
+
+    root: Matrix
+    level: float = 1.0
+
+    def whiten_matrix(self, matrix: Matrix) -> Matrix:
+        if isinstance(matrix, LinearOperator):
+            return aslinearoperator(self.root) @ matrix
+        return compact(self.root @ matrix)
+
+    def color(self, noise: Array) -> Array:
+        """W⁻¹ applied to each row."""
+        if sp.issparse(self.root):
+            return splu(sp.csc_array(self.root)).solve(noise.T).T
+        return la.solve(self.root, noise.T).T
+
+
+def checked_spread(name: str, value: Any, layout: Grid | None = None) -> Any:
+    """A copy of a precision or covariance. One value for each entry of an image is flattened."""
+    if sp.issparse(value):
+        return as_matrix(name, value)
+    array = as_array(name, value)
+    if layout is not None and array.shape == layout.shape:
+        array = layout.flatten(name, array)
+    if array.ndim < 2 and array.size and array.min() <= 0:
+        raise ValueError(f"{name} must be positive, got {array.min():g}")
+    return array
+
+
+def whitener(name: str, value: Any, size: int, *, covariance: bool = False) -> Whitener:
+    """From one number, one for each entry, or a symmetric positive definite matrix."""
+    if not sp.issparse(value):
+        value = as_array(name, value)
+    if value.ndim < 2 or min(value.shape) == 1:
+        return _diagonal(name, as_vector(name, value), size, covariance)
+    matrix = as_matrix(name, value)
+    if matrix.shape != (size, size):
+        raise ValueError(f"{name} must be {size} × {size}, got shape {matrix.shape}")
+    indefinite = ValueError(f"{name} must be symmetric positive definite, but isn't definite")
+    diagonal = matrix.diagonal()
+    if diagonal.min() <= 0:
+        raise indefinite
+    unit = 1 / np.sqrt(diagonal)
+    if abs(scale_rows(unit, scale_rows(unit, matrix - matrix.T).T)).max() > 1e-8:
+        raise ValueError(f"{name} must be symmetric positive definite, but isn't symmetric")
+    if (matrix != 0).sum() == size:
+        return _diagonal(name, diagonal, size, covariance)
+    matrix = (matrix + matrix.T) / 2
+    try:
+        root, pivots = _triangular_root(matrix, covariance)
+    except (la.LinAlgError, RuntimeError):
+        raise indefinite from None
+    if (pivots / diagonal).min() <= size * np.finfo(float).eps:
+        raise indefinite
+    return Whitener(root)
+
+
+def _diagonal(name: str, values: Array, size: int, covariance: bool) -> Whitener:
+    if values.size not in (1, size):
+        raise ValueError(f"{name} must be one number or {size} of them, got {values.size}")
+    if values.min() <= 0:
+        raise ValueError(f"{name} must be positive, got {values.min():g}")
+    precision = 1 / values if covariance else values
+    root = sp.diags_array(np.sqrt(precision) * np.ones(size), format="csr")
+    return Whitener(root, float(precision[0]) if values.size == 1 else 1.0)
+
+
+def _triangular_root(matrix: Matrix, covariance: bool) -> tuple[Matrix, Array]:
+    """W, and the pivots of the factorization behind it."""
+    if sp.issparse(matrix) and not covariance:
+        factor = symmetric_lu(matrix)
+        pivots = factor.U.diagonal()
+        if pivots.min() <= 0 or not np.array_equal(factor.perm_r, factor.perm_c):
+            raise la.LinAlgError
+        root = scale_rows(pivots**-0.5, sp.csr_array(factor.U))[:, factor.perm_c]
+        return root, pivots[factor.perm_c]
+    advice = "give a sparse precision matrix in place of the covariance"
+    require_memory(32.0 * matrix.shape[0] ** 2, "the dense factor of this covariance", advice)
+    lower = la.cholesky(dense(matrix), lower=True)
+    root = la.solve_triangular(lower, np.eye(len(lower)), lower=True) if covariance else lower.T
+    return root, np.diag(lower) ** 2

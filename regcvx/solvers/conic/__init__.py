@@ -1,0 +1,1 @@
+"""CVXPY, with Clarabel or OSQP behind it."""

@@ -1,0 +1,165 @@
+"""The problem as a scaled CVXPY expression, compiled once, and the ways to solve it."""
+
+import warnings
+from dataclasses import dataclass, replace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from regcvx.errors import UnsupportedError
+from regcvx.geometry.pieces import Kinks, Maxima, Norms, Opaque, Piece, Quadratic, Sphere
+from regcvx.inputs.arrays import Array, compact
+from regcvx.objective import Objective
+from regcvx.solvers.conic.expressions import expression
+from regcvx.solvers.wellposed import unbounded
+
+_ITERATIONS = 20_000  # for OSQP and SCS, which only propose a start
+_REFINED_BELOW = 1e-8  # Clarabel reaches looser tolerances without iterative refinement
+_GRAM_ENTRIES = 2000  # of x: past this, CVXPY takes longer to compile MᵀM than to solve with it
+_NEGLIGIBLE = 1e-13  # of its diagonal: an entry of MᵀM that can't move a first guess
+_TABLE_ENTRIES = 1.5e8  # of CVXPY's table of variables against parameters: about a gigabyte
+_SUPERNODAL_FROM = 400  # entries of x from which faer's factorization beats QDLDL's
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """One way to solve: a solver, its tolerance, and whether MᵀM may be formed."""
+
+    solver: str
+    tolerance: float
+    gram: bool = False
+
+    def options(self, large: bool) -> dict[str, Any]:
+        if self.solver == cp.OSQP:
+            return {
+                "eps_abs": self.tolerance,
+                "eps_rel": self.tolerance,
+                "max_iter": _ITERATIONS,
+                "polishing": False,
+                "adaptive_rho_interval": 50,  # some builds choose it by the clock
+            }
+        if self.solver == cp.SCS:
+            return {"eps": self.tolerance, "max_iters": _ITERATIONS}
+        return {
+            "tol_gap_abs": self.tolerance,
+            "tol_gap_rel": self.tolerance,
+            "tol_feas": self.tolerance,
+            "max_threads": 1,
+            "direct_solve_method": "faer" if large else "qdldl",
+            "iterative_refinement_enable": self.tolerance < _REFINED_BELOW,
+        }
+
+
+def suits_gram(objective: Objective) -> bool:
+    """Whether MᵀM is no larger than M. (CVXPY's compilation of qᵀx also grows like n².)"""
+    rows, n = objective.matrix.shape
+    return not sp.issparse(objective.matrix) and n <= min(_GRAM_ENTRIES, 2 * rows)
+
+
+def require_quadratic(objective: Objective) -> None:
+    """OSQP takes quadratic programs alone."""
+    function, x = objective.function, cp.Variable(objective.n)
+    curved = function.terms_with(Norms, Sphere)
+    for name, piece in zip(function.names, function.pieces, strict=True):
+        if isinstance(piece, Opaque):
+            cost, limits = piece.expression(x, 1.0)
+            if not cp.Problem(cp.Minimize(cost), limits).is_qp():
+                curved.append(name)
+    if curved:
+        raise UnsupportedError(
+            f"solver='osqp' needs a quadratic program (QP), and {' + '.join(curved)} makes this "
+            "problem another kind; use solver='clarabel'"
+        )
+
+
+class Program:
+    """The objective in units in which x and the Hessian are about 1.
+
+    Only vectors and scalars are parameters, so CVXPY compiles it once for all perturbations and
+    all reweightings.
+    """
+
+    def __init__(self, objective: Objective, unit: float, gram: bool) -> None:
+        self.unit, self.gram, self.curvature = unit, gram, objective.curvature
+        self.x = cp.Variable(objective.n)
+        self.strength = cp.Parameter(nonneg=True)
+        self.weights = [cp.Parameter(nonneg=True) for _ in objective.blocks[1:]]
+        weighted = zip([1.0, *self.weights], objective.blocks, strict=True)
+        if gram:
+            self.data = cp.Parameter(objective.n)
+            misfit = -self.data @ self.x
+            for weight, (_, block) in weighted:
+                # Leaving out negligible entries keeps a blur banded.
+                hessian = block.gram / self.curvature
+                size = np.sqrt(np.diag(hessian))
+                hessian = sp.csc_array(
+                    hessian * (np.abs(hessian) > _NEGLIGIBLE * np.outer(size, size))
+                )
+                misfit += weight * (0.5 * cp.quad_form(self.x, hessian, assume_PSD=True))
+        else:
+            self.data = cp.Parameter(len(objective.target))
+            fits = [w * ((b.matrix / self.curvature**0.5) @ self.x) for w, (_, b) in weighted]
+            misfit = 0.5 * cp.sum_squares(cp.hstack(fits) - self.data)
+        pieces = [p for p in objective.function.pieces if not isinstance(p, Quadratic)]
+        scale = 1 / (self.curvature * unit**2)
+        penalty, limits = expression([_balanced(p).scaled(scale) for p in pieces], self.x, unit)
+        # CVXPY makes dense tables of variables against parameter entries. In a QP, bounding the
+        # penalty by one variable keeps them small, though the dense constraint can double the
+        # solver's time. With cones, nothing does but compiling for each draw.
+        table = objective.table
+        long = self.data.size * (objective.n + table.rows) > _TABLE_ENTRIES
+        self.recompile = long and (table.function.curved or table.function.opaque)
+        if pieces and long and not self.recompile:
+            bound, count = cp.Variable(), max(table.rows, objective.n) ** 0.5
+            penalty, limits = count * bound, [*limits, penalty / count <= bound]
+        if not table.function.opaque:  # a Custom term never meets a Gibbs chain
+            penalty = self.strength * penalty
+        self.problem = cp.Problem(cp.Minimize(misfit + penalty), limits)
+
+    def solve(self, objective: Objective, y: Array, attempt: Attempt) -> Array | None:
+        """A point near the minimizer, or None. The solver's status is no evidence either way."""
+        first = objective.weights[0]
+        for parameter, (weight, _) in zip(self.weights, objective.blocks[1:], strict=True):
+            parameter.value = weight / first if self.gram else (weight / first) ** 0.5
+        self.strength.value = objective.strength / first
+        if self.gram:
+            self.data.value = objective.matrix.T @ y / (first * self.curvature * self.unit)
+        else:
+            self.data.value = y / ((first * self.curvature) ** 0.5 * self.unit)
+        options = attempt.options(large=objective.n > _SUPERNODAL_FROM) | {
+            "ignore_dpp": self.recompile
+        }
+        try:
+            with warnings.catch_warnings(), np.errstate(all="ignore"):
+                warnings.simplefilter("ignore")
+                # No warm start: a draw must not depend on the one before it.
+                self.problem.solve(solver=attempt.solver, warm_start=False, **options)
+        except (cp.SolverError, ArithmeticError):
+            if _interrupted(self.problem):
+                raise KeyboardInterrupt from None
+            return None
+        if self.problem.status == cp.UNBOUNDED and objective.table.function.opaque:
+            raise unbounded(objective)
+        x = self.x.value
+        return self.unit * x if x is not None and np.isfinite(x).all() else None
+
+
+def _interrupted(problem: Any) -> bool:
+    """OSQP catches Ctrl-C itself, and CVXPY reports that as one more failure."""
+    last = getattr(problem, "_solver_cache", {}).pop(cp.OSQP, None)
+    return bool(last) and getattr(last[-1].info, "status", "") == "interrupted"
+
+
+def _balanced(piece: Piece) -> Piece:
+    """The same piece, with the size of its rows moved into its weights."""
+    if isinstance(piece, Kinks):
+        size = np.ravel(abs(sp.csr_array(piece.matrix)).max(axis=1).toarray())
+        size[size == 0] = 1.0
+        matrix = compact(sp.diags_array(1 / size) @ piece.matrix)
+        return Kinks(matrix, piece.offset / size, piece.lower * size, piece.upper * size)
+    if isinstance(piece, Maxima | Norms):
+        peak = float(abs(piece.matrix).max()) or 1.0
+        return replace(piece, matrix=piece.matrix / peak, offset=piece.offset / peak).scaled(peak)
+    return piece

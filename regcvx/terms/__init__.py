@@ -1,0 +1,1 @@
+"""The public terms, each of which lists its pieces."""

@@ -1,0 +1,107 @@
+"""Regularizers as weighted sums of terms."""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from regcvx.geometry.function import Function
+from regcvx.geometry.pieces import Grouped, Piece, Quadratic
+from regcvx.inputs.arrays import Grid, as_number
+
+
+class Regularizer:
+    """A convex function f. Regularizers add, and a number ≥ 0 scales one.
+
+    Scaling leaves a constraint as it is, even by zero.
+
+    >>> import regcvx as rc
+    >>> 20 * rc.TV() + rc.NonNegative()
+    20 * TV() + NonNegative()
+    """
+
+    __array_ufunc__ = None  # so that a NumPy number times a term comes to __rmul__
+
+    def _terms(self) -> tuple[tuple[float, "Term"], ...]:
+        raise NotImplementedError
+
+    def __add__(self, other: Any) -> "Regularizer":
+        if isinstance(other, int) and other == 0:  # the start of sum()
+            return self
+        if not isinstance(other, Regularizer):
+            return NotImplemented
+        return Sum(self._terms() + other._terms())
+
+    __radd__ = __add__
+
+    def __mul__(self, strength: Any) -> "Regularizer":
+        if isinstance(strength, Regularizer):
+            return NotImplemented
+        factor = as_number("a regularizer's strength", strength, zero=True)
+        return Sum(tuple((factor * weight, term) for weight, term in self._terms()))
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: Any) -> "Regularizer":
+        return self * (1 / as_number("a regularizer's divisor", divisor))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Term(Regularizer):
+    """One term. A subclass checks its arguments and says which pieces it is made of."""
+
+    def _terms(self) -> tuple[tuple[float, "Term"], ...]:
+        return ((1.0, self),)
+
+    def _pieces(self, grid: Grid) -> list[Piece]:
+        raise NotImplementedError
+
+    def _store(self, **checked: Any) -> None:
+        """Replace arguments with their checked copies."""
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+
+    def __repr__(self) -> str:
+        shown = []
+        for field in fields(self):
+            value = getattr(self, field.name)
+            if value is None:
+                continue
+            if isinstance(value, bool | int | float) or getattr(value, "ndim", None) == 0:
+                if value != field.default:
+                    shown.append(f"{field.name}={np.asarray(value).item()!r}")
+            else:
+                shown.append(f"{field.name}=...")
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Sum(Regularizer):
+    weighted: tuple[tuple[float, Term], ...] = ()
+
+    def _terms(self) -> tuple[tuple[float, Term], ...]:
+        return self.weighted
+
+    def __repr__(self) -> str:
+        parts = (repr(term) if w == 1 else f"{w:g} * {term!r}" for w, term in self.weighted)
+        return " + ".join(parts) or "0"
+
+
+def function_of(regularizer: Any, grid: Grid) -> Function:
+    """The pieces of a sum of terms, or of None, on this grid."""
+    regularizer = Sum() if regularizer is None else regularizer
+    if not isinstance(regularizer, Regularizer):
+        raise TypeError(
+            f"regularizer must be a term or a sum of terms, such as 20 * rc.TV(), "
+            f"got {regularizer!r:.60}"
+        )
+    names, pieces, kinds = [], [], []
+    for weight, term in regularizer._terms():
+        kind = type(term).__name__
+        kinds.append(kind)
+        for piece in term._pieces(grid):
+            vanishes = weight == 0 and isinstance(piece, Grouped | Quadratic)
+            if len(piece.offset) and not vanishes:
+                names.append(kind if kinds.count(kind) == 1 else f"{kind}_{kinds.count(kind)}")
+                pieces.append(piece.scaled(weight))
+    return Function(tuple(names), tuple(pieces), repr(regularizer))

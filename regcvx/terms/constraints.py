@@ -1,0 +1,184 @@
+"""Constraints: terms that are 0 on a convex set and infinite outside it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from regcvx.geometry.pieces import Kinks, Piece, Sphere
+from regcvx.inputs.arrays import (
+    Grid,
+    as_array,
+    as_count,
+    as_flag,
+    as_matrix,
+    as_number,
+    broadcast,
+    check_columns,
+)
+from regcvx.inputs.matrices import differences, identity, second_differences
+from regcvx.terms.base import Term
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class NonNegative(Term):
+    """x ≥ 0."""
+
+    def _pieces(self, grid: Grid) -> list[Piece]:
+        return [Kinks.at_least(identity(grid.size))]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Box(Term):
+    """lower ≤ x ≤ upper.
+
+    Parameters
+    ----------
+    lower, upper : number or array
+        Infinite entries, or None, leave that side free.
+    """
+
+    lower: Any = None
+    upper: Any = None
+
+    def __post_init__(self) -> None:
+        lower = as_array(
+            "Box's lower", -np.inf if self.lower is None else self.lower, infinite=True
+        )
+        upper = as_array("Box's upper", np.inf if self.upper is None else self.upper, infinite=True)
+        if np.any(lower == np.inf) or np.any(upper == -np.inf):
+            raise ValueError("Box's lower must be below +inf, and its upper above -inf")
+        self._store(lower=lower, upper=upper)
+        if lower.shape == upper.shape or 1 in (lower.size, upper.size):
+            self._check_order(lower, upper)
+
+    @staticmethod
+    def _check_order(lower: Any, upper: Any) -> None:
+        lower, upper = np.broadcast_arrays(lower, upper)
+        crossed = lower > upper
+        if crossed.any():
+            raise ValueError(
+                f"Box's lower must not be above its upper, got {lower[crossed][0]:g} "
+                f"> {upper[crossed][0]:g}"
+            )
+
+    def _pieces(self, grid: Grid) -> list[Piece]:
+        lower = grid.flatten("Box's lower", self.lower, fill=True, infinite=True)
+        upper = grid.flatten("Box's upper", self.upper, fill=True, infinite=True)
+        self._check_order(lower, upper)
+        eye, below, above = identity(grid.size), np.isfinite(lower), np.isfinite(upper)
+        return [
+            Kinks.at_least(eye[below], lower[below]),
+            Kinks.at_least(-eye[above], -upper[above]),
+        ]
+
+
+def _axis(term: Term, axis: int | None, grid: Grid) -> int:
+    """The axis that a shape constraint runs along."""
+    if axis is not None:
+        if not -len(grid.shape) <= as_count("axis", axis, -64) < len(grid.shape):
+            raise ValueError(f"{term!r}: axis is out of range for shape {grid.shape}")
+        return axis
+    if sum(side > 1 for side in grid.shape) > 1:
+        raise ValueError(f"{term!r} needs axis= on a model of shape {grid.shape}")
+    return int(np.argmax(grid.shape))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Monotone(Term):
+    """x₁ ≤ x₂ ≤ …, or the reverse if `decreasing`. On an image, `axis` gives the direction."""
+
+    decreasing: bool = False
+    axis: int | None = None
+
+    def __post_init__(self) -> None:
+        self._store(decreasing=as_flag("decreasing", self.decreasing))
+
+    def _pieces(self, grid: Grid) -> list[Piece]:
+        matrix = differences(grid, [_axis(self, self.axis, grid)])
+        return [Kinks.at_least(-matrix if self.decreasing else matrix)]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Convex(Term):
+    """xᵢ₋₁ − 2xᵢ + xᵢ₊₁ ≥ 0. On an image, `axis` gives the direction."""
+
+    axis: int | None = None
+
+    def _pieces(self, grid: Grid) -> list[Piece]:
+        return [Kinks.at_least(second_differences(grid, _axis(self, self.axis, grid)))]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Concave(Term):
+    """xᵢ₋₁ − 2xᵢ + xᵢ₊₁ ≤ 0. On an image, `axis` gives the direction."""
+
+    axis: int | None = None
+
+    def _pieces(self, grid: Grid) -> list[Piece]:
+        return [Kinks.at_least(-second_differences(grid, _axis(self, self.axis, grid)))]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Simplex(Term):
+    """x ≥ 0 and Σ xᵢ = total."""
+
+    total: float = 1
+
+    def __post_init__(self) -> None:
+        self._store(total=as_number("Simplex's total", self.total, zero=True))
+
+    def _pieces(self, grid: Grid) -> list[Piece]:
+        ones = np.ones((1, grid.size))
+        return [Kinks.at_least(identity(grid.size)), Kinks.equal(ones, self.total)]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Polyhedron(Term):
+    """G x ≤ h and E x = e. Either pair may be None, and rows may be redundant."""
+
+    G: Any = None
+    h: Any = None
+    E: Any = None
+    e: Any = None
+
+    def __post_init__(self) -> None:
+        if self.G is None and self.E is None:
+            raise ValueError("Polyhedron needs G and h, or E and e")
+        for left, right in ("Gh", "Ee"):
+            matrix, bound = getattr(self, left), getattr(self, right)
+            if (matrix is None) != (bound is None):
+                raise ValueError(f"Polyhedron's {left} and {right} must be given together")
+            if matrix is not None:
+                matrix = as_matrix(f"Polyhedron's {left}", matrix)
+                bound = broadcast(f"Polyhedron's {right}", bound, matrix.shape[0])
+                self._store(**{left: matrix, right: bound})
+
+    def _pieces(self, grid: Grid) -> list[Piece]:
+        pieces: list[Piece] = []
+        if self.G is not None:
+            matrix = check_columns("Polyhedron's G", self.G, grid.size)
+            pieces.append(Kinks.at_least(-matrix, -self.h))
+        if self.E is not None:
+            pieces.append(Kinks.equal(check_columns("Polyhedron's E", self.E, grid.size), self.e))
+        return pieces
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Ball(Term):
+    """‖x − center‖₂ ≤ radius; the center is 0 by default."""
+
+    radius: float
+    center: Any = None
+
+    def __post_init__(self) -> None:
+        self._store(radius=as_number("Ball's radius", self.radius, zero=True))
+        if self.center is not None:
+            self._store(center=as_array("Ball's center", self.center))
+
+    def _pieces(self, grid: Grid) -> list[Piece]:
+        center = grid.flatten(
+            "Ball's center", 0.0 if self.center is None else self.center, fill=True
+        )
+        eye = identity(grid.size)
+        return [Sphere(eye, center, self.radius) if self.radius else Kinks.equal(eye, center)]

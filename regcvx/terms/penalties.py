@@ -1,0 +1,239 @@
+"""Penalties."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from regcvx.geometry.pieces import Kinks, Maxima, Norms, Piece, Quadratic
+from regcvx.inputs.arrays import (
+    Array,
+    Grid,
+    Matrix,
+    as_array,
+    as_matrix,
+    as_vector,
+    broadcast,
+    check_columns,
+)
+from regcvx.inputs.matrices import differences, identity, neighbours, stack
+from regcvx.terms.base import Term
+
+
+def operator_on(grid: Grid, name: str, operator: Matrix | None) -> Matrix:
+    """The operator, checked against the model; the identity if there is none."""
+    if operator is None:
+        return identity(grid.size)
+    return check_columns(name, operator, grid.size)
+
+
+def row_values(grid: Grid, name: str, value: Any, operator: Matrix | None) -> Array:
+    """One value for each row of the operator; without one, an image will do."""
+    if operator is None:
+        return grid.flatten(name, value, fill=True)
+    return broadcast(name, value, operator.shape[0])
+
+
+def _optional(check: Any, name: str, value: Any) -> Any:
+    return None if value is None else check(name, value)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class L1(Term):
+    """Σᵢ wᵢ |(D x − d)ᵢ|.
+
+    Parameters
+    ----------
+    operator : matrix, optional
+        D; the identity by default.
+    offset, weights : number or array, optional
+        d and w ≥ 0, one for each row of D; 0 and 1 by default.
+    """
+
+    operator: Any = None
+    offset: Any = None
+    weights: Any = None
+
+    def __post_init__(self) -> None:
+        self._store(
+            operator=_optional(as_matrix, "L1's operator", self.operator),
+            offset=_optional(as_array, "L1's offset", self.offset),
+            weights=_optional(as_array, "L1's weights", self.weights),
+        )
+        if self.weights is not None and np.any(self.weights < 0):
+            raise ValueError(f"L1's weights must not be negative, got {self.weights.min():g}")
+
+    def _pieces(self, grid: Grid) -> list[Piece]:
+        matrix = operator_on(grid, "L1's operator", self.operator)
+        offset = 0.0 if self.offset is None else self.offset
+        weights = 1.0 if self.weights is None else self.weights
+        return [
+            Kinks.absolute(
+                matrix,
+                row_values(grid, "L1's offset", offset, self.operator),
+                row_values(grid, "L1's weights", weights, self.operator),
+            )
+        ]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class TV(Term):
+    """Total variation on the model's shape, in any number of dimensions.
+
+    Parameters
+    ----------
+    isotropic : bool
+        False: Σ |xᵢ − xⱼ| over all neighbours. True: the sum over entries of the 2-norm of their
+        forward differences. Nothing is charged across the border.
+    """
+
+    isotropic: bool = False
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.isotropic, bool | np.bool_):
+            raise TypeError(
+                f"isotropic must be True or False, got {self.isotropic!r}; "
+                "a strength multiplies the term, as in 20 * TV()"
+            )
+
+    def _pieces(self, grid: Grid) -> list[Piece]:
+        matrix = differences(grid)
+        if not self.isotropic:
+            return [Kinks.absolute(matrix)]
+        owner = neighbours(grid)[0]
+        sizes = np.unique(owner, return_counts=True)[1]
+        return _norm_pieces(matrix[np.argsort(owner, kind="stable")], 0.0 * owner, sizes, 2.0)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class MaxAffine(Term):
+    """maxᵢ (aᵢᵀ x + bᵢ).
+
+    Parameters
+    ----------
+    slopes : matrix
+        A row aᵢ for each affine function.
+    intercepts : number or vector
+        The bᵢ.
+    """
+
+    slopes: Any
+    intercepts: Any
+
+    def __post_init__(self) -> None:
+        slopes = as_matrix("MaxAffine's slopes", self.slopes)
+        intercepts = broadcast("MaxAffine's intercepts", self.intercepts, slopes.shape[0])
+        self._store(slopes=slopes, intercepts=intercepts)
+
+    def _pieces(self, grid: Grid) -> list[Piece]:
+        slopes = check_columns("MaxAffine's slopes", self.slopes, grid.size)
+        return [Maxima(slopes, -self.intercepts, np.array([0]))]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Tikhonov(Term):
+    """½ ‖D x − d‖². Unlike a Gaussian prior's offset, d is not perturbed.
+
+    Parameters
+    ----------
+    operator : matrix
+        D; None for the identity.
+    offset : number or array, optional
+        d; 0 by default.
+    """
+
+    operator: Any = None
+    offset: Any = None
+
+    def __post_init__(self) -> None:
+        self._store(
+            operator=_optional(as_matrix, "Tikhonov's operator", self.operator),
+            offset=_optional(as_array, "Tikhonov's offset", self.offset),
+        )
+
+    def _pieces(self, grid: Grid) -> list[Piece]:
+        matrix = operator_on(grid, "Tikhonov's operator", self.operator)
+        offset = 0.0 if self.offset is None else self.offset
+        return [Quadratic(matrix, row_values(grid, "Tikhonov's offset", offset, self.operator))]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class GroupNorm(Term):
+    """Σᵢ ‖Dᵢ x − dᵢ‖ₚ, as in Theorem 2.6 of the paper.
+
+    Parameters
+    ----------
+    groups : sequence
+        Each group is a list of indices into the flattened x, or a pair (Dᵢ, dᵢ). They may overlap.
+    p : float
+        Any p ≥ 1, or ``numpy.inf``. With 1 or ∞ the term is polyhedral.
+    """
+
+    groups: Any
+    p: float = 2
+
+    def __post_init__(self) -> None:
+        p = as_array("GroupNorm's p", self.p, infinite=True)
+        if p.ndim != 0 or p < 1:
+            raise ValueError(f"GroupNorm's p must be one number of at least 1, got {self.p!r}")
+        if not np.iterable(self.groups):
+            raise TypeError(f"GroupNorm's groups must be a sequence, got {self.groups!r}")
+        groups = tuple(
+            _checked_group(f"GroupNorm's groups[{i}]", group) for i, group in enumerate(self.groups)
+        )
+        if not groups:
+            raise ValueError("GroupNorm's groups must not be empty")
+        self._store(groups=groups, p=float(p))
+
+    def _pieces(self, grid: Grid) -> list[Piece]:
+        eye, matrices, offsets = identity(grid.size), [], []
+        for i, (rows, offset) in enumerate(self.groups):
+            name = f"GroupNorm's groups[{i}]"
+            if rows.ndim == 1 and rows.max() >= grid.size:
+                raise ValueError(f"{name} has index {rows.max()}, but x has {grid.size} entries")
+            matrices.append(eye[rows] if rows.ndim == 1 else check_columns(name, rows, grid.size))
+            offsets.append(offset)
+        sizes = np.array([len(offset) for offset in offsets])
+        return _norm_pieces(sp.csr_array(stack(matrices)), np.concatenate(offsets), sizes, self.p)
+
+
+def _checked_group(name: str, group: Any) -> tuple[Any, Array]:
+    """(indices or matrix, offset)."""
+    if isinstance(group, set | frozenset):
+        group = sorted(group)
+    if isinstance(group, tuple | list) and len(group) == 2 and np.ndim(group[0]) == 2:
+        matrix = as_matrix(name, group[0])
+        offset = 0.0 if group[1] is None else group[1]
+        return matrix, broadcast(f"the offset of {name}", offset, matrix.shape[0])
+    indices = as_vector(name, group)
+    if np.ndim(group) == 0 or np.asarray(group).dtype == bool:
+        raise TypeError(f"{name} must be a list of indices or a pair (D, d), got {group!r:.60}")
+    if np.any(indices < 0) or np.any(indices % 1):
+        raise ValueError(f"{name} must hold whole indices from 0, got {group!r:.60}")
+    return indices.astype(int), np.zeros(len(indices))
+
+
+def _norm_pieces(matrix: Matrix, offset: Array, sizes: Array, p: float) -> list[Piece]:
+    """A sum of p-norms of runs of rows, with whatever is polyhedral stated as such."""
+    if p == 1:
+        return [Kinks.absolute(matrix, offset)]
+    group = np.repeat(np.arange(len(sizes)), sizes)
+    if np.isinf(p):
+        # The row of zeros adds no face, but lets a vanished group be pinned at exactly 0.
+        rows = stack([matrix, -matrix, sp.csr_array((len(sizes), matrix.shape[1]))])
+        offsets = np.concatenate([offset, -offset, np.zeros(len(sizes))])
+        owner = np.concatenate([group, group, np.arange(len(sizes))])
+        order = np.argsort(owner, kind="stable")
+        return [Maxima(rows[order], offsets[order], np.cumsum(2 * sizes + 1) - 2 * sizes - 1)]
+    alone, wide = sizes[group] == 1, sizes[sizes > 1]
+    return [
+        replace(Kinks.absolute(matrix[alone], offset[alone]), slots=np.flatnonzero(sizes == 1)),
+        Norms(
+            matrix[~alone],
+            offset[~alone],
+            np.cumsum(wide) - wide,
+            p=p,
+            slots=np.flatnonzero(sizes > 1),
+        ),
+    ]
