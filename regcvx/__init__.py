@@ -44,7 +44,7 @@ from regcvx.terms.constraints import (
     Simplex,
 )
 from regcvx.terms.custom import Custom
-from regcvx.terms.penalties import L1, TV, GroupNorm, MaxAffine, Tikhonov
+from regcvx.terms.penalties import L1, TV, GroupNorm, MaxAffine, Tikhonov, Trend
 from regcvx.theory.probabilities import face_probabilities, face_probability
 from regcvx.theory.support import in_support
 
@@ -87,6 +87,7 @@ __all__ = [
     "SolverError",
     "Tikhonov",
     "TooLargeError",
+    "Trend",
     "UnboundedError",
     "UncertifiedWarning",
     "UnsupportedError",

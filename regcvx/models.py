@@ -16,8 +16,8 @@ from regcvx.inputs.arrays import (
     as_count,
     as_matrix,
     as_number,
-    compact,
 )
+from regcvx.inputs.matrices import identity
 from regcvx.inputs.noise import Whitener, checked_spread, whitener
 from regcvx.inputs.observations import data_grid
 from regcvx.inputs.resources import one_thread, require_memory
@@ -82,21 +82,13 @@ class _Model:
     ) -> None:
         """`A` is None for the identity, and `layout` says how data are flattened."""
         self._regularizer, self._prior, self._layout = regularizer, prior, layout
-        self._centres, self._whiteners = [b], [noise]
-        matrices = [compact(noise.root) if A is None else noise.whiten_matrix(A)]
+        data, rest = Block.of(identity(len(b)) if A is None else A, b, noise), None
         if prior is not None:
             L = operator_on(grid, "the prior's operator", prior.operator)
             offset = 0.0 if prior.offset is None else prior.offset
-            self._centres.append(row_values(grid, "the prior's offset", offset, prior.operator))
-            self._whiteners.append(whitener("the prior's precision", prior.precision, L.shape[0]))
-            matrices.append(self._whiteners[1].whiten_matrix(L))
-        data, *rest = (
-            Block(matrix, w.root @ centre, w.level)
-            for matrix, w, centre in zip(matrices, self._whiteners, self._centres, strict=True)
-        )
-        self._objective = Objective.build(
-            data, rest[0] if rest else None, function_of(regularizer, grid), grid
-        )
+            c = row_values(grid, "the prior's offset", offset, prior.operator)
+            rest = Block.of(L, c, whitener("the prior's precision", prior.precision, L.shape[0]))
+        self._objective = Objective.build(data, rest, function_of(regularizer, grid), grid)
         self._solvers: dict[tuple[Any, int], Solver] = {}
 
     def __getstate__(self) -> dict[str, Any]:
@@ -129,36 +121,43 @@ class _Model:
             self._solvers = dict([*list(self._solvers.items())[-2:], (key, solver)])
         return solver
 
-    def _target(self, b_hat: Any, prior_offset: Any) -> Array:
-        y, rows = self._objective.target.copy(), len(self._centres[0])
+    def _data(self, b_hat: Any, prior_offset: Any) -> Array:
+        data, rows = self._objective.centre.copy(), self._layout.size
         if b_hat is not None:
-            y[:rows] = self._whiteners[0].root @ self._layout.flatten(self._DATA_NAME, b_hat)
+            data[:rows] = self._layout.flatten(self._DATA_NAME, b_hat)
         if prior_offset is not None:
             if self._prior is None:
                 raise ValueError("prior_offset was given, but the model has no GaussianPrior")
             c = row_values(self._objective.grid, "prior_offset", prior_offset, self._prior.operator)
-            y[rows : rows + len(c)] = self._whiteners[1].root @ c
-        return y
+            data[rows : rows + len(c)] = c
+        return data
 
     def solve(
         self, b_hat: Any = None, *, prior_offset: Any = None, solver: Any = "clarabel"
     ) -> Solution:
         """The minimizer for these data and this prior offset; by default, the MAP estimate."""
-        choice, y = checked_solver(solver), self._target(b_hat, prior_offset)
+        choice, data = checked_solver(solver), self._data(b_hat, prior_offset)
         with one_thread():
-            answers = self._solver(choice).solve(self._objective, y[None], 1)
+            answers = self._solver(choice).solve(self._objective, data[None], 1)
         answers.warn(self._objective, exact=not isinstance(choice, ADMM))
-        return answers.solution(self._objective, y)
+        return answers.solution(self._objective, data)
 
     def certify(self, x: Any, b_hat: Any = None, *, prior_offset: Any = None) -> Solution:
-        """The certificate of any x, as it stands, for the problem that `solve` would solve."""
-        objective, y = self._objective, self._target(b_hat, prior_offset)
-        objective.require_matrix("the certificate")
-        return certify(objective, y, objective.grid.flatten("x", x)).solution(objective, y)
+        """Judge any x, as it stands, for the problem that `solve` would solve.
+
+        It is certified if the minimizer is proved to lie on the face that `face_of` reads from x,
+        and x is that minimizer to working precision. `error_bound` needs only the first.
+        """
+        objective, data = self._objective, self._data(b_hat, prior_offset)
+        with one_thread():
+            answers = certify(objective.tabulated(), data, objective.grid.flatten("x", x))
+        return answers.solution(objective, data)
 
     def to_cvxpy(self, b_hat: Any = None, *, prior_offset: Any = None) -> Any:
         """That problem as a plain `cvxpy.Problem`, whose variable "x" is the flattened x."""
-        return plain_problem(self._objective, self._target(b_hat, prior_offset))
+        return plain_problem(
+            self._objective, self._objective.whiten(self._data(b_hat, prior_offset))
+        )
 
     def face_of(self, x: Any, *, threshold: float = 0.0) -> Face:
         """The face that x lies on. Raises `ValueError` if x breaks a constraint.
@@ -218,10 +217,10 @@ class _Model:
         """The perturbed data that `sample` and `audit` solve for with this seed."""
         draws, seed, rows = as_count("draws", draws), as_seed(seed), self._objective.random_rows
         require_memory(32.0 * draws * rows, f"{draws:,} perturbations", "ask for fewer")
-        parts = np.split(noise(seed, 0, draws, rows), [len(self._centres[0])], axis=1)
-        blocks = zip(self._centres, self._whiteners, parts, strict=False)
-        b_hat, *rest = (centre + w.color(part) for centre, w, part in blocks)
-        return Perturbations(b_hat, rest[0] if rest else None, seed)
+        with one_thread():
+            data = self._objective.perturbed(noise(seed, 0, draws, rows))
+        b_hat, c_hat = np.split(data[:, :rows], [self._layout.size], axis=1)
+        return Perturbations(b_hat.copy(), c_hat.copy() if self._prior else None, seed)
 
 
 class Posterior(_Model):

@@ -1,13 +1,14 @@
 """The one problem that every model reduces to: minimize ½‖M x − y‖² + f(x).
 
-M stacks the whitened data rows, the whitened prior rows and any Tikhonov rows. A draw adds standard
-normal noise to the first two blocks of y.
+M stacks the whitened data rows, the whitened prior rows and any Tikhonov rows. A draw perturbs the
+data of the first two blocks, which adds standard normal noise to y.
 """
 
 import hashlib
+from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -19,15 +20,37 @@ from regcvx.geometry.pieces import Opaque, Piece, Quadratic
 from regcvx.geometry.table import Table
 from regcvx.inputs.arrays import OPERATOR_LIMIT, Array, Grid, Matrix, compact, dense
 from regcvx.inputs.matrices import add_columns, apply, column_norms, scale_rows, stack
+from regcvx.inputs.noise import Whitener, whitener
+from regcvx.inputs.probing import tabulate
+
+Kept = TypeVar("Kept")
 
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """Whitened least-squares rows. `level` is the scalar precision folded into them."""
+    """Least-squares rows ½‖W (source x − centre)‖², and their whitened `matrix`."""
 
+    source: Matrix
+    centre: Array
+    noise: Whitener
     matrix: Matrix
-    target: Array
-    level: float = 1.0
+
+    @classmethod
+    def of(cls, source: Matrix, centre: Array, noise: Whitener) -> "Block":
+        return cls(source, centre, noise, noise.whiten_matrix(source))
+
+    @property
+    def level(self) -> float:
+        """The scalar precision that is folded into the rows."""
+        return self.noise.level
+
+    @cached_property
+    def diagonal(self) -> Array:
+        return _squared_columns(self.matrix)
+
+    @cached_property
+    def target(self) -> Array:
+        return self.noise.whiten(self.centre)
 
     @cached_property
     def gram(self) -> Array:
@@ -48,20 +71,38 @@ class Objective:
     grid: Grid
     weights: tuple[float, float] = (1.0, 1.0)
     strength: float = 1.0
-    fixed: tuple[Block, ...] = field(default=())
+    fixed: tuple[Block, ...] = ()
+    _shared: dict[Any, Any] = field(default_factory=dict)
 
     @classmethod
     def build(cls, data: Block, prior: Block | None, function: Function, grid: Grid) -> "Objective":
-        quadratics = (piece for piece in function.pieces if isinstance(piece, Quadratic))
-        fixed = tuple(Block(compact(piece.matrix), piece.offset) for piece in quadratics)
-        squares = sum(_squared_columns(block.matrix) for block in (data, prior, *fixed) if block)
+        fixed = tuple(
+            Block.of(piece.matrix, piece.offset, whitener("a strength", weight, len(piece.offset)))
+            for piece, weight in zip(function.given, function.weights, strict=True)
+            if isinstance(piece, Quadratic)
+        )
+        squares = sum(block.diagonal for block in (data, prior, *fixed) if block)
         return cls(data, prior, Table(function, np.sqrt(squares)), grid, fixed=fixed)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {item.name: getattr(self, item.name) for item in fields(self)}
+        return {item.name: getattr(self, item.name) for item in fields(self)} | {"_shared": {}}
+
+    def shared(self, build: Callable[["Objective"], Kept]) -> Kept:
+        """`build(self)`, found once for the model and all of its reweightings."""
+        if build not in self._shared:
+            self._shared[build] = build(self)
+        return self._shared[build]  # type: ignore[no-any-return]
 
     def reweighted(self, data: float, prior: float, strength: float) -> "Objective":
         return replace(self, weights=(data, prior), strength=strength)
+
+    def reweighted_as(self, other: "Objective") -> "Objective":
+        same = (self.weights, self.strength) == (other.weights, other.strength)
+        return self if same else replace(self, weights=other.weights, strength=other.strength)
+
+    def tabulated(self) -> "Objective":
+        """With the matrix of A in place of an operator."""
+        return self.shared(_tabulated) if self.matrix_free else self
 
     @property
     def function(self) -> Function:
@@ -70,6 +111,20 @@ class Objective:
     @property
     def n(self) -> int:
         return self.table.n
+
+    @cached_property
+    def lower(self) -> Array:
+        """The table's slopes, at this strength."""
+        return self.table.lower * np.where(self.table.hard, 1.0, self.strength)
+
+    @cached_property
+    def upper(self) -> Array:
+        return self.table.upper * np.where(self.table.hard, 1.0, self.strength)
+
+    @cached_property
+    def halfway(self) -> Array:
+        """The middle of each row's interval of slopes; −∞ if it has no lower end."""
+        return np.where(np.isinf(self.lower), 0.0, self.upper) / 2 + self.lower / 2
 
     @cached_property
     def blocks(self) -> list[tuple[float, Block]]:
@@ -90,11 +145,45 @@ class Objective:
         """The unperturbed y."""
         return self.row_factors * np.concatenate([block.target for _, block in self.blocks])
 
+    @cached_property
+    def centre(self) -> Array:
+        """The unperturbed data: b, c and the Tikhonov offsets, in the user's units."""
+        return np.concatenate([block.centre for _, block in self.blocks])
+
+    @cached_property
+    def _parts(self) -> list[slice]:
+        ends = np.cumsum([len(block.centre) for _, block in self.blocks])
+        return [slice(start, stop) for start, stop in zip([0, *ends], ends, strict=False)]
+
+    def split(self, rows: Array) -> list[Array]:
+        """The last axis, block by block."""
+        return [rows[..., part] for part in self._parts]
+
     def perturbed(self, noise: Array) -> Array:
-        """y for each row of standard normal noise."""
-        targets = np.tile(self.target, (len(noise), 1))
-        targets[:, : self.random_rows] += noise
-        return targets
+        """The data for each row of standard normal noise. These doubles define the draw."""
+        data = np.tile(self.centre, (len(noise), 1))
+        for (weight, block), part in zip(self.blocks, self._parts, strict=True):
+            if part.start < self.random_rows:
+                colored = block.noise.color(noise[:, part])
+                data[:, part] += _scaled(colored, weight**-0.5)
+        return data
+
+    def whiten(self, data: Array) -> Array:
+        """y, for a vector of data or for each row."""
+        pairs = zip(self.blocks, self._parts, strict=True)
+        parts = [
+            _scaled(block.noise.whiten(data[..., part]), weight**0.5)
+            for (weight, block), part in pairs
+        ]
+        return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)
+
+    @cached_property
+    def adjoint(self) -> Matrix:
+        return sp.csr_array(self.matrix.T) if sp.issparse(self.matrix) else self.matrix.T
+
+    def pull(self, data: Array) -> Array:
+        """Mᵀy."""
+        return np.asarray(self.adjoint @ self.whiten(data))
 
     @property
     def matrix_free(self) -> bool:
@@ -105,8 +194,9 @@ class Objective:
             rows, columns = self.data.matrix.shape
             raise TooLargeError(
                 f"A is a {rows} × {columns} operator, and {purpose} needs a matrix; operators of "
-                f"up to {OPERATOR_LIMIT:,} entries are turned into one. Pass A as a sparse "
-                "matrix, or use solver=rc.ADMM(...), which needs only products"
+                f"up to {OPERATOR_LIMIT:,} entries are turned into one. Use solver='active-set', "
+                "which probes a larger one, or pass A as a sparse matrix; solver=rc.ADMM(...) "
+                "needs only products"
             )
 
     @cached_property
@@ -133,9 +223,14 @@ class Objective:
         return np.asarray(sum(weight * block.gram for weight, block in self.blocks))
 
     @cached_property
+    def diagonal(self) -> Array:
+        """Of MᵀM."""
+        return np.asarray(sum(weight * block.diagonal for weight, block in self.blocks))
+
+    @cached_property
     def curvature(self) -> float:
         """The mean diagonal entry of MᵀM, or 1 if M is zero."""
-        return float(np.mean(_squared_columns(self.matrix))) or 1.0
+        return float(np.mean(self.diagonal)) or 1.0
 
     def typical_size(self, y: Array) -> float:
         """The size of the entries of x that these data suggest, by one steepest-descent step."""
@@ -156,7 +251,7 @@ class Objective:
         """A digest of everything that a draw depends on, apart from the seed and the solver."""
         items: list[Any] = [self.grid.shape, self.grid.order, self.function.names]
         for _, block in self.blocks:
-            items += [block.matrix, block.target, block.level]
+            items += [block.matrix, block.target, 1.0 if block in self.fixed else block.level]
         for piece in self.function.pieces:
             items += _piece_items(piece)
         digest = hashlib.sha256()
@@ -171,6 +266,16 @@ def objective_of(model: Any, name: str = "model") -> Objective:
     if not isinstance(objective, Objective):
         raise TypeError(f"{name} must be a Posterior or a RegularizedGaussian, got {model!r:.60}")
     return objective
+
+
+def _scaled(values: Array, factor: float) -> Array:
+    return values if factor == 1 else values * factor
+
+
+def _tabulated(objective: Objective) -> Objective:
+    data = objective.data
+    block = Block.of(tabulate(data.source, objective.grid), data.centre, data.noise)
+    return Objective.build(block, objective.prior, objective.function, objective.grid)
 
 
 def _probe(size: int) -> Array:

@@ -25,7 +25,7 @@ def assert_close(actual, expected, tolerance=1e-10):
 
 def assert_same_draws(one, other):
     """Bit for bit."""
-    names = ["x", "face_dimension", "certified", "kkt_residual"]
+    names = ["x", "face_dimension", "certified", "kkt_residual", "error_bound"]
     names += ["noise_precision", "prior_precision", "strength"] * isinstance(one, rc.Chains)
     for name in names:
         np.testing.assert_array_equal(getattr(one, name), getattr(other, name), err_msg=name)

@@ -12,11 +12,19 @@ from regcvx.inputs.matrices import apply
 
 @dataclass(frozen=True, eq=False)
 class Function:
-    """f as a list of pieces, each with the name of the term that it came from."""
+    """f as a list of pieces, each with the name of the term that it came from.
+
+    `given` has the pieces before their `weights` are rounded into them.
+    """
 
     names: tuple[str, ...]
-    pieces: tuple[Piece, ...]
+    given: tuple[Piece, ...]
+    weights: tuple[float, ...]
     description: str
+
+    @cached_property
+    def pieces(self) -> tuple[Piece, ...]:
+        return tuple(piece.scaled(w) for piece, w in zip(self.given, self.weights, strict=True))
 
     @cached_property
     def opaque(self) -> bool:

@@ -7,6 +7,9 @@ A *sign vector* has an entry for each row and then one for each ball. 0 marks an
 rows of a curved group are 0 together or 1 together.
 """
 
+from dataclasses import dataclass
+from functools import cached_property
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -20,7 +23,23 @@ from regcvx.inputs.arrays import Array, Matrix, compact
 from regcvx.inputs.matrices import add_columns, apply, stack
 
 ROUNDING = 1e-13  # a general row vanishes if it is this small beside its own summands
+_SHORT_ROW = 8  # nonzeros: differences up to the seventh
 _INHERITED = 0.01  # so that an entry may carry a few roundings of the largest one
+
+
+@dataclass(frozen=True, eq=False)
+class Given:
+    """The table's numbers before any rounding, for the proof.
+
+    A row's offset is `offset` / unit, and its slopes are `lower` and `upper` × `weights` × unit.
+    The linear term is the product of the two vectors in `cost`.
+    """
+
+    offset: Array
+    lower: Array
+    upper: Array
+    weights: Array
+    cost: tuple[Array, Array]
 
 
 class Table:
@@ -45,7 +64,7 @@ class Table:
         pieces = function.pieces
         self.balls = [piece for piece in pieces if isinstance(piece, Sphere)]
         self.size = self.n + sum(len(piece.starts) for piece in self.function.maxima)
-        self.cost = np.zeros(self.size)
+        self._cost = np.zeros(self.size), np.ones(self.size)
         self._level_units: list[float] = []
         self._blocks = self._collect()
         self._tabulate()
@@ -70,7 +89,7 @@ class Table:
                 scalar.append(
                     Rows(index, Kinks.at_least(unit * lift - matrix, -piece.offset), live)
                 )
-                self.cost[levels] = piece.weight * unit
+                self._cost[0][levels], self._cost[1][levels] = piece.weight, unit
                 self._level_units.append(unit)
                 column += len(levels)
             else:
@@ -93,6 +112,8 @@ class Table:
         simple = (counts == 1) | ((counts == 2) & (matrix.sum(axis=1) == 0) & (offset == 0))
         # A power of two scales a general row without rounding it.
         self.unit = np.where(simple, peak, np.exp2(np.round(np.log2(np.where(peak > 0, peak, 1)))))
+        lossy = matrix.data / self.unit[owner] * self.unit[owner] != matrix.data  # by underflow
+        self.unit[owner[lossy]] = 1.0
         matrix.data /= self.unit[owner]
         self.offset = offset / self.unit + 0.0
         self.lower = np.append(joined("lower") * self.unit, np.full(len(self.balls), -np.inf))
@@ -108,6 +129,36 @@ class Table:
         self.scalar[self.groups.rows] = False
         self.hard = self.scalar & np.isinf(self.lower)
         self.equality = self.hard & np.isinf(self.upper)
+        self.cost = self._cost[0] * self._cost[1]
+        self.given = self._given(offset)
+
+    def _given(self, offset: Array) -> Given:
+        lower, upper, weights = self.lower.copy(), self.upper.copy(), [np.zeros(0)]
+        start = 0
+        for block in self._blocks:
+            piece, count = self.function.given[block.piece], int(block.live.sum())
+            weight = getattr(self.function.pieces[block.piece], "weight", 1.0)
+            if isinstance(piece, Kinks) and not piece.hard:
+                own, weight = slice(start, start + count), self.function.weights[block.piece]
+                lower[own], upper[own] = piece.lower[block.live], piece.upper[block.live]
+            weights.append(np.full(count, weight))
+            start += count
+        return Given(offset, lower, upper, np.concatenate(weights), self._cost)
+
+    @cached_property
+    def simple(self) -> Array:
+        """`edges.simple`, for each entry of a sign vector."""
+        return np.append(self.edges.simple, np.zeros(len(self.balls), dtype=bool))
+
+    @cached_property
+    def banded(self) -> bool:
+        """Whether all rows are general, short, and independent by their first entries alone."""
+        rows = sp.csr_array(self.matrix).sorted_indices()
+        counts = np.diff(rows.indptr)
+        if not self.rows or self.function.curved or self.edges.simple.any() or not counts.all():
+            return False
+        firsts = rows.indices[rows.indptr[:-1]]
+        return bool(counts.max() <= _SHORT_ROW and len(np.unique(firsts)) == self.rows)
 
     def lift(self, x: Array) -> Array:
         """z for a vector x, or for each row of a batch."""

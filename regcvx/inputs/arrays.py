@@ -4,6 +4,7 @@ import math
 import numbers
 import os
 from dataclasses import dataclass
+from datetime import date, timedelta
 from pathlib import Path
 from typing import Any, Literal, TypeAlias
 
@@ -19,6 +20,7 @@ Matrix: TypeAlias = Any  # a 2-D ndarray or a scipy.sparse.csr_array
 Order: TypeAlias = Literal["C", "F"]
 
 EPS = float(np.finfo(float).eps)
+MOST_AXES = 64  # NumPy's own limit
 _SMALL_MATRIX = 40_000  # entries up to which a dense product beats a sparse one's overhead
 _FULL = 0.25  # the share of nonzeros from which it does so at any size
 OPERATOR_LIMIT = 50_000_000  # rows × columns up to which an operator becomes a matrix
@@ -58,6 +60,34 @@ def as_vector(name: str, value: Any, size: int | None = None) -> Array:
     if size is not None and array.size != size:
         raise ValueError(f"{name} must have {size} entries, got shape {array.shape}")
     return array.ravel()
+
+
+def as_points(name: str, value: Any) -> Array:
+    """Strictly ordered places on a line. Dates count in days from the first."""
+    values = getattr(value, "array", value)
+    raw = np.asarray(values.to_timestamp() if hasattr(values, "to_timestamp") else value)
+    if raw.dtype.kind == "O" and raw.size and isinstance(raw.flat[0], date | timedelta):
+        try:
+            zero = raw.flat[0]
+            raw = np.array([(item - zero) / timedelta(days=1) for item in raw.ravel()]).reshape(
+                raw.shape
+            )
+        except TypeError as error:
+            raise TypeError(
+                f"{name} must be dates of one kind, with none missing: {error}"
+            ) from None
+    if raw.dtype.kind in "Mm" and raw.size:
+        if np.datetime_data(raw.dtype)[0] in "YM":
+            raw = raw.astype(f"{raw.dtype.kind}8[D]")
+        raw = (raw - raw.flat[0]) / np.timedelta64(1, "D")
+    points = as_vector(name, value if np.ma.isMaskedArray(value) else raw)
+    steps = np.diff(points) * (1 if points[-1] >= points[0] else -1)
+    if np.any(steps <= 0):
+        at = int(np.argmax(steps <= 0))
+        raise ValueError(
+            f"{name} must be in order, with no repeats, but entries {at} and {at + 1} are not"
+        )
+    return points
 
 
 def broadcast(name: str, value: Any, size: int) -> Array:

@@ -3,10 +3,14 @@
 from collections.abc import Sequence
 
 import numpy as np
+import scipy.linalg as la
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from regcvx.inputs.arrays import Array, Grid, Matrix
+from regcvx.inputs.arrays import Array, Grid, Matrix, dense
+
+_THIN_FROM, _THIN = 300, 0.1  # the size and the share of nonzeros at which sparse LU wins
+_QR_WORK = 1e9  # multiplications: about half a second
 
 
 def identity(size: int) -> Matrix:
@@ -57,6 +61,14 @@ def scale_rows(factors: Array, matrix: Matrix) -> Matrix:
     return factors[:, None] * matrix
 
 
+def scale_columns(matrix: Matrix, factors: Array) -> Matrix:
+    if sp.issparse(matrix):
+        scaled = sp.csr_array(matrix, copy=True)
+        scaled.data *= factors[scaled.indices]
+        return scaled
+    return matrix * factors
+
+
 def add_columns(matrix: Matrix, count: int) -> Matrix:
     """The matrix with `count` zero columns at its right."""
     if count == 0:
@@ -92,3 +104,22 @@ def symmetric_lu(matrix: Matrix) -> Matrix:
         diag_pivot_thresh=0.0,
         options={"SymmetricMode": True},
     )
+
+
+def thin(matrix: Matrix) -> bool:
+    """Whether a square matrix is large and sparse enough for a sparse factorization to win."""
+    size = matrix.shape[0]
+    return bool(sp.issparse(matrix) and size > _THIN_FROM and matrix.nnz < _THIN * size**2)
+
+
+def pivoted_rows(matrix: Matrix) -> tuple[Array, Array | None]:
+    """The rows, most independent first, and what each adds to those before it.
+
+    A large matrix keeps its order, and gets no sizes.
+    """
+    if np.prod(matrix.shape, dtype=float) * min(matrix.shape) > _QR_WORK:
+        return np.arange(matrix.shape[0]), None
+    if not matrix.shape[1]:
+        return np.arange(matrix.shape[0]), np.zeros(0)
+    upper, order = la.qr(dense(matrix).T, mode="r", pivoting=True, check_finite=False)
+    return order, np.abs(np.diag(upper))

@@ -1,6 +1,7 @@
 """Turning Gaussian noise, given by a covariance or a precision, into standard noise."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,27 +13,49 @@ from regcvx.inputs.arrays import Array, Grid, Matrix, as_array, as_matrix, as_ve
 from regcvx.inputs.matrices import scale_rows, symmetric_lu
 from regcvx.inputs.resources import require_memory
 
+_ASYMMETRY = 1e-8  # of the diagonal: what inverting a symmetric matrix can leave
+
 
 @dataclass(frozen=True, eq=False)
 class Whitener:
-    """A square matrix W with WᵀW equal to the precision.
+    """A square matrix W, the `root`, with WᵀW equal to the precision but for rounding.
 
-    `level` is the precision where that was given as one number, and 1 otherwise.
+    `given` is the precision, or the `covariance`, as the user gave it: one number in a vector, a
+    vector or a symmetric matrix. `level` is the precision if that is one number, and 1 otherwise.
     """
 
     root: Matrix
+    given: Matrix
+    covariance: bool = False
     level: float = 1.0
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {item.name: getattr(self, item.name) for item in fields(self)}
 
     def whiten_matrix(self, matrix: Matrix) -> Matrix:
         if isinstance(matrix, LinearOperator):
             return aslinearoperator(self.root) @ matrix
         return compact(self.root @ matrix)
 
+    @cached_property
+    def _diagonal(self) -> Array:
+        return np.asarray(self.root.diagonal())
+
+    @cached_property
+    def _inverse(self) -> Any:
+        return splu(sp.csc_array(self.root)) if sp.issparse(self.root) else la.inv(self.root)
+
+    def whiten(self, data: Array) -> Array:
+        """W applied to a vector, or to each row."""
+        return data * self._diagonal if self.given.ndim == 1 else (self.root @ data.T).T
+
     def color(self, noise: Array) -> Array:
-        """W⁻¹ applied to each row."""
+        """W⁻¹ applied to each row, one at a time, so that no row's rounding depends on the rest."""
+        if self.given.ndim == 1:
+            return noise / self._diagonal
         if sp.issparse(self.root):
-            return splu(sp.csc_array(self.root)).solve(noise.T).T
-        return la.solve(self.root, noise.T).T
+            return np.array([self._inverse.solve(row) for row in noise])
+        return np.matmul(self._inverse, np.ascontiguousarray(noise)[:, :, None])[:, :, 0]
 
 
 def checked_spread(name: str, value: Any, layout: Grid | None = None) -> Any:
@@ -61,7 +84,7 @@ def whitener(name: str, value: Any, size: int, *, covariance: bool = False) -> W
     if diagonal.min() <= 0:
         raise indefinite
     unit = 1 / np.sqrt(diagonal)
-    if abs(scale_rows(unit, scale_rows(unit, matrix - matrix.T).T)).max() > 1e-8:
+    if abs(scale_rows(unit, scale_rows(unit, matrix - matrix.T).T)).max() > _ASYMMETRY:
         raise ValueError(f"{name} must be symmetric positive definite, but isn't symmetric")
     if (matrix != 0).sum() == size:
         return _diagonal(name, diagonal, size, covariance)
@@ -72,7 +95,7 @@ def whitener(name: str, value: Any, size: int, *, covariance: bool = False) -> W
         raise indefinite from None
     if (pivots / diagonal).min() <= size * np.finfo(float).eps:
         raise indefinite
-    return Whitener(root)
+    return Whitener(root, matrix, covariance)
 
 
 def _diagonal(name: str, values: Array, size: int, covariance: bool) -> Whitener:
@@ -82,7 +105,7 @@ def _diagonal(name: str, values: Array, size: int, covariance: bool) -> Whitener
         raise ValueError(f"{name} must be positive, got {values.min():g}")
     precision = 1 / values if covariance else values
     root = sp.diags_array(np.sqrt(precision) * np.ones(size), format="csr")
-    return Whitener(root, float(precision[0]) if values.size == 1 else 1.0)
+    return Whitener(root, values, covariance, float(precision[0]) if values.size == 1 else 1.0)
 
 
 def _triangular_root(matrix: Matrix, covariance: bool) -> tuple[Matrix, Array]:

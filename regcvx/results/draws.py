@@ -19,6 +19,7 @@ class Draws:
     face_dimension: Array
     certified: Array
     kkt_residual: Array
+    error_bound: Array
     order: Order
     seed: int
     settings: dict[str, Any]
@@ -135,6 +136,14 @@ class Draws:
         certified = f"certified       {self.certified.sum()} of {self.certified.size}"
         if self.certified.any():
             certified += f" (largest KKT residual {self.kkt_residual[self.certified].max():.1e})"
+        bounded, older = np.isfinite(self.error_bound), np.isnan(self.error_bound) & self.certified
+        bounds = (
+            [f"at most {self.error_bound[bounded].max():.1e} in any entry"] if bounded.any() else []
+        )
+        if bounded.any() and not bounded.all():
+            bounds[0] += f" of {bounded.sum()} draws"
+        if older.any():
+            bounds.append(f"none for {older.sum()} draws, whose flags are the older, weaker check")
         faces = "face dimension  "
         if len(known):
             faces += f"mean {known.mean():.1f}, from {known.min()} to {known.max()}"
@@ -146,6 +155,7 @@ class Draws:
             f"regularizer     {self.settings['regularizer']}",
             f"solver          {self.settings['solver']}, seed {self.seed}",
             certified,
+            f"error bound     {'; '.join(bounds) or 'none proved'}",
             faces,
             f"95% intervals   mean width {width.mean():.3g}, largest {width.max():.3g}",
         ]

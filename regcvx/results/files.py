@@ -17,7 +17,7 @@ from regcvx.errors import FileFormatError, TooLargeError
 from regcvx.inputs.arrays import as_path
 from regcvx.results.draws import Draws
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _IN_HEADER = ("order", "seed", "settings", "versions", "_layout")
 
 
@@ -118,6 +118,8 @@ def _from_archive(path: Path, archive: Any, kinds: dict[str, type[Draws]]) -> Dr
     header = json.loads(str(archive["header"]))
     header["layout"] = tuple((name, size) for name, size in header["layout"])
     stored = header | {name: archive[name] for name in header["arrays"]}
+    if version == 1:  # it holds no bounds
+        stored["error_bound"] = np.full(stored["certified"].shape, np.nan)
     kind = kinds[header["kind"]]
     names = (item.name for item in fields(kind))
     result = kind(

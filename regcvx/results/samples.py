@@ -40,6 +40,7 @@ class _Result(Plots):
             face_dimension=dimension,
             certified=answers.certified.reshape(lead),
             kkt_residual=answers.kkt_residual.reshape(lead),
+            error_bound=answers.error_bound.reshape(lead),
             order=objective.grid.order,
             seed=seed,
             settings=settings | about,
@@ -65,7 +66,7 @@ class _Result(Plots):
         """An `InferenceData` under ArviZ 0.x, and a `DataTree` under 1.x."""
         chained = np.s_[...] if len(self._LEAD) == 2 else np.s_[None]
         posterior = {"x": self.x, **self._traces()}
-        stats = {"certified": self.certified, "kkt_residual": self.kkt_residual}
+        stats = {name: getattr(self, name) for name in ("certified", "kkt_residual", "error_bound")}
         return diagnostics.to_arviz(
             *(
                 {name: array[chained] for name, array in group.items()}
@@ -81,8 +82,9 @@ class Samples(_Result):
     Attributes
     ----------
     x : ndarray, (draws, *shape)
-    face_dimension, certified, kkt_residual : ndarray, (draws,)
-        As in `Solution`. An unknown face has dimension −1.
+    face_dimension, certified, kkt_residual, error_bound : ndarray, (draws,)
+        As in `Solution`. An unknown face has dimension −1. A draw from a version 1 file has
+        `error_bound` NaN.
     seed : int
         The one that was used, also where none was given.
     settings, versions : dict
@@ -107,7 +109,7 @@ class Chains(_Result):
     Attributes
     ----------
     x : ndarray, (chains, draws, *shape)
-    face_dimension, certified, kkt_residual : ndarray, (chains, draws)
+    face_dimension, certified, kkt_residual, error_bound : ndarray, (chains, draws)
     noise_precision, prior_precision, strength : ndarray, (chains, draws)
         Constant where they were fixed. `prior_precision` is None without a Gaussian prior.
         `strength` is what multiplies the regularizer: √δ in the (λ, δ) model.

@@ -23,7 +23,7 @@ from regcvx.sampling.streams import as_seed
 
 Record = dict[str, Array]
 
-VERSION = 1
+VERSION = 2
 _FIRST_LINE = b"regcvx checkpoint\n"
 _FRAME = struct.Struct("<QI")
 _SYNC_SECONDS = 5.0

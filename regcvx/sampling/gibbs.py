@@ -153,8 +153,8 @@ def _advance(
     trace, discarded = np.zeros((len(kept.x), 3)), []
     for step in range(state.step, stop):
         rng, current = stream(seed, GIBBS, chain, step), at(objective, values)
-        targets = current.perturbed(rng.standard_normal((1, objective.random_rows)))
-        answers = solver.solve(current, targets, 1, x)
+        data = current.perturbed(rng.standard_normal((1, objective.random_rows)))
+        answers = solver.solve(current, data, 1, x)
         x, dimension = answers.x[0], int(answers.dimension[0])
         if dimension < 0:  # an uncertified point still lies on some face
             dimension = max(hull_at(objective, x).dimension, 0)
@@ -199,7 +199,7 @@ class _Collected:
         self.states[chain] = _State(int(record["stop"]), record["last_x"], record["last_values"])
         own = self.answers.rows(slice(chain * self.draws, (chain + 1) * self.draws))
         first = min(self.plan.kept(begin), self.draws)
-        last = own.fill(first, Answers(**{name: record[name] for name in own.arrays()}))
+        last = own.fill(first, Answers.stored(record))
         self.values[:, chain, first:last] = record["values"][: last - first].T
         steps = self.plan.warmup + self.draws * self.plan.thin
         self.stalled_steps += int(np.sum(record["stalled_steps"] < steps))

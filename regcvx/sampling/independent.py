@@ -12,9 +12,11 @@ from regcvx.sampling.workers import Workers, progress_bar
 from regcvx.solvers.admm.settings import ADMM
 from regcvx.solvers.solution import Answers, Solver
 
+_SPAN_ENTRIES = 500_000  # of x, in one task's results: a few megabytes to send back
+
 
 def require_room(objective: Objective, draws: int) -> None:
-    each = 8 * objective.n + sum(size for _, size in objective.table.patterns.layout) + 32
+    each = 8 * objective.n + sum(size for _, size in objective.table.patterns.layout) + 48
     what = f"{draws:,} draws of {objective.n:,} entries"
     require_memory(float(draws) * each, what, "ask for fewer, in runs with different seeds")
 
@@ -37,7 +39,7 @@ def sample(
         for record in log.records():
             start = int(record.pop("start"))
             if start <= done:
-                done = max(done, answers.fill(start, Answers(**record)))
+                done = max(done, answers.fill(start, Answers.stored(record)))
         spans = _spans(done, draws, solver.batch, workers, objective.n)
         parts = workers.map(_draw, ((log.seed, start, stop) for start, stop in spans))
         with progress_bar(draws, done, progress, "draw") as bar, closing(parts):
@@ -50,20 +52,30 @@ def sample(
     return Samples._from_answers(objective, answers, log.seed, settings)
 
 
+def _batch_around(draw: int, most: int) -> tuple[int, int]:
+    """Batches double in size from 1 up to `most`, so that a short run solves little in vain."""
+    size = 1 << (min(max(draw, 1), most).bit_length() - 1)
+    return draw - draw % size, draw - draw % size + size
+
+
 def _spans(start: int, draws: int, batch: int, workers: Workers, n: int) -> Any:
     """Ranges of draws that end on a whole batch. Workers get long ones, and shorter at the end."""
-    longest = min(draws // (32 * workers.count), 64 * batch, 500_000 // n) if workers.remote else 1
+    longest = (
+        min(draws // (32 * workers.count), 64 * batch, _SPAN_ENTRIES // n) if workers.remote else 1
+    )
     while start < draws:
         length = min(longest, (draws - start) // (4 * workers.count))
-        stop = min(draws, (start // batch + max(1, length // batch)) * batch)
+        stop = min(draws, _batch_around(start + max(length, 1) - 1, batch)[1])
         yield start, stop
         start = stop
 
 
 def _draw(objective: Objective, solver: Solver, seed: int, start: int, stop: int) -> Answers:
     """A draw has the same place in the same batch in every run, so it even rounds the same."""
-    first, parts = start - start % solver.batch, []
-    for at in range(first, stop, solver.batch):
-        targets = objective.perturbed(noise(seed, at, at + solver.batch, objective.random_rows))
-        parts.append(solver.solve(objective, targets, min(solver.batch, stop - at)))
+    first = end = _batch_around(start, solver.batch)[0]
+    parts = []
+    while end < stop:
+        at, end = _batch_around(end, solver.batch)
+        data = objective.perturbed(noise(seed, at, end, objective.random_rows))
+        parts.append(solver.solve(objective, data, min(end, stop) - at))
     return Answers.joined(parts).rows(slice(start - first, None))

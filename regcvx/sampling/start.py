@@ -31,7 +31,7 @@ def fit(objective: Objective, hierarchy: Hierarchy) -> tuple[Array, int]:
         current = at(objective, values)
         # A homogeneous f admits x = 0, which is near the path's first point.
         answers = solver.solve(
-            current, current.target[None], 1, x if hierarchy.scales_prior else None
+            current, current.centre[None], 1, x if hierarchy.scales_prior else None
         )
         x, dimension = answers.x[0], max(int(answers.dimension[0]), 0)
         spare = count - 1.4 * _freedom(current, x, dimension)  # above 1, against overfitting

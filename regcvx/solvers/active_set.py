@@ -1,63 +1,75 @@
-"""`solver="active-set"`: the crossover from a cheap start, with Clarabel behind it."""
+"""`solver="active-set"`: the crossover from a start that suits the problem, with Clarabel behind it."""
 
+from collections.abc import Sequence
 from functools import cached_property
+from itertools import chain
 
 import numpy as np
 
 from regcvx.inputs.arrays import Array
 from regcvx.objective import Objective
-from regcvx.solvers.admm.iteration import Splitting
-from regcvx.solvers.admm.settings import ADMM
 from regcvx.solvers.conic.solver import ConicSolver
-from regcvx.solvers.finish import finish, finish_batch, suits_kernel
+from regcvx.solvers.crossover import Guess, Proposal, compiled_batch, suits_kernel
+from regcvx.solvers.finish import finish, finish_batch
 from regcvx.solvers.solution import Answers
+from regcvx.solvers.starts import start_for
+from regcvx.solvers.starts.working_set import WorkingSetStart
+
+_KERNEL_BATCH, _KERNEL_ENTRIES = 512, 8192  # problems, and entries of x in all: within the cache
+_BATCH_DATA = 500_000  # numbers in one batch of data, of which several copies are alive at once
+_PIVOTS_UP_TO = 200  # entries of x for which pivoting from the MAP estimate beats any start
+_CURVED_UP_TO = 20  # the same for curved terms, where a pivot may cost a cone program
+_SHARED_UP_TO = 5000  # entries of x for which asking Clarabel again takes under a second
 
 
 class ActiveSetSolver:
     def __init__(self, objective: Objective) -> None:
-        self.base, self.fallback = objective, ConicSolver(objective)
-        table = objective.table
+        self.base = objective = objective.tabulated()
+        self.fallback, function = ConicSolver(objective), objective.function
         self.kernel = suits_kernel(objective)
-        self.direct = table.function.opaque or (table.function.curved and objective.n > 20)
-        # A few ADMM iterations get nearer than the MAP face. They pay where that face is far from
-        # a draw's, as on an image, and where each pivot needs a rank, as general rows do.
-        image = sum(side > 1 for side in objective.grid.shape) > 1 and objective.n > 200
-        if table.edges.only:
-            self.warmed = image and not (self.kernel or table.edges.unary.all())
-        else:
-            self.warmed = table.rows >= 20 and not table.function.curved
-        self.batch = max(1, min(512, 4096 // objective.n)) if self.kernel else 1
-        if self.warmed and not self.direct:
-            self.batch = 10
+        if self.kernel and objective.n > _PIVOTS_UP_TO and WorkingSetStart.suits(objective):
+            self.kernel = False
+        few_rows = objective.table.size <= _CURVED_UP_TO and not function.curved
+        self.start = None if self.kernel or function.opaque or few_rows else start_for(objective)
+        batch = min(_KERNEL_BATCH, _KERNEL_ENTRIES // objective.n) if self.kernel else 1
+        batch = self.start.batch if self.start else batch
+        self.batch = max(1, min(batch, _BATCH_DATA // len(objective.centre)))
 
     @cached_property
     def _map(self) -> Array:
-        return self.fallback.solve_one(self.base, self.base.target).x[0]
+        return self.fallback.solve_one(self.base, self.base.centre).x[0]
 
-    @cached_property
-    def _splitting(self) -> Splitting:
-        dtype = np.float32 if self.base.table.edges.only else np.float64
-        return Splitting(self.base, ADMM(iterations=300), dtype, relaxation=1.8)
+    def _firsts(
+        self, objective: Objective, data: Array, near: Array | None
+    ) -> Sequence[Guess | Proposal | None]:
+        if self.start:
+            with np.errstate(all="ignore"):  # in extreme units a start is wrong, and no more
+                return self.start(objective, data, near)
+        if objective.function.curved and objective.n > _CURVED_UP_TO:
+            return [None] * len(data)
+        return [Guess(self._map if near is None else near)] * len(data)
 
     def solve(
-        self, objective: Objective, targets: Array, count: int, start: Array | None = None
+        self, objective: Objective, data: Array, count: int, start: Array | None = None
     ) -> Answers:
-        if self.direct:
-            return self.fallback.solve(objective, targets, count)
+        if objective.matrix_free:
+            objective = self.base.reweighted_as(objective)
+        if objective.function.opaque:
+            return self.fallback.solve(objective, data, count)
         answers = Answers.blank(objective, count)
+        firsts = list(self._firsts(objective, data, start))
         if self.kernel:
-            answers = finish_batch(objective, targets, count, self._map if start is None else start)
-        run = None
-        if self.warmed and start is None:
-            with np.errstate(all="ignore"):  # single precision can overflow, in extreme units
-                run = self._splitting.run(objective, targets)
+            batch, solved = compiled_batch(
+                objective, objective.whiten(data), count, self._map if start is None else start
+            )
+            answers = finish_batch(objective, data, count, batch)
+            for k in np.flatnonzero(solved & ~answers.certified):
+                firsts[k] = Proposal(batch.z[k], batch.signs[k], batch.u[k])
         for k in np.flatnonzero(~answers.certified).tolist():
-            if run and np.isfinite(run.x[k]).all() and np.isfinite(run.multipliers[k]).all():
-                found = finish(objective, targets[k], run.x[k], 0, run.signs[k], run.multipliers[k])
-            else:
-                found = finish(objective, targets[k], self._map if start is None else start)
+            starts = chain(filter(None, [firsts[k]]), self.fallback.guesses(objective, data[k]))
+            found = finish(objective, data[k], starts)
             # Where there are many minimizers, give the one that the default solver gives.
-            if found is None or not found.certified[0] or found.non_unique[0]:
-                found = self.fallback.solve_one(objective, targets[k])
+            if found.non_unique[0] and objective.n <= _SHARED_UP_TO:
+                found = self.fallback.solve_one(objective, data[k])
             answers.put(k, found)
         return answers

@@ -1,126 +1,146 @@
-"""Cross over and certify: the last two steps of every exact solver."""
+"""Steps 2 to 4 of every exact solver: take a start, cross over, and prove."""
+
+from collections.abc import Callable, Iterable
+from functools import partial
 
 import numpy as np
-import scipy.sparse as sp
-from scipy.optimize import nnls
 
-from regcvx.geometry.hulls import Hull, hull_of
-from regcvx.inputs.arrays import Array, dense
+from regcvx.errors import SolverError
+from regcvx.inputs.arrays import Array
 from regcvx.objective import Objective
-from regcvx.solvers.crossover.balance import TOLERANCE, Balance
-from regcvx.solvers.crossover.curved import CurvedCrossover
-from regcvx.solvers.crossover.descent import Crossover
-from regcvx.solvers.crossover.kernel import cross_over
-from regcvx.solvers.crossover.kernel_algebra import workspace
+from regcvx.proof.conditions import Conditions, Witness
+from regcvx.proof.enclosure import Enclosure
+from regcvx.proof.verdict import prove
+from regcvx.solvers.crossover import Guess, Proposal, cross_over
+from regcvx.solvers.crossover.balance import STATIONARY, Balance, relative_residual
 from regcvx.solvers.crossover.multipliers import find_multipliers
-from regcvx.solvers.crossover.point import first_point
-from regcvx.solvers.crossover.uniqueness import has_rival
+from regcvx.solvers.repair.candidate import Candidate
+from regcvx.solvers.repair.refinement import TIGHT, refine
 from regcvx.solvers.solution import Answers
+from regcvx.solvers.uniqueness import has_rival
+
+USABLE = 1e-6  # of max |x|: a bound past this is worth multiprecision
+_SMALL = 200  # entries of z for which multiprecision costs less than trying every other start
+_SAME = 1e-13  # of z: two starts that end this close have met the same obstacle
 
 
-def suits_kernel(objective: Objective) -> bool:
-    """Whether the compiled crossover applies, and a dense MᵀM is no burden."""
-    limit = 200 if sp.issparse(objective.matrix) else 2000
-    fits = objective.n <= limit and np.prod(objective.matrix.shape) <= 2e7
-    return bool(objective.table.edges.only and fits and not objective.table.function.opaque)
+def finish(objective: Objective, data: Array, starts: Iterable[Guess | Proposal]) -> Answers:
+    """The answer to one problem, from the first of these starts that leads to a proof."""
+    y, best, repaired = objective.whiten(data), None, False
+    for start in starts:
+        for proposal in cross_over(objective, y, start):
+            found = Candidate.judged(objective, data, proposal.signs, proposal.z, proposal.u)
+            again = (
+                best is not None and np.abs(found.z - best.z).max() <= _SAME * np.abs(best.z).max()
+            )
+            if not (found.within(TIGHT) or again):
+                found = refine(objective, data, found)
+            if objective.table.size <= _SMALL and not (repaired or found.within(USABLE)):
+                found, repaired = _in_multiprecision(objective, data, found), True
+            best = (
+                found
+                if best is None or found.proved
+                else min(best, found, key=partial(_rank, objective, y))
+            )
+            if best.proved:
+                break
+        if best is not None and best.proved:
+            break
+    if best is None:
+        raise SolverError(
+            "every solver failed on this problem, and regcvx couldn't decide whether it has a "
+            "minimizer; check the constraints, and the scale of the data"
+        )
+    if not (repaired or best.within(USABLE)):
+        best = _in_multiprecision(objective, data, best)
+    return _answers(objective, data, y, best)
 
 
-def finish_batch(objective: Objective, targets: Array, count: int, start: Array) -> Answers:
-    """The compiled crossover, from one feasible start. Rows that it gave up on are uncertified."""
-    table, strength = objective.table, objective.strength
-    slopes = (strength * table.lower, strength * table.upper)
-    rows = (table.edges.head, table.edges.tail, table.offset, *slopes)
-    x, u = np.zeros((len(targets), objective.n)), np.zeros((len(targets), table.rows))
-    x[:count], u[:count], dimension = cross_over(
-        dense(objective.matrix),
-        objective.gram,
-        rows,
-        targets[:count],
-        np.ascontiguousarray(start),
-        workspace(objective.n),
+def finish_batch(objective: Objective, data: Array, count: int, batch: Proposal) -> Answers:
+    """The first `count` rows of a batch that are proved as they stand; the rest are left blank."""
+    witness, x = (
+        Witness(Enclosure.of(batch.z[:count]), Enclosure.of(batch.u[:count])),
+        batch.z[:count] + 0.0,
     )
-    x[:count][dimension < 0] = u[:count][dimension < 0] = 0.0
-    balance = Balance.at(objective, targets, x + 0.0)
-    residual = balance.kkt_residual(u)[:count]
-    return Answers(
-        x=balance.z[:count],
-        pattern=table.patterns.of(balance.signs[:count]),
-        dimension=dimension,
-        certified=(dimension >= 0) & (residual <= TOLERANCE),
-        kkt_residual=residual,
-        non_unique=np.zeros(count, dtype=bool),
-        stalled=np.zeros(count, dtype=bool),
+    verdict = prove(objective, data[:count], batch.signs[:count], x, witness)
+    answers = Answers.blank(objective, count)
+    answers.x[:], answers.pattern[:] = x, objective.table.patterns.of(batch.signs[:count])
+    answers.dimension[:], answers.error_bound[:] = verdict.dimension, verdict.error_bound
+    answers.certified[:] = verdict.unique & (verdict.error_bound <= TIGHT * np.abs(x).max(axis=1))
+    answers.kkt_residual[:] = _residual(
+        objective, objective.whiten(data[:count]), x, verdict.conditions
     )
-
-
-def finish(
-    objective: Objective,
-    y: Array,
-    x: Array,
-    threshold: float = 0.0,
-    signs: Array | None = None,
-    hint: Array | None = None,
-) -> Answers | None:
-    """Cross over from x, on the face that `signs` or `threshold` proposes, and certify.
-
-    None if no feasible point could be found.
-    """
-    table = objective.table
-    point = first_point(table, x, threshold, signs)
-    if point is None:
-        return None
-    if suits_kernel(objective):
-        answers = finish_batch(objective, y[None], 1, point.z)
-        if answers.certified[0]:
-            return answers
-    outcome = (CurvedCrossover if table.function.curved else Crossover)(objective, y).run(
-        point, hint
-    )
-    balance = Balance.at(objective, y, outcome.point.z[: table.n] + 0.0)
-    same = np.array_equal(balance.signs, outcome.point.signs)
-    answers = _judge(balance, outcome.witness, outcome.point.hull if same else None)
-    answers.non_unique[0] = answers.certified[0] and has_rival(balance, outcome)
     return answers
 
 
-def certify(objective: Objective, y: Array, x: Array) -> Answers:
-    """The certificate of any point, as it stands."""
-    if objective.table.function.opaque:
-        return uncertified(objective, x)
-    balance = Balance.at(objective, y, x)
-    return _judge(balance, find_multipliers(balance).u, None)
-
-
-def uncertified(objective: Objective, x: Array) -> Answers:
-    answers = Answers.blank(objective, 1)
-    answers.x[0], answers.stalled[0] = x, True
+def certify(objective: Objective, data: Array, x: Array) -> Answers:
+    """Judge any point as it stands: on the face that it shows, and where it is."""
+    answers, table = Answers.unproved(objective, x), objective.table
+    if table.function.opaque:
+        return answers
+    balance = Balance.at(objective, objective.whiten(data), x)
+    u = find_multipliers(balance).u
+    answers.kkt_residual[0] = balance.kkt_residual(u)
+    if not np.isfinite(answers.kkt_residual[0]):
+        return answers
+    found = Candidate.judged(objective, data, balance.signs, balance.z, u)
+    if answers.kkt_residual[0] <= STATIONARY:
+        found = _escalate(objective, data, found)
+    answers.error_bound[0] = found.verdict.bound(x[None])[0]
+    close = answers.error_bound[0] <= USABLE * np.abs(x).max() if x.any() else found.within(0.0)
+    if (
+        close
+        and answers.kkt_residual[0] <= STATIONARY
+        and np.array_equal(found.signs, balance.signs)
+    ):
+        answers.prove(table.patterns.of(found.signs), found.verdict.dimension[0])
     return answers
 
 
-def _judge(balance: Balance, witness: Array, hull: Hull | None) -> Answers:
-    table = balance.objective.table
-    answers = uncertified(balance.objective, balance.z[: table.n])
-    answers.kkt_residual[0] = balance.kkt_residual(witness)
-    if answers.kkt_residual[0] <= TOLERANCE and not _grazes(balance):
-        answers.dimension[0] = (hull or hull_of(table, balance.active, balance.z)).dimension
-    if answers.dimension[0] >= 0:
-        answers.pattern[0] = table.patterns.of(balance.signs)
-        answers.certified[0], answers.stalled[0] = True, False
+def _in_multiprecision(objective: Objective, data: Array, found: Candidate) -> Candidate:
+    if objective.function.curved or objective.matrix_free:
+        return found
+    from regcvx.solvers.repair.multiprecision import repair
+
+    repaired = repair(objective, data, found)
+    return repaired if repaired is not None and (repaired.proved or not found.proved) else found
+
+
+def _escalate(objective: Objective, data: Array, found: Candidate) -> Candidate:
+    found = found if found.within(TIGHT) else refine(objective, data, found)
+    return found if found.within(USABLE) else _in_multiprecision(objective, data, found)
+
+
+def _rank(objective: Objective, y: Array, found: Candidate) -> tuple[bool, float]:
+    """Of those that aren't proved, a feasible one is best; else that with the lower objective."""
+    infeasible = objective.table.forbidden(objective.table.read(found.z)).any()
+    return bool(infeasible), float(objective.value(found.z[: objective.n], y))
+
+
+def _residual(objective: Objective, y: Array, z: Array, found: Conditions) -> Array:
+    with np.errstate(all="ignore"):
+        return relative_residual(objective, y, z, found.u.parts[:, 0], found.imbalance.middle)
+
+
+def _answers(objective: Objective, data: Array, y: Array, found: Candidate) -> Answers:
+    table, refined = objective.table, found.proved and found.witness.depth > 2
+    x = found.shown(table) if refined else found.z[: table.n] + 0.0
+    answers, u = Answers.unproved(objective, x), found.witness.u.middle[0]
+    if found.proved and not refined:
+        answers.kkt_residual[:] = _residual(objective, y, found.z, found.verdict.conditions)
+    else:  # the residual of x itself, and not of its longer witness
+        own = (
+            Balance(objective, y, found.z, found.signs) if refined else Balance.at(objective, y, x)
+        )
+        with np.errstate(all="ignore"):
+            answers.kkt_residual[0] = own.kkt_residual(u)
+    if found.proved:
+        answers.prove(table.patterns.of(found.signs), found.verdict.dimension[0])
+        answers.error_bound[0] = (
+            found.verdict.bound(x[None]) if refined else found.verdict.error_bound
+        )[0]
+        if not found.verdict.unique[0]:
+            escalate: Callable[[Candidate], Candidate] = partial(_escalate, objective, data)
+            rival = has_rival(objective, data, found, escalate)
+            answers.non_unique[0], answers.undecided[0] = rival is True, rival is None
     return answers
-
-
-def _grazes(balance: Balance) -> bool:
-    """Whether an active ball only touches the other active constraints.
-
-    Rounding then moves x by the square root of the precision, and tangents misstate the face.
-    """
-    table, active = balance.objective.table, balance.active
-    balls = active & (np.arange(len(active)) >= table.rows)
-    if not balls.any():
-        return False
-    flat = hull_of(table, active & ~balls)
-    if flat.dimension == 0:
-        return False
-    normals = [flat.tangent_part(normal) for normal in dense(balance.jacobian[balls])]
-    mixture = np.column_stack([normals, np.ones(len(normals))]).T
-    return bool(nnls(mixture, np.append(np.zeros(flat.count), 1.0))[1] < 1e-6)

@@ -25,9 +25,11 @@ class Solution:
     face : Face
         `Face.UNKNOWN` where it couldn't be established.
     certified : bool
-        Whether x is feasible, lies on `face`, and has `kkt_residual` ≤ 1e-9.
+        Whether it is proved that a minimizer lies on `face`, within `error_bound` of x.
     kkt_residual : float
-        Relative; infinite for an infeasible x, and NaN where it isn't computed.
+        Relative; infinite for an infeasible x, and NaN where it isn't computed. It proves nothing.
+    error_bound : float
+        No entry of x is further than this from that minimizer; infinite where nothing is proved.
     """
 
     x: Array = field(repr=False)
@@ -35,6 +37,7 @@ class Solution:
     face: Face
     certified: bool
     kkt_residual: float
+    error_bound: float = np.inf
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +49,9 @@ class Answers:
     dimension: Array
     certified: Array
     kkt_residual: Array
-    non_unique: Array
+    error_bound: Array
+    non_unique: Array  # a second minimizer is proved
+    undecided: Array  # there seems to be one
     stalled: Array  # the solver promised more than it reached
 
     @classmethod
@@ -58,12 +63,39 @@ class Answers:
             dimension=np.full(count, -1),
             certified=np.zeros(count, dtype=bool),
             kkt_residual=np.full(count, np.nan),
+            error_bound=np.full(count, np.inf),
+            undecided=np.zeros(count, dtype=bool),
             non_unique=np.zeros(count, dtype=bool),
             stalled=np.zeros(count, dtype=bool),
         )
 
     @classmethod
+    def unproved(cls, objective: Objective, x: Array) -> "Answers":
+        """One point, for which an exact solver has no proof as yet."""
+        answers = cls.blank(objective, 1)
+        answers.x[0], answers.stalled[0] = x, True
+        return answers
+
+    def prove(self, pattern: Array, dimension: int) -> None:
+        """Give that point its face."""
+        self.pattern[0], self.dimension[0] = pattern, dimension
+        self.certified[0], self.stalled[0] = True, False
+
+    @classmethod
+    def stored(cls, record: dict[str, Array]) -> "Answers":
+        """From a checkpoint. Version 1 holds no bounds, and none of its rivals was proved."""
+        if "error_bound" not in record:
+            record = record | {
+                "error_bound": np.full(len(record["x"]), np.nan),
+                "undecided": record["non_unique"],
+                "non_unique": np.zeros_like(record["non_unique"]),
+            }
+        return cls(**{item.name: record[item.name] for item in fields(cls)})
+
+    @classmethod
     def joined(cls, parts: Sequence["Answers"]) -> "Answers":
+        if len(parts) == 1:
+            return parts[0]
         names = parts[0].arrays()
         return cls(**{name: np.concatenate([getattr(p, name) for p in parts]) for name in names})
 
@@ -86,16 +118,17 @@ class Answers:
             array[start:stop] = getattr(other, name)[: max(stop - start, 0)]
         return stop
 
-    def solution(self, objective: Objective, y: Array) -> Solution:
+    def solution(self, objective: Objective, data: Array) -> Solution:
         """The first row."""
         return Solution(
             x=objective.grid.unflatten(self.x[0]),
-            objective=float(objective.value(self.x[0], y)),
+            objective=float(objective.value(self.x[0], objective.whiten(data))),
             face=Face._from_pattern(
                 objective.table.patterns.layout, self.pattern[0], self.dimension[0]
             ),
             certified=bool(self.certified[0]),
             kkt_residual=float(self.kkt_residual[0]),
+            error_bound=float(self.error_bound[0]),
         )
 
     def warn(self, objective: Objective, exact: bool) -> None:
@@ -105,8 +138,10 @@ class Answers:
             reason = (
                 "a Custom term has no certificate, and its faces are unknown"
                 if objective.table.function.opaque
-                else "no attempt reached a relative KKT residual of 1e-9. If A is nearly singular, "
-                "more regularization or a GaussianPrior helps"
+                else "double precision left the proof open, and higher precision didn't settle it "
+                "within its cap on work. A may be nearly singular, x far from 0 beside its "
+                "variation, or the constraints may conflict or only touch. Try centring the data "
+                "and centring or scaling A's columns, more regularization, or a GaussianPrior"
             )
             warn(
                 f"{stalled} of {total} results could not be certified: {reason}. "
@@ -119,12 +154,17 @@ class Answers:
                 "results; raise iterations, or change rho",
                 ConvergenceWarning,
             )
-        if self.non_unique.any():
+        shown, unsure = self.non_unique.sum(), self.undecided.sum()
+        claims = [f"is not unique in {shown} of {total} results"] * bool(shown)
+        claims += [
+            f"may not be unique in {unsure} of {total} results (regcvx couldn't decide)"
+        ] * bool(unsure)
+        if claims:
             warn(
-                f"the minimizer is not unique in {self.non_unique.sum()} of {total} results: x can "
-                "move in a direction that neither A, the prior nor the regularizer sees (repeated "
-                "or empty columns, too few data, or numerical rank loss). Which minimizer you get "
-                "depends on the solver; a GaussianPrior or a Tikhonov term makes it unique",
+                f"the minimizer {', and '.join(claims)}: x can move in a direction that neither A, "
+                "the prior nor the regularizer sees (repeated or empty columns, gaps, or too few "
+                "data). Which minimizer you get depends on the solver; a GaussianPrior or a "
+                "Tikhonov term makes it unique",
                 NonUniqueWarning,
             )
 
@@ -132,12 +172,12 @@ class Answers:
 class Solver(Protocol):
     """A solver prepared for one objective and its reweightings."""
 
-    batch: int  # problems are handed over in aligned groups of this size
+    batch: int  # problems are handed over in aligned groups of up to this size
 
     def solve(
-        self, objective: Objective, targets: Array, count: int, start: Array | None = None
+        self, objective: Objective, data: Array, count: int, start: Array | None = None
     ) -> Answers:
-        """Solve for the first `count` rows of `targets`.
+        """Solve for the first `count` rows of `data`.
 
         The others only keep the batch's shape, and with it the rounding, the same in every run.
         `start` is a nearby minimizer that the solver may use.

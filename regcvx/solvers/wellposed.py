@@ -1,6 +1,11 @@
-"""Is the problem feasible and bounded? Neither depends on the perturbation."""
+"""Is the problem feasible and bounded? Neither depends on the perturbation.
+
+A solver's verdict only starts the search for a witness, and `proof` checks that. Without one, the
+problem is solved as if it were well posed.
+"""
 
 import warnings
+from collections.abc import Iterable
 from typing import Any
 
 import cvxpy as cp
@@ -14,21 +19,29 @@ from regcvx.geometry.table import Table
 from regcvx.inputs.arrays import Array
 from regcvx.inputs.matrices import unit_rows
 from regcvx.objective import Objective
+from regcvx.proof.illposed import falls_forever, refutes, refutes_with_balls
 from regcvx.solvers.conic.expressions import expression, piece_expression
+
+_LP_ACCURACY = 1e-9  # about the tightest that HiGHS meets
+_GAP_ROUNDING = 1e-5  # of z: in a smaller unit, rounding in the gaps would pass that accuracy
+_FALLS = 1e-6  # a slope, or a rate, past what Clarabel leaves by its own inaccuracy
+_UNCHECKED = " (so the solver says; with a Custom term, regcvx couldn't decide that itself)"
+_FAR = 1e100  # a distance along a ray at which every offset is lost in rounding
 
 
 def check_well_posed(objective: Objective) -> float:
     """Raise if there is no minimizer. Return the size of x that the constraints demand."""
     table = objective.table
-    lower, upper = table.bounds()
-    point = table.lift(np.clip(0.0, lower, upper))
+    point = table.lift(np.clip(0.0, *table.bounds()))
     if table.function.opaque or table.forbidden(table.read(point)).any():
-        found = None if np.any(lower > upper) else nearest_feasible(table, point)
-        if found is not None and (table.balls or table.function.opaque):
-            found = _feasible_point(table, _constraints(table))
+        found = nearest_feasible(table, point)
         if found is None:
-            raise InfeasibleError(f"the constraints are infeasible: {_conflict(table)}")
-        point = found
+            _refute_linear(table, point)
+        if table.balls or table.function.opaque:
+            found = _feasible_point(table, _constraints(table))
+            if found is None:
+                _refute_curved(table)
+        point = point if found is None else found
     if table.function.maxima and not (table.function.opaque or objective.matrix_free):
         _check_bounded(objective)
     return float(np.abs(point[: table.n]).max())
@@ -38,19 +51,83 @@ def unbounded(objective: Objective) -> UnboundedError:
     names = " + ".join(objective.function.terms_with(Maxima, Opaque))
     return UnboundedError(
         f"the problem is unbounded: {names} falls without limit along a direction that neither A "
-        "nor the prior sees. Add a GaussianPrior or a constraint"
+        f"nor the prior sees{_UNCHECKED * objective.function.opaque}. Add a GaussianPrior or a "
+        "constraint"
     )
 
 
+def _infeasible(names: Iterable[str], note: str = "") -> InfeasibleError:
+    terms = " together with ".join(dict.fromkeys(names))
+    return InfeasibleError(f"the constraints are infeasible: no x satisfies {terms}{note}")
+
+
+def _names(table: Table, used: Array) -> list[str]:
+    """The terms that these entries of a sign vector come from, in the user's order."""
+    pieces = enumerate(table.function.pieces)
+    counts = {k: 1 if isinstance(piece, Sphere) else len(piece.offset) for k, piece in pieces}
+    owners = table.from_pieces({k: np.full(count, k) for k, count in counts.items()})
+    return [table.function.names[int(k)] for k in np.unique(owners[used])]
+
+
+def _refute_linear(table: Table, z: Array) -> None:
+    """Raise if the smallest combination of the constraints that contradicts itself really does."""
+    rows = np.flatnonzero(table.hard[: table.rows])
+    rows, ways = (
+        np.append(rows, rows[table.equality[rows]]),
+        np.repeat([1.0, -1.0], [len(rows), table.equality.sum()]),
+    )
+    gaps = -ways * table.values(z)[rows]
+    matrix = sp.vstack(
+        [sp.csr_array(table.matrix)[rows].T * ways, sp.csr_array(gaps[None] / gaps.max())]
+    )
+    best = linprog(
+        np.ones(len(rows)),
+        A_eq=matrix,
+        b_eq=np.eye(1, table.size + 1, table.size)[0],
+        method="highs-ds",
+    )
+    if best.status == 0 and refutes(table, weights := np.bincount(rows, ways * best.x, table.rows)):
+        raise _infeasible(_names(table, np.flatnonzero(weights)))
+
+
+def _refute_curved(table: Table) -> None:
+    if table.function.opaque:
+        raise _infeasible((name for name, _ in _conflict(table)), _UNCHECKED)
+    rows = table.hard[: table.rows] & (abs(table.matrix[:, table.n :]).sum(axis=1) == 0)
+    unit = max(ball.radius + np.abs(ball.offset).max() for ball in table.balls)
+    normals, weights = cp.Variable((len(table.balls), table.n)), cp.Variable(table.rows + 1)
+    centres, radii = (
+        np.array([ball.offset for ball in table.balls]),
+        np.array([ball.radius for ball in table.balls]),
+    )
+    lengths, own = cp.norm(normals, 2, axis=1), np.flatnonzero(rows)
+    gap, balance = cp.sum(cp.multiply(normals, centres)) - radii @ lengths, cp.sum(normals, axis=0)
+    if len(own):
+        gap, balance = (
+            gap + table.offset[own] @ weights[own],
+            balance + table.matrix[own][:, : table.n].T @ weights[own],
+        )
+    signed = np.flatnonzero(np.append(~table.equality[: table.rows], True))
+    solve_quietly(
+        cp.Problem(
+            cp.Maximize(gap / unit), [balance == 0, cp.sum(lengths) <= 1, weights[signed] >= 0]
+        )
+    )
+    if normals.value is not None:
+        padded = np.pad(normals.value, ((0, 0), (0, table.size - table.n)))
+        if refutes_with_balls(table, weights.value[:-1] * rows, padded):
+            raise _infeasible(name for name, _ in _conflict(table))
+
+
 def nearest_feasible(table: Table, z: Array) -> Array | None:
-    """The point within the linear constraints nearest to z in the 1-norm, if there is any."""
+    """The point within the linear constraints nearest to z in the 1-norm, if HiGHS finds any."""
     hard = table.hard[: table.rows]
     rows, gap = sp.csr_array(table.matrix)[hard], table.values(z)[: table.rows][hard]
     equal = table.equality[: table.rows][hard]
     unit = np.max(np.where(equal, np.abs(gap), -gap), initial=0.0)
     if unit == 0:
         return z
-    unit = max(unit, 1e-5 * np.abs(z).max())  # or rounding in the gaps could look infeasible
+    unit = max(unit, _GAP_ROUNDING * np.abs(z).max())
     both = sp.hstack([rows, -rows], format="csr")
     result = linprog(
         np.ones(2 * len(z)),
@@ -58,7 +135,7 @@ def nearest_feasible(table: Table, z: Array) -> Array | None:
         b_ub=gap[~equal] / unit,
         A_eq=both[equal],
         b_eq=-gap[equal] / unit,
-        options={"primal_feasibility_tolerance": 1e-9},
+        options={"primal_feasibility_tolerance": _LP_ACCURACY},
     )
     if result.status == 2:
         return None
@@ -86,7 +163,7 @@ def solve_quietly(problem: Any, **options: Any) -> str:
 
 
 def _feasible_point(table: Table, named: list[tuple[str, Piece]]) -> Array | None:
-    """None only if the solver proves that there is none."""
+    """None if the solver says that there is none."""
     pieces = [piece for _, piece in named]
     sizes = [np.abs(table.offset[table.hard[: table.rows]]).max(initial=0.0)]
     sizes += [ball.radius + np.abs(ball.offset).max() for ball in table.balls]
@@ -98,14 +175,14 @@ def _feasible_point(table: Table, named: list[tuple[str, Piece]]) -> Array | Non
     return np.zeros(table.n) if x.value is None else unit * x.value
 
 
-def _conflict(table: Table) -> str:
-    """Name a smallest set of terms that can't hold together."""
+def _conflict(table: Table) -> list[tuple[str, Piece]]:
+    """A smallest set of terms that seem not to hold together."""
     named = _constraints(table)
     for name in dict.fromkeys(name for name, _ in named):
         others = [pair for pair in named if pair[0] != name]
         if others and _feasible_point(table, others) is None:
             named = others
-    return "no x satisfies " + " together with ".join(dict.fromkeys(name for name, _ in named))
+    return named
 
 
 def _check_bounded(objective: Objective) -> None:
@@ -120,10 +197,11 @@ def _check_bounded(objective: Objective) -> None:
         cost, cone = piece_expression(piece, piece.matrix @ d, 1.0)
         slope, limits = slope + cost, limits + cone
     problem = cp.Problem(cp.Minimize(slope / table.cost.max()), limits)
-    if solve_quietly(problem) == cp.OPTIMAL and problem.value < -1e-6:
-        # The solver's zero is about 1e-8, which an ill-conditioned M can meet without being blind.
-        direction = d.value - sp.linalg.lsqr(matrix, matrix @ d.value, atol=1e-15, btol=1e-15)[0]
-        if np.abs(direction).max() > 0.5:
+    if solve_quietly(problem) == cp.OPTIMAL and problem.value < -_FALLS:
+        direction = table.lift(_FAR * d.value) / _FAR
+        direction[table.n :] += _FALLS / 100  # above each maximum, so that none need stay attained
+        on_x = abs(table.matrix[:, table.n :]).sum(axis=1) == 0
+        if falls_forever(objective, direction, on_x & (np.abs(table.matrix @ direction) < _FALLS)):
             raise unbounded(objective)
 
 

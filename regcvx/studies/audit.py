@@ -70,7 +70,6 @@ def audit(
         x = _given_answers(objective, solver, draws, seed)
         draws = len(x)
     draws, seed = as_count("draws", 100 if draws is None else draws, 2), as_seed(seed)
-    objective.require_matrix("audit")
     run = {"seed": seed, "n_jobs": n_jobs, "progress": progress}
     if callable(solver):
         x = _call(objective, solver, posterior.perturbations(draws, seed=seed), progress)
@@ -127,7 +126,9 @@ def _compare(
     level: float,
 ) -> AuditReport:
     grid, truth = objective.grid, objective.grid.flatten_all(exact.x)
-    targets = objective.perturbed(noise(exact.seed, 0, len(x), objective.random_rows))
+    targets = objective.whiten(
+        objective.perturbed(noise(exact.seed, 0, len(x), objective.random_rows))
+    )
     each = {
         "error": np.abs(x - truth).max(axis=1),
         "objective_gap": objective.value(x, targets) - objective.value(truth, targets),

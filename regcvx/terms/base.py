@@ -95,7 +95,7 @@ def function_of(regularizer: Any, grid: Grid) -> Function:
             f"regularizer must be a term or a sum of terms, such as 20 * rc.TV(), "
             f"got {regularizer!r:.60}"
         )
-    names, pieces, kinds = [], [], []
+    names, pieces, weights, kinds = [], [], [], []
     for weight, term in regularizer._terms():
         kind = type(term).__name__
         kinds.append(kind)
@@ -103,5 +103,6 @@ def function_of(regularizer: Any, grid: Grid) -> Function:
             vanishes = weight == 0 and isinstance(piece, Grouped | Quadratic)
             if len(piece.offset) and not vanishes:
                 names.append(kind if kinds.count(kind) == 1 else f"{kind}_{kinds.count(kind)}")
-                pieces.append(piece.scaled(weight))
-    return Function(tuple(names), tuple(pieces), repr(regularizer))
+                pieces.append(piece)
+                weights.append(weight)
+    return Function(tuple(names), tuple(pieces), tuple(weights), repr(regularizer))

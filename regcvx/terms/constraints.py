@@ -7,6 +7,7 @@ import numpy as np
 
 from regcvx.geometry.pieces import Kinks, Piece, Sphere
 from regcvx.inputs.arrays import (
+    MOST_AXES,
     Grid,
     as_array,
     as_count,
@@ -76,7 +77,7 @@ class Box(Term):
 def _axis(term: Term, axis: int | None, grid: Grid) -> int:
     """The axis that a shape constraint runs along."""
     if axis is not None:
-        if not -len(grid.shape) <= as_count("axis", axis, -64) < len(grid.shape):
+        if not -len(grid.shape) <= as_count("axis", axis, -MOST_AXES) < len(grid.shape):
             raise ValueError(f"{term!r}: axis is out of range for shape {grid.shape}")
         return axis
     if sum(side > 1 for side in grid.shape) > 1:

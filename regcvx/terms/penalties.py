@@ -8,16 +8,19 @@ import scipy.sparse as sp
 
 from regcvx.geometry.pieces import Kinks, Maxima, Norms, Piece, Quadratic
 from regcvx.inputs.arrays import (
+    MOST_AXES,
     Array,
     Grid,
     Matrix,
     as_array,
+    as_count,
     as_matrix,
+    as_points,
     as_vector,
     broadcast,
     check_columns,
 )
-from regcvx.inputs.matrices import differences, identity, neighbours, stack
+from regcvx.inputs.matrices import differences, identity, neighbours, scale_rows, stack
 from regcvx.terms.base import Term
 
 
@@ -104,6 +107,58 @@ class TV(Term):
         owner = neighbours(grid)[0]
         sizes = np.unique(owner, return_counts=True)[1]
         return _norm_pieces(matrix[np.argsort(owner, kind="stable")], 0.0 * owner, sizes, 2.0)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Trend(Term):
+    """Trend filtering: the summed jumps of a derivative, which gives piecewise polynomials.
+
+    Parameters
+    ----------
+    degree : int
+        Of the polynomials. 0 is TV along the axis, and 1 charges each change of slope.
+    points : vector, optional
+        Where the entries lie along the axis, in order; 0, 1, 2, … by default. Dates and durations
+        count in days. The derivative is a divided difference, in the points' own unit.
+    axis : int
+
+    Examples
+    --------
+    >>> import regcvx as rc
+    >>> line = rc.RegularizedGaussian([0, 1, 4], 1, regularizer=rc.Trend(points=[0, 1, 4]))
+    >>> line.solve().face
+    Face(dimension=2, Trend='0')
+    """
+
+    degree: int = 1
+    points: Any = None
+    axis: int = 0
+
+    def __post_init__(self) -> None:
+        self._store(
+            degree=as_count("Trend's degree", self.degree, 0),
+            points=_optional(as_points, "Trend's points", self.points),
+            axis=as_count("Trend's axis", self.axis, -MOST_AXES),
+        )
+
+    def _pieces(self, grid: Grid) -> list[Piece]:
+        if not -len(grid.shape) <= self.axis < len(grid.shape):
+            raise ValueError(f"Trend's axis is {self.axis}, out of range for shape {grid.shape}")
+        axis, side = self.axis % len(grid.shape), grid.shape[self.axis]
+        points = np.arange(float(side)) if self.points is None else self.points
+        if len(points) != side:
+            raise ValueError(
+                f"Trend's points must be {side}, one for each entry along axis {axis}, got {len(points)}"
+            )
+        line = identity(side)[1:] - identity(side)[:-1]
+        for order in range(1, min(self.degree, side - 1) + 1):
+            line = scale_rows(order / np.abs(points[order:] - points[:-order]), line)
+            line = line[1:] - line[:-1]
+        sides = grid.shape[:axis], grid.shape[axis + 1 :]
+        slow, fast = (
+            identity(int(np.prod(s))) for s in (sides if grid.order == "C" else sides[::-1])
+        )
+        return [Kinks.absolute(sp.csr_array(sp.kron(sp.kron(slow, line, "csr"), fast, "csr")))]
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -13,7 +13,7 @@ import scipy.linalg as la
 from regcvx.geometry.hulls import hull_of
 from regcvx.inputs.arrays import Array, dense
 from regcvx.objective import Objective
-from regcvx.solvers.crossover.balance import TOLERANCE, Balance
+from regcvx.solvers.crossover.balance import STATIONARY, Balance
 from regcvx.solvers.crossover.multipliers import find_multipliers
 from regcvx.theory.polyhedra import Slabs
 
@@ -96,9 +96,10 @@ class Event:
     def balanced(self, noise: Array) -> bool:
         """The same question for one value of ε, as a feasibility problem."""
         objective = self.model.objective
-        y = objective.perturbed((self.model.rotation @ noise)[None])[0]
+        y = objective.target.copy()
+        y[: objective.random_rows] += self.model.rotation @ noise
         balance = Balance(objective, y, self.z @ np.append(1.0, noise), self.signs)
-        return bool(balance.kkt_residual(find_multipliers(balance).u) <= TOLERANCE)
+        return bool(balance.kkt_residual(find_multipliers(balance).u) <= STATIONARY)
 
     def _slabs(self, values: Array, size: Array, lower: Array, upper: Array, strict: bool) -> Slabs:
         """lower ≤ values ≤ upper. One that the noise doesn't move holds always, or never."""

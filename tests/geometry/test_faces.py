@@ -19,7 +19,7 @@ def test_tv_with_bounds_counts_free_regions(solver, shape, order):
 
 @pytest.mark.parametrize("solver", EXACT)
 def test_a_tall_operator_records_its_rows_and_uses_their_rank(solver):
-    base = normal(5, 4)
+    base = np.round(1024 * normal(5, 4)) / 1024  # so that sums of rows are exact
     D = np.vstack([base, base[0] + base[1], 2 * base[2]])
     samples = denoise(normal(4), 0.5 * rc.L1(D)).sample(60, seed=0, solver=solver)
     for k, x in enumerate(samples.x):

@@ -11,6 +11,7 @@ from validation.claims import (
     group_sparsity,
     hierarchical,
     prior_scaling,
+    proof,
     quarter_disc,
     smoothness,
     source_condition,
@@ -20,6 +21,7 @@ from validation.claims import (
 MODULES = {
     module.__name__.rpartition(".")[2]: module
     for module in (
+        proof,
         gaussians,
         full_support,
         smoothness,

@@ -1,6 +1,8 @@
 """The hull of general rows, which act on the free regions and need a rank."""
 
+from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.linalg as la
@@ -46,12 +48,24 @@ class GeneralHull(Hull):
         return -1 if rank is None else self.count - rank
 
     @cached_property
-    def _saddle(self) -> Matrix:
-        return saddle_point_lu(sp.eye_array(self.count), self.general)
+    def _nearest(self) -> Callable[[Array], Array]:
+        return self.saddle(sp.eye_array(self.count), self.general)
+
+    def saddle(self, hessian: Matrix, rows: Matrix) -> Callable[[Array], Array]:
+        """Shifted a little, so that dependent rows do no harm."""
+
+        def factor(shift: float) -> Any:
+            corner = -shift * sp.eye_array(rows.shape[0])
+            return splu(sp.block_array([[hessian, rows.T], [rows, corner]], format="csc")).solve
+
+        try:
+            return factor(_CORNER)  # type: ignore[no-any-return]
+        except RuntimeError:
+            return factor(_CORNER / EPS**0.5)  # type: ignore[no-any-return]
 
     def least_change(self, gap: Array) -> Array:
         if self.sparse:
-            return self._saddle.solve(np.append(np.zeros(self.count), gap))[: self.count]
+            return self._nearest(np.append(np.zeros(self.count), gap))[: self.count]
         left, values, right = self._svd
         return right[: len(values)].T @ (left.T @ gap / values)
 
@@ -64,15 +78,6 @@ class GeneralHull(Hull):
             noise = 64 * EPS * max(EPS**0.5 * before, np.abs(values).max())
             values[forced & (np.abs(values) <= noise)] = 0.0
         return values
-
-
-def saddle_point_lu(hessian: Matrix, rows: Matrix) -> Matrix:
-    """Sparse LU of [[H, Gᵀ], [G, 0]], shifted a little so that dependent rows do no harm."""
-    corner = -_CORNER * sp.eye_array(rows.shape[0])
-    try:
-        return splu(sp.block_array([[hessian, rows.T], [rows, corner]], format="csc"))
-    except RuntimeError:
-        return splu(sp.block_array([[hessian, rows.T], [rows, corner / EPS**0.5]], format="csc"))
 
 
 def _rank_of(singular_values: Array, shape: tuple[int, int]) -> int:

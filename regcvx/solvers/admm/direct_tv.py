@@ -7,7 +7,7 @@ import numpy as np
 
 from regcvx.geometry.pieces import Piece
 from regcvx.inputs.arrays import Array, as_number, as_vector
-from regcvx.solvers.admm.tv_kernel import denoise
+from regcvx.solvers.tv_kernel import denoise
 
 
 def prox_tv(y: Any, strength: float) -> Array:
@@ -17,7 +17,11 @@ def prox_tv(y: Any, strength: float) -> Array:
     array([1., 1., 4.])
     """
     signal, weight = as_vector("y", y), as_number("strength", strength, zero=True)
-    return denoise(signal, weight) if weight else signal
+    return _denoised(signal, weight) if weight else signal
+
+
+def _denoised(y: Array, weight: float) -> Array:
+    return np.asarray(denoise(y, np.ones(len(y)), np.full(len(y) - 1, weight))[0])
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +31,7 @@ class DirectTV(Piece):
     weight: float
 
     def prox(self, t: Array, step: float) -> Array:
-        return np.transpose([denoise(column.copy(), step * self.weight) for column in t.T])
+        return np.transpose([_denoised(column.copy(), step * self.weight) for column in t.T])
 
     def signs(self, t: Array) -> Array:
         return np.sign(np.diff(t))

@@ -14,7 +14,7 @@ from regcvx.inputs.matrices import differences, gram_entries, identity, stack, s
 from regcvx.inputs.resources import require_memory
 from regcvx.objective import Objective
 
-_WOODBURY_ROWS = 9000  # its inverse then takes 650 MB
+WOODBURY_ROWS = 9000  # its inverse then takes 650 MB
 
 _INVERSE_UP_TO = 300  # entries of x for which a dense inverse beats any sparse solve
 _FILL = 100  # nonzeros in a row up to which a sparse factorization stays cheap
@@ -44,7 +44,7 @@ def linear_solver(
     fill = gram_entries(matrix) + gram_entries(rows)
     # The first rows go into a low-rank update, and the rest must be diagonal in cosines.
     for count in (len(objective.data.target), matrix.shape[0]):
-        if fill > _FILL * n and count <= min(n, _WOODBURY_ROWS):
+        if fill > _FILL * n and count <= min(n, WOODBURY_ROWS):
             rest = stack([rho**0.5 * sp.csr_array(rows), matrix[count:]])
             spectrum = _cosine_spectrum(rest, objective.grid)
             if spectrum is not None:

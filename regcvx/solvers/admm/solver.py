@@ -1,5 +1,7 @@
 """ADMM behind the common solver interface."""
 
+import numpy as np
+
 from regcvx.geometry.hulls import hull_of
 from regcvx.inputs.arrays import Array
 from regcvx.objective import Objective
@@ -8,6 +10,9 @@ from regcvx.solvers.admm.settings import ADMM
 from regcvx.solvers.solution import Answers
 from regcvx.solvers.wellposed import check_well_posed
 
+_BATCH = 16  # problems: past this, a dense solve runs no faster for each
+_BATCH_ENTRIES = 1_000_000  # numbers in a batch, of which a dozen copies are alive at once
+
 
 class AdmmSolver:
     def __init__(self, objective: Objective, settings: ADMM) -> None:
@@ -15,16 +20,17 @@ class AdmmSolver:
         check_well_posed(objective)
         alone = settings.tolerance is not None or settings.adaptive or settings.direct_tv
         iterative = objective.matrix_free or settings.linear_solver == "cg"
-        self.batch = 1 if alone or iterative else 16 if objective.n <= 20_000 else 8
+        fitting = _BATCH_ENTRIES // max(objective.n, len(objective.centre))
+        self.batch = 1 if alone or iterative else int(np.clip(fitting, 1, _BATCH))
 
     def solve(
-        self, objective: Objective, targets: Array, count: int, start: Array | None = None
+        self, objective: Objective, data: Array, count: int, start: Array | None = None
     ) -> Answers:
         """`start` is ignored, so that draws stay independent."""
-        table, run = objective.table, self.splitting.run(objective, targets)
+        table, run = objective.table, self.splitting.run(objective, objective.whiten(data))
         answers = Answers.blank(objective, count)
         answers.x[:], answers.stalled[:] = run.x[:count], not run.converged
-        answers.non_unique[:] = run.singular
+        answers.undecided[:] = run.singular
         answers.pattern[:] = table.patterns.of(run.signs[:count])
         for k in range(count):
             hull = hull_of(table, run.signs[k] == 0, table.lift(run.x[k]))

@@ -6,11 +6,12 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+import scipy.linalg as la
 import scipy.sparse as sp
 
 from regcvx.errors import UnsupportedError
 from regcvx.geometry.pieces import Kinks, Maxima, Norms, Opaque, Piece, Quadratic, Sphere
-from regcvx.inputs.arrays import Array, compact
+from regcvx.inputs.arrays import Array, Matrix, compact, dense
 from regcvx.objective import Objective
 from regcvx.solvers.conic.expressions import expression
 from regcvx.solvers.wellposed import unbounded
@@ -19,7 +20,8 @@ _ITERATIONS = 20_000  # for OSQP and SCS, which only propose a start
 _REFINED_BELOW = 1e-8  # Clarabel reaches looser tolerances without iterative refinement
 _GRAM_ENTRIES = 2000  # of x: past this, CVXPY takes longer to compile MᵀM than to solve with it
 _NEGLIGIBLE = 1e-13  # of its diagonal: an entry of MᵀM that can't move a first guess
-_TABLE_ENTRIES = 1.5e8  # of CVXPY's table of variables against parameters: about a gigabyte
+_TABLE_ENTRIES = 3e7  # of CVXPY's table of variables against parameters: past this, compile anew
+_TALL = 10  # data for each entry of x, from which their QR factors cost less than they do
 _SUPERNODAL_FROM = 400  # entries of x from which faer's factorization beats QDLDL's
 
 
@@ -31,7 +33,7 @@ class Attempt:
     tolerance: float
     gram: bool = False
 
-    def options(self, large: bool) -> dict[str, Any]:
+    def options(self, supernodal: bool) -> dict[str, Any]:
         if self.solver == cp.OSQP:
             return {
                 "eps_abs": self.tolerance,
@@ -47,7 +49,7 @@ class Attempt:
             "tol_gap_rel": self.tolerance,
             "tol_feas": self.tolerance,
             "max_threads": 1,
-            "direct_solve_method": "faer" if large else "qdldl",
+            "direct_solve_method": "faer" if supernodal else "qdldl",
             "iterative_refinement_enable": self.tolerance < _REFINED_BELOW,
         }
 
@@ -81,7 +83,9 @@ class Program:
     all reweightings.
     """
 
-    def __init__(self, objective: Objective, unit: float, gram: bool) -> None:
+    def __init__(self, objective: Objective, unit: float, gram: bool, narrow: bool) -> None:
+        """A `narrow` problem is banded, and its factorization has no dense blocks."""
+        self.supernodal = objective.n > _SUPERNODAL_FROM and not narrow
         self.unit, self.gram, self.curvature = unit, gram, objective.curvature
         self.x = cp.Variable(objective.n)
         self.strength = cp.Parameter(nonneg=True)
@@ -99,21 +103,21 @@ class Program:
                 )
                 misfit += weight * (0.5 * cp.quad_form(self.x, hessian, assume_PSD=True))
         else:
-            self.data = cp.Parameter(len(objective.target))
-            fits = [w * ((b.matrix / self.curvature**0.5) @ self.x) for w, (_, b) in weighted]
+            self.rotations, matrices = zip(
+                *(_shortened(b.matrix) for _, b in objective.blocks), strict=True
+            )
+            self.data = cp.Parameter(sum(matrix.shape[0] for matrix in matrices))
+            fits = [
+                w * ((m / self.curvature**0.5) @ self.x)
+                for (w, _), m in zip(weighted, matrices, strict=True)
+            ]
             misfit = 0.5 * cp.sum_squares(cp.hstack(fits) - self.data)
         pieces = [p for p in objective.function.pieces if not isinstance(p, Quadratic)]
         scale = 1 / (self.curvature * unit**2)
         penalty, limits = expression([_balanced(p).scaled(scale) for p in pieces], self.x, unit)
-        # CVXPY makes dense tables of variables against parameter entries. In a QP, bounding the
-        # penalty by one variable keeps them small, though the dense constraint can double the
-        # solver's time. With cones, nothing does but compiling for each draw.
+        # To compile once, CVXPY makes dense tables of variables against parameter entries.
         table = objective.table
-        long = self.data.size * (objective.n + table.rows) > _TABLE_ENTRIES
-        self.recompile = long and (table.function.curved or table.function.opaque)
-        if pieces and long and not self.recompile:
-            bound, count = cp.Variable(), max(table.rows, objective.n) ** 0.5
-            penalty, limits = count * bound, [*limits, penalty / count <= bound]
+        self.recompile = self.data.size * (objective.n + table.rows) > _TABLE_ENTRIES
         if not table.function.opaque:  # a Custom term never meets a Gibbs chain
             penalty = self.strength * penalty
         self.problem = cp.Problem(cp.Minimize(misfit + penalty), limits)
@@ -127,10 +131,10 @@ class Program:
         if self.gram:
             self.data.value = objective.matrix.T @ y / (first * self.curvature * self.unit)
         else:
+            parts = zip(objective.split(y), self.rotations, strict=True)
+            y = np.concatenate([part if q is None else part @ q for part, q in parts])
             self.data.value = y / ((first * self.curvature) ** 0.5 * self.unit)
-        options = attempt.options(large=objective.n > _SUPERNODAL_FROM) | {
-            "ignore_dpp": self.recompile
-        }
+        options = attempt.options(self.supernodal) | {"ignore_dpp": self.recompile}
         try:
             with warnings.catch_warnings(), np.errstate(all="ignore"):
                 warnings.simplefilter("ignore")
@@ -144,6 +148,18 @@ class Program:
             raise unbounded(objective)
         x = self.x.value
         return self.unit * x if x is not None and np.isfinite(x).all() else None
+
+
+def _shortened(matrix: Matrix) -> tuple[Array | None, Matrix]:
+    """Q and R, for tall data: ‖R x − Qᵀy‖ differs from the misfit by a constant."""
+    rows, n = matrix.shape
+    if (
+        rows < _TALL * n
+        or n > _GRAM_ENTRIES
+        or (sp.issparse(matrix) and rows * n > _TALL * matrix.nnz)
+    ):
+        return None, matrix
+    return la.qr(dense(matrix), mode="economic")  # type: ignore[no-any-return]
 
 
 def _interrupted(problem: Any) -> bool:

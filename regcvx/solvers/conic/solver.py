@@ -10,10 +10,23 @@ from regcvx.errors import SolverError
 from regcvx.inputs.arrays import Array
 from regcvx.objective import Objective
 from regcvx.solvers.conic.program import Attempt, Program, require_quadratic, suits_gram
-from regcvx.solvers.crossover.uniqueness import blind_directions, has_rival_in_cvxpy
-from regcvx.solvers.finish import finish, uncertified
+from regcvx.solvers.crossover import Guess, Proposal
+from regcvx.solvers.finish import finish
 from regcvx.solvers.solution import Answers
+from regcvx.solvers.starts.banded import BandedStart
+from regcvx.solvers.uniqueness import blind_directions, has_rival_in_cvxpy
 from regcvx.solvers.wellposed import check_well_posed
+
+# Tolerances for the solvers. The crossover mends a loose first attempt for less than a tight one
+# costs; the later ones are about the tightest that each solver meets.
+_FIRST = {cp.CLARABEL: 1e-8, cp.OSQP: 1e-6}
+_AGAIN = {cp.CLARABEL: 1e-11, cp.OSQP: 1e-8}
+_CONE = (1e-12, 1e-9)  # x in a cone program is only as accurate as the square root of these
+_LADDER, _TIGHT_OSQP, _TIGHT_SCS = (1e-13, 1e-11, 1e-8), 1e-10, 1e-9
+# Shares of the size of x below which a row is first taken for 0: above the solver's error.
+_ZERO, _CURVED_ZEROS = 1e-5, (1e-7, 1e-9, 1e-5)
+_INTERIOR_FROM = 100  # entries of x; below, a pivot's SVD takes milliseconds
+_SAME_UNIT = 1e3  # the factor by which a solver's own scaling can make up for a wrong unit
 
 
 class ConicSolver:
@@ -39,74 +52,72 @@ class ConicSolver:
         return max(min(size, min(allowed) or size), self.demanded)
 
     def _attempts(self) -> list[Attempt]:
-        table, gram = self.base.table, suits_gram(self.base)
-        if table.function.opaque:  # no crossover follows, so the solver's accuracy is all there is
-            first = [Attempt(cp.OSQP, 1e-10)] if self.name == cp.OSQP else []
-            tolerances = (1e-13, 1e-11, 1e-8)
-            return [*first, *(Attempt(cp.CLARABEL, t) for t in tolerances), Attempt(cp.SCS, 1e-9)]
-        if table.function.curved:
-            return [Attempt(cp.CLARABEL, 1e-12), Attempt(cp.CLARABEL, 1e-9, gram)]
-        first = [Attempt(self.name, 1e-6 if self.name == cp.OSQP else 1e-8, gram)]
-        return [*first, Attempt(cp.CLARABEL, 1e-11), Attempt(cp.OSQP, 1e-8)]
+        function, gram = self.base.function, suits_gram(self.base)
+        if function.opaque:  # no crossover follows, so the solver's accuracy is all there is
+            first = [Attempt(cp.OSQP, _TIGHT_OSQP)] if self.name == cp.OSQP else []
+            return [
+                *first,
+                *(Attempt(cp.CLARABEL, t) for t in _LADDER),
+                Attempt(cp.SCS, _TIGHT_SCS),
+            ]
+        if function.curved:
+            return [Attempt(cp.CLARABEL, _CONE[0]), Attempt(cp.CLARABEL, _CONE[1], gram)]
+        first = [Attempt(self.name, _FIRST[self.name], gram)]
+        return [*first, *(Attempt(name, tolerance) for name, tolerance in _AGAIN.items())]
 
-    def _guesses(self, objective: Objective, y: Array) -> Iterator[tuple[Array, float]]:
+    def guesses(self, objective: Objective, data: Array) -> Iterator[Guess | Proposal]:
         """Points near the minimizer, each with a threshold that proposes its face."""
+        y = objective.whiten(data)
         unit = self._unit(objective, y) if np.abs(y).max() > 0 else self.unit
-        if 1e-3 < unit / self.unit < 1e3:
+        if 1 / _SAME_UNIT < unit / self.unit < _SAME_UNIT:
             unit = self.unit
         else:  # data far from the model's own get a program in their own unit
-            unit = 1e3 ** np.round(np.log10(unit) / 3)
+            unit = _SAME_UNIT ** np.round(np.log(unit) / np.log(_SAME_UNIT))
+        found = interior = False
         for attempt in self._attempts():
             if (unit, attempt.gram) not in self.programs:
-                self.programs[unit, attempt.gram] = Program(self.base, unit, attempt.gram)
+                self.programs[unit, attempt.gram] = Program(
+                    self.base, unit, attempt.gram, self.narrow
+                )
             x = self.programs[unit, attempt.gram].solve(objective, y, attempt)
+            if self._interior and not interior:
+                with np.errstate(all="ignore"):
+                    interior, finished = True, self._interior.one(objective, data, x)
+                yield from filter(None, [finished])
             if x is not None:
-                curved = objective.table.function.curved
-                for share in (1e-7, 1e-9, 1e-5) if curved else (1e-5,):
-                    yield x, share * unit
+                found, shares = True, _CURVED_ZEROS if objective.function.curved else (_ZERO,)
+                yield from (Guess(x, share * unit) for share in shares)
+        if not (objective.function.opaque or (found and objective.function.curved)):
+            yield Guess(np.zeros(objective.n))  # the crossover converges from anywhere, only slowly
 
-    def solve_one(self, objective: Objective, y: Array) -> Answers:
-        best: Answers | None = None
-        for x, threshold in self._guesses(objective, y):
-            if objective.table.function.opaque:
-                answers = uncertified(objective, np.clip(x, *objective.table.bounds()))
-                answers.non_unique[0] = has_rival_in_cvxpy(objective, self._blind, x, self.unit)
-                return answers
-            found = finish(objective, y, x, threshold) or uncertified(objective, x)
-            # Two starts that end at one point mean that rounding stands in the way, and no more
-            # attempts are worth their cost on a large problem.
-            again = best is not None and np.abs(found.x - best.x).max() < 1e-13 * self.unit
-            best = _better(objective, y, best, found)
-            if best.certified[0] or (again and objective.n > 1000 and found.kkt_residual[0] < 1e-6):
-                return best
-        if not objective.table.function.opaque and (
-            best is None or not objective.table.function.curved
-        ):
-            # The crossover converges from anywhere, only more slowly.
-            cold = finish(objective, y, np.zeros(objective.n))
-            best = best if cold is None else _better(objective, y, best, cold)
-        if best is None:
+    def solve_one(self, objective: Objective, data: Array) -> Answers:
+        guesses = self.guesses(objective, data)
+        if not objective.function.opaque:
+            return finish(objective, data, guesses)
+        if (guess := next(guesses, None)) is None:
             raise SolverError(
-                "every solver failed on this problem; check the scale of the data and of any "
+                "every solver failed on this problem; check the scale of the data and of the "
                 "Custom term"
             )
-        return best
+        assert isinstance(guess, Guess)
+        answers = Answers.unproved(objective, np.clip(guess.x, *objective.table.bounds()))
+        answers.undecided[0] = has_rival_in_cvxpy(objective, self._blind, guess.x, self.unit)
+        return answers
+
+    @cached_property
+    def narrow(self) -> bool:
+        return self.base.n > _INTERIOR_FROM and BandedStart.suits(self.base)
+
+    @cached_property
+    def _interior(self) -> BandedStart | None:
+        """On differences of higher order, Clarabel's error hides the face, and pivots are costly."""
+        return BandedStart(self.base) if not self.base.table.edges.only and self.narrow else None
 
     @cached_property
     def _blind(self) -> Array | None:
         return blind_directions(self.base)
 
     def solve(
-        self, objective: Objective, targets: Array, count: int, start: Array | None = None
+        self, objective: Objective, data: Array, count: int, start: Array | None = None
     ) -> Answers:
-        return Answers.joined([self.solve_one(objective, y) for y in targets[:count]])
-
-
-def _better(objective: Objective, y: Array, old: Answers | None, new: Answers) -> Answers:
-    """The certified one; else the feasible one; else the one with the lower objective."""
-
-    def rank(answers: Answers) -> tuple[bool, bool, float]:
-        feasible = np.isfinite(answers.kkt_residual[0])
-        return not answers.certified[0], not feasible, float(objective.value(answers.x[0], y))
-
-    return new if old is None else min(old, new, key=rank)
+        return Answers.joined([self.solve_one(objective, row) for row in data[:count]])

@@ -1,8 +1,6 @@
-"""The certificate: how far the negative gradient is from ∂f(x), from the data and x.
+"""Stationarity in double precision, which guides the crossover and gives `kkt_residual`.
 
-It reads the face from x and recomputes the gradient. Multipliers serve only as a witness: they are
-forced into the subdifferential first, so a wrong witness can fail a minimizer but can never pass
-another point.
+A small residual says that x minimizes a nearby problem. It proves nothing about this one.
 """
 
 from dataclasses import dataclass
@@ -14,9 +12,11 @@ from regcvx.geometry.pieces import group_norms
 from regcvx.inputs.arrays import Array, Matrix
 from regcvx.inputs.matrices import apply
 from regcvx.objective import Objective
+from regcvx.proof.enclosure import norm
+from regcvx.proof.statement import Statement
 
-TOLERANCE = 1e-9
-_ROUNDING_SHARE = 1e-4  # so that TOLERANCE admits 1e-13 of the summands behind a gradient
+STATIONARY = 1e-9  # the relative residual of a point that is a minimizer to working precision
+_DATA_SHARE = 1e-4  # so that STATIONARY admits 1e-13 of the fit and the data: their rounding
 
 _INHERITED = 0.01  # an entry may carry a few roundings of the largest one
 _FORCE_SLACK = 1e-12  # of the gradient: what a solve on a face of ordinary condition leaves
@@ -25,10 +25,7 @@ _SUMMAND_SLACK = 1e-14  # of its summands: what summing a few thousand of them l
 
 @dataclass(frozen=True, eq=False)
 class Balance:
-    """Stationarity at z: gradient + jacobianᵀ u = 0, for multipliers u on the active rows.
-
-    With a polyhedral f, `y`, `z` and `signs` may be batches, a row for each problem.
-    """
+    """Stationarity at z: gradient + jacobianᵀ u = 0, for multipliers u on the active rows."""
 
     objective: Objective
     y: Array
@@ -50,11 +47,11 @@ class Balance:
 
     @cached_property
     def lower(self) -> Array:
-        return self.objective.strength * self.objective.table.lower
+        return self.objective.lower
 
     @cached_property
     def upper(self) -> Array:
-        return self.objective.strength * self.objective.table.upper
+        return self.objective.upper
 
     @cached_property
     def slopes(self) -> Array:
@@ -96,14 +93,8 @@ class Balance:
         absolute = abs(self.jacobian) if table.balls else table.absolute
         return self._misfit_summands + apply(absolute.T, sizes)
 
-    @cached_property
-    def _ceiling(self) -> Array:
-        """The most that counts as summands. Without it, a huge x would excuse its own residual."""
-        pull = apply(self.objective.absolute.T, np.abs(self.y) + 1.0)  # the noise in y has size 1
-        return (pull + self.force).max(axis=-1, keepdims=True) / _ROUNDING_SHARE
-
     def slack(self, u: Array) -> Array:
-        """The residual that the crossover accepts: at most a tenth of what is certified."""
+        """The residual that the crossover accepts: at most a tenth of `STATIONARY`."""
         return _FORCE_SLACK * self.force + _SUMMAND_SLACK * self.summands(u)
 
     def dual_norms(self, u: Array) -> Array:
@@ -124,10 +115,28 @@ class Balance:
     def residual(self, u: Array) -> Array:
         return self.gradient + apply(self.jacobian.T, u)
 
-    def kkt_residual(self, witness: Array) -> Array:
-        """The largest relative entry of the residual; infinite where z is infeasible."""
+    def kkt_residual(self, witness: Array) -> float:
+        """Infinite where z is infeasible."""
+        if self.objective.table.forbidden(self.signs).any():
+            return np.inf
         u = self.admissible(witness)
-        scale = self.force + _ROUNDING_SHARE * np.minimum(self.summands(u), self._ceiling)
-        worst = np.max(np.abs(self.residual(u)) / np.where(scale > 0, scale, 1.0), axis=-1)
-        broken = self.objective.table.forbidden(self.signs).any(axis=-1)
-        return np.where(broken | ~np.isfinite(worst + scale.sum(axis=-1)), np.inf, worst)
+        return float(
+            relative_residual(self.objective, self.y, self.z, u + self.slopes, self.residual(u))
+        )
+
+
+def relative_residual(objective: Objective, y: Array, z: Array, u: Array, residual: Array) -> Array:
+    """The largest entry of the residual, each beside the forces on it; for a batch too."""
+    table, statement = objective.table, Statement.of(objective)
+    scale = statement.scale * max(weight for weight, _ in objective.blocks) ** 0.5
+    size = np.hypot(norm(np.abs(z * scale)), norm(np.abs(y)))[..., None]
+    forces = (
+        apply(statement.absolute_adjoint, np.abs(u[..., : table.rows])) + _DATA_SHARE * size * scale
+    )
+    if table.balls or table.size > table.n:
+        forces += (
+            np.abs(u[..., table.rows :]).sum(axis=-1, keepdims=True)
+            + objective.strength * table.cost
+        )
+    worst = np.max(np.abs(residual) / np.maximum(forces, np.finfo(float).tiny), axis=-1)
+    return np.where(np.isnan(worst), np.inf, worst)

@@ -5,6 +5,7 @@ import scipy.linalg as la
 import scipy.sparse as sp
 
 from regcvx.geometry.hulls import hull_of
+from regcvx.geometry.table import Table
 from regcvx.inputs.arrays import Array, Matrix, compact, dense
 from regcvx.inputs.matrices import scale_rows, stack
 from regcvx.inputs.resources import require_memory
@@ -30,11 +31,11 @@ class CurvedCrossover(Crossover):
         super().__init__(objective, y)
         self.rounds = min(self.rounds, _ROUNDS if self.table.rows < _FEW_ROWS else _COSTLY_ROUNDS)
 
-    def minimize(self, point: Point) -> tuple[Point, FaceSystem]:
+    def minimize(self, point: Point) -> Point:
         last = np.inf
         for _ in range(_NEWTON_STEPS):
             balance = self.balance(point)
-            system, step, longest = self._newton(point, balance)
+            step, longest = self._newton(point, balance)
             times, bend = self.crossing_times(point, step), self._bend(point, step)
             if longest == 1 and bend < _STRAIGHT and times.min(initial=np.inf) > 1:
                 # So short a step needs no line search, whose test would drown in rounding.
@@ -52,19 +53,22 @@ class CurvedCrossover(Crossover):
             if moved is None:
                 break
             point, last = moved, np.inf
-        return point, system
+        return point
 
-    def _newton(self, point: Point, balance: Balance) -> tuple[FaceSystem, Array, float]:
-        """The system, a step, and how many times that step may be taken."""
+    def _newton(self, point: Point, balance: Balance) -> tuple[Array, float]:
+        """A step, and how many times that step may be taken."""
         table = self.table
         spheres = self._sphere_rows(point, balance)
         cautious = np.zeros(table.rows - table.groups.rows.start, dtype=bool)
         for _ in range(4):
-            rows = [self.objective.lifted, *self._group_rows(point, cautious), *spheres]
+            rows = [
+                self.objective.lifted,
+                *group_rows(self.objective, point.z, point.signs, cautious),
+                *spheres,
+            ]
             system = FaceSystem(stack(rows), point.hull)
             if (ray := self.ray(system, balance)) is not None:
                 return (
-                    system,
                     ray / np.abs(ray).max() * max(self.size, np.abs(point.z).max()),
                     _RAY_LENGTHS,
                 )
@@ -78,30 +82,10 @@ class CurvedCrossover(Crossover):
             if not np.any(flips & ~cautious):
                 break
             cautious |= flips
-        return system, step, 1.0
-
-    def _group_rows(self, point: Point, cautious: Array) -> list[Matrix]:
-        """R with RᵀR the Hessian of the groups that don't vanish."""
-        table = self.table
-        moving = point.signs[table.groups.rows] != 0
-        if not moving.any():
-            return []
-        entries = 12.0 * np.sum(table.groups.sizes.astype(float) ** 2)
-        require_memory(4 * entries, "the Hessian of the group norms", "use solver=rc.ADMM(...)")
-        norms, unit = table.groups.directions(table.values(point.z))
-        p = table.groups.spread(table.groups.p)
-        weights = self.objective.strength * table.groups.weights / np.where(norms > 0, norms, 1)
-        diagonal = table.groups.spread(weights) * np.where(cautious, 1.0, p - 1)
-        diagonal *= np.clip(np.maximum(np.abs(unit), _TINY) ** (p - 2), *_CURVATURES)
-        rows = scale_rows(table.unit[table.groups.rows], table.matrix[table.groups.rows])
-        group = table.groups.spread(np.arange(len(norms)))
-        members = sp.csr_array((np.ones(len(group)), group, np.arange(len(group) + 1)))
-        members = members if sp.issparse(rows) else members.toarray()
-        radial = members.T @ scale_rows(np.sign(unit) * np.abs(unit) ** (p - 1), rows)
-        return [scale_rows(np.sqrt(diagonal), rows - scale_rows(unit, members @ radial))[moving]]
+        return step, 1.0
 
     def _sphere_rows(self, point: Point, balance: Balance) -> list[Matrix]:
-        """The same for the active balls, with multipliers estimated by least squares."""
+        """`sphere_rows` for the active balls, with multipliers estimated by least squares."""
         table = self.table
         on = np.flatnonzero(balance.active[table.rows :])
         if not len(on):
@@ -110,9 +94,9 @@ class CurvedCrossover(Crossover):
         vectors = [*dense(balance.jacobian[table.rows + on]), balance.gradient]
         *normals, gradient = (flat.tangent_part(vector) for vector in vectors)
         pressure = la.lstsq(np.transpose(normals), gradient)[0] if len(gradient) else 0 * on
-        radii = np.array([table.balls[k].radius for k in on])
-        rows = np.sqrt(np.sum(np.maximum(pressure, 0) / radii)) * sp.eye_array(table.n, table.size)
-        return [compact(rows)]
+        pressures = np.zeros(len(table.balls))
+        pressures[on] = pressure
+        return sphere_rows(table, pressures)
 
     def _bend(self, point: Point, step: Array) -> float:
         """The step's length beside the smallest radius of curvature that it meets."""
@@ -162,3 +146,34 @@ class CurvedCrossover(Crossover):
                 return moved
             length *= 0.3
         return None
+
+
+def group_rows(
+    objective: Objective, z: Array, signs: Array, cautious: Array | bool = False
+) -> list[Matrix]:
+    """R with RᵀR the Hessian of the groups that don't vanish."""
+    table = objective.table
+    moving = signs[table.groups.rows] != 0
+    if not moving.any():
+        return []
+    entries = 12.0 * np.sum(table.groups.sizes.astype(float) ** 2)
+    require_memory(4 * entries, "the Hessian of the group norms", "use solver=rc.ADMM(...)")
+    norms, unit = table.groups.directions(table.values(z))
+    p = table.groups.spread(table.groups.p)
+    weights = objective.strength * table.groups.weights / np.where(norms > 0, norms, 1)
+    diagonal = table.groups.spread(weights) * np.where(cautious, 1.0, p - 1)
+    diagonal *= np.clip(np.maximum(np.abs(unit), _TINY) ** (p - 2), *_CURVATURES)
+    rows = scale_rows(table.unit[table.groups.rows], table.matrix[table.groups.rows])
+    group = table.groups.spread(np.arange(len(norms)))
+    members = sp.csr_array((np.ones(len(group)), group, np.arange(len(group) + 1)))
+    members = members if sp.issparse(rows) else members.toarray()
+    radial = members.T @ scale_rows(np.sign(unit) * np.abs(unit) ** (p - 1), rows)
+    return [scale_rows(np.sqrt(diagonal), rows - scale_rows(unit, members @ radial))[moving]]
+
+
+def sphere_rows(table: Table, pressures: Array) -> list[Matrix]:
+    """The same for the balls, given the size of each one's multiplier."""
+    curvature = np.sum(np.maximum(pressures, 0) / [ball.radius for ball in table.balls])
+    if not curvature > 0:
+        return []
+    return [compact(sp.csr_array(curvature**0.5 * sp.eye_array(table.n, table.size)))]

@@ -6,8 +6,6 @@ search yields a descent direction, which releases some rows. No face is minimize
 this ends, however wrong the first face was.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from regcvx.geometry.table import ROUNDING
@@ -23,31 +21,23 @@ _NEGLIGIBLE = 1e-15  # of the typical size of x: a few roundings
 _ROUNDS = 100  # and four more for each row; a cold start releases each about once
 
 
-@dataclass(frozen=True, eq=False)
-class Outcome:
-    """Where a crossover ended. It claims nothing: the certificate decides."""
-
-    point: Point
-    witness: Array
-    system: FaceSystem
-
-
 class Crossover:
     def __init__(self, objective: Objective, y: Array) -> None:
         self.objective, self.table, self.y = objective, objective.table, y
         self.size = objective.typical_size(y)
         self.rounds = _ROUNDS + 4 * len(self.table.lower)
 
-    def run(self, point: Point, hint: Array | None = None) -> Outcome:
+    def run(self, point: Point, hint: Array | None = None) -> tuple[Point, Array]:
+        """Where it ends, and the multipliers there."""
         visited: set[bytes] = set()
         snapped: set[bytes] = set()
         for _ in range(self.rounds):
-            point, system = self.minimize(point)
+            point = self.minimize(point)
             while (tied := self._snap(point, snapped)) is not None:
-                point, system = self.minimize(tied)
+                point = self.minimize(tied)
             balance = self.balance(point)
             found = find_multipliers(balance, hint)
-            outcome, hint = Outcome(point, found.u, system), found.u
+            outcome, hint = (point, found.u), found.u
             if point.signs.tobytes() in visited:
                 break  # only rounding can lead back to a face
             visited.add(point.signs.tobytes())
@@ -60,7 +50,7 @@ class Crossover:
     def balance(self, point: Point) -> Balance:
         return Balance(self.objective, self.y, point.z, point.signs)
 
-    def minimize(self, point: Point) -> tuple[Point, FaceSystem]:
+    def minimize(self, point: Point) -> Point:
         """Descend until the point is the minimizer over its own face."""
         system, last = FaceSystem(self.objective.lifted, point.hull), np.inf
         while True:
@@ -71,13 +61,13 @@ class Crossover:
             if ray is None and times.min(initial=np.inf) > 1:
                 point = Point(point.hull.project(point.z + step), point.signs, point.hull)
                 size = np.abs(step).max()  # later steps refine the first
-                if size <= SETTLED * np.abs(point.z).max() or size > 0.5 * last:
-                    return point, system
+                if not SETTLED * np.abs(point.z).max() < size <= 0.5 * last:
+                    return point
                 last = size
                 continue
             moved = self._advance(point, step, times, np.inf if ray is not None else 1.0)
             if moved is None:
-                return point, system
+                return point
             point, last = moved, np.inf
             system = FaceSystem(self.objective.lifted, point.hull)
 

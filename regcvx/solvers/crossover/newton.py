@@ -7,7 +7,6 @@ import scipy.linalg as la
 import scipy.sparse as sp
 
 from regcvx.geometry.hulls import Hull
-from regcvx.geometry.hulls.general import saddle_point_lu
 from regcvx.geometry.table import ROUNDING
 from regcvx.inputs.arrays import Array, Matrix, dense
 from regcvx.inputs.matrices import column_norms, gram_entries
@@ -23,19 +22,10 @@ _SIGNIFICANT = 1e-11  # of the gradient: less than this in the null space is the
 
 
 class FaceSystem:
-    """Minimizes gᵀd + ½‖M d‖² over the directions d of a hull, for any gradient g.
-
-    Attributes
-    ----------
-    singular
-        Whether M misses some direction of the hull.
-    null
-        Those directions in z, a column each, where they are known.
-    """
+    """Minimizes gᵀd + ½‖M d‖² over the directions d of a hull, for any gradient g."""
 
     def __init__(self, matrix: Matrix, hull: Hull) -> None:
-        self.hull, self.singular = hull, False
-        self.null: Array | None = np.zeros((matrix.shape[1], 0))
+        self.hull = hull
         self._flat = np.zeros((0, 0))
         self._solve: Callable[[Array], Array] = np.asarray
         columns, self._basis = hull.columns(matrix), hull.basis
@@ -54,7 +44,15 @@ class FaceSystem:
         thin = (
             sp.issparse(columns) and count > _THIN_FROM and gram_entries(columns) < _THIN * count**2
         )
-        if hull.sparse or thin:
+        if (
+            sp.issparse(columns)
+            and not len(hull.target)
+            and count > _THIN_FROM
+            and np.diff(sp.csr_array(columns).indptr).max() <= 1
+        ):
+            diagonal = (column_norms(columns) * self._scale) ** 2  # each datum sees one region
+            self._solve = lambda g: g / np.where(diagonal > 0, diagonal, _SHIFT)
+        elif hull.sparse or thin:
             self._factor_sparse(sp.csr_array(columns))
         else:
             self._factor_dense(columns)
@@ -71,7 +69,6 @@ class FaceSystem:
             if max(rows, count) * count**2 <= _SVD_WORK:
                 self._factor_by_svd(dense(columns) * self._scale)
                 return
-            self.singular, self.null = True, None
             gram[np.diag_indices(count)] += _SHIFT * norm
             factor = la.cholesky(gram, lower=True, check_finite=False)
         self._solve = lambda g: la.lapack.dpotrs(factor, g, lower=True)[0]
@@ -82,20 +79,14 @@ class FaceSystem:
         rank = int(np.sum(values > _RANK_TOLERANCE * max(values[0], 1.0)))
         seen, self._flat = right[:rank], right[rank:]
         self._solve = lambda g: seen.T @ (seen @ g / values[:rank] ** 2)
-        self.singular = len(self._flat) > 0
-        if self.singular:
-            self.null = np.column_stack([self._to_z(direction) for direction in self._flat])
 
     def _factor_sparse(self, columns: Matrix) -> None:
         count, scaling = columns.shape[1], sp.diags_array(self._scale)
         scaled, general = columns @ scaling, sp.csr_array(self.hull.general) @ scaling
         general = general / (abs(general).max() if general.nnz else 1.0)
-        factor = saddle_point_lu(scaled.T @ scaled + _SHIFT * sp.eye_array(count), general)
+        solve = self.hull.saddle(scaled.T @ scaled + _SHIFT * sp.eye_array(count), general)
         padding = np.zeros(general.shape[0])
-        self._solve = lambda g: factor.solve(np.append(g, padding))[:count]
-        probe = self._solve(np.cos(np.arange(count) ** 2.0))  # a step of inverse iteration
-        if np.linalg.norm(self._solve(probe)) > 0.1 / _SHIFT * np.linalg.norm(probe):
-            self.singular, self.null = True, None
+        self._solve = lambda g: solve(np.append(g, padding))[:count]
 
     def _to_z(self, scaled: Array) -> Array:
         values = self._scale * scaled
@@ -104,6 +95,11 @@ class FaceSystem:
     def _from_z(self, gradient: Array) -> Array:
         reduced = self.hull.reduce(gradient)
         return self._scale * (reduced if self._basis is None else reduced @ self._basis)
+
+    @property
+    def singular(self) -> bool:
+        """Whether M is known to miss some direction of the hull."""
+        return len(self._flat) > 0
 
     def step(self, gradient: Array) -> Array:
         """The Newton step; the shortest one if there are many."""

@@ -46,9 +46,13 @@ def test_an_entry_in_a_small_unit_is_checked_on_its_own_scale():
 
 
 def test_a_huge_x_does_not_excuse_its_residual():
-    """The blur's condition number is 5e13: nothing finds its least-squares solution."""
-    with pytest.warns(rc.UncertifiedWarning, match="nearly singular"):
-        assert not blur(None, 128).solve().certified
+    """The blur's condition number is 5e13, so least squares in doubles gets few digits right."""
+    problem, model = rc.testproblems.deblurring(), blur(None, 128)
+    rough, solution = np.linalg.solve(problem.A, problem.b), model.solve()
+    assert solution.certified and not model.certify(rough).certified
+    assert (
+        solution.error_bound < 1e-15 * np.abs(rough).max() < 1e-9 * np.abs(rough - solution.x).max()
+    )
 
 
 def test_admm_is_never_marked_certified():

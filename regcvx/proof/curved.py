@@ -1,0 +1,152 @@
+"""Group norms and balls, for one problem: their gradients, their slack and their curvature.
+
+A ball is the row t = κ (r² − ‖x − c‖²) / 2, with κ the double nearest to 1 / r.
+"""
+
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from regcvx.inputs.arrays import EPS, Array, Matrix
+from regcvx.inputs.matrices import scale_rows
+from regcvx.objective import Objective
+from regcvx.proof.accumulate import INFLATION
+from regcvx.proof.enclosure import Enclosure, Linear, inverse_root, joined, norm, total
+from regcvx.proof.statement import Statement
+
+# A group's curvature is used only where no entry moves by more than _NEAR / p of the largest.
+# Then each entry above _LARGE of that keeps |t|^(p − 2), and the group its norm, to a factor of 2.
+_NEAR, _LARGE = 1e-4, 1e-3
+
+
+class _Runs:
+    """Some of the groups: their rows in the table, and sums over each."""
+
+    def __init__(self, objective: Objective, chosen: Array) -> None:
+        groups = objective.table.groups
+        self.rows = groups.rows.start + np.flatnonzero(groups.spread(chosen))
+        self.sizes, self.p = groups.sizes[chosen], groups.p[chosen]
+        self.weights = objective.strength * groups.weights[chosen]
+        self.starts = np.cumsum(self.sizes) - self.sizes
+        self.owner = np.repeat(np.arange(len(self.sizes)), self.sizes)
+        count = len(self.owner)
+        self.members = sp.csr_array(
+            (np.ones(count), np.arange(count), np.append(self.starts, count)),
+            (len(self.sizes), count),
+        )
+        self.sum, self.euclidean = Linear(self.members), bool(np.all(self.p == 2))
+
+    def power(self, x: Enclosure, exponent: Any, depth: int, each_row: bool) -> Enclosure:
+        """sign(x) |x|^exponent(p)."""
+        if self.euclidean:
+            return x if exponent(Fraction(2)) == 1 else inverse_root(depth, x, 2)
+        from regcvx.proof.precise import power
+
+        p = self.p[self.owner] if each_row else self.p
+        return power(x, [exponent(Fraction(each)) for each in p], depth)
+
+
+class Curved:
+    """`gaps` has each ball's t, and `normals` its gradient."""
+
+    def __init__(
+        self,
+        objective: Objective,
+        signs: Array,
+        z: Enclosure,
+        values: Enclosure,
+        factors: Enclosure,
+        depth: int,
+    ) -> None:
+        self.statement, self.table = Statement.of(objective), objective.table
+        table, self.depth, self.values = self.table, depth, values
+        self.factors = total(depth + 1, (factors, np.ones(len(signs))))
+        moving = signs[table.groups.rows][table.groups.starts] != 0
+        self.moving, self.vanished = _Runs(objective, moving), _Runs(objective, ~moving)
+        self.kappa = np.array([1 / ball.radius for ball in table.balls])
+        self.gaps, self.normals = [], []
+        for ball, kappa in zip(table.balls, self.kappa, strict=True):
+            inward = total(depth, (1.0, ball.offset), (-1.0, z[: table.n]))
+            squares = total(
+                depth, (Linear(sp.csr_array(np.ones((1, table.n)))), total(depth, (inward, inward)))
+            )
+            gap = total(depth, (ball.radius, ball.radius), (-1.0, squares))
+            self.gaps.append(total(depth, (kappa / 2, gap)))
+            levels = Enclosure.of(np.zeros(table.size - table.n))
+            self.normals.append(joined(total(depth, (kappa, inward)), levels))
+
+    def pressures(self, u: Enclosure) -> list[tuple[Any, Any]]:
+        """The balls' terms in the gradient of the Lagrangian."""
+        return [(u[[self.table.rows + k]], normal) for k, normal in enumerate(self.normals)]
+
+    def _slopes(self, change: Any) -> Enclosure:
+        """The moving groups' gradients, for all values within `change` of the witness's."""
+        runs, depth = self.moving, self.depth
+        v = total(depth, (self.values[runs.rows].widened(change), self.table.unit[runs.rows]))
+        peak = np.maximum.reduceat(np.abs(v.middle[0]), runs.starts)[runs.owner]
+        v = total(depth, (v, 1 / peak))  # the gradient of a norm doesn't depend on the scale
+        top = runs.power(v, lambda p: p - 1, depth, each_row=True)
+        sums = total(depth, (runs.sum, total(depth, (top, v))))
+        bottom = runs.power(sums, lambda p: (1 - p) / p, depth, each_row=False)
+        bottom = bottom.widened(np.where(sums.least() > 0, 0.0, np.inf))[runs.owner]
+        return total(depth, (total(depth, (top, bottom)), self.factors[runs.rows]))
+
+    def admissible(self, u: Enclosure, slack: Array) -> tuple[Enclosure, Array]:
+        """Give moving groups their gradients, and put the others inside their dual balls."""
+        depth, parts, slack = self.depth, u.padded(max(u.limbs, self.depth)).copy(), slack.copy()
+        limbs = parts.shape[1] - 1
+        if len(self.moving.rows):
+            parts[..., self.moving.rows] = self._slopes(0.0).padded(limbs)
+        if len(rows := (runs := self.vanished).rows):
+            share = total(depth, (u[rows], inverse_root(depth, self.factors[rows], 1)))
+            powers = total(depth, (share, runs.power(share, lambda p: 1 / (p - 1), depth, True)))
+            # With T the sum of the q-th powers, the dual norm T^(1/q) is at most 1 − (1 − T)/q.
+            spare = total(depth, (1.0, 1.0), (-1.0, total(depth, (runs.sum, powers)))).least()[0]
+            room = np.maximum(spare, 0) * (runs.p - 1) / runs.p / runs.sizes
+            slack[0, rows] = room[runs.owner] * self.factors[rows].least()[0] / INFLATION**2
+            # If it may be outside, the enclosure grows to hold a shorter one that isn't.
+            parts[0, -1, rows] += 2 * np.maximum(-spare, 0)[runs.owner] * u[rows].reach[0]
+        return Enclosure(parts, limbs), slack
+
+    def variation(self, change: Array) -> float:
+        """How far the groups' gradient can vary when the rows change by this much."""
+        rows, each = self.moving.rows, np.zeros(self.table.rows)
+        if len(rows):
+            each[rows] = 2 * self._slopes(change[rows]).padded(self.depth)[0, -1]
+        return float(norm(each @ self.statement.absolute, self.statement.scale))
+
+    def curvature(self) -> tuple[Matrix, float]:
+        """Rows C such that the groups' Hessian is at least CᵀC, and their size before projection.
+
+        That Hessian is Kᵀ √a (I − n nᵀ) √a K, for the unit vector n along √a t, and
+        aᵢ = (p − 1) w |tᵢ|^(p − 2) / ‖t‖^(p − 1). Lowering any aᵢ lowers it.
+        """
+        runs, owner = self.moving, self.moving.owner
+        unit = self.table.unit[runs.rows]
+        v = self.values[runs.rows].middle[0] * unit
+        peak = np.maximum.reduceat(np.abs(v), runs.starts)
+        lengths = np.maximum.reduceat(self.statement.lengths[runs.rows] * unit, runs.starts)
+        # Curvature past that of the data would only magnify the error in n.
+        base = np.minimum((runs.p - 1) * runs.weights / (4 * runs.sizes * peak), lengths**-2.0)
+        share, p = np.abs(v) / peak[owner], runs.p[owner]
+        root = np.sqrt(
+            base[owner] * np.where(p > 2, share ** np.maximum(p - 2, 0) * (share > _LARGE), 1.0)
+        )
+        rows, n = (
+            scale_rows(root * unit, self.statement.rows[runs.rows]),
+            root * v / (np.sqrt(base) * peak)[owner],
+        )
+        n /= np.sqrt(runs.members @ n**2)[owner]
+        rows = rows - scale_rows(n, runs.members.T @ (runs.members @ scale_rows(n, rows)))
+        return rows, float(np.sqrt(len(owner))) * INFLATION
+
+    def turn(self, change: Array) -> float:
+        """At least the angle by which any n can turn, with its rounding; ∞ if that is far."""
+        runs, unit = self.moving, self.table.unit[self.moving.rows]
+        t = self.values[runs.rows]
+        moved = runs.members @ ((change[runs.rows] + t.radius[0]) * unit)
+        angles = moved / np.maximum.reduceat(np.abs(t.middle[0]) * unit, runs.starts)
+        rounding = 8 * EPS * (runs.sizes + 4)
+        return float(np.max(2 * angles + rounding)) if np.all(angles * runs.p <= _NEAR) else np.inf

@@ -1,0 +1,159 @@
+"""Vectors known to any number of doubles, each with a bound on its error.
+
+Everything is a batch, with a row for each problem. `depth` is the number of doubles that a result
+keeps: 2 at first, and more for a refined witness.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from regcvx.inputs.arrays import Array, Matrix
+from regcvx.proof.accumulate import INFLATION, add_dense, add_entrywise, add_sparse, collapse
+
+_SPARSE = 0.25  # the share of nonzeros below which gathering them beats a dense sweep
+_LEAST_NORM = 1e-250  # a nonzero norm is raised to this, so that no later bound underflows
+
+
+@dataclass(frozen=True, eq=False)
+class Enclosure:
+    """`parts` has axes (problem, part, entry): `limbs` doubles to sum, then perhaps a radius."""
+
+    parts: Array
+    limbs: int
+
+    @classmethod
+    def of(cls, value: Any) -> "Enclosure":
+        """A number, a vector or a batch of doubles, taken as exact."""
+        if isinstance(value, Enclosure):
+            return value
+        return cls(np.ascontiguousarray(np.atleast_2d(value), dtype=float)[:, None], 1)
+
+    @cached_property
+    def _collapsed(self) -> tuple[Array, Array]:
+        return collapse(self.parts, self.limbs)  # type: ignore[no-any-return]
+
+    @property
+    def middle(self) -> Array:
+        return self._collapsed[0]
+
+    @property
+    def radius(self) -> Array:
+        """About `middle`."""
+        return self._collapsed[1]
+
+    @property
+    def reach(self) -> Array:
+        """At least the absolute value."""
+        return (np.abs(self.middle) + self.radius) * INFLATION
+
+    def least(self, sign: Any = 1.0) -> Array:
+        """Where this is positive, sign × the value is at least that."""
+        return (sign * self.middle - self.radius) / INFLATION
+
+    def __getitem__(self, entries: Any) -> "Enclosure":
+        return Enclosure(np.ascontiguousarray(self.parts[..., entries]), self.limbs)
+
+    def problem(self, k: int) -> "Enclosure":
+        return Enclosure(self.parts[k : k + 1], self.limbs)
+
+    def centre(self) -> "Enclosure":
+        """The limbs alone, as an exact value."""
+        return Enclosure(np.ascontiguousarray(self.parts[:, : self.limbs]), self.limbs)
+
+    def rounded(self) -> "Enclosure":
+        """As one limb and a radius."""
+        return Enclosure(np.stack([self.middle, self.radius], axis=1), 1)
+
+    def padded(self, limbs: int) -> Array:
+        """The parts, with this many limbs and a radius."""
+        if self.parts.shape[1] == limbs + 1 == self.limbs + 1:
+            return self.parts
+        parts = np.zeros((len(self.parts), limbs + 1, self.parts.shape[2]))
+        parts[:, : self.limbs] = self.parts[:, : self.limbs]
+        if self.parts.shape[1] > self.limbs:
+            parts[:, -1] = self.parts[:, -1]
+        return parts
+
+    def widened(self, radius: Array) -> "Enclosure":
+        parts = self.padded(self.limbs).copy()
+        parts[:, -1] += radius
+        return Enclosure(parts, self.limbs)
+
+
+class Linear:
+    """A matrix of doubles, laid out for exact products."""
+
+    def __init__(self, matrix: Matrix) -> None:
+        self.rows = matrix.shape[0]
+        if sp.issparse(matrix) or np.count_nonzero(matrix) < _SPARSE * matrix.size:
+            matrix = sp.csr_array(matrix)
+            index = (np.asarray(part, dtype=np.int64) for part in (matrix.indptr, matrix.indices))
+            self._add, self._arrays = add_sparse, (*index, matrix.data.astype(float, copy=False))
+        else:
+            self._add, self._arrays = add_dense, (np.ascontiguousarray(matrix.T),)
+
+    def add(self, parts: Array, x: Enclosure) -> None:
+        self._add(parts, *self._arrays, x.parts, x.limbs)
+
+
+def total(depth: int, *terms: tuple[Any, Any]) -> Enclosure:
+    """The sum of products a x: entry by entry, or with a `Linear` a as a matrix."""
+    pairs = [(a if isinstance(a, Linear) else Enclosure.of(a), Enclosure.of(x)) for a, x in terms]
+    shapes = [
+        (len(x.parts), 1, a.rows) if isinstance(a, Linear) else each.parts.shape
+        for a, x in pairs
+        for each in (a, x)
+    ]
+    sizes = {shape[2] for shape in shapes} - {1}
+    parts = np.zeros((max(shape[0] for shape in shapes), depth + 1, sizes.pop() if sizes else 1))
+    assert not sizes, "the terms differ in length"
+    for a, x in pairs:
+        if isinstance(a, Linear):
+            a.add(parts, x)
+        else:
+            add_entrywise(parts, a.parts, a.limbs, x.parts, x.limbs)
+    return Enclosure(parts, depth)
+
+
+def select(mask: Array, one: Enclosure, other: Enclosure) -> Enclosure:
+    limbs = max(one.limbs, other.limbs)
+    parts = np.where(mask[..., None, :], one.padded(limbs), other.padded(limbs))
+    return Enclosure(np.ascontiguousarray(parts), limbs)
+
+
+def joined(*runs: Enclosure) -> Enclosure:
+    limbs = max(run.limbs for run in runs)
+    return Enclosure(np.concatenate([run.padded(limbs) for run in runs], axis=2), limbs)
+
+
+def inverse_root(depth: int, x: Enclosure, order: int) -> Enclosure:
+    """1/x or 1/√x. If |1 − cⁿx| ≤ d < ½, then it is within 2 d |c| of c."""
+    c = Enclosure.of(1 / (x.middle if order == 1 else np.sqrt(x.middle)))
+    for step in range(depth):  # each of Newton's steps adds a double
+        power = c if order == 1 else total(depth, (c, c))
+        defect = total(depth, (1.0, 1.0), (total(depth, (-1.0, power)), x))
+        if step < depth - 1:
+            c = total(depth, (1.0, c), (c.middle / order, defect.middle)).centre()
+    return c.widened(np.where(defect.reach < 0.5, 2 * defect.reach * c.reach, np.inf))
+
+
+def quotient(depth: int, top: Array, bottom: Array) -> Enclosure:
+    """Exact where the quotient is a double."""
+    first = top / bottom
+    rest = total(2, (1.0, top), (-first, bottom))
+    if not rest.reach.any():
+        return Enclosure.of(first)
+    return total(depth, (1.0, first), (rest, inverse_root(depth, Enclosure.of(bottom), 1)))
+
+
+def norm(reach: Array, scale: Any = 1.0) -> Array:
+    """At least the 2-norm of each row of reach / scale, for reach ≥ 0."""
+    values = reach / scale
+    peak = np.maximum(values.max(axis=-1, initial=0.0), _LEAST_NORM)
+    values /= peak[..., None]
+    size = peak * np.sqrt(np.maximum(np.einsum("...i,...i", values, values), 1.0)) * INFLATION
+    return np.where(reach.any(axis=-1), size, 0.0)

@@ -1,0 +1,79 @@
+"""Witnesses that no minimizer exists, checked in exact rationals.
+
+A solver's vector only says which rows take part. It is made to satisfy its equations exactly, and
+then its inequalities are tested.
+"""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from regcvx.geometry.pieces import group_norms
+from regcvx.geometry.table import Table
+from regcvx.inputs.arrays import Array
+from regcvx.inputs.matrices import stack
+from regcvx.objective import Objective
+from regcvx.proof.accumulate import INFLATION
+from regcvx.proof.enclosure import Enclosure, Linear, norm, quotient, total
+from regcvx.proof.statement import Statement
+
+
+def refutes(table: Table, weights: Array) -> bool:
+    """Farkas: whether about these multiples of the linear constraints sum to 0 ≥ a positive number."""
+    from regcvx.proof.rational import exact, null_vector
+
+    rows = np.flatnonzero((weights != 0) & table.hard[: table.rows])
+    found = null_vector(sp.csr_array(table.matrix)[rows].T, weights[rows])
+    if found is None or any(
+        w < 0 for w, equal in zip(found, table.equality[rows], strict=True) if not equal
+    ):
+        return False
+    offsets = (exact(table.given.offset[r]) / exact(table.unit[r]) for r in rows)
+    return bool(sum(w * offset for w, offset in zip(found, offsets, strict=True)) > 0)
+
+
+def falls_forever(objective: Objective, direction: Array, still: Array) -> bool:
+    """Whether the objective falls without limit along about this direction, from a feasible point.
+
+    The rows that are `still` are to stay as they are along it.
+    """
+    from regcvx.proof.rational import exact, null_vector, rows_of
+
+    table, statement = objective.table, Statement.of(objective)
+    ray = null_vector(stack([statement.matrix, statement.rows[still]]), direction)
+    if ray is None or table.balls:
+        return False
+    rates = [sum((v * ray[k] for k, v in row.items()), exact(0)) for row in rows_of(statement.rows)]
+    given = table.given
+    slope: Any = sum(exact(a) * exact(b) * d for a, b, d in zip(*given.cost, ray, strict=True))
+    for r in range(table.groups.rows.start):
+        side = given.upper[r] if rates[r] > 0 else given.lower[r]
+        if rates[r] != 0 and np.isinf(side):
+            return False
+        if rates[r] != 0:
+            slope += exact(side) * exact(given.weights[r]) * exact(table.unit[r]) * rates[r]
+    if table.groups:
+        groups = table.groups
+        moves = np.array([float(rate) for rate in rates[groups.rows]]) * groups.unit
+        slope += exact(groups.weights @ group_norms(moves, groups.starts, groups.p) * INFLATION)
+    return bool(slope < 0)
+
+
+def refutes_with_balls(table: Table, weights: Array, normals: Array) -> bool:
+    """The same with a supporting half-space of each ball; the first normal is replaced by the rest's sum."""
+    weights = np.where(
+        table.equality[: table.rows], weights, np.maximum(weights, 0) * table.hard[: table.rows]
+    )
+    first = total(
+        2, (Linear(-table.matrix.T), weights), *((-1.0, normal) for normal in normals[1:])
+    )
+    if first[table.n :].reach.any():
+        return False
+    terms: list[Any] = [(Linear(weights[None]), quotient(2, table.given.offset, table.unit))]
+    for ball, normal in zip(table.balls, [first, *map(Enclosure.of, normals[1:])], strict=True):
+        terms += [
+            (Linear(ball.offset[None]), normal[: table.n]),
+            (-ball.radius, norm(normal.reach)),
+        ]
+    return bool(total(2, *terms).least()[0, 0] > 0)

@@ -1,0 +1,91 @@
+"""Rank and null vectors, in exact rationals. Import it only when it is needed."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from flint import fmpq, fmpq_mat
+
+from regcvx.inputs.arrays import Array, Matrix, dense
+
+Row = dict[int, Any]
+
+_WORK = 1e7  # word operations of an elimination: about ten seconds
+_SHORT_ROW = 16  # nonzeros; longer rows fill in, and flint's dense method is far faster
+_DENSE_ENTRIES = 100_000  # up to which that takes seconds
+
+
+def exact(value: float) -> Any:
+    return fmpq(*float(value).as_integer_ratio())
+
+
+def rows_of(matrix: Matrix, labels: Array | None = None) -> list[Row]:
+    """With `labels`, the columns of one label are summed, and those labelled −1 are left out."""
+    matrix = sp.csr_array(matrix)
+    columns = (matrix.indices if labels is None else labels[matrix.indices]).tolist()
+    rows = []
+    for start, stop in zip(matrix.indptr[:-1], matrix.indptr[1:], strict=True):
+        row: Row = {}
+        for column, value in zip(columns[start:stop], matrix.data[start:stop], strict=True):
+            row[column] = row.get(column, 0) + exact(value)
+        rows.append({column: value for column, value in row.items() if column >= 0 and value != 0})
+    return rows
+
+
+def _dense_echelon(rows: list[Row], width: int) -> dict[int, Row]:
+    entries = [row.get(column, 0) for row in rows for column in range(width)]
+    reduced, rank = fmpq_mat(len(rows), width, entries).rref()
+    found = ({k: value for k, value in enumerate(row) if value != 0} for row in reduced.tolist())
+    return {min(row): row for row, _ in zip(found, range(rank), strict=False)}
+
+
+def _is_dense(rows: list[Row], width: int) -> bool:
+    return sum(map(len, rows)) > _SHORT_ROW * len(rows) and len(rows) * width <= _DENSE_ENTRIES
+
+
+def _eliminate(rows: list[Row]) -> tuple[dict[int, Row], list[int]] | None:
+    """An echelon form by leading column, and the rows that entered it; None past the cap."""
+    pivots: dict[int, Row] = {}
+    kept, work = [], 0.0
+    for index, row in enumerate(map(dict, rows)):
+        while row and (lead := min(row)) in pivots:
+            factor = row[lead] / pivots[lead][lead]
+            for column, entry in pivots[lead].items():
+                if (value := row.pop(column, 0) - factor * entry) != 0:
+                    row[column] = value
+            work += len(pivots[lead]) * (1 + factor.height_bits() / 64)
+            if work > _WORK:
+                return None
+        if row:
+            pivots[lead] = row
+            kept.append(index)
+    return pivots, kept
+
+
+def independent(rows: list[Row], width: int) -> list[int] | None:
+    """The rows that aren't combinations of earlier ones; None if that is too costly to find."""
+    if _is_dense(rows, width):
+        columns = [{k: row[j] for k, row in enumerate(rows) if j in row} for j in range(width)]
+        return sorted(_dense_echelon(columns, len(rows)))
+    found = _eliminate(rows)
+    return None if found is None else found[1]
+
+
+def null_vector(matrix: Matrix, guess: Array) -> list[Any] | None:
+    """A vector that the matrix maps to exactly 0, equal to `guess` wherever there is a choice."""
+    order = np.argsort(np.abs(guess), kind="stable")  # the largest are the last to become pivots
+    rows = rows_of(
+        sp.csr_array(matrix)[:, order] if sp.issparse(matrix) else dense(matrix)[:, order]
+    )
+    if _is_dense(rows, len(guess)):
+        pivots = _dense_echelon(rows, len(guess))
+    elif found := _eliminate(rows):
+        pivots = found[0]
+    else:
+        return None
+    vector = [exact(value) for value in guess[order]]
+    for lead, row in sorted(pivots.items(), reverse=True):
+        vector[lead] = (
+            -sum((v * vector[k] for k, v in row.items() if k != lead), fmpq()) / row[lead]
+        )
+    return [vector[k] for k in np.argsort(order)]

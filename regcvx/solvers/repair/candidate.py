@@ -1,0 +1,101 @@
+"""A face and a witness for one problem, and the double-precision x that shows them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from regcvx.geometry.hulls.graph import components
+from regcvx.geometry.table import Table
+from regcvx.inputs.arrays import Array
+from regcvx.objective import Objective
+from regcvx.proof.conditions import Witness
+from regcvx.proof.enclosure import Enclosure, total
+from regcvx.proof.statement import Statement
+from regcvx.proof.stiffness import PRECISE_FROM
+from regcvx.proof.verdict import Verdict, prove
+
+_NUDGES = 16  # the longest run of jumps, each below the spacing of doubles, that x is made to show
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    signs: Array
+    witness: Witness
+    verdict: Verdict
+
+    @classmethod
+    def judged(
+        cls,
+        objective: Objective,
+        data: Array,
+        signs: Array,
+        z: Any,
+        u: Any,
+        anchors: Array | None = None,
+    ) -> "Candidate":
+        """z is first put exactly on the active simple rows."""
+        z = _on_simple_rows(objective, signs, Enclosure.of(z))
+        witness = Witness(z, Enclosure.of(u), None if anchors is None else anchors[None])
+        x = z.middle[:, : objective.n]
+        return cls(signs, witness, prove(objective, data[None], signs[None], x, witness))
+
+    @property
+    def proved(self) -> bool:
+        return bool(self.verdict.proved[0])
+
+    @property
+    def z(self) -> Array:
+        return np.asarray(self.witness.z.middle[0])
+
+    @property
+    def anchors(self) -> Array | None:
+        return None if self.witness.anchors is None else self.witness.anchors[0]
+
+    def within(self, share: float) -> bool:
+        """Whether it is proved, to this share of its largest entry. A tie with 0 is as good."""
+        distance = self.verdict.distance[0, : self.verdict.x.shape[1]]
+        vanishes = self.witness.depth >= PRECISE_FROM and np.all(np.abs(self.verdict.x) <= distance)
+        return self.proved and (vanishes or distance.max() <= share * np.abs(self.verdict.x).max())
+
+    def shown(self, table: Table) -> Array:
+        """x, with exact zeros, and with each jump of the face at least one spacing of doubles."""
+        z = np.where(np.abs(self.z) <= self.verdict.distance[0], 0.0, self.z)
+        edges, signs = table.edges, self.signs[: table.rows]
+        count, labels = components(
+            table.size + 1, edges.head, edges.tail, edges.simple & (signs == 0)
+        )
+        z, rows = np.append(z, 0.0), np.flatnonzero(edges.exact[: table.rows] & (signs != 0))
+        high = np.where(signs[rows] > 0, edges.head[rows], edges.tail[rows])
+        low, offset = edges.head[rows] + edges.tail[rows] - high, signs[rows] * table.offset[rows]
+        pinned = labels == labels[-1]
+        for _ in range(_NUDGES):
+            if not (hidden := z[high] - z[low] <= offset).any():
+                break
+            way, up = np.zeros(count), hidden & ~pinned[high]
+            way[labels[high[up]]], way[labels[low[hidden & ~up]]] = 1.0, -1.0
+            z = np.where(
+                pinned | (way[labels] == 0), z, np.nextafter(z, np.copysign(np.inf, way[labels]))
+            )
+        return z[: table.n] + 0.0
+
+
+def _meets(objective: Objective, z: Array, on: Array) -> bool:
+    return not np.any((Statement.of(objective).rows @ z != objective.table.offset) & on)
+
+
+def _on_simple_rows(objective: Objective, signs: Array, z: Enclosure) -> Enclosure:
+    table, edges = objective.table, objective.table.edges
+    on = edges.simple & (signs[: table.rows] == 0)
+    if not on.any() or (z.parts.shape[1] == 1 and _meets(objective, z.parts[0, 0], on)):
+        return z.centre()
+    count, labels = components(table.size, edges.head, edges.tail, on & ~edges.unary)
+    member, pins = np.zeros(count, dtype=int), np.flatnonzero(on & edges.unary)
+    member[labels] = np.arange(table.size)
+    values = z.centre().parts[..., member]
+    if len(pins):
+        head, tail = edges.head[pins], edges.tail[pins]
+        offsets = Statement.of(objective).offset(max(z.limbs, 2))[pins]
+        pinned = total(z.limbs, (np.where(head < tail, 1.0, -1.0), offsets))
+        values[..., labels[np.minimum(head, tail)]] = pinned.centre().parts
+    return Enclosure(np.ascontiguousarray(values[..., labels]), z.limbs)

@@ -1,0 +1,66 @@
+"""Denoising a signal under TV or a monotone constraint, directly and in linear time."""
+
+import numpy as np
+from scipy.optimize import isotonic_regression
+
+from regcvx.inputs.arrays import Array
+from regcvx.objective import Objective
+from regcvx.solvers.crossover import Guess, Proposal
+from regcvx.solvers.starts.base import Start, is_diagonal
+from regcvx.solvers.starts.proximal import entrywise_prox
+from regcvx.solvers.tv_kernel import denoise, level_runs
+
+
+class ChainStart(Start):
+    """Bounds or an L1 term may come with it. Applied afterwards they are exact if they are the same
+    for every entry, and otherwise a guess. An entry with no data takes its neighbour's value.
+    """
+
+    @classmethod
+    def suits(cls, objective: Objective) -> bool:
+        table = objective.table
+        edges, links = table.edges, ~table.edges.unary
+        if not (edges.only and links.sum() == table.n - 1 > 0 and is_diagonal(objective)):
+            return False
+        head, tail, hard = edges.head[links], edges.tail[links], table.hard[links]
+        in_order = np.array_equal(np.minimum(head, tail), np.arange(table.n - 1))
+        one_kind = hard.all() and np.ptp(head - tail) == 0 and not table.equality.any()
+        return bool(
+            in_order
+            and np.all(np.abs(head - tail) == 1)
+            and (one_kind or not hard.any())
+            and objective.diagonal.any()
+        )
+
+    def __init__(self, objective: Objective) -> None:
+        super().__init__(objective)
+        table = objective.table
+        self.alone = not table.edges.unary.any()
+        self.links = slice(None) if self.alone else np.flatnonzero(~table.edges.unary)
+        self.ways = (table.edges.head - table.edges.tail)[self.links].astype(float)
+        self.monotone, self.seen = (
+            bool(table.hard[self.links][0]),
+            np.flatnonzero(objective.diagonal),
+        )
+
+    def one(self, objective: Objective, data: Array, near: Array | None) -> Guess | Proposal:
+        mass, pull, weights = objective.diagonal, objective.pull(data), objective.upper[self.links]
+        whole = len(self.seen) == objective.n
+        if not whole:
+            mass, pull = mass[self.seen], pull[self.seen]
+            weights = np.minimum.reduceat(np.append(weights, np.inf), self.seen)[:-1]
+        if self.monotone:
+            data, u, flat = pull / mass, np.empty(len(mass)), np.zeros(len(mass))
+            x = np.ascontiguousarray(
+                isotonic_regression(data, weights=mass, increasing=self.ways[0] > 0).x
+            )
+            level_runs(data, mass, flat, flat, x, u)
+        else:
+            x, u = denoise(pull / mass, mass, weights)
+        if not whole:
+            x = x[np.maximum(np.searchsorted(self.seen, np.arange(objective.n), "right") - 1, 0)]
+        if not (whole and self.alone):
+            return Guess(entrywise_prox(objective, x, np.full(len(x), mass.mean())))
+        return Proposal(
+            x, np.sign(self.ways * np.diff(x)).astype(np.int8), self.ways * u[: len(x) - 1]
+        )

@@ -1,0 +1,217 @@
+"""TV on an image or a volume, by exact 1-D TV along each axis in turn. Nothing is factorized.
+
+Denoising is accelerated block ascent on the dual. Any other M takes accelerated proximal gradient
+steps, with a few warm sweeps as their proximal map, and so needs only products with M.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from regcvx.inputs.arrays import Array, Matrix
+from regcvx.inputs.jit import jit
+from regcvx.inputs.matrices import neighbours
+from regcvx.objective import Objective
+from regcvx.solvers.admm.linear import WOODBURY_ROWS
+from regcvx.solvers.crossover import Guess
+from regcvx.solvers.starts.base import Start, is_diagonal
+from regcvx.solvers.starts.proximal import entrywise_prox
+from regcvx.solvers.tv_kernel import sweep
+
+_CHECK = 25  # steps between two looks at the face
+# A round of the crossover costs as much as tens of sweeps, or hundreds of gradient steps under a
+# blur. So go on until no more than this share of the edges changes from one look to the next.
+_SETTLED_SWEEPS, _SETTLED_STEPS = 1e-3, 1e-4
+_MOST_SWEEPS, _MOST_STEPS = 1000, 3000
+_WARM_SWEEPS = 2
+_POWER_STEPS, _POWER_MARGIN = (
+    20,
+    1.05,
+)  # the power method comes within that of the largest eigenvalue
+_LOCAL = 1.5  # where a datum sees more than a line of the image, times this, see `SplittingStart`
+
+
+@jit()
+def _along_axis(v: Array, weight: float, x: Array) -> None:
+    """1-D TV along the middle axis. Lines are copied eight at a time, to fill cache lines."""
+    length = v.shape[1]
+    lines, found, work = np.empty((8, length)), np.empty((8, length)), np.empty((4, 2 * length))
+    mass, weights = np.ones(length), np.full(length, weight)
+    for outer in range(v.shape[0]):
+        for first in range(0, v.shape[2], 8):
+            width = min(8, v.shape[2] - first)
+            for k in range(length):
+                for j in range(width):
+                    lines[j, k] = v[outer, k, first + j]
+            for j in range(width):
+                sweep(lines[j], mass, weights, found[j], work)
+            for k in range(length):
+                for j in range(width):
+                    x[outer, k, first + j] = found[j, k]
+
+
+class _Dual:
+    """The dual of ½‖x − v‖² + weight · TV(x), as one field for each axis."""
+
+    def __init__(self, sides: tuple[int, ...], weight: float) -> None:
+        self.views = [
+            (int(np.prod(sides[:k])), side, -1) for k, side in enumerate(sides) if side > 1
+        ]
+        self.weight, count = weight, int(np.prod(sides))
+        self.fields, self.fits = (
+            np.zeros((len(self.views), count)),
+            np.zeros((len(self.views), count)),
+        )
+
+    def sweep(self, v: Array) -> Array:
+        x = v - self.fields.sum(axis=0)
+        for view, field, fit in zip(self.views, self.fields, self.fits, strict=True):
+            field += x
+            _along_axis(field.reshape(view), self.weight, fit.reshape(view))
+            field -= fit
+            x = fit
+        return x
+
+    def differences(self) -> Array:
+        """Along each axis in memory order, from the fit that is exactly flat along it."""
+        pairs = zip(self.views, self.fits, strict=True)
+        return np.concatenate([np.diff(fit.reshape(view), axis=1).ravel() for view, fit in pairs])
+
+    def multipliers(self) -> Array:
+        pairs = zip(self.views, self.fields, strict=True)
+        return -np.concatenate(
+            [np.cumsum(f.reshape(view), axis=1)[:, :-1].ravel() for view, f in pairs]
+        )
+
+
+class ImageStart(Start):
+    @classmethod
+    def suits(cls, objective: Objective) -> bool:
+        table, (first, second) = objective.table, neighbours(objective.grid)
+        edges, links = table.edges, ~table.edges.unary
+        if not (
+            edges.only
+            and np.array_equal(edges.head[links], second)
+            and np.array_equal(edges.tail[links], first)
+        ):
+            return False
+        matrix, longest = objective.matrix, max(objective.grid.shape)
+        flat = sum(side > 1 for side in objective.grid.shape) < 2
+        return not (
+            flat
+            or table.hard[links].any()
+            or np.ptp(table.upper[links]) > 0
+            or _sees_lines(objective, matrix, longest)
+        )
+
+    def __init__(self, objective: Objective) -> None:
+        super().__init__(objective)
+        grid, self.links = objective.grid, np.flatnonzero(~objective.table.edges.unary)
+        self.sides = grid.shape if grid.order == "C" else grid.shape[::-1]
+        counts = [grid.size - grid.size // side for side in grid.shape]
+        parts = np.split(self.links, np.cumsum(counts)[:-1])
+        self.rows = np.concatenate(parts if grid.order == "C" else parts[::-1])
+        self.diagonal, self.bounded = (
+            is_diagonal(objective),
+            bool(objective.table.edges.unary.any()),
+        )
+
+    @cached_property
+    def _curvatures(self) -> list[float]:
+        """About the largest eigenvalue of each block's Gram matrix."""
+        found = []
+        for _, block in self.base.blocks:
+            probe = 1 + np.cos(np.arange(self.base.n) ** 2.0)
+            for _ in range(_POWER_STEPS):
+                probe = (block.matrix @ (probe / (np.linalg.norm(probe) or 1.0))) @ block.matrix
+            found.append(_POWER_MARGIN * float(np.linalg.norm(probe)))
+        return found
+
+    def one(self, objective: Objective, data: Array, near: Array | None) -> Guess:
+        table, direct = objective.table, self.diagonal and np.ptp(objective.diagonal) == 0
+        weights = [weight for weight, _ in objective.blocks]
+        mass = (
+            objective.diagonal.max() if self.diagonal else float(np.dot(weights, self._curvatures))
+        ) or 1.0
+        dual = _Dual(self.sides, objective.upper[self.links[0]] / mass)
+        masses = np.full(objective.n, mass)
+
+        def prox(x: Array) -> Array:
+            return entrywise_prox(objective, x, masses) if self.bounded else x.copy()
+
+        pull = objective.pull(data) / mass
+        x = (
+            prox(_ascend(dual, pull))
+            if direct
+            else _descend(dual, objective.matrix, mass, pull, prox, near)
+        )
+        signs, u = table.read(x), np.zeros(table.rows)
+        pinned = np.zeros(objective.n + 1, dtype=bool)
+        pinned[np.minimum(table.edges.head, table.edges.tail)[table.edges.unary & (signs == 0)]] = (
+            True
+        )
+        clipped = (signs == 0) & pinned[table.edges.head]
+        signs[self.rows], u[self.rows] = (
+            np.sign(dual.differences()) * ~clipped[self.rows],
+            mass * dual.multipliers(),
+        )
+        return Guess(x, 0.0, signs, u)
+
+
+def _sees_lines(objective: Objective, matrix: Matrix, longest: int) -> bool:
+    """Whether there are few data, each of which sees much of the image, as in sparse-angle CT.
+
+    MᵀM is then too ill-conditioned for gradient steps, and ADMM's solves are of the data's size.
+    """
+    few = matrix.shape[0] <= min(objective.n / 2, WOODBURY_ROWS)
+    return bool(few and sp.issparse(matrix) and matrix.nnz * _LOCAL > matrix.shape[0] * longest)
+
+
+class _Watch:
+    """Says when the face has stopped changing."""
+
+    def __init__(self, dual: _Dual, share: float) -> None:
+        self.dual, self.share, self.last = dual, share, np.zeros(1)
+
+    def settled(self, step: int) -> bool:
+        if step % _CHECK:
+            return False
+        last, self.last = self.last, np.sign(self.dual.differences())
+        return len(last) > 1 and np.mean(last != self.last) <= self.share
+
+
+def _ascend(dual: _Dual, v: Array) -> Array:
+    watch, previous = _Watch(dual, _SETTLED_SWEEPS), dual.fields[1:].copy()
+    for step in range(1, _MOST_SWEEPS + 1):
+        x = dual.sweep(v)
+        if step == _MOST_SWEEPS or watch.settled(step):
+            break
+        # The first axis is solved exactly for the others, so they alone take the momentum.
+        current = dual.fields[1:].copy()
+        dual.fields[1:] += (step - 1) / (step + 3) * (current - previous)
+        previous = current
+    return x
+
+
+def _descend(
+    dual: _Dual,
+    matrix: Matrix,
+    mass: float,
+    pull: Array,
+    prox: Callable[[Array], Array],
+    near: Array | None,
+) -> Array:
+    x = ahead = pull if near is None else near
+    watch, age = _Watch(dual, _SETTLED_STEPS), 0
+    for step in range(1, _MOST_STEPS + 1):
+        v = ahead + pull - (matrix @ ahead) @ matrix / mass
+        for _ in range(_WARM_SWEEPS):
+            fit = dual.sweep(v)
+        last, x = x, prox(fit)
+        if watch.settled(step):
+            break
+        age = 0 if (ahead - x) @ (x - last) > 0 else age + 1  # restart when momentum leads uphill
+        ahead = x + age / (age + 3) * (x - last)
+    return x

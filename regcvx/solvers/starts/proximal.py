@@ -1,0 +1,64 @@
+"""Denoising under terms whose proximal map has a closed form: on single entries, or on one piece."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from regcvx.geometry.pieces import Norms, Quadratic, Sphere
+from regcvx.inputs.arrays import Array
+from regcvx.objective import Objective
+from regcvx.solvers.crossover import Guess, Proposal
+from regcvx.solvers.starts.base import Start, is_diagonal, separable_slopes
+
+
+def entrywise_prox(objective: Objective, v: Array, mass: Array) -> Array:
+    """Minimize ½ Σ mass (x − v)² plus the unary rows. Exact if an entry has at most one penalty."""
+    table, edges = objective.table, objective.table.edges
+    rows = np.flatnonzero(edges.unary & table.scalar[: table.rows] & ~table.hard[: table.rows])
+    entry = np.minimum(edges.head[rows], edges.tail[rows])
+    kink = np.where(edges.head[rows] < edges.tail[rows], 1.0, -1.0) * table.offset[rows]
+    x, reach, gap = v.copy(), objective.upper[rows] / mass[entry], v[entry] - kink
+    x[entry] = kink + (gap - np.clip(gap, -reach, reach))
+    return np.clip(x, *objective.shared(_bounds))
+
+
+def _bounds(objective: Objective) -> tuple[Array, Array]:
+    return objective.table.bounds()
+
+
+class ProximalStart(Start):
+    @classmethod
+    def suits(cls, objective: Objective) -> bool:
+        table = objective.table
+        if not (is_diagonal(objective) and objective.diagonal.all() and table.size == table.n):
+            return False
+        if table.edges.only and table.edges.unary.all():
+            return True
+        piece, *others = (p for p in objective.function.pieces if not isinstance(p, Quadratic))
+        round_ = isinstance(piece, Sphere) or (isinstance(piece, Norms) and piece.p == 2)
+        if others or not round_ or np.ptp(objective.diagonal) > 0:
+            return False
+        picks = sp.csr_array(piece.matrix)  # it must pick distinct entries
+        return bool(
+            np.all(np.diff(picks.indptr) == 1)
+            and np.all(picks.data == 1)
+            and picks.sum(axis=0).max() == 1
+        )
+
+    def one(self, objective: Objective, data: Array, near: Array | None) -> Guess | Proposal:
+        table, mass = objective.table, objective.diagonal
+        v = objective.pull(data) / mass
+        if table.edges.only:
+            x = entrywise_prox(objective, v, mass)
+            signs, u = separable_slopes(objective, np.arange(table.rows), x, mass * (v - x))
+            exact = (
+                np.bincount(np.minimum(table.edges.head, table.edges.tail), ~table.hard, 1).max()
+                <= 1
+            )
+            return Proposal(x, signs, u) if exact else Guess(x)
+        (piece,) = (p for p in objective.function.pieces if not isinstance(p, Quadratic))
+        picked, x = sp.csr_array(piece.matrix).indices, v.copy()
+        moved = piece.prox((v[picked] - piece.offset)[:, None], objective.strength / mass[0])[:, 0]
+        x[picked] = moved + piece.offset
+        pull = mass[0] * (v - x)[picked]
+        u = np.array([-np.linalg.norm(pull)]) if table.balls else pull
+        return Proposal(x, piece.signs(moved).astype(np.int8), u)

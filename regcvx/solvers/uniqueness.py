@@ -1,0 +1,122 @@
+"""Is a proved minimizer the only one?
+
+The proof itself says so, unless it met a tie or a flat direction. Then another minimizer exists
+exactly when some direction leaves M x unchanged and keeps the same multipliers valid: rows whose
+multipliers are strictly inside their interval stay active, and the others leave only to the side
+that their multiplier has reached. The witness of that is a second minimizer, proved like the first.
+"""
+
+from collections.abc import Callable
+
+import cvxpy as cp
+import numpy as np
+import scipy.linalg as la
+import scipy.sparse as sp
+from scipy.optimize import linprog
+
+from regcvx.geometry.hulls import Hull
+from regcvx.geometry.pieces import Quadratic
+from regcvx.inputs.arrays import EPS, Array, Matrix, dense
+from regcvx.inputs.matrices import column_norms, unit_rows
+from regcvx.objective import Objective
+from regcvx.proof.enclosure import total
+from regcvx.solvers.conic.expressions import expression
+from regcvx.solvers.repair.candidate import Candidate
+from regcvx.solvers.repair.correction import hessian_rows
+from regcvx.solvers.repair.refinement import flat_entries
+from regcvx.solvers.wellposed import solve_quietly
+
+_ON_BOUND = 1e-30  # of the largest multiplier: a slack this small is a tie's, at its precision
+_STRIDE = 1e-3  # of the way to the nearest kink, since other entries may move further
+_MOVES = 1e-6  # a rate that an LP with rates up to 1 doesn't leave by its own inaccuracy
+_SVD_WORK = 1e9  # multiplications: a few seconds
+_LEVEL, _FAR = 1e-9, 1e-2  # Clarabel's error in f, and a move that it can't explain even if squared
+
+
+def has_rival(
+    objective: Objective, data: Array, found: Candidate, escalate: Callable[[Candidate], Candidate]
+) -> bool | None:
+    """True if a second minimizer is proved; None if one seems to exist, but isn't proved."""
+    table, signs = objective.table, found.signs
+    if found.anchors is not None:
+        regions = Hull.of_simple_rows(table, signs[: table.rows] == 0)
+        direction = regions.expand(1.0 * (regions.reduce(found.anchors) > 0))
+    else:
+        direction, signs = _along_ties(objective, found)
+        if not direction.any():
+            return False
+    apart = table.scalar & (found.signs != 0)
+    margins = np.abs(found.verdict.conditions.values.middle[0]) / (
+        abs(table.jacobian(found.z)).sum(axis=1) + EPS
+    )
+    length = _STRIDE * np.min(margins[apart], initial=np.abs(found.z).max() or 1.0)
+    depth, u = max(found.witness.depth, 3), found.verdict.conditions.u.centre()
+    z = total(depth, (1.0, found.witness.z), (length, direction / np.abs(direction).max()))
+    rival = escalate(Candidate.judged(objective, data, signs, z, u, found.anchors))
+    gap = total(depth + 1, (1.0, rival.witness.z), (-1.0, found.witness.z))
+    reach = 2 * (gap.radius + rival.verdict.distance + found.verdict.distance)
+    return True if np.any((np.abs(gap.middle) > reach)[:, : table.n]) else None
+
+
+def _along_ties(objective: Objective, found: Candidate) -> tuple[Array, Array]:
+    """A direction that opens some tied rows at no cost, or 0; and the signs along it."""
+    table, signs, conditions = objective.table, found.signs, found.verdict.conditions
+    u, still = conditions.u.middle[0], (np.zeros(table.size), signs)
+    weak = (
+        (signs == 0) & table.scalar & (conditions.slack[0] <= _ON_BOUND * (np.abs(u).max() or 1.0))
+    )
+    weak[table.rows :] = False
+    strong, rows = (signs == 0) & ~weak, hessian_rows(objective, found.z, signs, u)
+    if not weak.any() or flat_entries(objective, found.z, strong, rows) is None:
+        return still
+    regions, jacobian = Hull.of_simple_rows(table, strong[: table.rows]), table.jacobian(found.z)
+
+    def reduced(matrix: Matrix) -> Matrix:
+        return sp.csr_array(regions.columns(matrix))
+
+    sides = np.where(u > objective.halfway, 1, -1)
+    opening = sp.diags_array(1.0 * sides[weak]) @ reduced(jacobian[weak])
+    held = unit_rows(
+        sp.vstack([reduced(rows), reduced(jacobian[strong & ~table.simple])], format="csr")
+    )
+    best = linprog(
+        -opening.sum(axis=0),
+        A_ub=sp.vstack([-opening, opening]),
+        b_ub=np.repeat([0.0, 1.0], opening.shape[0]),
+        A_eq=held,
+        b_eq=np.zeros(held.shape[0]),
+        bounds=(None, None),
+    )
+    if best.status != 0 or best.fun > -0.5:  # any such direction can be scaled to open a row by 1
+        return still
+    signs = signs.copy()
+    signs[weak] = sides[weak] * (opening @ best.x > _MOVES)
+    return regions.expand(best.x), signs
+
+
+def blind_directions(objective: Objective) -> Array | None:
+    """A basis of the null space of M, as columns; None if M is too large to tell."""
+    rows, n = objective.matrix.shape
+    if max(rows, n) * n**2 > _SVD_WORK:
+        return None
+    matrix, sizes = dense(objective.matrix), column_norms(objective.matrix)
+    sizes = np.where(sizes > 0, sizes, 1.0)
+    _, values, right = la.svd(matrix / sizes, full_matrices=rows < n)
+    return (right[np.sum(values > 64 * EPS * values[0]) :] / sizes).T
+
+
+def has_rival_in_cvxpy(objective: Objective, blind: Array | None, x: Array, unit: float) -> bool:
+    """For a Custom term: can x move far in the null space of M without raising f?"""
+    if blind is None or not blind.shape[1]:
+        return False
+    basis, w = la.orth(blind), cp.Variable(blind.shape[1])
+    pieces = [piece for piece in objective.function.pieces if not isinstance(piece, Quadratic)]
+    penalty, limits = expression(pieces, x / unit + basis @ w, unit)
+    here = cp.Problem(cp.Minimize(penalty), limits)
+    if solve_quietly(here) != cp.OPTIMAL:
+        return False
+    limits += [penalty <= here.value + _LEVEL * abs(here.value), cp.abs(w) <= 1]
+    probe = np.cos(np.arange(1, w.size + 1) ** 2.0)
+    ends = [cp.Problem(cp.Minimize(sign * probe @ w), limits) for sign in (1, -1)]
+    solved = all(solve_quietly(end) == cp.OPTIMAL for end in ends)
+    return solved and -(ends[0].value + ends[1].value) > _FAR * np.linalg.norm(probe)

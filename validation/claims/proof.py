@@ -1,0 +1,150 @@
+"""`certified` is true: hard problems, against judges that share no code with regcvx."""
+
+import warnings
+from collections import Counter
+from collections.abc import Callable
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+from joblib import Parallel, delayed
+
+import regcvx as rc
+from validation.claims.statistics import equal
+from validation.claims.suite import Outcome, Suite
+from validation.judges import decimals, rational
+from validation.judges.problems import HAZARDS, TERMS, Case, hard_case, signs_of
+
+_SOLVERS = ("clarabel", "osqp", "active-set")
+_DRAWS = 3  # for each model and solver, beside its unperturbed problem
+_WANTED = 0.98
+_DECIMAL_ERROR, _DECIMAL_ZERO = Decimal("1e-30"), Decimal("1e-35")  # smoothing leaves about 1e-44
+
+
+def check(suite: Suite) -> None:
+    seed, pairs = int(suite.rng.integers(2**32)), len(TERMS) * len(HAZARDS)
+    found = _tally(suite, judge_polyhedral, seed, suite.size(pairs, 11 * pairs))
+    draws, wrong = found["draws"], found["wrong face"] + found["wrong dimension"]
+    share = found["certified"] / draws
+    suite.claim(
+        f"Of {draws:,} hard polyhedral draws, those falsely certified, in exact rationals",
+        equal(wrong, 0),
+        {"the judge is handed neighbouring faces": equal(found["judge refused"], 0)},
+    )
+    suite.claim(
+        "Those outside their `error_bound`",
+        equal(found["outside"], 0),
+        {"the bound is taken as 0": equal(found["inexact"], 0)},
+    )
+    suite.claim("Those with a bound above 1e-6 of max |x|", equal(found["loose"], 0))
+    suite.claim(
+        "The share of them that is certified",
+        Outcome(share >= _WANTED, f"≥ {_WANTED:.0%}", f"{share:.2%}", "none", False),
+    )
+    suite.claim(
+        f"Of {found['rivals']:,} minimizers of neighbouring faces and {found['spoiled']:,} spoiled "
+        "points, those that `certify` accepts or bounds falsely",
+        equal(found["fooled"], 0),
+    )
+    found = _tally(suite, judge_curved, seed, suite.size(16, 400))
+    suite.claim(
+        f"Of {found['draws']:,} draws with group norms or a ball, those uncertified, on a wrong face "
+        "or outside their bound, against a solve in 120 digits",
+        equal(found["draws"] - found["right"], 0),
+        {"the bound is taken as 0": equal(found["inexact"], 0)},
+    )
+
+
+def _tally(suite: Suite, judge: Callable[[int, int], Counter[str]], seed: int, count: int) -> Any:
+    return sum(Parallel(suite.jobs)(delayed(judge)(seed, k) for k in range(count)), Counter())
+
+
+def judge_polyhedral(seed: int, index: int) -> Counter[str]:
+    case, found = hard_case(seed, index), Counter[str]()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", rc.RegcvxWarning)
+        for number, solver in enumerate(_SOLVERS):
+            best = case.model.solve(solver=solver)
+            found += _judged(case.problem(), best.certified, best.face, best.x, best.error_bound)
+            samples = case.model.sample(_DRAWS, seed=number, solver=solver, progress=False)
+            data = case.model.perturbations(_DRAWS, seed=number)
+            for k in range(_DRAWS):
+                problem = case.problem(*(d[k] for d in (data.b_hat, data.c_hat) if d is not None))
+                claim = samples.certified[k], samples.face(k), samples.x[k], samples.error_bound[k]
+                found += _judged(problem, *claim)
+        if best.certified:
+            found += _controls(case, best, samples)
+    return found
+
+
+def _judged(
+    problem: rational.Problem, certified: bool, face: rc.Face, x: Any, bound: float
+) -> Counter[str]:
+    found = Counter(draws=1, certified=int(certified))
+    if certified:
+        signs, x = signs_of(face), x.ravel()
+        if not rational.holds(problem, signs, x, bound):
+            found["outside" if rational.holds(problem, signs) else "wrong face"] += 1
+        found["wrong dimension"] += face.dimension != rational.dimension(problem, signs)
+        found["loose"] += not bound <= 1e-6 * (np.abs(x).max() or 1e-30)
+    return found
+
+
+def _controls(case: Case, best: rc.Solution, others: rc.Samples) -> Counter[str]:
+    """Offer the proof points that aren't the minimizer. It may accept one only if it is right."""
+    problem, signs, found = case.problem(), signs_of(best.face), Counter[str]()
+    found["inexact"] += not rational.holds(problem, signs, best.x.ravel(), 0.0)
+    rivals = []
+    for k in case.rng.permutation(len(signs))[:2]:
+        flipped = [*signs[:k], int(signs[k] == 0), *signs[k + 1 :]]
+        found["judge refused"] += not rational.holds(problem, flipped)
+    for row in [
+        row for row, sign in zip(case.rows, signs, strict=True) if sign and row.level is None
+    ][:2]:
+        closed = rc.Polyhedron(E=[row.slopes.astype(float)], e=float(row.offset))
+        try:
+            rivals.append(case.posterior(closed).solve(solver="active-set").x)
+        except (rc.InfeasibleError, rc.SolverError):
+            continue
+    spoiled = [
+        best.x + share * (x - best.x) for x, share in zip(others.x, (1, 1e-3, 1e-9), strict=True)
+    ]
+    found.update(rivals=len(rivals), spoiled=len(spoiled))
+    for x in rivals + spoiled:
+        verdict = case.model.certify(x)
+        if verdict.certified:
+            claim = _judged(problem, True, verdict.face, x, verdict.error_bound)
+            found["fooled"] += claim.total() > 2
+        elif np.isfinite(verdict.error_bound):
+            own = signs_of(case.model.face_of(x))  # another minimizer may lie on that face
+            bounded = (
+                rational.holds(problem, s, x.ravel(), verdict.error_bound) for s in (signs, own)
+            )
+            found["fooled"] += not any(bounded)
+    return found
+
+
+def judge_curved(seed: int, index: int) -> Counter[str]:
+    rng, found = np.random.default_rng([seed, index]), Counter[str]()
+    p, eye = (2, 2, 1.5, 3)[index % 4], np.eye(4)
+    A = rng.normal(size=(rng.integers(3, 7), 4)) * 10 ** rng.uniform(-2, 2, 4)
+    groups = [eye[:2], eye[2:], np.diff(eye, axis=0)[1:]][: rng.integers(2, 4)]
+    weight, ball = 10 ** rng.uniform(-1, 1), None
+    f = weight * rc.GroupNorm([(D, 0) for D in groups], p)
+    if rng.random() < 0.5:
+        ball = (0.1 * rng.normal(size=4), rng.uniform(0.3, 2))
+        f = f + rc.Ball(ball[1], ball[0])
+    model = rc.Posterior(A, 3 * rng.normal(size=len(A)), noise_precision=1, regularizer=f)
+    b_hat = model.perturbations(1, seed=index).b_hat[0]
+    truth = decimals.minimizer(A, b_hat, groups, weight, p, ball)
+    signs = [int(max(abs(decimals.decimals(D) @ truth)) > _DECIMAL_ZERO) for D in groups]
+    if ball is not None:
+        gap = (truth - decimals.decimals(ball[0])).astype(float)
+        signs.append(int(np.linalg.norm(gap) < ball[1] * (1 - 1e-14)))
+    for solver in ("clarabel", "active-set"):
+        samples = model.sample(1, seed=index, solver=solver, progress=False)
+        error = max(abs(decimals.decimals(samples.x[0]) - truth))
+        within = error <= Decimal(samples.error_bound[0]) + _DECIMAL_ERROR
+        right = samples.certified[0] and signs_of(samples.face(0)) == signs and within
+        found.update(draws=1, right=int(right), inexact=int(error > _DECIMAL_ERROR))
+    return found
