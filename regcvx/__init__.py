@@ -8,8 +8,12 @@ from regcvx.errors import (
     CheckpointError,
     CollapseWarning,
     ConvergenceWarning,
+    EndOfPathWarning,
     FileFormatError,
     InfeasibleError,
+    InputWarning,
+    InterpolationWarning,
+    LockWarning,
     NonUniqueWarning,
     RegcvxError,
     RegcvxWarning,
@@ -18,8 +22,10 @@ from regcvx.errors import (
     UnboundedError,
     UncertifiedWarning,
     UnsupportedError,
+    ViolationWarning,
 )
 from regcvx.geometry.face import Face
+from regcvx.inputs.likelihood import Likelihood
 from regcvx.models import GaussianPrior, Posterior, RegularizedGaussian
 from regcvx.results.files import library_versions as _library_versions
 from regcvx.results.perturbations import Perturbations
@@ -32,6 +38,8 @@ from regcvx.solvers.admm.direct_tv import prox_tv
 from regcvx.solvers.admm.settings import ADMM
 from regcvx.solvers.solution import Solution
 from regcvx.studies.audit import audit
+from regcvx.studies.coverage import Coverage, coverage
+from regcvx.studies.tune import Tuned, tune
 from regcvx.terms.base import Regularizer
 from regcvx.terms.constraints import (
     Ball,
@@ -63,13 +71,19 @@ __all__ = [
     "Concave",
     "ConvergenceWarning",
     "Convex",
+    "Coverage",
     "Custom",
+    "EndOfPathWarning",
     "Face",
     "FileFormatError",
     "Gamma",
     "GaussianPrior",
     "GroupNorm",
     "InfeasibleError",
+    "InputWarning",
+    "InterpolationWarning",
+    "Likelihood",
+    "LockWarning",
     "MaxAffine",
     "Monotone",
     "NonNegative",
@@ -88,10 +102,13 @@ __all__ = [
     "Tikhonov",
     "TooLargeError",
     "Trend",
+    "Tuned",
     "UnboundedError",
     "UncertifiedWarning",
     "UnsupportedError",
+    "ViolationWarning",
     "audit",
+    "coverage",
     "face_probabilities",
     "face_probability",
     "gibbs",
@@ -100,4 +117,5 @@ __all__ = [
     "prox_tv",
     "sample_continuous",
     "testproblems",
+    "tune",
 ]

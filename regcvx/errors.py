@@ -1,8 +1,12 @@
 """The project's exceptions and warnings."""
 
 import sys
+import threading
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 
 class RegcvxError(Exception):
@@ -34,7 +38,7 @@ class FileFormatError(RegcvxError, ValueError):
 
 
 class CheckpointError(RegcvxError, ValueError):
-    """A checkpoint belongs to another run."""
+    """A checkpoint belongs to another run, or another run is using it."""
 
 
 class RegcvxWarning(UserWarning):
@@ -55,6 +59,55 @@ class ConvergenceWarning(RegcvxWarning):
 
 class CollapseWarning(RegcvxWarning):
     """A Gibbs chain is stuck on the constant or zero face."""
+
+
+class InterpolationWarning(RegcvxWarning):
+    """A Gibbs chain has run away to fitting its data exactly, noise and all."""
+
+
+class EndOfPathWarning(RegcvxWarning):
+    """The best strength that `tune` found is the first or the last that it tried."""
+
+
+class ViolationWarning(RegcvxWarning):
+    """ADMM's draws break a constraint."""
+
+
+class InputWarning(RegcvxWarning):
+    """The input is taken as it stands, but may not be what was meant."""
+
+
+class LockWarning(RegcvxWarning):
+    """A checkpoint's file system has no locks."""
+
+
+class _OwnThread:
+    """Stands in a warning filter for a pattern of modules, and matches in one thread alone."""
+
+    def __init__(self) -> None:
+        self.thread: int | None = threading.get_ident()
+
+    def match(self, _: str) -> bool:
+        return threading.get_ident() == self.thread
+
+
+@contextmanager
+def quietly(category: type[Warning] = Warning) -> Iterator[None]:
+    """Ignore this thread's warnings.
+
+    `warnings.catch_warnings` would hide other threads' too, and two that overlap restore each
+    other's filters for good.
+    """
+    entry = ("ignore", None, category, matcher := _OwnThread(), 0)
+    filters: Any = warnings.filters
+    filters.insert(0, entry)
+    try:
+        yield
+    finally:
+        matcher.thread = None  # in case someone has copied the list
+        for each in (filters, warnings.filters):
+            with suppress(ValueError):
+                each.remove(entry)
 
 
 def warn(message: str, category: type[RegcvxWarning]) -> None:

@@ -1,11 +1,14 @@
 """`Posterior` and `RegularizedGaussian`: from the user's arrays to an objective."""
 
+import copy
 import threading
-from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 
+from regcvx.errors import InputWarning, warn
 from regcvx.geometry.face import Face
 from regcvx.geometry.hulls import hull_of
 from regcvx.inputs.arrays import (
@@ -16,15 +19,20 @@ from regcvx.inputs.arrays import (
     as_count,
     as_matrix,
     as_number,
+    check_columns,
+    is_operator,
 )
+from regcvx.inputs.labels import check_order
+from regcvx.inputs.likelihood import Likelihood, Rows
 from regcvx.inputs.matrices import identity
-from regcvx.inputs.noise import Whitener, checked_spread, whitener
-from regcvx.inputs.observations import data_grid
+from regcvx.inputs.noise import checked_spread, one_of, whitener
+from regcvx.inputs.observations import DataLayout, flatten_data, users_data
 from regcvx.inputs.resources import one_thread, require_memory
-from regcvx.objective import Block, Objective
+from regcvx.objective import Objective
 from regcvx.results.perturbations import Perturbations
 from regcvx.results.samples import Samples
 from regcvx.sampling import independent
+from regcvx.sampling.progress import watching_compiler
 from regcvx.sampling.streams import as_seed, noise
 from regcvx.solvers.admm.settings import ADMM
 from regcvx.solvers.choice import checked_solver, prepare
@@ -54,7 +62,10 @@ class GaussianPrior:
     operator: Any = None
     offset: Any = None
 
+    _probed = False
+
     def __post_init__(self) -> None:
+        object.__setattr__(self, "_probed", is_operator(self.operator))
         checks: dict[str, Any] = {
             "precision": checked_spread,
             "operator": as_matrix,
@@ -64,6 +75,15 @@ class GaussianPrior:
             if name == "precision" or getattr(self, name) is not None:
                 object.__setattr__(self, name, check(f"the prior's {name}", getattr(self, name)))
 
+    def _rows(self, grid: Grid) -> Rows:
+        L = operator_on(grid, "the prior's operator", self.operator)
+        c = row_values(
+            grid, "the prior's offset", 0.0 if self.offset is None else self.offset, self.operator
+        )
+        return Rows(
+            L, c, whitener("the prior's precision", self.precision, L.shape[0]), self._probed
+        )
+
 
 class _Model:
     """What the two models share. `b_hat` is a `RegularizedGaussian`'s Gaussian point."""
@@ -72,24 +92,35 @@ class _Model:
 
     def __init__(
         self,
-        A: Any,
-        b: Array,
-        layout: Grid,
-        noise: Whitener,
+        data: Sequence[tuple[Rows, DataLayout]],
         regularizer: Any,
         prior: GaussianPrior | None,
         grid: Grid,
+        **labels: Any,
     ) -> None:
-        """`A` is None for the identity, and `layout` says how data are flattened."""
-        self._regularizer, self._prior, self._layout = regularizer, prior, layout
-        data, rest = Block.of(identity(len(b)) if A is None else A, b, noise), None
-        if prior is not None:
-            L = operator_on(grid, "the prior's operator", prior.operator)
-            offset = 0.0 if prior.offset is None else prior.offset
-            c = row_values(grid, "the prior's offset", offset, prior.operator)
-            rest = Block.of(L, c, whitener("the prior's precision", prior.precision, L.shape[0]))
-        self._objective = Objective.build(data, rest, function_of(regularizer, grid), grid)
+        if prior is not None and not isinstance(prior, GaussianPrior):
+            raise TypeError(f"prior must be an rc.GaussianPrior, got {prior!r:.60}")
+        self._regularizer, self._prior = regularizer, prior
+        rows, self._layouts = zip(*data, strict=True)
+        own = None if prior is None else prior._rows(grid)
+        self._objective = Objective.build(rows, own, function_of(regularizer, grid), grid, **labels)
         self._solvers: dict[tuple[Any, int], Solver] = {}
+
+    def _rescaled(self, strength: float, levels: Array | None) -> Self:
+        """With the regularizer times `strength`, and with each likelihood's precision at its level."""
+        model, objective = copy.copy(self), self._objective
+        model._regularizer = None if self._regularizer is None else strength * self._regularizer
+        rows = [block.rows for block in objective.likelihoods]
+        with one_thread():
+            if levels is not None:
+                rows = [
+                    replace(r, noise=r.noise.at_level(level))
+                    for r, level in zip(rows, levels, strict=True)
+                ]
+            model._objective = objective.rebuilt(
+                rows, function_of(model._regularizer, objective.grid)
+            )
+        return model
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_solvers": {}}
@@ -122,9 +153,9 @@ class _Model:
         return solver
 
     def _data(self, b_hat: Any, prior_offset: Any) -> Array:
-        data, rows = self._objective.centre.copy(), self._layout.size
+        data, rows = self._objective.centre.copy(), self._objective.data_rows
         if b_hat is not None:
-            data[:rows] = self._layout.flatten(self._DATA_NAME, b_hat)
+            data[:rows] = flatten_data(self._DATA_NAME, b_hat, self._layouts)
         if prior_offset is not None:
             if self._prior is None:
                 raise ValueError("prior_offset was given, but the model has no GaussianPrior")
@@ -202,10 +233,12 @@ class _Model:
         """
         draws, choice = as_count("draws", draws), checked_solver(solver)
         independent.require_room(self._objective, draws)
+        with watching_compiler(progress):
+            prepared = self._solver(choice)
         return independent.sample(
             self._objective,
             choice,
-            self._solver(choice),
+            prepared,
             draws,
             seed=seed,
             n_jobs=n_jobs,
@@ -219,7 +252,8 @@ class _Model:
         require_memory(32.0 * draws * rows, f"{draws:,} perturbations", "ask for fewer")
         with one_thread():
             data = self._objective.perturbed(noise(seed, 0, draws, rows))
-        b_hat, c_hat = np.split(data[:, :rows], [self._layout.size], axis=1)
+        b_hat, c_hat = np.split(data[:, :rows], [self._objective.data_rows], axis=1)
+        b_hat = users_data(b_hat, self._layouts)
         return Perturbations(b_hat.copy(), c_hat.copy() if self._prior else None, seed)
 
 
@@ -229,11 +263,14 @@ class Posterior(_Model):
     Parameters
     ----------
     A : matrix
-        Dense, sparse, or a SciPy or PyLops linear operator.
+        Dense, sparse, a DataFrame, or a SciPy or PyLops linear operator. A DataFrame's column names
+        name the entries of x.
     b : array
-        A vector; or an array, which is flattened in `data_order`.
+        A vector; or an array, which is flattened in `data_order`. A and b may be complex, and x is
+        real; the real and the imaginary part of a datum each have the noise that is given.
     noise_precision, noise_cov : number, vector or matrix
         Give one of them: λ, a value for each datum, or a symmetric positive definite matrix.
+        A datum whose precision is 0 is left out.
     regularizer : optional
         f, a sum of terms.
     prior : GaussianPrior, optional
@@ -242,6 +279,8 @@ class Posterior(_Model):
     order, data_order : {"C", "F"}
         How x meets the columns of A, and b its rows; "F" is MATLAB's. `data_order` is `order` by
         default.
+    missing : {"raise", "drop"}
+        Whether to refuse or to leave out each datum with NaN, NA or a mask in b or in its row of A.
 
     Examples
     --------
@@ -264,16 +303,65 @@ class Posterior(_Model):
         shape: Any = None,
         order: str = "C",
         data_order: str | None = None,
+        missing: str = "raise",
     ) -> None:
-        if prior is not None and not isinstance(prior, GaussianPrior):
-            raise TypeError(f"prior must be an rc.GaussianPrior, got {prior!r:.60}")
+        noise = {"noise_precision": noise_precision, "noise_cov": noise_cov}
+        likelihood = Likelihood(A, b, **noise, missing=missing, data_order=data_order)
+        self._combine([likelihood], regularizer, prior, shape, order, joint=False)
+
+    @classmethod
+    def joint(
+        cls,
+        likelihoods: Any,
+        *,
+        regularizer: Any = None,
+        prior: GaussianPrior | None = None,
+        shape: Any = None,
+        order: str = "C",
+    ) -> Self:
+        """The posterior of several instruments that see one x, each a `Likelihood` with its own noise.
+
+        Its `b_hat` is theirs end to end, or a list with one for each. `gibbs` samples a λ for each.
+        """
+        given = list(likelihoods) if np.iterable(likelihoods) else [None]
+        if not (given and all(isinstance(each, Likelihood) for each in given)):
+            raise TypeError(f"likelihoods must be a list of rc.Likelihood, got {likelihoods!r:.60}")
+        posterior = cls.__new__(cls)
+        posterior._combine(given, regularizer, prior, shape, order, joint=True)
+        return posterior
+
+    def _combine(
+        self,
+        likelihoods: list[Likelihood],
+        regularizer: Any,
+        prior: GaussianPrior | None,
+        shape: Any,
+        order: str,
+        joint: bool,
+    ) -> None:
+        grid = Grid.checked(likelihoods[0].A.shape[1], shape, order)
+        for k, each in enumerate(likelihoods):
+            check_columns(f"A of likelihoods[{k}]", each.A, grid.size)
+        named = {
+            f"the columns of likelihoods[{k}]": each._names
+            for k, each in enumerate(likelihoods)
+            if each._names
+        }
+        check_order(**named)
         with one_thread():
-            matrix = as_matrix("A", A, matrix_free=True)
-            grid = Grid.checked(matrix.shape[1], shape, order)
-            layout = data_grid(matrix, b, grid, data_order)
-            noise = _one_of(layout, ("noise_precision", noise_precision), ("noise_cov", noise_cov))
+            data = [each._rows(grid) for each in likelihoods]
             super().__init__(
-                matrix, layout.flatten("b", b), layout, noise, regularizer, prior, grid
+                data, regularizer, prior, grid, names=next(iter(named.values()), None), joint=joint
+            )
+        dims = next(
+            (each._dims for each in likelihoods if sum(side > 1 for side in each._dims) > 1), None
+        )
+        shaped = [term for _, term in regularizer._terms() if term._shaped] if regularizer else []
+        if shape is None and dims and shaped:
+            warn(
+                f"A acts on an array of shape {dims}, but no shape was given, so {shaped[0]!r} runs "
+                f"along the flattened array. Pass shape={dims}, or shape={grid.shape} if that is meant",
+                InputWarning,
             )
 
 
@@ -316,19 +404,15 @@ class RegularizedGaussian(_Model):
             shape = centre.shape
         grid = Grid.checked(centre.size, shape, order)
         with one_thread():
-            noise = _one_of(grid, ("precision", precision), ("cov", cov))
+            name, value = one_of(precision=precision, cov=cov)
+            noise = whitener(
+                name, checked_spread(name, value, grid), grid.size, covariance=name == "cov"
+            )
+            rows = Rows(identity(grid.size), grid.flatten("mean", centre), noise)
             super().__init__(
-                None, grid.flatten("mean", centre), grid, noise, regularizer, None, grid
+                [(rows, DataLayout(grid, np.ones(grid.size, dtype=bool)))], regularizer, None, grid
             )
 
     def prox(self, point: Any, *, solver: Any = "clarabel") -> Solution:
         """The proximal map of f at `point`, in the norm of Σ⁻¹."""
         return self.solve(as_array("point", point), solver=solver)
-
-
-def _one_of(layout: Grid, precision: tuple[str, Any], covariance: tuple[str, Any]) -> Whitener:
-    if (precision[1] is None) == (covariance[1] is None):
-        raise ValueError(f"give exactly one of {precision[0]} and {covariance[0]}")
-    name, value = covariance if precision[1] is None else precision
-    value = checked_spread(name, value, layout)
-    return whitener(name, value, layout.size, covariance=precision[1] is None)

@@ -4,8 +4,7 @@ M stacks the whitened data rows, the whitened prior rows and any Tikhonov rows. 
 data of the first two blocks, which adds standard normal noise to y.
 """
 
-import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, TypeVar
@@ -16,9 +15,11 @@ from scipy.sparse.linalg import LinearOperator
 
 from regcvx.errors import TooLargeError
 from regcvx.geometry.function import Function
-from regcvx.geometry.pieces import Opaque, Piece, Quadratic
+from regcvx.geometry.pieces import Quadratic
 from regcvx.geometry.table import Table
 from regcvx.inputs.arrays import OPERATOR_LIMIT, Array, Grid, Matrix, compact, dense
+from regcvx.inputs.labels import Names
+from regcvx.inputs.likelihood import Rows
 from regcvx.inputs.matrices import add_columns, apply, column_norms, scale_rows, stack
 from regcvx.inputs.noise import Whitener, whitener
 from regcvx.inputs.probing import tabulate
@@ -30,14 +31,24 @@ Kept = TypeVar("Kept")
 class Block:
     """Least-squares rows ½‖W (source x − centre)‖², and their whitened `matrix`."""
 
-    source: Matrix
-    centre: Array
-    noise: Whitener
+    rows: Rows
     matrix: Matrix
 
     @classmethod
-    def of(cls, source: Matrix, centre: Array, noise: Whitener) -> "Block":
-        return cls(source, centre, noise, noise.whiten_matrix(source))
+    def of(cls, rows: Rows) -> "Block":
+        return cls(rows, rows.noise.whiten_matrix(rows.matrix))
+
+    @property
+    def source(self) -> Matrix:
+        return self.rows.matrix
+
+    @property
+    def centre(self) -> Array:
+        return self.rows.centre
+
+    @property
+    def noise(self) -> Whitener:
+        return self.rows.noise
 
     @property
     def level(self) -> float:
@@ -61,28 +72,39 @@ class Block:
 class Objective:
     """The problem, apart from its y.
 
-    `weights` multiply the precisions of the data and the prior, and `strength` multiplies f. They
-    differ from 1 only within a Gibbs chain.
+    `weights` multiply the precisions of each likelihood and of the prior, and `strength` multiplies
+    f. They differ from 1 only within a Gibbs chain or along a path of strengths.
     """
 
-    data: Block
+    likelihoods: tuple[Block, ...]
     prior: Block | None
+    fixed: tuple[Block, ...]
     table: Table
     grid: Grid
-    weights: tuple[float, float] = (1.0, 1.0)
+    weights: tuple[float, ...]
     strength: float = 1.0
-    fixed: tuple[Block, ...] = ()
+    names: Names | None = None  # of the entries of x
+    joint: bool = False  # whether results have an axis for the likelihoods
     _shared: dict[Any, Any] = field(default_factory=dict)
 
     @classmethod
-    def build(cls, data: Block, prior: Block | None, function: Function, grid: Grid) -> "Objective":
+    def build(
+        cls, data: Sequence[Rows], prior: Rows | None, function: Function, grid: Grid, **labels: Any
+    ) -> "Objective":
+        likelihoods, own = tuple(map(Block.of, data)), None if prior is None else Block.of(prior)
         fixed = tuple(
-            Block.of(piece.matrix, piece.offset, whitener("a strength", weight, len(piece.offset)))
+            Block.of(
+                Rows(piece.matrix, piece.offset, whitener("a strength", weight, len(piece.offset)))
+            )
             for piece, weight in zip(function.given, function.weights, strict=True)
             if isinstance(piece, Quadratic)
         )
-        squares = sum(block.diagonal for block in (data, prior, *fixed) if block)
-        return cls(data, prior, Table(function, np.sqrt(squares)), grid, fixed=fixed)
+        table = Table(function, np.sqrt(sum(b.diagonal for b in (*likelihoods, own, *fixed) if b)))
+        return cls(likelihoods, own, fixed, table, grid, (1.0,) * (len(data) + 1), **labels)
+
+    def rebuilt(self, data: Sequence[Rows], function: Function) -> "Objective":
+        prior = self.prior.rows if self.prior else None
+        return self.build(data, prior, function, self.grid, names=self.names, joint=self.joint)
 
     def __getstate__(self) -> dict[str, Any]:
         return {item.name: getattr(self, item.name) for item in fields(self)} | {"_shared": {}}
@@ -93,8 +115,10 @@ class Objective:
             self._shared[build] = build(self)
         return self._shared[build]  # type: ignore[no-any-return]
 
-    def reweighted(self, data: float, prior: float, strength: float) -> "Objective":
-        return replace(self, weights=(data, prior), strength=strength)
+    def reweighted(self, data: Any, prior: float, strength: float) -> "Objective":
+        """`data` is one weight, or one for each likelihood."""
+        each = data * np.ones(len(self.likelihoods))
+        return replace(self, weights=(*each.tolist(), float(prior)), strength=float(strength))
 
     def reweighted_as(self, other: "Objective") -> "Objective":
         same = (self.weights, self.strength) == (other.weights, other.strength)
@@ -129,12 +153,22 @@ class Objective:
     @cached_property
     def blocks(self) -> list[tuple[float, Block]]:
         """The blocks of M, each with the weight of its squared residual."""
-        random = zip(self.weights, (self.data, self.prior), strict=True)
-        return [(w, block) for w, block in random if block] + [(1.0, b) for b in self.fixed]
+        random = zip(self.weights, (*self.likelihoods, self.prior), strict=True)
+        return [(w, block) for w, block in random if block] + [
+            (self.strength, b) for b in self.fixed
+        ]
+
+    @cached_property
+    def block_weights(self) -> tuple[float, ...]:
+        return tuple(weight for weight, _ in self.blocks)
+
+    @property
+    def data_rows(self) -> int:
+        return sum(len(block.centre) for block in self.likelihoods)
 
     @property
     def random_rows(self) -> int:
-        return len(self.data.target) + (len(self.prior.target) if self.prior else 0)
+        return self.data_rows + (len(self.prior.target) if self.prior else 0)
 
     @cached_property
     def row_factors(self) -> Array:
@@ -159,9 +193,9 @@ class Objective:
         """The last axis, block by block."""
         return [rows[..., part] for part in self._parts]
 
-    def perturbed(self, noise: Array) -> Array:
+    def perturbed(self, noise: Array, centre: Array | None = None) -> Array:
         """The data for each row of standard normal noise. These doubles define the draw."""
-        data = np.tile(self.centre, (len(noise), 1))
+        data = np.tile(self.centre if centre is None else centre, (len(noise), 1))
         for (weight, block), part in zip(self.blocks, self._parts, strict=True):
             if part.start < self.random_rows:
                 colored = block.noise.color(noise[:, part])
@@ -187,11 +221,11 @@ class Objective:
 
     @property
     def matrix_free(self) -> bool:
-        return isinstance(self.data.matrix, LinearOperator)
+        return any(isinstance(block.matrix, LinearOperator) for block in self.likelihoods)
 
     def require_matrix(self, purpose: str) -> None:
         if self.matrix_free:
-            rows, columns = self.data.matrix.shape
+            rows, columns = self.data_rows, self.n
             raise TooLargeError(
                 f"A is a {rows} × {columns} operator, and {purpose} needs a matrix; operators of "
                 f"up to {OPERATOR_LIMIT:,} entries are turned into one. Use solver='active-set', "
@@ -206,7 +240,7 @@ class Objective:
         if self.matrix_free:
             return _stacked_operator(parts, self.row_factors)
         matrix = parts[0] if len(parts) == 1 else compact(stack(parts))
-        return matrix if self.weights == (1.0, 1.0) else scale_rows(self.row_factors, matrix)
+        return matrix if set(self.block_weights) == {1} else scale_rows(self.row_factors, matrix)
 
     @cached_property
     def lifted(self) -> Matrix:
@@ -246,19 +280,6 @@ class Objective:
         residual = (apply(self.matrix, x) - y)[..., : self.random_rows]
         return 0.5 * np.sum(residual**2, axis=-1) + self.strength * self.function.penalty(x)
 
-    @cached_property
-    def fingerprint(self) -> str:
-        """A digest of everything that a draw depends on, apart from the seed and the solver."""
-        items: list[Any] = [self.grid.shape, self.grid.order, self.function.names]
-        for _, block in self.blocks:
-            items += [block.matrix, block.target, 1.0 if block in self.fixed else block.level]
-        for piece in self.function.pieces:
-            items += _piece_items(piece)
-        digest = hashlib.sha256()
-        for item in items:
-            digest.update(_as_bytes(item))
-        return digest.hexdigest()
-
 
 def objective_of(model: Any, name: str = "model") -> Objective:
     """The objective behind a `Posterior` or a `RegularizedGaussian`."""
@@ -273,9 +294,13 @@ def _scaled(values: Array, factor: float) -> Array:
 
 
 def _tabulated(objective: Objective) -> Objective:
-    data = objective.data
-    block = Block.of(tabulate(data.source, objective.grid), data.centre, data.noise)
-    return Objective.build(block, objective.prior, objective.function, objective.grid)
+    data = [
+        replace(block.rows, matrix=tabulate(block.source, objective.grid))
+        if isinstance(block.source, LinearOperator)
+        else block.rows
+        for block in objective.likelihoods
+    ]
+    return objective.rebuilt(data, objective.function)
 
 
 def _probe(size: int) -> Array:
@@ -302,20 +327,3 @@ def _stacked_operator(parts: list[Matrix], factors: Array) -> LinearOperator:
 
     shape = (int(ends[-1]), parts[0].shape[1])
     return LinearOperator(shape, matvec=forward, rmatvec=adjoint, dtype=np.float64)
-
-
-def _piece_items(piece: Piece) -> list[Any]:
-    if isinstance(piece, Opaque):
-        return piece.description()
-    return [type(piece).__name__, *(getattr(piece, item.name) for item in fields(piece))]
-
-
-def _as_bytes(item: Any) -> bytes:
-    if isinstance(item, LinearOperator):
-        item = item @ _probe(item.shape[1])
-    if sp.issparse(item):
-        item = sp.csr_array(item).sorted_indices()
-        return b"".join(_as_bytes(part) for part in (item.indptr, item.indices, item.data))
-    if isinstance(item, np.ndarray):
-        return repr(item.shape).encode() + (item + 0.0).astype("<f8").tobytes()
-    return repr(item).encode()

@@ -10,6 +10,7 @@ LAYERS = [
     {"geometry"},
     {"terms"},
     {"objective"},
+    {"digest"},
     {"proof"},
     {"solvers"},
     {"results"},

@@ -35,7 +35,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         text = (module.__doc__ or "").partition(": ")[2]
         command = commands.add_parser(name, help=text, description=text)
         module.add_arguments(command)
-        command.set_defaults(run=module.run)
+        command.set_defaults(run=module.run, usage_error=command.error)
     options = parser.parse_args(arguments)
     try:
         with warnings.catch_warnings():

@@ -4,12 +4,12 @@ import os
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import scipy.io
 import scipy.sparse as sp
 
 from regcvx.errors import FileFormatError
-from regcvx.results.files import atomic
+from regcvx.inputs.archives import Archive
+from regcvx.results.atomic import atomic
 
 PICTURES = (".png", ".pdf", ".svg")
 
@@ -42,11 +42,8 @@ class Variables:
             if self.matlab:
                 return scipy.io.loadmat(self.path, variable_names=[name], spmatrix=False)[name]
             with self.path.open("rb") as file:
-                if file.read(2) != b"PK":
-                    raise ValueError("it is not an .npz archive")
-                file.seek(0)
-                with np.load(file, allow_pickle=False) as archive:
-                    return list(archive) if name is None else archive[name]
+                archive = Archive(file)
+                return archive.names if name is None else archive[name]
         except Exception as error:  # a damaged file can fail anywhere in SciPy, zlib or zipfile
             what = self.path if name is None else f"{name} in {self.path}"
             raise FileFormatError(f"can't read {what}: {error}") from None

@@ -15,7 +15,8 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("problem", type=Path, help="a .mat (up to v7) or .npz file")
     add("--matrix", default="A", metavar="NAME", help="the variable that holds A (default: A)")
     add("--data", default="b", metavar="NAME", help="the variable that holds b (default: b)")
-    add("--noise-precision", required=True, metavar="VALUE", help="a number, or a variable's name")
+    add("--noise-precision", metavar="VALUE", help="a number, or a variable's name")
+    add("--missing", choices=("raise", "drop"), default="raise", help="what to do with NaN data")
     add("--shape", type=int, nargs="+", metavar="N", help="of x, if it is an image")
     add("--order", choices=("C", "F"), help="of the pixels (default: F for .mat, C for .npz)")
     add = parser.add_argument_group("terms, which add up").add_argument
@@ -28,6 +29,11 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--monotone", choices=("increasing", "decreasing"))
     add("--simplex", type=float, metavar="TOTAL", help="x >= 0, summing to TOTAL")
     add("--prior-precision", type=float, metavar="VALUE", help="a Gaussian prior around 0")
+    add(
+        "--tune",
+        action="store_true",
+        help="scale the penalties to suit the data, and without --noise-precision estimate that too",
+    )
     add = parser.add_argument_group("sampling").add_argument
     add("--draws", type=int, default=100, help="how many (default: 100)")
     add("--seed", type=int, help="by default a random one, which is recorded")
@@ -44,11 +50,13 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> None:
+    if options.noise_precision is None and not options.tune:
+        options.usage_error("the following arguments are required: --noise-precision (or --tune)")
     _check_paths(options)
     solver, regularizer = _solver(options), _regularizer(options)
     variables = Variables(options.problem)
     try:
-        precision: Any = float(options.noise_precision)
+        precision: Any = 1.0 if options.noise_precision is None else float(options.noise_precision)
     except ValueError:
         precision = variables.get(options.noise_precision, "--noise-precision")
     delta = options.prior_precision
@@ -60,7 +68,15 @@ def run(options: Namespace) -> None:
         prior=None if delta is None else rc.GaussianPrior(delta),
         shape=options.shape,
         order=options.order or ("F" if variables.matlab else "C"),
+        missing=options.missing,
     )
+    if options.tune:
+        tuned = rc.tune(
+            posterior, estimate_noise=options.noise_precision is None, progress=not options.quiet
+        )
+        posterior = tuned.posterior
+        if not options.quiet:
+            print(tuned.summary())
     samples = posterior.sample(
         options.draws,
         seed=options.seed,

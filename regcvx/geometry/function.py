@@ -1,13 +1,23 @@
 """A regularizer on a given grid: its pieces and its value."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from regcvx.geometry.pieces import Maxima, Norms, Opaque, Piece, Sphere
 from regcvx.inputs.arrays import Array
 from regcvx.inputs.matrices import apply
+
+
+class Written(NamedTuple):
+    """A piece as the user wrote it. `probed` says that its matrix came from an operator."""
+
+    name: str
+    piece: Piece
+    weight: float
+    probed: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +31,7 @@ class Function:
     given: tuple[Piece, ...]
     weights: tuple[float, ...]
     description: str
+    written: tuple[Written, ...]
 
     @cached_property
     def pieces(self) -> tuple[Piece, ...]:
@@ -37,6 +48,12 @@ class Function:
     @cached_property
     def maxima(self) -> list[Maxima]:
         return [piece for piece in self.pieces if isinstance(piece, Maxima)]
+
+    def constraints(self) -> "Function":
+        """Without its penalties."""
+        kept = [k for k, piece in enumerate(self.given) if piece.hard]
+        names, given = (tuple(values[k] for k in kept) for values in (self.names, self.given))
+        return replace(self, names=names, given=given, weights=(1.0,) * len(kept))
 
     def terms_with(self, *kinds: type) -> list[str]:
         """The names of the terms that have a piece of one of these kinds."""

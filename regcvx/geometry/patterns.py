@@ -59,9 +59,14 @@ class Patterns:
             self._template[places] = fixed
         self._slots, self._picks = np.concatenate(slots), np.concatenate(picks)
         self._count = row
+        self._same = total == row and all(
+            np.array_equal(v, np.arange(row)) for v in (self._slots, self._picks)
+        )
 
     def of(self, signs: Array) -> Array:
         """The signs as a `Face` lists them."""
+        if self._same:
+            return signs
         pattern = np.tile(self._template, (*signs.shape[:-1], 1))
         pattern[..., self._slots] = signs[..., self._picks]
         return pattern
@@ -69,10 +74,10 @@ class Patterns:
     def face(self, signs: Array, dimension: int) -> Face:
         return Face._from_pattern(self.layout, self.of(signs), dimension)
 
-    def signs_of(self, face: Face) -> Array:
-        """The inverse of `face`, for a polyhedral f."""
+    def signs_of(self, pattern: Array) -> Array:
+        """The inverse of `of`, but for a group's later rows."""
         signs = np.zeros(self._count, dtype=np.int8)
-        signs[self._picks] = np.frombuffer(face._pattern, dtype=np.int8)[self._slots]
+        signs[self._picks] = pattern[self._slots]
         return signs
 
     def places(self) -> Array:

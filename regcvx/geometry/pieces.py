@@ -29,6 +29,11 @@ class Piece:
     matrix: Matrix
     offset: Array
 
+    @property
+    def hard(self) -> bool:
+        """Whether it is a constraint."""
+        return False
+
     def scaled(self, weight: float) -> Self:
         """The piece times a number ≥ 0. Constraints stay as they are, even at 0."""
         return self
@@ -169,6 +174,10 @@ class Sphere(Piece):
 
     radius: float
 
+    @property
+    def hard(self) -> bool:
+        return True
+
     def violation(self, t: Array) -> Array:
         return np.maximum(np.linalg.norm(t, axis=-1) - self.radius, 0.0)
 
@@ -199,6 +208,6 @@ class Opaque(Piece):
         """A CVXPY penalty and CVXPY constraints: the piece at `unit` × t."""
         raise NotImplementedError
 
-    def description(self) -> list[Any]:
+    def description(self, first_version: bool = False) -> list[Any]:
         """What the piece computes, for the model's digest."""
         raise NotImplementedError

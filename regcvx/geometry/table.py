@@ -238,6 +238,9 @@ class Table:
         parts += [values[index] for index, piece in pieces if isinstance(piece, Sphere)]
         return np.concatenate([np.zeros(0), *parts])
 
+    def signs_of(self, pattern: Array) -> Array:
+        return self.groups.join(self.patterns.signs_of(pattern))
+
     def links(self) -> Array:
         """What a 0 in a pattern says of x: rows (place in the pattern, entry, other entry, kind).
 

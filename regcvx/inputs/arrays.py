@@ -52,6 +52,39 @@ def as_array(name: str, value: Any, *, infinite: bool = False) -> Array:
     return array
 
 
+def as_gappy(name: str, value: Any, *, real: bool = False) -> Array:
+    """Real or complex numbers of any shape, with NaN for each that is missing, NA, None or masked."""
+    if sp.issparse(value):
+        value = value.toarray()
+    try:
+        parts = value if isinstance(value, list | tuple) else [value]
+        masked = any(np.ma.isMaskedArray(part) for part in parts)
+        raw = np.ma.asarray(value) if masked else np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
+    if raw.dtype.kind == "O":
+        items = [
+            np.nan if item is None or type(item).__name__ == "NAType" else item for item in raw.flat
+        ]
+        if all(isinstance(item, numbers.Complex | np.bool_) for item in items):
+            complex_ = any(not isinstance(item, numbers.Real | np.bool_) for item in items)
+            raw = np.array(items, dtype=complex if complex_ else float).reshape(raw.shape)
+    if raw.dtype.kind not in "biufc":
+        raise TypeError(
+            f"{name} must hold real numbers{' or complex ones' * (not real)}, got {value!r:.60}"
+        )
+    if real and raw.dtype.kind == "c":
+        raise TypeError(f"{name} must be real, got complex values")
+    array = np.array(
+        np.ma.getdata(raw), dtype=complex if raw.dtype.kind == "c" else float, order="C"
+    )
+    if masked:
+        array[np.ma.getmaskarray(raw)] = np.nan
+    if np.any(np.isinf(array) & ~np.isnan(array)):
+        raise ValueError(f"{name} must be finite, but contains infinity")
+    return array
+
+
 def as_vector(name: str, value: Any, size: int | None = None) -> Array:
     """A vector, which may come as a row or a column."""
     array = as_array(name, value)
@@ -90,10 +123,12 @@ def as_points(name: str, value: Any) -> Array:
     return points
 
 
-def broadcast(name: str, value: Any, size: int) -> Array:
+def broadcast(name: str, value: Any, size: int, *, infinite: bool = False) -> Array:
     """A vector of `size` entries, or one number for all of them."""
-    array = as_array(name, value)
-    return np.full(size, array.item()) if array.ndim == 0 else as_vector(name, array, size)
+    array = as_array(name, value, infinite=infinite)
+    if array.ndim:
+        as_vector(name, np.zeros(array.shape), size)
+    return array.ravel() if array.ndim else np.full(size, array.item())
 
 
 def as_number(name: str, value: Any, *, zero: bool = False) -> float:
@@ -156,9 +191,13 @@ def dense(matrix: Matrix) -> Array:
     return np.ascontiguousarray(matrix.toarray() if sp.issparse(matrix) else matrix)
 
 
+def is_operator(value: Any) -> bool:
+    return hasattr(value, "matvec") and hasattr(value, "shape")
+
+
 def as_matrix(name: str, value: Any, *, matrix_free: bool = False) -> Matrix:
     """A matrix. With `matrix_free`, an operator too large to tabulate stays an operator."""
-    if hasattr(value, "matvec") and hasattr(value, "shape"):
+    if is_operator(value):
         return _from_operator(name, value, matrix_free)
     matrix = value if sp.issparse(value) else as_array(name, value)
     if matrix.ndim != 2 or 0 in matrix.shape:
@@ -231,12 +270,15 @@ class Grid:
         array = as_array(name, value, infinite=infinite)
         if fill and array.size == 1:
             return np.full(self.size, array.item())
+        self.check(name, array)
+        return array.ravel(self.order)
+
+    def check(self, name: str, array: Array) -> None:
         if array.shape != self.shape and (array.size != self.size or np.squeeze(array).ndim > 1):
             raise ValueError(
                 f"{name} must have the model's shape {self.shape} or be a vector of "
                 f"{self.size} entries, got shape {array.shape}"
             )
-        return array.ravel(self.order)
 
     def unflatten(self, x: Array) -> Array:
         """Give the last axis the model's shape, without a copy."""

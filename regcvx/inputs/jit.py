@@ -17,8 +17,8 @@ class Kernel:
 
         scope = self.function.__globals__
         for name in self.function.__code__.co_names:  # a kernel must see those that it calls
-            if isinstance(scope.get(name), Kernel):
-                scope[name] = scope[name].compiled
+            if isinstance(callee := scope.get(name), Kernel):
+                scope[name] = callee.compiled
         try:
             return njit(cache=True, **self.options)(self.function)
         except RuntimeError:  # a read-only installation and home, as in some containers

@@ -10,6 +10,7 @@ from scipy.sparse.linalg import splu
 from regcvx.inputs.arrays import Array, Grid, Matrix, dense
 
 _THIN_FROM, _THIN = 300, 0.1  # the size and the share of nonzeros at which sparse LU wins
+_BLAS_SPEEDUP = 100  # of a dense product over a sparse one, for each multiplication
 _QR_WORK = 1e9  # multiplications: about half a second
 
 
@@ -94,6 +95,15 @@ def gram_entries(matrix: Matrix) -> float:
     if not sp.issparse(matrix):
         return full
     return min(full, float(np.sum(np.diff(sp.csr_array(matrix).indptr).astype(float) ** 2)))
+
+
+def gram_of(matrix: Matrix) -> Matrix:
+    """MᵀM; by a dense product if that is faster."""
+    if sp.issparse(matrix):
+        work = np.sum(np.diff(sp.csr_array(matrix).indptr).astype(float) ** 2)
+        if work * _BLAS_SPEEDUP > matrix.shape[0] * float(matrix.shape[1]) ** 2:
+            matrix = dense(matrix)
+    return matrix.T @ matrix
 
 
 def symmetric_lu(matrix: Matrix) -> Matrix:

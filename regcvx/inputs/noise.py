@@ -1,6 +1,6 @@
 """Turning Gaussian noise, given by a covariance or a precision, into standard noise."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -28,9 +28,21 @@ class Whitener:
     given: Matrix
     covariance: bool = False
     level: float = 1.0
+    derived: bool = False  # `given` was computed from the user's, and rounds as the machine does
 
     def __getstate__(self) -> dict[str, Any]:
         return {item.name: getattr(self, item.name) for item in fields(self)}
+
+    def at_level(self, level: float) -> "Whitener":
+        """With this precision in place of one number, or as a multiple of any other."""
+        size = self.root.shape[0]
+        if self.given.shape == (1,):
+            return whitener("noise_precision", level, size)
+        scaled = self.given / level if self.covariance else self.given * level
+        return replace(
+            whitener("noise_precision", scaled, size, covariance=self.covariance),
+            derived=self.derived,
+        )
 
     def whiten_matrix(self, matrix: Matrix) -> Matrix:
         if isinstance(matrix, LinearOperator):
@@ -56,6 +68,65 @@ class Whitener:
         if sp.issparse(self.root):
             return np.array([self._inverse.solve(row) for row in noise])
         return np.matmul(self._inverse, np.ascontiguousarray(noise)[:, :, None])[:, :, 0]
+
+
+def one_of(**given: Any) -> tuple[str, Any]:
+    """The name and the value of the one argument that isn't None."""
+    found = [(name, value) for name, value in given.items() if value is not None]
+    if len(found) != 1:
+        raise ValueError(f"give exactly one of {' and '.join(given)}")
+    return found[0]
+
+
+def _is_matrix(value: Any, size: int) -> bool:
+    return bool(value.shape == (size, size) and size > 1)
+
+
+def weightless(precision: Any, size: int) -> Array:
+    """Which data have a precision of 0, and so say nothing."""
+    if _is_matrix(precision, size):
+        return np.asarray(abs(precision).sum(axis=0) + abs(precision).sum(axis=1) == 0).ravel()
+    values = (
+        dense(precision).ravel()
+        if min(precision.shape, default=1) == 1 or precision.ndim == 1
+        else []
+    )
+    return np.equal(values, 0) if len(values) == size > 1 else np.zeros(size, dtype=bool)
+
+
+def noise_of_kept(name: str, value: Any, kept: Array, twice: bool) -> Whitener:
+    """The noise of the `kept` data alone; `twice` gives it to real and to imaginary parts."""
+    size, covariance, derived = len(kept), name == "noise_cov", False
+    if _is_matrix(value, size):
+        value = sp.csr_array(value) if sp.issparse(value) else value
+        if not (covariance or kept.all()):
+            value, derived = _marginal(name, value, kept)
+        elif not kept.all():
+            value = value[kept][:, kept]
+        value = sp.block_diag([value, value], format="csr") if twice else value
+    elif value.ndim < 2 or min(value.shape) == 1:
+        value = dense(value).ravel() if value.ndim else value
+        if value.size not in (1, size):
+            raise ValueError(f"{name} must be one number or {size} of them, got {value.size}")
+        value = np.tile(value[kept], 1 + twice) if value.size > 1 else value
+    else:
+        raise ValueError(f"{name} must be {size} × {size}, got shape {value.shape}")
+    return replace(
+        whitener(name, value, int(kept.sum()) * (1 + twice), covariance=covariance), derived=derived
+    )
+
+
+def _marginal(name: str, precision: Matrix, kept: Array) -> tuple[Matrix, bool]:
+    """The precision of some of the data is a Schur complement; and whether it took any arithmetic."""
+    gone, rows = ~kept & ~weightless(precision, len(kept)), precision[kept]
+    coupling = sp.csr_array(rows[:, gone])
+    if not coupling.count_nonzero():
+        return rows[:, kept], False
+    root = whitener(name, precision[gone][:, gone], int(gone.sum())).root
+    touched = np.flatnonzero(np.diff(coupling.indptr))
+    half = splu(sp.csc_array(root.T)).solve(coupling[touched].toarray().T)
+    spread = sp.csr_array(half) @ sp.eye_array(rows.shape[0], format="csr")[touched]
+    return rows[:, kept] - spread.T @ spread, True
 
 
 def checked_spread(name: str, value: Any, layout: Grid | None = None) -> Any:

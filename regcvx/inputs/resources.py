@@ -1,9 +1,11 @@
 """The machine's limits: memory and BLAS threads."""
 
 import os
-from contextlib import AbstractContextManager, suppress
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from functools import cache
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS before the controller looks for libraries)
@@ -11,7 +13,9 @@ from threadpoolctl import ThreadpoolController
 
 from regcvx.errors import TooLargeError
 
-_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_LIMIT_FILES = {"cgroup2": "memory.max", "cgroup": "memory.limit_in_bytes"}
+_LOCK = threading.Lock()
+_LIMITS: list[Any] = []  # one for each `one_thread` that is open, in any thread
 
 
 @cache
@@ -19,27 +23,67 @@ def _controller() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def one_thread() -> AbstractContextManager[Any]:
-    """Run BLAS on one thread: its rounding depends on the thread count, and draws must not."""
-    return _controller().limit(limits=1, user_api="blas")
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """Run BLAS on one thread: its rounding depends on the thread count, and draws must not.
+
+    The limit is the whole process's, so the last thread to leave restores what the first one found.
+    """
+    with _LOCK:
+        limit = _controller().limit(limits=1, user_api="blas")
+        _LIMITS.append(_LIMITS[0] if _LIMITS else limit)
+    try:
+        yield
+    finally:
+        with _LOCK:
+            first = _LIMITS.pop()
+            if not _LIMITS:
+                first.restore_original_limits()
+
+
+def cgroup_limits(root: Path = Path("/")) -> Iterator[int]:
+    """The memory limits of this process's control groups, and of all their parents."""
+    own = {"cgroup2": "/", "cgroup": "/"}
+    mounts = [("cgroup2", "/", "/sys/fs/cgroup"), ("cgroup", "/", "/sys/fs/cgroup/memory")]
+    with suppress(OSError, ValueError):
+        for line in (root / "proc/self/cgroup").read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            if not controllers or "memory" in controllers.split(","):
+                own["cgroup" if controllers else "cgroup2"] = group
+    with suppress(OSError, ValueError, IndexError):
+        for line in (root / "proc/self/mountinfo").read_text().splitlines():
+            place, (kind, *_) = line.split()[3:5], line.partition(" - ")[2].split()
+            mounts += [(kind, place[0], place[1])] * (kind in own)
+    for kind, top, folder in mounts:
+        group_path = PurePosixPath(own[kind])  # a container mounts only its own part of the tree
+        below = group_path.relative_to(top) if group_path.is_relative_to(top) else PurePosixPath()
+        for level in (below, *below.parents):
+            with suppress(OSError, ValueError):
+                yield int((root / folder.lstrip("/") / level / _LIMIT_FILES[kind]).read_text())
 
 
 @cache
-def memory_limit() -> float:
-    """The bytes of memory in this machine or container; infinite where the system doesn't say."""
-    limits = [float("inf")]
+def _machine_limit() -> float:
+    limits = [float("inf"), *cgroup_limits()]
     with suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    for path in _CGROUP_LIMITS:
-        with suppress(ValueError, OSError):
-            limits.append(int(Path(path).read_text()))
     return min(limits)
+
+
+def memory_limit() -> float:
+    """The bytes that this process may use; infinite where the system doesn't say."""
+    with suppress(ImportError):  # Windows has no such limits
+        import resource
+
+        if (space := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
+            return min(_machine_limit(), space)
+    return _machine_limit()
 
 
 def require_memory(size: float, what: str, advice: str) -> None:
     """Refuse a request that can't fit, before any of it is allocated."""
     if size > memory_limit():
         raise TooLargeError(
-            f"{what} would need about {size / 1e9:,.1f} GB of memory, and this machine has "
+            f"{what} would need about {size / 1e9:,.1f} GB of memory, and this process may use "
             f"{memory_limit() / 1e9:,.1f} GB; {advice}"
         )

@@ -10,7 +10,7 @@ part after those is its radius. An axis of length 1 is repeated.
 
 import numpy as np
 
-from regcvx.inputs.arrays import Array
+from regcvx.inputs.arrays import EPS, Array
 from regcvx.inputs.jit import fma, jit
 
 _BLOCK = 256  # entries that are summed side by side, within the fastest cache
@@ -39,15 +39,6 @@ def _absorb(sums: Array, width: int, a: Array, x: Array, level: int) -> None:
     if level >= last:
         for i in range(width):
             sums[last, i] += abs(a[0, i] * x[0, i]) + _underflow(a[0, i], x[0, i])
-        return
-    if level == last - 2:  # the usual case, in one pass
-        for i in range(width):
-            left, right = a[0, i], x[0, i]
-            product = left * right
-            sums[level, i], carry = _two_sum(sums[level, i], product)
-            total, first = _two_sum(sums[level + 1, i], carry)
-            sums[level + 1, i], second = _two_sum(total, fma(left, right, -product))
-            sums[last, i] += abs(first) + abs(second) + _underflow(left, right)
         return
     for i in range(width):  # x's other two rows carry the errors from limb to limb
         left, right = a[0, i], x[0, i]
@@ -109,25 +100,41 @@ def add_entrywise(total: Array, a: Array, a_limbs: int, x: Array, limbs: int) ->
 
 
 @jit()
-def add_dense(total: Array, columns: Array, x: Array, limbs: int) -> None:
-    """`columns` is the matrix transposed."""
+def _usual_column(high: Array, low: Array, lost: Array, a: Array, x: float, radius: float) -> None:
+    """`_absorb` in one pass, for two limbs and an x of one. The second limb's sums just round."""
+    for i in range(len(a)):
+        product = a[i] * x
+        high[i], carry = _two_sum(high[i], product)
+        carry += fma(a[i], x, -product)
+        low[i] += carry
+        lost[i] += fma(abs(a[i]), radius, EPS * (abs(carry) + abs(low[i])))
+
+
+@jit()
+def add_dense(total: Array, columns: Array, smallest: float, x: Array, limbs: int) -> None:
+    """`columns` is the matrix transposed, and `smallest` its smallest entry that isn't 0."""
     sums, left, right = _buffers(total)
     for problem in range(len(total)):
         own = x[problem % len(x)]
+        if len(sums) == 3 and limbs == 1:
+            high, low, lost = total[problem, 0], total[problem, 1], total[problem, 2]
+            underflow = 0.0
+            for j in range(len(columns)):
+                radius = own[1, j] if len(own) > 1 else 0.0
+                if own[0, j] != 0 or radius != 0:
+                    _usual_column(high, low, lost, columns[j], own[0, j], radius)
+                    underflow += _underflow(smallest, own[0, j]) + _underflow(smallest, radius)
+            lost += underflow
+            continue
         for start in range(0, total.shape[2], _BLOCK):
             width = min(_BLOCK, total.shape[2] - start)
             _exchange(sums, total[problem], start, width, False)
             for j in range(len(columns)):
-                fetched, column = False, columns[j, start : start + width]
                 for k in range(len(own)):
-                    value = own[k, j]
-                    if value != 0:
-                        if not fetched:
-                            for i in range(width):
-                                left[0, i] = column[i]
-                            fetched = True
+                    if own[k, j] != 0:
+                        column, right[0, :width] = columns[j, start : start + width], own[k, j]
                         for i in range(width):
-                            right[0, i] = value
+                            left[0, i] = column[i]
                         _absorb(sums, width, left, right, k if k < limbs else len(sums))
             _exchange(sums, total[problem], start, width, True)
 

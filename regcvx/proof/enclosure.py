@@ -94,7 +94,8 @@ class Linear:
             index = (np.asarray(part, dtype=np.int64) for part in (matrix.indptr, matrix.indices))
             self._add, self._arrays = add_sparse, (*index, matrix.data.astype(float, copy=False))
         else:
-            self._add, self._arrays = add_dense, (np.ascontiguousarray(matrix.T),)
+            smallest = float(np.min(np.abs(matrix), where=matrix != 0, initial=np.inf))
+            self._add, self._arrays = add_dense, (np.ascontiguousarray(matrix.T), smallest)
 
     def add(self, parts: Array, x: Enclosure) -> None:
         self._add(parts, *self._arrays, x.parts, x.limbs)

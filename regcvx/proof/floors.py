@@ -10,7 +10,14 @@ import scipy.sparse as sp
 
 from regcvx.inputs.arrays import EPS, Array, Matrix, compact, dense
 from regcvx.inputs.jit import jit
-from regcvx.inputs.matrices import gram_entries, scale_columns, scale_rows, symmetric_lu, thin
+from regcvx.inputs.matrices import (
+    gram_entries,
+    gram_of,
+    scale_columns,
+    scale_rows,
+    symmetric_lu,
+    thin,
+)
 from regcvx.inputs.resources import memory_limit
 
 SPARE_ROUNDINGS = 16  # for square roots, scalings and the shift, beside those of the sums
@@ -56,7 +63,7 @@ def _in_doubles(left: Matrix, right: Matrix, weights: Array, metric: Array) -> f
     error = terms * EPS * largest + _UNDERFLOW
     if not np.isfinite(error) or 32.0 * gram_entries(rows) > memory_limit():
         return 0.0
-    return definite_floor(rows.T @ rows, error)
+    return definite_floor(gram_of(rows), error)
 
 
 def definite_floor(gram: Matrix, error: float) -> float:

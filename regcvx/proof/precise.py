@@ -95,6 +95,9 @@ def _middle(ball: Any) -> Any:
     return arf(ball.mid().man_exp())
 
 
+midpoints = np.frompyfunc(_middle, 1, 1)
+
+
 def _to_flint(matrix: Array) -> Any:
     return arb_mat(*matrix.shape, [arb(value) for value in matrix.flat])
 

@@ -51,14 +51,15 @@ class Misfit:
             if depth not in self._precisions:
                 top, bottom = (np.ones(1), given) if self.noise.covariance else (given, np.ones(1))
                 self._precisions[depth] = quotient(depth, top, bottom)
-            return total(depth, (self._precisions[depth], residual))
+            unit = given.size == 1 and given[0] == 1
+            return residual if unit else total(depth, (self._precisions[depth], residual))
         if not self.noise.covariance:
             return total(depth, (self._given, residual))
         root, sizes = self.noise.root, np.sqrt(given.diagonal())
         found, left = Enclosure.of(0 * residual.middle), residual
         going = np.ones((len(left.parts), 1), dtype=bool)
         for _ in range(_SOLVE_STEPS * depth):
-            step = np.array([root.T @ (root @ row) for row in left.middle]) * going
+            step = (root.T @ (root @ left.middle[..., None]))[..., 0] * going  # row by row
             found = total(depth, (1.0, found), (1.0, step)).centre()
             before, left = (
                 left,

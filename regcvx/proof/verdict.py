@@ -81,7 +81,7 @@ def prove(objective: Objective, data: Array, signs: Array, x: Array, witness: Wi
         found = conditions(objective, data, signs, witness)
         face = stiffness(objective, signs, witness, found)
         bounds = _bounds(objective, signs, found, face)
-        distance = _entrywise(statement, face, bounds, bounds.point)
+        distance = _entrywise(statement, face, bounds.pins, bounds.point)
         well_formed = ~table.forbidden(signs) & (signs == table.groups.join(np.sign(signs)))
         # A group that might vanish has no bound on its gradient, which `valid` has seen.
         keeps_sign = found.values.least(signs) > _row_changes(objective, found, distance)
@@ -114,7 +114,7 @@ def _times(factor: Array | float, size: Array) -> Array:
 
 def _bounds(objective: Objective, signs: Array, found: Conditions, face: Stiffness) -> _Bounds:
     statement, table, curved = Statement.of(objective), objective.table, found.curved
-    weights = [weight for weight, _ in objective.blocks]
+    weights = objective.block_weights
     # The curvature of groups and balls doesn't grow with the blocks' weights.
     mu = face.curvature * min(*weights, 1.0 if curved else np.inf) / _UP
     highest, tau, width = max(weights) * statement.highest, face.independence, statement.scale_norm
@@ -131,8 +131,10 @@ def _bounds(objective: Objective, signs: Array, found: Conditions, face: Stiffne
     hull = (pins + (gap + allowance + rank * pins) / tau) * _UP
 
     def variation(reach: Array) -> float:
-        distance = np.where(face.labels >= 0, reach[:, None], pins[:, None]) / statement.scale
-        return curved.variation(_row_changes(objective, found, distance)[0]) if curved else 0.0
+        if not curved:
+            return 0.0
+        distance = _entrywise(statement, face, pins, reach)
+        return curved.variation(_row_changes(objective, found, distance)[0])
 
     pull = (force + allowance + _times(highest, hull) + variation(hull)) * _UP
     point = (hull + pull / mu) * _UP
@@ -144,14 +146,14 @@ def _bounds(objective: Objective, signs: Array, found: Conditions, face: Stiffne
         second = np.sum(bending[balls] / face.lengths[table.rows + balls]) * _UP
         valid &= second * point * np.maximum(general, point) <= allowance
     if curved and face.bend < np.inf:
-        distance = _entrywise(statement, face, bounds, point)
+        distance = _entrywise(statement, face, bounds.pins, point)
         valid &= curved.turn(_row_changes(objective, found, distance)[0]) <= face.bend
     return bounds
 
 
-def _entrywise(statement: Statement, face: Stiffness, bounds: _Bounds, reach: Array) -> Array:
+def _entrywise(statement: Statement, face: Stiffness, pins: Array, reach: Array) -> Array:
     """From a norm to each entry. A pinned one moves only to meet its pin."""
-    return np.where(face.labels >= 0, reach[:, None], bounds.pins[:, None]) / statement.scale
+    return np.where(face.labels >= 0, reach[:, None], pins[:, None]) / statement.scale
 
 
 def _row_changes(objective: Objective, found: Conditions, distance: Array) -> Array:
@@ -175,7 +177,7 @@ def _drift(
     drift = np.where(cycles, 3 * bounds.pins / statement.scale.min(), 0.0)
     if rest.any():  # a move within the hull leaves such a row as it is, unless it is a ball
         reach = bounds.point if rest[:, table.rows :].any() else bounds.hull
-        changes = _row_changes(objective, found, _entrywise(statement, face, bounds, reach))
+        changes = _row_changes(objective, found, _entrywise(statement, face, bounds.pins, reach))
         drift += np.max(found.values.reach + changes, axis=1, where=rest, initial=0.0)
     return drift
 
@@ -217,7 +219,7 @@ def _smallest_scales(objective: Objective, data: Array) -> tuple[float, float]:
     pulls = np.abs(objective.whiten(data)) @ objective.absolute
     slopes = np.abs(np.concatenate([table.lower, table.upper, table.cost, table.groups.weights]))
     forces = np.append(pulls, objective.strength * slopes)
-    heaviest = max(weight for weight, _ in objective.blocks) * scale.max() ** 2
+    heaviest = max(objective.block_weights) * scale.max() ** 2
     lengths = np.concatenate(
         [forces / heaviest, np.abs(table.offset), [b.radius for b in table.balls]]
     )

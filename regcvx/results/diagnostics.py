@@ -1,29 +1,34 @@
 """The bridge to ArviZ, an optional extra, in its 0.x and its 1.x interface."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 
+from regcvx.errors import quietly
 from regcvx.inputs.arrays import Array
 
 
 def _arviz() -> Any:
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", FutureWarning)  # 0.23 announces 1.0 on import
+        with quietly(FutureWarning):  # 0.23 announces 1.0 on import
             import arviz
     except ImportError:
         raise ImportError("this needs ArviZ: install regcvx's extra, 'regcvx[arviz]'") from None
     return arviz
 
 
-def to_arviz(posterior: dict[str, Array], sample_stats: dict[str, Array]) -> Any:
-    """Every array has leading axes (chains, draws)."""
+def to_arviz(
+    posterior: dict[str, Array], sample_stats: dict[str, Array], labels: dict[str, tuple[str, Any]]
+) -> Any:
+    """Every array has leading axes (chains, draws). `labels` names a third, and its entries."""
+    axes = {
+        "coords": dict(labels.values()),
+        "dims": {name: [axis] for name, (axis, _) in labels.items()},
+    }
     arviz, groups = _arviz(), {"posterior": posterior, "sample_stats": sample_stats}
     if arviz.__version__.startswith("0."):
-        return arviz.from_dict(**groups)
-    return arviz.from_dict(groups)
+        return arviz.from_dict(**groups, **axes)
+    return arviz.from_dict(groups, **axes)
 
 
 def convergence(trace: Array) -> dict[str, float]:

@@ -6,9 +6,13 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from regcvx.errors import UncertifiedWarning, warn
+from regcvx.errors import UncertifiedWarning, quietly, warn
 from regcvx.geometry.face import BOUND, FLAT, ZERO, Face, Layout, split_pattern
 from regcvx.inputs.arrays import Array, Grid, Order, as_count, as_level
+from regcvx.inputs.labels import Names
+
+HYPERPARAMETERS = ("noise_precision", "prior_precision", "strength")
+MOST_NAMES = 40  # that fit on a screen, or along an axis
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -24,6 +28,7 @@ class Draws:
     seed: int
     settings: dict[str, Any]
     versions: dict[str, str]
+    names: Names | None = None
     _pattern: Array
     _layout: Layout
     _links: Array
@@ -131,6 +136,39 @@ class Draws:
             links = np.delete(links, first, axis=0)
         return grid.unflatten(events)
 
+    def _statistics(self, level: float) -> dict[str, Array]:
+        """Columns, with a row for each entry of x in the model's order."""
+        lower, upper = self.credible_interval(level)
+        with quietly(UncertifiedWarning):  # the run has said so already
+            zero = self.zero_probability()
+        columns = {
+            "mean": self.mean(),
+            "median": self.median(),
+            "lower": lower,
+            "upper": upper,
+            "zero_probability": zero,
+        }
+        return {name: values.ravel(self.order) for name, values in columns.items()}
+
+    def _named_lines(self) -> list[str]:
+        """A table of the named entries; of many, those that are least often zero."""
+        if self.names is None:
+            return []
+        table, width = self._statistics(0.95), min(max(len(str(name)) for name in self.names), 40)
+        shown = np.sort(np.argsort(table["zero_probability"], kind="stable")[:MOST_NAMES])
+        lines = [
+            "",
+            " " * width
+            + "".join(f"{head:>11}" for head in ("mean", "median", "2.5%", "97.5%", "P(zero)")),
+        ]
+        lines += [
+            f"{self.names[k]!s:{width}}"
+            + "".join(f"{column[k]:11.4g}" for column in table.values())
+            for k in shown
+        ]
+        rest = len(self.names) - len(shown)
+        return lines + [f"and {rest:,} more, which to_frame() lists"] * bool(rest)
+
     def _summary_lines(self) -> list[str]:
         known = self.face_dimension[self.face_dimension >= 0]
         certified = f"certified       {self.certified.sum()} of {self.certified.size}"
@@ -156,6 +194,11 @@ class Draws:
             f"solver          {self.settings['solver']}, seed {self.seed}",
             certified,
             f"error bound     {'; '.join(bounds) or 'none proved'}",
+            *(
+                [f"violation       up to {gap:.1e} outside a constraint"]
+                if (gap := self.settings.get("violation"))
+                else []
+            ),
             faces,
             f"95% intervals   mean width {width.mean():.3g}, largest {width.max():.3g}",
         ]

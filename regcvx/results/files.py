@@ -1,24 +1,24 @@
 """The versioned .npz format, export to MATLAB, and atomic writes."""
 
 import json
-import os
-import uuid
-from collections.abc import Iterator
-from contextlib import contextmanager
+import math
 from dataclasses import fields
 from functools import cache
 from importlib import metadata
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 
 from regcvx.errors import FileFormatError, TooLargeError
-from regcvx.inputs.arrays import as_path
-from regcvx.results.draws import Draws
+from regcvx.inputs.archives import Archive, check_array
+from regcvx.inputs.arrays import Array, as_count, as_order, as_path
+from regcvx.results.atomic import atomic
+from regcvx.results.draws import HYPERPARAMETERS, Draws
+from regcvx.solvers.solution import check_claims
 
 FORMAT_VERSION = 2
-_IN_HEADER = ("order", "seed", "settings", "versions", "_layout")
+_IN_HEADER = ("order", "seed", "settings", "versions", "names", "_layout")
 
 
 @cache
@@ -30,25 +30,6 @@ def library_versions() -> dict[str, str]:
         except metadata.PackageNotFoundError:
             versions[name] = "unknown"
     return versions
-
-
-@contextmanager
-def atomic(path: Path) -> Iterator[IO[bytes]]:
-    """A file that takes the place of `path` only once it is whole and on disk."""
-    path = path.resolve()
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"can't write {path}: its folder doesn't exist")
-    temporary = path.with_name(f".regcvx-{uuid.uuid4().hex}.part")
-    try:
-        with temporary.open("xb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        if path.exists():
-            temporary.chmod(path.stat().st_mode)
-        temporary.replace(path)
-    finally:
-        temporary.unlink(missing_ok=True)
 
 
 def write_npz(path: Path, arrays: dict[str, Any]) -> None:
@@ -82,6 +63,9 @@ def save_mat(result: Draws, path: Any) -> None:
     public = {k: v for k, v in values.items() if not k.startswith("_") and v is not None}
     lower, upper = result.credible_interval()
     public |= {"seed": str(result.seed), "settings": json.dumps(result.settings)}
+    public |= (
+        {"names": np.array(list(map(str, result.names)), dtype=object)} if result.names else {}
+    )
     public |= {"x_mean": result.mean(), "x_median": result.median()}
     write_mat(as_path("path", path), public | {"x_lower": lower, "x_upper": upper})
 
@@ -95,20 +79,17 @@ def read(path: Any, kinds: dict[str, type[Draws]]) -> Any:
                 f"{path} is a checkpoint: pass it as checkpoint= to the same call"
             )
         try:
-            if not start.startswith(b"PK"):
-                raise ValueError("it is not an .npz archive")
-            file.seek(0)
-            with np.load(file, allow_pickle=False) as archive:
-                return _from_archive(path, archive, kinds)
-        except (FileFormatError, MemoryError):
+            return _from_archive(path, Archive(file), kinds)
+        except (FileFormatError, TooLargeError, MemoryError):
             raise
         except Exception as error:  # a damaged archive can fail in zipfile, zlib, json or NumPy
             raise FileFormatError(
-                f"{path} is damaged, or wasn't saved by regcvx: {error}"
+                f"{path} is damaged, or wasn't saved by regcvx: {error!s:.200}"
             ) from None
 
 
 def _from_archive(path: Path, archive: Any, kinds: dict[str, type[Draws]]) -> Draws:
+    check_array("format_version", archive["format_version"], "i", ())
     version = int(archive["format_version"])
     if version > FORMAT_VERSION:
         raise FileFormatError(
@@ -116,19 +97,72 @@ def _from_archive(path: Path, archive: Any, kinds: dict[str, type[Draws]]) -> Dr
             f"({FORMAT_VERSION}); upgrade regcvx"
         )
     header = json.loads(str(archive["header"]))
-    header["layout"] = tuple((name, size) for name, size in header["layout"])
-    stored = header | {name: archive[name] for name in header["arrays"]}
+    kind, arrays = kinds[header["kind"]], {name: archive[name] for name in set(header["arrays"])}
     if version == 1:  # it holds no bounds
-        stored["error_bound"] = np.full(stored["certified"].shape, np.nan)
-    kind = kinds[header["kind"]]
-    names = (item.name for item in fields(kind))
-    result = kind(
-        **{name: stored[name.lstrip("_")] for name in names if name.lstrip("_") in stored}
+        arrays["error_bound"] = np.full(arrays["certified"].shape, np.nan)
+    header["layout"] = tuple(
+        (name, as_count("a count of signs", size)) for name, size in header["layout"]
     )
-    lead = result.x.shape[: len(kind._LEAD)]
-    shapes = {name: lead for name in header["arrays"] if name not in ("x", "links")}
-    shapes["pattern"] = (*lead, sum(size for _, size in header["layout"]))
-    for name, shape in shapes.items():
-        if stored[name].shape != shape:
-            raise ValueError(f"{name} has shape {stored[name].shape}, not {shape}")
+    header["names"] = None if header.get("names") is None else tuple(header["names"])
+    stored = {name.lstrip("_"): header[name.lstrip("_")] for name in _IN_HEADER} | arrays
+    names = [item.name for item in fields(kind) if item.name.lstrip("_") in stored]
+    if version < 1 or len(names) != len(_IN_HEADER) + len(arrays):
+        raise ValueError("it lists arrays that no result has")
+    result = kind(**{name: stored[name.lstrip("_")] for name in names})
+    _check_header(result)
+    _check_arrays(result, arrays)
     return result
+
+
+def _check_header(result: Draws) -> None:
+    as_order("order", result.order)
+    as_count("seed", result.seed, 0)
+    settings, labels = result.settings, result.names
+    sound = isinstance(result.versions, dict) and all(
+        isinstance(v, str) for v in result.versions.values()
+    )
+    sound = sound and all(
+        isinstance(settings[name], str) for name in ("regularizer", "solver", "model")
+    )
+    sound = sound and all(
+        isinstance(settings.get(name, 0), int | float) for name in ("violation", "interpolating")
+    )
+    sound = sound and all(isinstance(name, str) for name, _ in result._layout)
+    if len(result._LEAD) == 2:
+        sound = sound and all(
+            name in HYPERPARAMETERS and getattr(result, name) is not None
+            for name in settings["sampled"]
+        )
+    if labels is not None:
+        sound = (
+            sound
+            and len(labels) == np.prod(result.shape)
+            and all(isinstance(v, str | int | float) for v in labels)
+        )
+    if not sound:
+        raise ValueError("its header is inconsistent")
+
+
+def _check_arrays(result: Draws, arrays: dict[str, Array]) -> None:
+    lead, n = result.x.shape[: len(result._LEAD)], math.prod(result.shape)
+    signs, links = sum(size for _, size in result._layout), result._links
+    if not (result.shape and result.x.size):
+        raise ValueError(f"x has shape {result.x.shape}")
+    due = {
+        "x": ("f", result.x.shape),
+        "pattern": ("i", (*lead, signs)),
+        "links": ("i", (len(links), 4)),
+    }
+    due |= {"face_dimension": ("i", lead), "certified": ("b", lead)}
+    for name, array in arrays.items():
+        joint = array.shape[2:3] if name == "noise_precision" else ()
+        check_array(name, array, *due.get(name, ("f", lead + joint)))
+    if (
+        result._pattern.dtype != np.int8
+        or np.any(links < [0, 0, -1, 0])
+        or np.any(links >= [signs, n, n, 3])
+    ):
+        raise ValueError("its faces don't fit its draws")
+    check_claims(
+        result.x, result._pattern, result.face_dimension, result.certified, result.error_bound, n
+    )

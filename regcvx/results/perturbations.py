@@ -14,7 +14,9 @@ class Perturbations:
     Attributes
     ----------
     b_hat : ndarray, (draws, data)
-        For a `RegularizedGaussian`, the Gaussian points whose `prox` are the draws.
+        For a `RegularizedGaussian`, the Gaussian points whose `prox` are the draws. Data that were
+        left out have no column, and a joint model's stand end to end. Complex data are complex, or
+        beside real ones have their real parts and then their imaginary parts.
     c_hat : ndarray or None
         The prior's perturbed offsets, where there is a prior.
     seed : int

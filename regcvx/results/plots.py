@@ -5,15 +5,30 @@ from typing import Any
 import numpy as np
 
 from regcvx.inputs.arrays import Array, Grid, as_count
-from regcvx.results.draws import Draws
+from regcvx.inputs.labels import Names
+from regcvx.results.draws import MOST_NAMES, Draws
 
 
-def _axes(ax: Any) -> Any:
-    if ax is not None:
-        return ax
-    import matplotlib.pyplot as plt
+def new_axes(axes: Any, count: int = 1, size: Any = None) -> Any:
+    """The axes that were given, or new ones above each other."""
+    if axes is None:
+        import matplotlib.pyplot as plt
 
-    return plt.subplots(layout="constrained")[1]
+        return plt.subplots(count, sharex=True, figsize=size, layout="constrained")[1]
+    if np.size(axes) != count:
+        raise ValueError(f"axes must be {count}, got {np.size(axes)}")
+    return axes
+
+
+def _name_entries(ax: Any, names: Names | None) -> None:
+    """Label a signal's axis; of many names, some at even steps."""
+    if names is None:
+        ax.set_xlabel("index")
+        return
+    places = range(0, len(names), -(-len(names) // MOST_NAMES))
+    ax.set_xticks(
+        places, [str(names[k]) for k in places], rotation=45, ha="right", rotation_mode="anchor"
+    )
 
 
 def _plane(values: Array) -> Array:
@@ -45,47 +60,95 @@ def plot_bias(ax: Any, values: Array, error: Array, title: str) -> Any:
     return ax
 
 
-def _profile(ax: Any, values: Array, title: str, shift: float = 0.0, top: Any = None) -> Any:
-    values = _plane(values)
-    if values.ndim == 2:
-        return _image(ax, values, title, cmap="magma", vmin=0, vmax=top)
-    ax.stairs(values, np.arange(len(values) + 1) - 0.5 + shift, fill=True)
-    ax.set(title=title, xlabel="index", ylim=(0, top and 1.03 * top))
+def plot_share(
+    ax: Any, shares: Array, error: Array, level: float, title: str, names: Names | None
+) -> Any:
+    """Shares that should be at `level`; for a signal, with two standard errors."""
+    shares, error = _plane(shares), _plane(error)
+    if shares.ndim == 2:
+        from matplotlib.colors import TwoSlopeNorm
+
+        return _image(ax, shares, title, cmap="RdBu", norm=TwoSlopeNorm(level, 0, 1))
+    ax.errorbar(
+        range(len(shares)),
+        shares,
+        2 * error,
+        fmt=".",
+        markersize=4,
+        elinewidth=0.5,
+        label="± 2 standard errors",
+    )
+    ax.axhline(level, color="k", linestyle="--", linewidth=0.8, label="nominal")
+    ax.set(title=title, ylabel="share of repeats", ylim=(None, 1.02))
+    _name_entries(ax, names)
+    ax.legend()
     return ax
 
 
 class Plots(Draws):
     """Images are shown with row 0 at the top; a volume by its middle slice."""
 
+    def _profile(
+        self, ax: Any, values: Array, title: str, shift: float = 0.0, top: Any = None
+    ) -> Any:
+        ax, values = new_axes(ax), _plane(values)
+        if values.ndim == 2:
+            return _image(ax, values, title, cmap="magma", vmin=0, vmax=top)
+        if self.names:
+            ax.bar(np.arange(len(values)) + shift, values)
+        else:
+            ax.stairs(values, np.arange(len(values) + 1) - 0.5 + shift, fill=True)
+        ax.set(title=title, ylim=(0, top and 1.03 * top))
+        _name_entries(ax, self.names)
+        return ax
+
+    @property
+    def _line(self) -> dict[str, Any]:
+        """Named entries are separate things, and the entries of a signal are steps along it."""
+        return (
+            {"linestyle": "", "marker": "_", "markersize": 12}
+            if self.names
+            else {"drawstyle": "steps-mid"}
+        )
+
     def _truth(self, ax: Any, truth: Any) -> None:
         if truth is not None:
             grid = Grid(self.shape, self.order)
             values = _plane(grid.unflatten(grid.flatten("truth", truth)))
-            ax.plot(values, "k--", linewidth=1, drawstyle="steps-mid", label="truth")
+            ax.plot(
+                values, color="k", linewidth=1, label="truth", **{"linestyle": "--"} | self._line
+            )
 
     def plot(
         self, ax: Any = None, *, truth: Any = None, level: float = 0.95, draws: int = 0
     ) -> Any:
         """The median; for a signal, with its credible band, `truth` and the first `draws` draws."""
         lower, upper = (_plane(end) for end in self.credible_interval(level))
-        ax, median = _axes(ax), _plane(self.median())
+        ax, median = new_axes(ax), _plane(self.median())
         if median.ndim == 2:
             return _image(ax, median, "median", cmap="gray")
         band = f"{100 * level:g}% band"
-        ax.fill_between(range(len(median)), lower, upper, step="mid", alpha=0.3, lw=0, label=band)
+        if self.names:
+            ax.axhline(0, color="k", linewidth=0.5)
+            ax.bar(range(len(median)), upper - lower, 0.5, lower, alpha=0.3, label=band)
+            ax.use_sticky_edges = False
+        else:
+            ax.fill_between(
+                range(len(median)), lower, upper, step="mid", alpha=0.3, lw=0, label=band
+            )
         for k, draw in enumerate(self._pooled[: as_count("draws", draws, 0)]):
             style = {"color": "C1", "linewidth": 0.6, "label": None if k else "draws"}
-            ax.plot(_plane(draw), drawstyle="steps-mid", **style)
-        ax.plot(median, color="C0", drawstyle="steps-mid", label="median")
+            ax.plot(_plane(draw), **self._line, **style)
+        ax.plot(median, color="C0", label="median", **self._line)
         self._truth(ax, truth)
-        ax.set_xlabel("index")
+        _name_entries(ax, self.names)
         ax.legend()
         return ax
 
     def plot_draws(self, ax: Any = None, *, draws: int = 4, truth: Any = None) -> Any:
         """The first few draws: signals on top of each other, images side by side."""
         planes = [_plane(draw) for draw in self._pooled[: as_count("draws", draws)]]
-        ax = _axes(ax)
+        ax = new_axes(ax)
         if planes[0].ndim == 2:
             across = int(np.ceil(len(planes) ** 0.5))
             planes += [np.nan * planes[0]] * (-len(planes) % across)
@@ -93,35 +156,36 @@ class Plots(Draws):
             rows = [tiles[k : k + across] for k in range(0, len(tiles), across)]
             ax.set_axis_off()
             return _image(ax, np.block(rows)[:-1, :-1], "draws", cmap="gray")
-        ax.plot(np.transpose(planes), linewidth=1, drawstyle="steps-mid")
+        ax.plot(np.transpose(planes), linewidth=1, **self._line)
         self._truth(ax, truth)
-        ax.set(title="draws", xlabel="index")
+        ax.set_title("draws")
+        _name_entries(ax, self.names)
         return ax
 
     def plot_interval_width(self, ax: Any = None, *, level: float = 0.95) -> Any:
         width = self.interval_width(level)
-        return _profile(_axes(ax), width, f"width of the {100 * level:g}% interval")
+        return self._profile(ax, width, f"width of the {100 * level:g}% interval")
 
     def plot_zero_probability(self, ax: Any = None) -> Any:
-        return _profile(_axes(ax), self.zero_probability(), "probability of exactly zero", top=1)
+        return self._profile(ax, self.zero_probability(), "probability of exactly zero", top=1)
 
     def plot_bound_probability(self, ax: Any = None) -> Any:
-        return _profile(_axes(ax), self.bound_probability(), "probability of a bound", top=1)
+        return self._profile(ax, self.bound_probability(), "probability of a bound", top=1)
 
     def plot_jump_probability(self, ax: Any = None, *, axis: int | None = None) -> Any:
         """Without `axis`, an image shows the likelier of the jumps to a pixel's next neighbours."""
         title = "probability of a jump"
         if axis is not None or _plane(self._pooled[0]).ndim == 1:
-            return _profile(_axes(ax), self.jump_probability(axis), title, shift=0.5, top=1)
+            return self._profile(ax, self.jump_probability(axis), title, shift=0.5, top=1)
         each = [
             np.insert(self.jump_probability(k), side - 1, 0.0, axis=k)
             for k, side in enumerate(self.shape)
         ]
-        return _profile(_axes(ax), np.max(each, axis=0), title, top=1)
+        return self._profile(ax, np.max(each, axis=0), title, top=1)
 
     def plot_face_dimension(self, ax: Any = None) -> Any:
         """A histogram, of the draws whose face is known."""
-        ax, known = _axes(ax), self.face_dimension[self.face_dimension >= 0]
+        ax, known = new_axes(ax), self.face_dimension[self.face_dimension >= 0]
         if len(known):
             step = 1 + np.ptp(known) // 40
             edges = np.arange(known.min(), known.max() + step + 1, step) - 0.5
@@ -135,14 +199,7 @@ class Plots(Draws):
 
 def plot_traces(traces: dict[str, Array], axes: Any) -> Any:
     """One panel for each quantity, and in it a line for each chain."""
-    if axes is None:
-        import matplotlib.pyplot as plt
-
-        size = (7, 1.8 * len(traces))
-        axes = plt.subplots(len(traces), sharex=True, figsize=size, layout="constrained")[1]
-    axes = np.ravel(axes)
-    if len(axes) != len(traces):
-        raise ValueError(f"axes must be {len(traces)}, for {', '.join(traces)}; got {len(axes)}")
+    axes = np.ravel(new_axes(axes, len(traces), (7, 1.8 * len(traces))))
     for ax, (name, values) in zip(axes, traces.items(), strict=True):
         ax.plot(values.T, linewidth=0.5, alpha=0.8)
         ax.set_ylabel(name.replace("_", " "))

@@ -5,13 +5,12 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from regcvx.digest import Digest
 from regcvx.inputs.arrays import Array
 from regcvx.objective import Objective
 from regcvx.results import diagnostics, files
 from regcvx.results.plots import Plots, plot_traces
 from regcvx.solvers.solution import Answers
-
-HYPERPARAMETERS = ("noise_precision", "prior_precision", "strength")
 
 
 class Text(str):
@@ -34,7 +33,7 @@ class _Result(Plots):
         """The answers' rows are the draws, chain after chain."""
         lead = (settings["chains"], -1) if len(cls._LEAD) == 2 else (-1,)
         dimension = answers.dimension.reshape(lead)
-        about = {"regularizer": objective.function.description, "model": objective.fingerprint}
+        about = {"regularizer": objective.function.description} | Digest.of(objective).settings
         return cls(
             x=objective.grid.unflatten(answers.x.reshape(*dimension.shape, objective.n)),
             face_dimension=dimension,
@@ -43,6 +42,7 @@ class _Result(Plots):
             error_bound=answers.error_bound.reshape(lead),
             order=objective.grid.order,
             seed=seed,
+            names=objective.names,
             settings=settings | about,
             versions=dict(files.library_versions()),
             _pattern=answers.pattern.reshape(*dimension.shape, answers.pattern.shape[1]),
@@ -62,17 +62,37 @@ class _Result(Plots):
     def _traces(self) -> dict[str, Array]:
         return {"face_dimension": self.face_dimension}
 
+    def to_frame(self, level: float = 0.95) -> Any:
+        """A pandas DataFrame: each entry's mean, median, credible interval and probability of zero."""
+        try:
+            import pandas as pd
+        except ImportError:
+            raise ImportError(
+                "to_frame needs pandas: install regcvx's extra, 'regcvx[pandas]'"
+            ) from None
+        index: Any = self.names
+        if index is None and len(self.shape) > 1:
+            index = pd.MultiIndex.from_arrays(
+                [axis.ravel(self.order) for axis in np.indices(self.shape)]
+            )
+        return pd.DataFrame(
+            self._statistics(level), index=index if self.names is None else list(index)
+        )
+
     def to_arviz(self) -> Any:
         """An `InferenceData` under ArviZ 0.x, and a `DataTree` under 1.x."""
         chained = np.s_[...] if len(self._LEAD) == 2 else np.s_[None]
         posterior = {"x": self.x, **self._traces()}
         stats = {name: getattr(self, name) for name in ("certified", "kkt_residual", "error_bound")}
-        return diagnostics.to_arviz(
-            *(
-                {name: array[chained] for name, array in group.items()}
-                for group in (posterior, stats)
-            )
+        groups = (
+            {name: array[chained] for name, array in group.items()} for group in (posterior, stats)
         )
+        labels: dict[str, tuple[str, Any]] = (
+            {"x": ("name", list(self.names))} if self.names and len(self.shape) == 1 else {}
+        )
+        if np.ndim(noise := posterior.get("noise_precision", 0)) == 3:
+            labels["noise_precision"] = ("likelihood", np.arange(np.shape(noise)[-1]))
+        return diagnostics.to_arviz(*groups, labels=labels)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -87,6 +107,8 @@ class Samples(_Result):
         `error_bound` NaN.
     seed : int
         The one that was used, also where none was given.
+    names : tuple or None
+        Of the entries of x, if A's columns had any.
     settings, versions : dict
         How the draws were made, and with which libraries.
     """
@@ -99,7 +121,15 @@ class Samples(_Result):
 
     def summary(self) -> str:
         """A few lines: the solver, the certificates, the face dimensions and the spread."""
-        return Text("\n".join([f"{len(self)} draws of shape {self.shape}", *self._summary_lines()]))
+        return Text(
+            "\n".join(
+                [
+                    f"{len(self)} draws of shape {self.shape}",
+                    *self._summary_lines(),
+                    *self._named_lines(),
+                ]
+            )
+        )
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -112,7 +142,8 @@ class Chains(_Result):
     face_dimension, certified, kkt_residual, error_bound : ndarray, (chains, draws)
     noise_precision, prior_precision, strength : ndarray, (chains, draws)
         Constant where they were fixed. `prior_precision` is None without a Gaussian prior.
-        `strength` is what multiplies the regularizer: √δ in the (λ, δ) model.
+        `strength` is what multiplies the regularizer: √δ in the (λ, δ) model. A joint model's
+        `noise_precision` has a third axis, for its likelihoods.
     """
 
     noise_precision: Array
@@ -131,9 +162,21 @@ class Chains(_Result):
     def _traces(self) -> dict[str, Array]:
         return {name: getattr(self, name) for name in [*self.settings["sampled"], "face_dimension"]}
 
+    def _scalars(self) -> dict[str, Array]:
+        """The traces, with one for each likelihood's λ."""
+        scalars = {}
+        for name, trace in self._traces().items():
+            several = (f"{name}[{k}]" for k in range(trace.shape[-1]))
+            scalars |= (
+                {name: trace}
+                if trace.ndim == 2
+                else dict(zip(several, np.moveaxis(trace, -1, 0), strict=True))
+            )
+        return scalars
+
     def diagnostics(self) -> dict[str, dict[str, float]]:
         """ArviZ's "r_hat" and "ess", for each sampled hyperparameter and the face dimension."""
-        return {name: diagnostics.convergence(trace) for name, trace in self._traces().items()}
+        return {name: diagnostics.convergence(trace) for name, trace in self._scalars().items()}
 
     def summary(self) -> str:
         """As for `Samples`, with a table of the hyperparameters and their convergence."""
@@ -143,15 +186,23 @@ class Chains(_Result):
             checks, note = self.diagnostics(), []
         except ImportError:
             checks, note = {}, ["R-hat and ESS need ArviZ: install the extra 'regcvx[arviz]'"]
-        lines.append(f"{'':16}{'mean':>11}{'std':>11}" + f"{'R-hat':>8}{'ESS':>8}" * bool(checks))
-        for name, trace in self._traces().items():
-            line = f"{name:16}{trace.mean():11.4g}{trace.std():11.3g}"
+        width = max(16, *map(len, self._scalars()))
+        lines.append(
+            f"{'':{width}}{'mean':>11}{'std':>11}" + f"{'R-hat':>8}{'ESS':>8}" * bool(checks)
+        )
+        for name, trace in self._scalars().items():
+            line = f"{name:{width}}{trace.mean():11.4g}{trace.std():11.3g}"
             lines.append(line + ("{r_hat:8.3f}{ess:8.0f}".format(**checks[name]) if checks else ""))
-        return Text("\n".join(lines + note))
+        if count := self.settings.get("interpolating"):
+            note.append(
+                f"WARNING: {count} of {chains} chains interpolate their data, so these values mean "
+                "little. Use rc.tune, or fix noise_precision"
+            )
+        return Text("\n".join(lines + note + self._named_lines()))
 
     def plot_trace(self, axes: Any = None) -> Any:
         """Each sampled hyperparameter and the face dimension, in an array of axes."""
-        return plot_traces(self._traces(), axes)
+        return plot_traces(self._scalars(), axes)
 
 
 def load(path: Any) -> Any:

@@ -15,8 +15,8 @@ from regcvx.inputs.resources import one_thread, require_memory
 from regcvx.objective import Objective, objective_of
 from regcvx.results.samples import Samples
 from regcvx.sampling.independent import require_room
+from regcvx.sampling.progress import progress_bar
 from regcvx.sampling.streams import CONTINUOUS, as_seed, stream
-from regcvx.sampling.workers import progress_bar
 from regcvx.solvers.solution import Answers
 
 

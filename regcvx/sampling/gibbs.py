@@ -7,21 +7,26 @@ from typing import Any
 
 import numpy as np
 
-from regcvx.errors import CollapseWarning, UncertifiedWarning, warn
-from regcvx.geometry.hulls import hull_of
+from regcvx.errors import UncertifiedWarning, warn
+from regcvx.inputs.archives import check_array
 from regcvx.inputs.arrays import Array, as_count
 from regcvx.inputs.resources import one_thread
 from regcvx.objective import Objective, objective_of
-from regcvx.results.samples import HYPERPARAMETERS, Chains
+from regcvx.results.samples import Chains
 from regcvx.sampling.checkpoint import Checkpoint, Record
-from regcvx.sampling.hierarchy import Hierarchy, at, hull_at, penalty_rows
+from regcvx.sampling.hierarchy import Hierarchy, at, hull_at
 from regcvx.sampling.independent import require_room
+from regcvx.sampling.progress import progress_bar, watching_compiler
+from regcvx.sampling.runaway import warn_of_collapse, warn_of_interpolation
 from regcvx.sampling.start import fit
 from regcvx.sampling.streams import GIBBS, stream
-from regcvx.sampling.workers import Workers, progress_bar
+from regcvx.sampling.workers import Workers
 from regcvx.solvers.admm.settings import ADMM
 from regcvx.solvers.choice import checked_solver, prepare
 from regcvx.solvers.solution import Answers, Solver
+
+_LONGEST = 4096  # steps between two reports
+_ROUND_SECONDS = 0.7  # a round that is shorter is doubled, so that reports come about every second
 
 
 def gibbs(
@@ -50,11 +55,13 @@ def gibbs(
     Parameters
     ----------
     posterior : Posterior
-        With a polyhedral regularizer; a positively homogeneous one to sample δ or γ.
+        With a polyhedral regularizer. To sample δ or γ, its penalties must be positively
+        homogeneous; its constraints need not be.
     draws : int
         How many to keep from each chain: one in `thin`, after `warmup` steps.
     noise_precision
-        λ. It replaces a precision that was given as one number, and multiplies any other.
+        λ. It replaces a precision that was given as one number, and multiplies any other. A joint
+        model has one for each likelihood, and takes one setting for them all or a list.
     prior_precision
         δ, likewise. If given, the regularizer is multiplied by √δ, as in Algorithm 4.1.
     strength
@@ -67,11 +74,11 @@ def gibbs(
     Examples
     --------
     >>> import regcvx as rc
-    >>> problem = rc.testproblems.deblurring(n=32, seed=0)
+    >>> problem = rc.testproblems.deblurring(seed=0)
     >>> posterior = rc.Posterior(problem.A, problem.b, noise_precision=1, regularizer=rc.TV())
     >>> vague = rc.Gamma(1, 1e-4)
     >>> rc.gibbs(posterior, 20, warmup=20, noise_precision=vague, strength=vague, seed=0)
-    Chains(2 × 20 draws of shape (32,), 40 certified)
+    Chains(2 × 20 draws of shape (128,), 40 certified)
     """
     objective, choice = objective_of(posterior, "posterior"), checked_solver(solver)
     draws, chains = as_count("draws", draws), as_count("chains", chains)
@@ -79,35 +86,41 @@ def gibbs(
     plan = _Plan(hierarchy, as_count("warmup", warmup, 0), as_count("thin", thin))
     require_room(objective, draws * chains)
     first = None if start is None else _checked_start(objective, start)
-    run = {"sampler": "gibbs", "model": objective.fingerprint, "solver": str(choice)}
-    run |= {name: str(getattr(hierarchy, name)) for name in HYPERPARAMETERS}
+    run = {"sampler": "gibbs", "solver": str(choice)} | hierarchy.settings
     run["start"] = "fit" if first is None else hashlib.sha256(first.tobytes()).hexdigest()[:16]
     settings: dict[str, Any] = run | {"warmup": plan.warmup, "thin": plan.thin}
-    with one_thread():
+    with one_thread(), watching_compiler(progress):
         workers = Workers(objective, choice, prepare(objective, choice), n_jobs)
     collected, steps = _Collected(objective, plan, chains, draws), plan.warmup + draws * plan.thin
-    with Checkpoint(checkpoint, seed, settings) as log:
-        for record in log.records():
-            collected.add(record)
-        collected.begin(first)
+    with Checkpoint(checkpoint, seed, objective, settings) as log:
+        log.replay(collected.add_stored)
+        with watching_compiler(progress):
+            collected.begin(first)
         done = sum(min(state.step, steps) for state in collected.states.values())
         with progress_bar(chains * steps, done, progress, "step") as bar:
-            length = 1  # steps between reports, which grows until a round takes about a second
+            length = 1  # steps between reports, which grows
             while waiting := {c: s for c, s in collected.states.items() if s.step < steps}:
                 began = time.monotonic()
                 tasks = [
                     (plan, log.seed, c, s, min(s.step + length, steps)) for c, s in waiting.items()
                 ]
-                for record in workers.map(_advance, tasks):
+                for record in workers.map(_advance, tasks, bar):
                     log.append(record)
                     collected.add(record)
                     bar.update(int(record["stop"] - record["begin"]))
-                length = min(2 * length, 4096) if time.monotonic() - began < 0.7 else length
+                length = (
+                    min(2 * length, _LONGEST)
+                    if time.monotonic() - began < _ROUND_SECONDS
+                    else length
+                )
     settings |= {"draws": draws, "chains": chains, "sampled": hierarchy.sampled}
-    collected.warn(exact=not isinstance(choice, ADMM))
-    traces = dict(zip(HYPERPARAMETERS, collected.values, strict=True))
-    if objective.prior is None:
-        del traces["prior_precision"]
+    settings |= collected.warn(exact=not isinstance(choice, ADMM))
+    *noise, prior, strength = collected.values
+    traces = {
+        "noise_precision": np.stack(noise, axis=-1) if objective.joint else noise[0],
+        "strength": strength,
+    }
+    traces |= {"prior_precision": prior} if objective.prior else {}
     return Chains._from_answers(objective, collected.answers, log.seed, settings, **traces)
 
 
@@ -150,7 +163,7 @@ def _advance(
     """Take one chain on to step `stop`."""
     x, values, first = state.x, state.values, plan.kept(state.step)
     kept = Answers.blank(objective, plan.kept(stop) - first)
-    trace, discarded = np.zeros((len(kept.x), 3)), []
+    trace, discarded = np.zeros((len(kept.x), len(values))), []
     for step in range(state.step, stop):
         rng, current = stream(seed, GIBBS, chain, step), at(objective, values)
         data = current.perturbed(rng.standard_normal((1, objective.random_rows)))
@@ -175,7 +188,7 @@ class _Collected:
     def __init__(self, objective: Objective, plan: _Plan, chains: int, draws: int) -> None:
         self.objective, self.plan, self.chains, self.draws = objective, plan, chains, draws
         self.answers = Answers.blank(objective, chains * draws)
-        self.values = np.zeros((3, chains, draws))
+        self.values = np.zeros((len(objective.likelihoods) + 2, chains, draws))
         self.states: dict[int, _State] = {}
         self.stalled_steps = 0
 
@@ -191,6 +204,30 @@ class _Collected:
             state = _State(0, x, hierarchy.given(objective, x, size, None))
         self.states = {chain: self.states.get(chain, state) for chain in range(self.chains)}
 
+    def add_stored(self, record: Record) -> None:
+        """`add`, for a record that may be damaged."""
+        for name in ("chain", "begin", "stop"):
+            check_array(name, record[name], "i", ())
+        chain, begin, stop = (int(record[name]) for name in ("chain", "begin", "stop"))
+        count, width = self.plan.kept(stop) - self.plan.kept(begin), len(self.values)
+        shapes = {"last_x": (self.objective.n,), "last_values": (width,), "values": (count, width)}
+        for name, shape in shapes.items():
+            check_array(name, record[name], "f", shape)
+        check_array("stalled_steps", record["stalled_steps"], "if", (record["stalled_steps"].size,))
+        sound = (
+            all(np.isfinite(record[name]).all() for name in shapes)
+            and record["last_values"][:-1].min() > 0
+        )
+        if not (
+            sound
+            and chain >= 0
+            and 0 < stop - begin <= _LONGEST
+            and len(record["x"]) == count
+            and record["last_values"][-1] >= 0
+        ):
+            raise ValueError("it holds a state that no chain has")
+        self.add(record)
+
     def add(self, record: Record) -> None:
         chain, begin = int(record["chain"]), int(record["begin"])
         reached = self.states[chain].step if chain in self.states else 0
@@ -199,28 +236,25 @@ class _Collected:
         self.states[chain] = _State(int(record["stop"]), record["last_x"], record["last_values"])
         own = self.answers.rows(slice(chain * self.draws, (chain + 1) * self.draws))
         first = min(self.plan.kept(begin), self.draws)
-        last = own.fill(first, Answers.stored(record))
+        last = own.fill(first, Answers.stored(self.objective, record))
         self.values[:, chain, first:last] = record["values"][: last - first].T
         steps = self.plan.warmup + self.draws * self.plan.thin
         self.stalled_steps += int(np.sum(record["stalled_steps"] < steps))
 
-    def warn(self, exact: bool) -> None:
-        self.answers.warn(self.objective, exact)
+    def warn(self, exact: bool) -> dict[str, Any]:
+        """Give the warnings, and the settings that let a summary repeat them."""
+        objective, hierarchy = self.objective, self.plan.hierarchy
+        found: dict[str, Any] = {"violation": self.answers.warn(objective, exact)}
         if exact and self.stalled_steps and not self.answers.stalled.any():
             message = f"{self.stalled_steps} steps in warm-up or thinning could not be certified"
             warn(message, UncertifiedWarning)
-        table, rows = self.objective.table, penalty_rows(self.objective)
-        if not (self.plan.hierarchy.scales_prior and table.rows):
-            return
-        floor = hull_of(table, rows if rows.any() else ~rows).dimension
-        late = self.answers.dimension.reshape(self.chains, -1)[:, self.draws // 2 :]
-        stuck = np.flatnonzero(np.mean((late >= 0) & (late <= floor), axis=1) > 0.9)
-        if len(stuck):
-            name = self.plan.hierarchy.sampled[-1]
-            warn(
-                f"{len(stuck)} of {self.chains} chains collapsed onto the constant or zero face "
-                f"(dimension ≤ {floor}), where {name} grows and holds them. Pass a start= that "
-                f"fits the data, give {name} a hyperprior with a smaller mean (a larger rate), or "
-                "fix noise_precision",
-                CollapseWarning,
+        late = [
+            self.answers.rows(slice(k * self.draws + self.draws // 2, (k + 1) * self.draws))
+            for k in range(self.chains)
+        ]
+        warn_of_collapse(objective, hierarchy, late)
+        with one_thread():
+            found["interpolating"] = warn_of_interpolation(
+                objective, hierarchy, late, self.values[..., self.draws // 2 :]
             )
+        return {name: value for name, value in found.items() if value}

@@ -10,7 +10,7 @@ from regcvx.geometry.hulls import Hull, hull_of
 from regcvx.geometry.pieces import Kinks, Maxima, Norms, Opaque, Quadratic, Sphere
 from regcvx.inputs.arrays import Array, as_number
 from regcvx.objective import Objective
-from regcvx.results.samples import HYPERPARAMETERS
+from regcvx.results.draws import HYPERPARAMETERS
 from regcvx.sampling.conditionals import Gamma, draw_delta, draw_gamma
 
 Setting = Gamma | float | None  # sampled, fixed at a value, or left as in the model
@@ -18,22 +18,44 @@ Setting = Gamma | float | None  # sampled, fixed at a value, or left as in the m
 
 @dataclass(frozen=True)
 class Hierarchy:
-    """Values of the hyperparameters travel as an array (λ, δ, strength)."""
+    """Values of the hyperparameters travel as an array: each likelihood's λ, δ, and the strength."""
 
-    noise_precision: Setting
+    noise_precision: tuple[Setting, ...]
     prior_precision: Setting
     strength: Setting
 
     @classmethod
-    def checked(cls, objective: Objective, *given: Any) -> "Hierarchy":
-        hierarchy = cls(*map(_setting, HYPERPARAMETERS, given))
+    def checked(cls, objective: Objective, noise: Any, *given: Any) -> "Hierarchy":
+        count = len(objective.likelihoods)
+        each = (
+            noise
+            if objective.joint and np.iterable(noise) and not isinstance(noise, str)
+            else [noise] * count
+        )
+        if len(each) != count:
+            raise ValueError(
+                f"noise_precision must be one setting or {count} of them, got {len(each)}"
+            )
+        settings = tuple(_setting("noise_precision", value) for value in each)
+        hierarchy = cls(settings, *map(_setting, HYPERPARAMETERS[1:], given))
         hierarchy._check_model(objective)
         hierarchy._check_terms(objective)
         return hierarchy
 
     @property
     def sampled(self) -> list[str]:
-        return [name for name in HYPERPARAMETERS if isinstance(getattr(self, name), Gamma)]
+        settings = (self.noise_precision, [self.prior_precision], [self.strength])
+        named = zip(HYPERPARAMETERS, settings, strict=True)
+        return [name for name, each in named if any(isinstance(value, Gamma) for value in each)]
+
+    @property
+    def settings(self) -> dict[str, str]:
+        texts = (
+            ", ".join(map(str, self.noise_precision)),
+            str(self.prior_precision),
+            str(self.strength),
+        )
+        return dict(zip(HYPERPARAMETERS, texts, strict=True))
 
     @property
     def scales_prior(self) -> bool:
@@ -64,11 +86,13 @@ class Hierarchy:
                 f"gibbs needs a polyhedral regularizer, and {' + '.join(names)} is not polyhedral"
             )
         named = zip(function.names, function.pieces, strict=True)
-        shifted = list(dict.fromkeys(name for name, piece in named if piece.offset.any()))
+        shifted = list(
+            dict.fromkeys(name for name, piece in named if piece.offset.any() and not piece.hard)
+        )
         if shifted and self.scales_prior:
             raise UnsupportedError(
-                f"sampling {self.sampled[-1]} needs a positively homogeneous regularizer, and "
-                f"{' + '.join(shifted)} has an offset, an intercept or a bound other than 0"
+                f"sampling {self.sampled[-1]} needs a positively homogeneous penalty, and "
+                f"{' + '.join(shifted)} has an offset or an intercept"
             )
         if isinstance(self.strength, Gamma) and not penalty_rows(objective).any():
             raise UnsupportedError(
@@ -77,41 +101,49 @@ class Hierarchy:
 
     def fixed_values(self, objective: Objective) -> Array:
         """Sampled hyperparameters have the model's own values."""
-        own = (objective.data.level, objective.prior.level if objective.prior else 1.0, 1.0)
-        given = (self.noise_precision, self.prior_precision, self.strength)
+        levels = (block.level for block in objective.likelihoods)
+        own = (*levels, objective.prior.level if objective.prior else 1.0, 1.0)
+        given = (*self.noise_precision, self.prior_precision, self.strength)
         values = np.array(
             [g if isinstance(g, float) else o for g, o in zip(given, own, strict=True)]
         )
         if self.prior_precision is not None:
-            values[2] = values[1] ** 0.5
+            values[-1] = values[-2] ** 0.5
         return values
 
     def given(
         self, objective: Objective, x: Array, dimension: int, rng: np.random.Generator | None
     ) -> Array:
         """A draw of the hyperparameters given x; without `rng`, central values."""
-        values, data, prior = self.fixed_values(objective), objective.data, objective.prior
-        if isinstance(gamma := self.noise_precision, Gamma):
-            misfit = np.sum((data.matrix @ x - data.target) ** 2) / data.level
-            values[0] = draw_gamma(rng, len(data.target) / 2 + gamma.shape, misfit / 2 + gamma.rate)
+        values, prior = self.fixed_values(objective), objective.prior
+        for k, (gamma, data) in enumerate(
+            zip(self.noise_precision, objective.likelihoods, strict=True)
+        ):
+            if isinstance(gamma, Gamma):
+                misfit = np.sum((data.matrix @ x - data.target) ** 2) / data.level
+                values[k] = draw_gamma(
+                    rng, len(data.target) / 2 + gamma.shape, misfit / 2 + gamma.rate
+                )
         f = float(objective.function.penalty(x))
         if isinstance(gamma := self.prior_precision, Gamma) and prior:
             squared = float(np.sum((prior.matrix @ x) ** 2)) / prior.level
-            values[1] = draw_delta(rng, gamma, dimension, squared, f)
-            values[2] = values[1] ** 0.5
+            values[-2] = draw_delta(rng, gamma, dimension, squared, f)
+            values[-1] = values[-2] ** 0.5
         if isinstance(gamma := self.strength, Gamma):
             if f + gamma.rate <= 0:
                 raise UnsupportedError(
                     f"sampling strength needs f(x) ≥ 0, but MaxAffine makes it {f:.3g} at a draw"
                 )
-            values[2] = draw_gamma(rng, dimension + gamma.shape, f + gamma.rate)
+            values[-1] = draw_gamma(rng, dimension + gamma.shape, f + gamma.rate)
         return values
 
 
 def at(objective: Objective, values: Array) -> Objective:
     """The objective at these hyperparameters."""
-    prior = values[1] / objective.prior.level if objective.prior else 1.0
-    return objective.reweighted(values[0] / objective.data.level, prior, values[2])
+    prior = values[-2] / objective.prior.level if objective.prior else 1.0
+    return objective.reweighted(
+        values[:-2] / [block.level for block in objective.likelihoods], prior, values[-1]
+    )
 
 
 def penalty_rows(objective: Objective) -> Array:

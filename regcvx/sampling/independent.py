@@ -3,12 +3,14 @@
 from contextlib import closing
 from typing import Any
 
+from regcvx.inputs.archives import check_array
 from regcvx.inputs.resources import require_memory
 from regcvx.objective import Objective
 from regcvx.results.samples import Samples
-from regcvx.sampling.checkpoint import Checkpoint
+from regcvx.sampling.checkpoint import Checkpoint, Record
+from regcvx.sampling.progress import progress_bar
 from regcvx.sampling.streams import noise
-from regcvx.sampling.workers import Workers, progress_bar
+from regcvx.sampling.workers import Workers
 from regcvx.solvers.admm.settings import ADMM
 from regcvx.solvers.solution import Answers, Solver
 
@@ -33,22 +35,31 @@ def sample(
     checkpoint: Any,
 ) -> Samples:
     workers = Workers(objective, choice, solver, n_jobs)
-    run = {"sampler": "sample", "model": objective.fingerprint, "solver": str(choice)}
+    settings: dict[str, Any] = {"sampler": "sample", "solver": str(choice)}
     answers, done = Answers.blank(objective, draws), 0
-    with Checkpoint(checkpoint, seed, run) as log:
-        for record in log.records():
-            start = int(record.pop("start"))
-            if start <= done:
-                done = max(done, answers.fill(start, Answers.stored(record)))
+
+    def take(record: Record) -> None:
+        nonlocal done
+        check_array("start", record["start"], "i", ())
+        stored, start = Answers.stored(objective, record), int(record["start"])
+        if start != done < draws:
+            raise ValueError(f"it has draw {start} where draw {done} is due")
+        done = answers.fill(done, stored)
+
+    with Checkpoint(checkpoint, seed, objective, settings) as log:
+        log.replay(take)
         spans = _spans(done, draws, solver.batch, workers, objective.n)
-        parts = workers.map(_draw, ((log.seed, start, stop) for start, stop in spans))
-        with progress_bar(draws, done, progress, "draw") as bar, closing(parts):
+        tasks = ((log.seed, start, stop) for start, stop in spans)
+        with (
+            progress_bar(draws, done, progress, "draw") as bar,
+            closing(workers.map(_draw, tasks, bar)) as parts,
+        ):
             for part in parts:
                 log.append({"start": done, **part.arrays()})
                 done = answers.fill(done, part)
                 bar.update(len(part.x))
-    answers.warn(objective, exact=not isinstance(choice, ADMM))
-    settings = {"sampler": "sample", "solver": str(choice), "draws": draws}
+    violation = answers.warn(objective, exact=not isinstance(choice, ADMM))
+    settings |= {"draws": draws} | ({"violation": violation} if violation else {})
     return Samples._from_answers(objective, answers, log.seed, settings)
 
 

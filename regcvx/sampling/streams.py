@@ -8,7 +8,11 @@ import numpy as np
 
 from regcvx.inputs.arrays import Array
 
-DRAWS, GIBBS, CONTINUOUS = 0, 1, 2  # the first part of a stream's key
+DRAWS, GIBBS, CONTINUOUS, COVERAGE = 0, 1, 2, 3  # the first part of a stream's key
+
+
+_FAR = 10_000  # numbers, among which the ziggurat's tail is all but sure to be used
+_LIBM = 1e-12  # machines' logarithms differ in the last bits
 
 
 def as_seed(seed: Any) -> int:
@@ -28,6 +32,23 @@ def as_seed(seed: Any) -> int:
 
 def stream(seed: int, *key: int) -> np.random.Generator:
     return np.random.Generator(np.random.PCG64(np.random.SeedSequence(seed, spawn_key=key)))
+
+
+def sample_numbers(seed: int) -> list[float]:
+    """A few of each kind that the samplers use, some of them from past the rare branches."""
+    rng = stream(seed, DRAWS, 0)
+    normal, gamma = rng.standard_normal(_FAR), rng.standard_gamma(np.tile([0.5, 30.0], _FAR // 10))
+    return [*normal[[0, 1, -1]].tolist(), *gamma[-2:].tolist(), rng.exponential(), rng.normal(1, 2)]
+
+
+def same_numbers(seed: int, saved: Any) -> bool:
+    """NumPy doesn't promise that its distributions stay the same between versions."""
+    try:
+        return all(
+            abs(a - b) <= _LIBM * abs(a) for a, b in zip(sample_numbers(seed), saved, strict=True)
+        )
+    except (TypeError, ValueError, OverflowError):
+        return False
 
 
 def noise(seed: int, start: int, stop: int, size: int) -> Array:

@@ -1,18 +1,21 @@
-"""Running tasks here or through joblib, with one prepared solver for each worker."""
+"""Running tasks here, through joblib or on a cluster, with one prepared solver for each worker."""
 
 import numbers
 import pickle
 import threading
 import uuid
 from collections.abc import Callable, Generator, Iterable
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-from tqdm.auto import tqdm
 
 from regcvx.inputs.arrays import Array
 from regcvx.inputs.resources import one_thread
 from regcvx.objective import Objective
+from regcvx.proof.enclosure import total
+from regcvx.sampling.cluster import Cluster
 from regcvx.solvers.admm.settings import ADMM
 from regcvx.solvers.choice import prepare
 from regcvx.solvers.solution import Solver
@@ -22,9 +25,11 @@ Task = Callable[..., Any]  # takes the objective, a prepared solver, and its own
 _PREPARED: dict[int, tuple[str, Objective, Solver]] = {}  # a worker thread's latest job
 
 
-def progress_bar(total: int, done: int, show: bool, unit: str) -> Any:
-    """It appears only once a run has lasted two seconds."""
-    return tqdm(total=total, initial=done, disable=not show, unit=unit, delay=2, smoothing=0.1)
+@dataclass(frozen=True, eq=False)
+class _Call:
+    token: str
+    task: Task
+    arguments: tuple[Any, ...]
 
 
 class Workers:
@@ -40,39 +45,56 @@ class Workers:
                 raise TypeError(f"n_jobs must be an integer, got {n_jobs!r}")
             if n_jobs == 0:
                 raise ValueError("n_jobs must be positive, or -1 for every core, got 0")
-        backend, default = get_active_backend()
+        self._backend, default = get_active_backend()
         self.objective, self.local = objective, local
         self.n_jobs = (default or 1) if n_jobs is None else int(n_jobs)
-        self.count = max(1, backend.effective_n_jobs(self.n_jobs))
+        self.count = max(1, self._backend.effective_n_jobs(self.n_jobs))
         # A cluster gets the work even if it has just one worker.
-        self.remote = self.count > 1 or hasattr(backend, "client")
-        self._streams = backend.supports_return_generator
+        self.remote, self._started = self.count > 1 or hasattr(self._backend, "client"), False
         if self.remote:
             import cloudpickle
 
-            # As an array, a large model is shared through a file, or scattered once on a cluster.
+            # As an array, a large model is shared with local workers through a file.
             self._payload = np.frombuffer(cloudpickle.dumps((objective, choice)), dtype=np.uint8)
             self._token = uuid.uuid4().hex
 
-    def map(self, task: Task, arguments: Iterable[tuple[Any, ...]]) -> Generator[Any, None, None]:
+    @cached_property
+    def _cluster(self) -> Cluster:
+        return Cluster(self._backend, self._payload, self.count)
+
+    def map(
+        self, task: Task, arguments: Iterable[tuple[Any, ...]], bar: Any = None
+    ) -> Generator[Any, None, None]:
         with one_thread():
             if not self.remote:
                 yield from (task(self.objective, self.local, *each) for each in arguments)
                 return
-            from joblib import Parallel, delayed
+            if bar is not None and not (bar.disable or self._started):
+                total(
+                    2, (1.0, 1.0)
+                )  # if this must compile, so must the workers, and the bar says so
+            for result in self._elsewhere(_Call(self._token, task, each) for each in arguments):
+                if bar is not None and not (bar.disable or self._started):
+                    bar.unpause()  # the first result waits for the workers to start and to compile
+                self._started = True
+                yield result
 
-            jobs = -1 if self.n_jobs == 1 else self.n_jobs
-            form = "generator" if self._streams else "list"
-            calls = (delayed(_run)(self._token, self._payload, task, each) for each in arguments)
-            yield from Parallel(jobs, return_as=form, batch_size=1)(calls)
+    def _elsewhere(self, calls: Iterable[_Call]) -> Iterable[Any]:
+        if hasattr(self._backend, "client"):
+            return self._cluster.map(_run, calls)
+        from joblib import Parallel, delayed
+
+        form = "generator" if self._backend.supports_return_generator else "list"
+        parallel = Parallel(self.n_jobs, return_as=form, batch_size=1)
+        return parallel(delayed(_run)(self._payload, call) for call in calls)  # type: ignore[no-any-return]
 
 
-def _run(token: str, payload: Array, task: Task, arguments: tuple[Any, ...]) -> Any:
+def _run(payload: Array, call: _Call) -> Any:
     thread = threading.get_ident()
     with one_thread():
-        if thread not in _PREPARED or _PREPARED[thread][0] != token:
+        if thread not in _PREPARED or _PREPARED[thread][0] != call.token:
             for gone in set(_PREPARED) - {other.ident for other in threading.enumerate()}:
                 _PREPARED.pop(gone, None)
             objective, choice = pickle.loads(payload.tobytes())
-            _PREPARED[thread] = (token, objective, prepare(objective, choice))
-        return task(*_PREPARED[thread][1:], *arguments)
+            _PREPARED[thread] = (call.token, objective, prepare(objective, choice))
+        return call.task(*_PREPARED[thread][1:], *call.arguments)

@@ -26,6 +26,7 @@ _SAME = 1e-13  # of z: two starts that end this close have met the same obstacle
 
 def finish(objective: Objective, data: Array, starts: Iterable[Guess | Proposal]) -> Answers:
     """The answer to one problem, from the first of these starts that leads to a proof."""
+    small = objective.table.size <= _SMALL and not objective.function.curved
     y, best, repaired = objective.whiten(data), None, False
     for start in starts:
         for proposal in cross_over(objective, y, start):
@@ -35,7 +36,7 @@ def finish(objective: Objective, data: Array, starts: Iterable[Guess | Proposal]
             )
             if not (found.within(TIGHT) or again):
                 found = refine(objective, data, found)
-            if objective.table.size <= _SMALL and not (repaired or found.within(USABLE)):
+            if small and not (repaired or found.within(USABLE)):
                 found, repaired = _in_multiprecision(objective, data, found), True
             best = (
                 found
@@ -98,11 +99,11 @@ def certify(objective: Objective, data: Array, x: Array) -> Answers:
 
 
 def _in_multiprecision(objective: Objective, data: Array, found: Candidate) -> Candidate:
-    if objective.function.curved or objective.matrix_free:
-        return found
-    from regcvx.solvers.repair.multiprecision import repair
+    from regcvx.solvers.repair import multiprecision, smoothing
 
-    repaired = repair(objective, data, found)
+    repaired = (smoothing if objective.function.curved else multiprecision).repair(
+        objective, data, found
+    )
     return repaired if repaired is not None and (repaired.proved or not found.proved) else found
 
 

@@ -6,10 +6,13 @@ from typing import Protocol
 
 import numpy as np
 
-from regcvx.errors import ConvergenceWarning, NonUniqueWarning, UncertifiedWarning, warn
-from regcvx.geometry.face import Face
+from regcvx.geometry.face import UNUSED, Face
+from regcvx.inputs.archives import check_array
 from regcvx.inputs.arrays import Array
 from regcvx.objective import Objective
+from regcvx.solvers.troubles import Troubles
+
+_CHUNK = 1_000_000  # entries of x that are checked at once, so that no copy of all draws is made
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,15 +85,31 @@ class Answers:
         self.certified[0], self.stalled[0] = True, False
 
     @classmethod
-    def stored(cls, record: dict[str, Array]) -> "Answers":
-        """From a checkpoint. Version 1 holds no bounds, and none of its rivals was proved."""
+    def stored(cls, objective: Objective, record: dict[str, Array]) -> "Answers":
+        """From a checkpoint, checked. Version 1 holds no bounds, and proved none of its rivals."""
+        blank = cls.blank(
+            objective, len(record["x"]) if record["x"].shape[1:] == (objective.n,) else 0
+        )
         if "error_bound" not in record:
             record = record | {
-                "error_bound": np.full(len(record["x"]), np.nan),
+                "error_bound": np.full(len(blank.x), np.nan),
                 "undecided": record["non_unique"],
-                "non_unique": np.zeros_like(record["non_unique"]),
+                "non_unique": blank.non_unique,
             }
-        return cls(**{item.name: record[item.name] for item in fields(cls)})
+            if np.all(record["dimension"] == -1):  # a Custom term had no signs then
+                record["pattern"] = blank.pattern
+        for name, array in blank.arrays().items():
+            check_array(name, record[name], array.dtype.kind, array.shape)
+        answers = cls(**{name: record[name] for name in blank.arrays()})
+        check_claims(
+            answers.x,
+            answers.pattern,
+            answers.dimension,
+            answers.certified,
+            answers.error_bound,
+            objective.n,
+        )
+        return answers
 
     @classmethod
     def joined(cls, parts: Sequence["Answers"]) -> "Answers":
@@ -131,42 +150,41 @@ class Answers:
             error_bound=float(self.error_bound[0]),
         )
 
-    def warn(self, objective: Objective, exact: bool) -> None:
-        """One warning for each kind of trouble, with a count."""
-        total, stalled = self.certified.size, int(self.stalled.sum())
-        if stalled and exact:
-            reason = (
-                "a Custom term has no certificate, and its faces are unknown"
-                if objective.table.function.opaque
-                else "double precision left the proof open, and higher precision didn't settle it "
-                "within its cap on work. A may be nearly singular, x far from 0 beside its "
-                "variation, or the constraints may conflict or only touch. Try centring the data "
-                "and centring or scaling A's columns, more regularization, or a GaussianPrior"
+    def troubles(self, objective: Objective) -> "Troubles":
+        counts = (
+            int(flags.sum())
+            for flags in (self.certified, self.stalled, self.non_unique, self.undecided)
+        )
+        violation, inexact = (
+            0.0,
+            np.isnan(self.kkt_residual).all() and not objective.function.opaque,
+        )
+        if inexact and objective.table.hard.any():
+            parts = np.array_split(self.x, 1 + self.x.size // _CHUNK)
+            violation = max(
+                float(objective.function.violation(part).max(initial=0.0)) for part in parts
             )
-            warn(
-                f"{stalled} of {total} results could not be certified: {reason}. "
-                "They are kept, with certified=False",
-                UncertifiedWarning,
-            )
-        elif stalled:
-            warn(
-                f"ADMM reached its iteration limit before its tolerance in {stalled} of {total} "
-                "results; raise iterations, or change rho",
-                ConvergenceWarning,
-            )
-        shown, unsure = self.non_unique.sum(), self.undecided.sum()
-        claims = [f"is not unique in {shown} of {total} results"] * bool(shown)
-        claims += [
-            f"may not be unique in {unsure} of {total} results (regcvx couldn't decide)"
-        ] * bool(unsure)
-        if claims:
-            warn(
-                f"the minimizer {', and '.join(claims)}: x can move in a direction that neither A, "
-                "the prior nor the regularizer sees (repeated or empty columns, gaps, or too few "
-                "data). Which minimizer you get depends on the solver; a GaussianPrior or a "
-                "Tikhonov term makes it unique",
-                NonUniqueWarning,
-            )
+        return Troubles(
+            len(self.x), *counts, violation, float(np.abs(self.x).max()) if violation else 0.0
+        )
+
+    def warn(self, objective: Objective, exact: bool) -> float:
+        """`Troubles.warn`; and the largest violation of a constraint by ADMM."""
+        troubles = self.troubles(objective)
+        troubles.warn(objective, exact)
+        return troubles.violation
+
+
+def check_claims(
+    x: Array, pattern: Array, dimension: Array, certified: Array, bound: Array, n: int
+) -> None:
+    """Raise at values from a file that no run gives."""
+    if np.any((pattern < -1) | (pattern > UNUSED)) or np.any((dimension < -1) | (dimension > n)):
+        raise ValueError("it holds a face that can't exist")
+    if np.any(certified & ((dimension < 0) | np.isinf(bound))) or np.any(bound < 0):
+        raise ValueError("it holds a certificate with no face or no bound")
+    if certified.all() and not np.isfinite(x).all():
+        raise ValueError("it holds a certified draw that isn't finite")
 
 
 class Solver(Protocol):

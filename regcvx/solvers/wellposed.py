@@ -4,9 +4,7 @@ A solver's verdict only starts the search for a witness, and `proof` checks that
 problem is solved as if it were well posed.
 """
 
-import warnings
 from collections.abc import Iterable
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -21,6 +19,7 @@ from regcvx.inputs.matrices import unit_rows
 from regcvx.objective import Objective
 from regcvx.proof.illposed import falls_forever, refutes, refutes_with_balls
 from regcvx.solvers.conic.expressions import expression, piece_expression
+from regcvx.solvers.conic.quiet import Problem, solve_quietly
 
 _LP_ACCURACY = 1e-9  # about the tightest that HiGHS meets
 _GAP_ROUNDING = 1e-5  # of z: in a smaller unit, rounding in the gaps would pass that accuracy
@@ -109,9 +108,7 @@ def _refute_curved(table: Table) -> None:
         )
     signed = np.flatnonzero(np.append(~table.equality[: table.rows], True))
     solve_quietly(
-        cp.Problem(
-            cp.Maximize(gap / unit), [balance == 0, cp.sum(lengths) <= 1, weights[signed] >= 0]
-        )
+        Problem(cp.Maximize(gap / unit), [balance == 0, cp.sum(lengths) <= 1, weights[signed] >= 0])
     )
     if normals.value is not None:
         padded = np.pad(normals.value, ((0, 0), (0, table.size - table.n)))
@@ -151,17 +148,6 @@ def _constraints(table: Table) -> list[tuple[str, Piece]]:
     ]
 
 
-def solve_quietly(problem: Any, **options: Any) -> str:
-    """Solve a side problem with Clarabel and return its status."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        try:
-            problem.solve(solver=cp.CLARABEL, max_threads=1, **options)
-        except cp.SolverError:
-            return "failed"
-    return str(problem.status)
-
-
 def _feasible_point(table: Table, named: list[tuple[str, Piece]]) -> Array | None:
     """None if the solver says that there is none."""
     pieces = [piece for _, piece in named]
@@ -170,7 +156,7 @@ def _feasible_point(table: Table, named: list[tuple[str, Piece]]) -> Array | Non
     x, unit = cp.Variable(table.n), max(sizes) or 1.0
     penalty, limits = expression(pieces, x, unit)
     domain = penalty.domain if isinstance(penalty, cp.Expression) else []
-    if "infeasible" in solve_quietly(cp.Problem(cp.Minimize(cp.sum_squares(x)), limits + domain)):
+    if "infeasible" in solve_quietly(Problem(cp.Minimize(cp.sum_squares(x)), limits + domain)):
         return None
     return np.zeros(table.n) if x.value is None else unit * x.value
 
@@ -196,7 +182,7 @@ def _check_bounded(objective: Objective) -> None:
     for piece in table.function.pieces:
         cost, cone = piece_expression(piece, piece.matrix @ d, 1.0)
         slope, limits = slope + cost, limits + cone
-    problem = cp.Problem(cp.Minimize(slope / table.cost.max()), limits)
+    problem = Problem(cp.Minimize(slope / table.cost.max()), limits)
     if solve_quietly(problem) == cp.OPTIMAL and problem.value < -_FALLS:
         direction = table.lift(_FAR * d.value) / _FAR
         direction[table.n :] += _FALLS / 100  # above each maximum, so that none need stay attained

@@ -4,13 +4,15 @@ from typing import Any
 
 import numpy as np
 
+from regcvx.digest import same_model
+from regcvx.errors import ViolationWarning, quietly
 from regcvx.geometry.hulls import hull_of
 from regcvx.inputs.arrays import Array, as_array, as_count, as_level, as_vector
 from regcvx.objective import Objective, objective_of
 from regcvx.results.report import AuditReport, Statistic
 from regcvx.results.samples import Samples
+from regcvx.sampling.progress import progress_bar
 from regcvx.sampling.streams import as_seed, noise
-from regcvx.sampling.workers import progress_bar
 from regcvx.solvers.admm.settings import ADMM
 from regcvx.solvers.choice import EXACT, checked_solver
 
@@ -75,7 +77,8 @@ def audit(
         x = _call(objective, solver, posterior.perturbations(draws, seed=seed), progress)
         name = getattr(solver, "__name__", type(solver).__name__)
     elif isinstance(solver, str | ADMM):
-        own = posterior.sample(draws, solver=checked_solver(solver), **run)
+        with quietly(ViolationWarning):  # the report has a row for it
+            own = posterior.sample(draws, solver=checked_solver(solver), **run)
         x, name = objective.grid.flatten_all(own.x), str(solver)
     if not isinstance(exact, Samples):
         exact = posterior.sample(draws, solver=exact, **run)
@@ -83,7 +86,7 @@ def audit(
 
 
 def _reuse(objective: Objective, exact: Samples, draws: Any, seed: Any) -> tuple[int, int]:
-    if exact.settings["model"] != objective.fingerprint or exact.settings["solver"] not in EXACT:
+    if not same_model(objective, exact.settings) or exact.settings["solver"] not in EXACT:
         raise ValueError("exact must hold an exact solver's draws from this same model")
     if draws not in (None, len(exact)) or (seed is not None and as_seed(seed) != exact.seed):
         raise ValueError(f"exact has {len(exact)} draws and seed {exact.seed}; give no others")

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from regcvx.geometry.function import Function
+from regcvx.geometry.function import Function, Written
 from regcvx.geometry.pieces import Grouped, Piece, Quadratic
-from regcvx.inputs.arrays import Grid, as_number
+from regcvx.inputs.arrays import Grid, as_number, is_operator
 
 
 class Regularizer:
@@ -50,6 +50,9 @@ class Regularizer:
 class Term(Regularizer):
     """One term. A subclass checks its arguments and says which pieces it is made of."""
 
+    _probed = False  # whether an argument was an operator
+    _shaped = False  # whether it depends on the shape of x
+
     def _terms(self) -> tuple[tuple[float, "Term"], ...]:
         return ((1.0, self),)
 
@@ -59,6 +62,8 @@ class Term(Regularizer):
     def _store(self, **checked: Any) -> None:
         """Replace arguments with their checked copies."""
         for name, value in checked.items():
+            if _holds_operator(getattr(self, name)):
+                object.__setattr__(self, "_probed", True)
             object.__setattr__(self, name, value)
 
     def __repr__(self) -> str:
@@ -87,6 +92,12 @@ class Sum(Regularizer):
         return " + ".join(parts) or "0"
 
 
+def _holds_operator(value: Any) -> bool:
+    if isinstance(value, list | tuple) and value and not np.isscalar(value[0]):
+        return any(map(_holds_operator, value))
+    return is_operator(value)
+
+
 def function_of(regularizer: Any, grid: Grid) -> Function:
     """The pieces of a sum of terms, or of None, on this grid."""
     regularizer = Sum() if regularizer is None else regularizer
@@ -95,7 +106,7 @@ def function_of(regularizer: Any, grid: Grid) -> Function:
             f"regularizer must be a term or a sum of terms, such as 20 * rc.TV(), "
             f"got {regularizer!r:.60}"
         )
-    names, pieces, weights, kinds = [], [], [], []
+    names, pieces, weights, kinds, written = [], [], [], [], []
     for weight, term in regularizer._terms():
         kind = type(term).__name__
         kinds.append(kind)
@@ -105,4 +116,5 @@ def function_of(regularizer: Any, grid: Grid) -> Function:
                 names.append(kind if kinds.count(kind) == 1 else f"{kind}_{kinds.count(kind)}")
                 pieces.append(piece)
                 weights.append(weight)
-    return Function(tuple(names), tuple(pieces), tuple(weights), repr(regularizer))
+                written.append(Written(names[-1], piece, weight, term._probed))
+    return Function(tuple(names), tuple(pieces), tuple(weights), repr(regularizer), tuple(written))

@@ -17,7 +17,7 @@ from regcvx.inputs.arrays import (
     broadcast,
     check_columns,
 )
-from regcvx.inputs.matrices import differences, identity, second_differences
+from regcvx.inputs.matrices import differences, identity, scale_rows, second_differences
 from regcvx.terms.base import Term
 
 
@@ -92,6 +92,8 @@ class Monotone(Term):
     decreasing: bool = False
     axis: int | None = None
 
+    _shaped = True
+
     def __post_init__(self) -> None:
         self._store(decreasing=as_flag("decreasing", self.decreasing))
 
@@ -106,6 +108,8 @@ class Convex(Term):
 
     axis: int | None = None
 
+    _shaped = True
+
     def _pieces(self, grid: Grid) -> list[Piece]:
         return [Kinks.at_least(second_differences(grid, _axis(self, self.axis, grid)))]
 
@@ -115,6 +119,8 @@ class Concave(Term):
     """xᵢ₋₁ − 2xᵢ + xᵢ₊₁ ≤ 0. On an image, `axis` gives the direction."""
 
     axis: int | None = None
+
+    _shaped = True
 
     def _pieces(self, grid: Grid) -> list[Piece]:
         return [Kinks.at_least(-second_differences(grid, _axis(self, self.axis, grid)))]
@@ -136,7 +142,10 @@ class Simplex(Term):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Polyhedron(Term):
-    """G x ≤ h and E x = e. Either pair may be None, and rows may be redundant."""
+    """G x ≤ h and E x = e. Either pair may be None, and rows may be redundant.
+
+    An h of +∞ switches its row off, and keeps its place in a face.
+    """
 
     G: Any = None
     h: Any = None
@@ -152,14 +161,20 @@ class Polyhedron(Term):
                 raise ValueError(f"Polyhedron's {left} and {right} must be given together")
             if matrix is not None:
                 matrix = as_matrix(f"Polyhedron's {left}", matrix)
-                bound = broadcast(f"Polyhedron's {right}", bound, matrix.shape[0])
+                bound = broadcast(
+                    f"Polyhedron's {right}", bound, matrix.shape[0], infinite=right == "h"
+                )
+                if np.any(bound == -np.inf):
+                    raise ValueError("Polyhedron's h must be above -inf, which no x satisfies")
                 self._store(**{left: matrix, right: bound})
 
     def _pieces(self, grid: Grid) -> list[Piece]:
         pieces: list[Piece] = []
         if self.G is not None:
             matrix = check_columns("Polyhedron's G", self.G, grid.size)
-            pieces.append(Kinks.at_least(-matrix, -self.h))
+            if (off := np.isinf(self.h)).any():  # they become 0 ≤ 1
+                matrix = scale_rows(1.0 * ~off, matrix)
+            pieces.append(Kinks.at_least(-matrix, -np.where(off, 1.0, self.h)))
         if self.E is not None:
             pieces.append(Kinks.equal(check_columns("Polyhedron's E", self.E, grid.size), self.e))
         return pieces

@@ -145,7 +145,7 @@ class Trees(Opaque):
     def expression(self, t: Any, unit: float) -> tuple[Any, list[Any]]:
         return self._at(t if unit == 1 else unit * t)
 
-    def description(self) -> list[Any]:
+    def description(self, first_version: bool = False) -> list[Any]:
         """What the trees compute, free of the ids that differ from process to process."""
         variables = {self.variable.id: 0}
         trees = [self.cost, *self.constraints]

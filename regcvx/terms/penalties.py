@@ -1,6 +1,7 @@
 """Penalties."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -31,11 +32,13 @@ def operator_on(grid: Grid, name: str, operator: Matrix | None) -> Matrix:
     return check_columns(name, operator, grid.size)
 
 
-def row_values(grid: Grid, name: str, value: Any, operator: Matrix | None) -> Array:
+def row_values(
+    grid: Grid, name: str, value: Any, operator: Matrix | None, infinite: bool = False
+) -> Array:
     """One value for each row of the operator; without one, an image will do."""
     if operator is None:
-        return grid.flatten(name, value, fill=True)
-    return broadcast(name, value, operator.shape[0])
+        return grid.flatten(name, value, fill=True, infinite=infinite)
+    return broadcast(name, value, operator.shape[0], infinite=infinite)
 
 
 def _optional(check: Any, name: str, value: Any) -> Any:
@@ -51,7 +54,8 @@ class L1(Term):
     operator : matrix, optional
         D; the identity by default.
     offset, weights : number or array, optional
-        d and w ≥ 0, one for each row of D; 0 and 1 by default.
+        d and w ≥ 0, one for each row of D; 0 and 1 by default. An infinite weight holds its row
+        at 0, as a constraint.
     """
 
     operator: Any = None
@@ -62,7 +66,7 @@ class L1(Term):
         self._store(
             operator=_optional(as_matrix, "L1's operator", self.operator),
             offset=_optional(as_array, "L1's offset", self.offset),
-            weights=_optional(as_array, "L1's weights", self.weights),
+            weights=_optional(partial(as_array, infinite=True), "L1's weights", self.weights),
         )
         if self.weights is not None and np.any(self.weights < 0):
             raise ValueError(f"L1's weights must not be negative, got {self.weights.min():g}")
@@ -71,12 +75,16 @@ class L1(Term):
         matrix = operator_on(grid, "L1's operator", self.operator)
         offset = 0.0 if self.offset is None else self.offset
         weights = 1.0 if self.weights is None else self.weights
+        offset = row_values(grid, "L1's offset", offset, self.operator)
+        weights = row_values(grid, "L1's weights", weights, self.operator, infinite=True)
+        if not (held := np.isinf(weights)).any():
+            return [Kinks.absolute(matrix, offset, weights)]
         return [
-            Kinks.absolute(
-                matrix,
-                row_values(grid, "L1's offset", offset, self.operator),
-                row_values(grid, "L1's weights", weights, self.operator),
+            replace(
+                Kinks.absolute(matrix[rows], offset[rows], weights[rows]),
+                slots=np.flatnonzero(rows),
             )
+            for rows in (~held, held)
         ]
 
 
@@ -92,6 +100,8 @@ class TV(Term):
     """
 
     isotropic: bool = False
+
+    _shaped = True
 
     def __post_init__(self) -> None:
         if not isinstance(self.isotropic, bool | np.bool_):
@@ -133,6 +143,8 @@ class Trend(Term):
     degree: int = 1
     points: Any = None
     axis: int = 0
+
+    _shaped = True
 
     def __post_init__(self) -> None:
         self._store(

@@ -98,7 +98,7 @@ def face_probability(model: Any, face: Any, *, seed: Any = 0) -> FaceProbability
     foreign = ValueError(f"face must be a face of this model's regularizer, got {face!r}")
     if not face.known or face._layout != table.patterns.layout:
         raise foreign
-    signs = table.patterns.signs_of(face)
+    signs = table.signs_of(np.frombuffer(face._pattern, dtype=np.int8))
     with one_thread():
         event = Event(Reduced(objective), signs)
         if not is_face(table, signs) or table.patterns.face(signs, event.dimension) != face:

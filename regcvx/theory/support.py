@@ -12,9 +12,9 @@ from regcvx.inputs.arrays import Array, Matrix, dense
 from regcvx.inputs.matrices import column_norms, unit_rows
 from regcvx.inputs.resources import one_thread
 from regcvx.objective import objective_of
+from regcvx.solvers.conic.quiet import Problem, solve_quietly
 from regcvx.solvers.crossover.balance import Balance
 from regcvx.solvers.crossover.multipliers import multiplier_variable
-from regcvx.solvers.wellposed import solve_quietly
 
 _SVD_WORK = 2e10
 
@@ -68,7 +68,7 @@ def _distance(balance: Balance, random: Matrix, gradient: Array, unit: float) ->
         gap = null.T @ subgradient
     else:
         gap = subgradient - unit_rows(sp.csr_array(random)).T @ cp.Variable(rows)
-    problem = cp.Problem(cp.Minimize(cp.norm_inf(gap)), limits)
+    problem = Problem(cp.Minimize(cp.norm_inf(gap)), limits)
     solve_quietly(problem, tol_gap_abs=1e-10, tol_feas=1e-10, direct_solve_method="faer")
     if problem.value is None or not np.isfinite(problem.value):
         raise SolverError("the solver failed on in_support's linear program")

@@ -48,8 +48,7 @@ def test_correlated_noise_and_a_prior_give_the_gaussian_posterior():
 
 @pytest.mark.parametrize("progress", [True, False])
 def test_progress_bar(monkeypatch, capsys, progress):
-    bar = workers.tqdm
-    monkeypatch.setattr(workers, "tqdm", lambda **settings: bar(**settings | {"delay": 0}))
+    monkeypatch.setattr("regcvx.sampling.progress._DELAY", 0)
     blur(rc.TV()).sample(3, seed=0, progress=progress)
     assert ("3/3" in capsys.readouterr().err) == progress
 

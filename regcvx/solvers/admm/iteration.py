@@ -66,7 +66,7 @@ class Splitting:
         return 4 * objective.curvature / (diagonal or 1.0)
 
     def _system(self, objective: Objective, rho: float) -> System:
-        key = (objective.weights, rho)
+        key = (objective.block_weights, rho)
         if key not in self._systems:
             if len(self._systems) >= (
                 8 if self.settings.adaptive and objective.n < _KEPT_UP_TO else 1
@@ -114,7 +114,21 @@ class Splitting:
                 factor = 4.0 if primal > dual else 0.25
                 rho, u, adaptations = rho * factor, u / factor, adaptations + 1
                 solve = self._system(objective, rho).solve
+        if settings.feasible:
+            self._feasible(x, y)
         return Run(x.T.astype(float), *self._face(objective, y, rho * u), converged, singular)
+
+    def _feasible(self, x: Array, y: Array) -> None:
+        """Overwrite x with the split variables of constraints on single entries; an active one wins."""
+        placed = [
+            (piece, rows, y[part])
+            for piece, part in zip(self.pieces.values(), self.parts, strict=True)
+            if piece.hard and np.all(np.diff((rows := sp.csr_array(piece.matrix)).indptr) == 1)
+        ]
+        for only_active in (False, True):
+            for piece, rows, split in placed:
+                values = (split + piece.offset[:, None]) / rows.data[:, None]
+                x[rows.indices] = np.where(only_active & (split != 0), x[rows.indices], values)
 
     def _face(self, objective: Objective, y: Array, u: Array) -> tuple[Array, Array]:
         table = objective.table

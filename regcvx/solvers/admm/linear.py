@@ -43,7 +43,7 @@ def linear_solver(
         return _inverse(objective, rows, rho, dtype)
     fill = gram_entries(matrix) + gram_entries(rows)
     # The first rows go into a low-rank update, and the rest must be diagonal in cosines.
-    for count in (len(objective.data.target), matrix.shape[0]):
+    for count in (objective.data_rows, matrix.shape[0]):
         if fill > _FILL * n and count <= min(n, WOODBURY_ROWS):
             rest = stack([rho**0.5 * sp.csr_array(rows), matrix[count:]])
             spectrum = _cosine_spectrum(rest, objective.grid)

@@ -27,6 +27,9 @@ class ADMM:
         A cached factorization, or conjugate gradients. "auto" factorizes whatever fits.
     direct_tv : bool
         For 1-D TV, split off x itself and use `prox_tv`, rather than split off the differences.
+    feasible : bool
+        Give the split variable of the bounds or the ball, which satisfies them exactly, in place of
+        x. Other constraints have no such variable, so there x is projected onto them.
     """
 
     iterations: int | None = None
@@ -36,6 +39,7 @@ class ADMM:
     adaptive: bool = False
     linear_solver: str = "auto"
     direct_tv: bool = False
+    feasible: bool = False
 
     def __post_init__(self) -> None:
         default = 200 if self.tolerance is None else 100_000
@@ -44,7 +48,7 @@ class ADMM:
         for name in ("rho", "tolerance"):
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, as_number(name, getattr(self, name)))
-        for name in ("adaptive", "direct_tv"):
+        for name in ("adaptive", "direct_tv", "feasible"):
             object.__setattr__(self, name, as_flag(name, getattr(self, name)))
         if self.linear_solver not in ("auto", "direct", "cg"):
             raise ValueError(

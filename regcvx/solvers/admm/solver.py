@@ -1,10 +1,16 @@
 """ADMM behind the common solver interface."""
 
+from functools import cached_property
+
 import numpy as np
 
 from regcvx.geometry.hulls import hull_of
 from regcvx.inputs.arrays import Array
+from regcvx.inputs.likelihood import Rows
+from regcvx.inputs.matrices import identity
+from regcvx.inputs.noise import whitener
 from regcvx.objective import Objective
+from regcvx.solvers.active_set import ActiveSetSolver
 from regcvx.solvers.admm.iteration import Splitting
 from regcvx.solvers.admm.settings import ADMM
 from regcvx.solvers.solution import Answers
@@ -16,7 +22,7 @@ _BATCH_ENTRIES = 1_000_000  # numbers in a batch, of which a dozen copies are al
 
 class AdmmSolver:
     def __init__(self, objective: Objective, settings: ADMM) -> None:
-        self.splitting = Splitting(objective, settings)
+        self.base, self.splitting = objective, Splitting(objective, settings)
         check_well_posed(objective)
         alone = settings.tolerance is not None or settings.adaptive or settings.direct_tv
         iterative = objective.matrix_free or settings.linear_solver == "cg"
@@ -35,4 +41,20 @@ class AdmmSolver:
         for k in range(count):
             hull = hull_of(table, run.signs[k] == 0, table.lift(run.x[k]))
             answers.dimension[k] = hull.dimension
+        if self.splitting.settings.feasible:
+            self._project(answers.x)
         return answers
+
+    def _project(self, x: Array) -> None:
+        """Each row that still breaks a constraint, onto all of them."""
+        table = self.base.table
+        for row in np.flatnonzero(table.forbidden(table.read(table.lift(x))).any(axis=1)):
+            x[row] = self._nearest.solve(self._nearest.base, x[row][None], 1).x[0]
+
+    @cached_property
+    def _nearest(self) -> ActiveSetSolver:
+        function, n = self.base.function, self.base.n
+        rows = Rows(identity(n), np.zeros(n), whitener("a precision", 1.0, n))
+        return ActiveSetSolver(
+            Objective.build([rows], None, function.constraints(), self.base.grid)
+        )

@@ -1,6 +1,5 @@
 """The problem as a scaled CVXPY expression, compiled once, and the ways to solve it."""
 
-import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,6 +13,7 @@ from regcvx.geometry.pieces import Kinks, Maxima, Norms, Opaque, Piece, Quadrati
 from regcvx.inputs.arrays import Array, Matrix, compact, dense
 from regcvx.objective import Objective
 from regcvx.solvers.conic.expressions import expression
+from regcvx.solvers.conic.quiet import Problem, solve_quietly
 from regcvx.solvers.wellposed import unbounded
 
 _ITERATIONS = 20_000  # for OSQP and SCS, which only propose a start
@@ -48,7 +48,6 @@ class Attempt:
             "tol_gap_abs": self.tolerance,
             "tol_gap_rel": self.tolerance,
             "tol_feas": self.tolerance,
-            "max_threads": 1,
             "direct_solve_method": "faer" if supernodal else "qdldl",
             "iterative_refinement_enable": self.tolerance < _REFINED_BELOW,
         }
@@ -67,7 +66,7 @@ def require_quadratic(objective: Objective) -> None:
     for name, piece in zip(function.names, function.pieces, strict=True):
         if isinstance(piece, Opaque):
             cost, limits = piece.expression(x, 1.0)
-            if not cp.Problem(cp.Minimize(cost), limits).is_qp():
+            if not Problem(cp.Minimize(cost), limits).is_qp():
                 curved.append(name)
     if curved:
         raise UnsupportedError(
@@ -120,7 +119,7 @@ class Program:
         self.recompile = self.data.size * (objective.n + table.rows) > _TABLE_ENTRIES
         if not table.function.opaque:  # a Custom term never meets a Gibbs chain
             penalty = self.strength * penalty
-        self.problem = cp.Problem(cp.Minimize(misfit + penalty), limits)
+        self.problem = Problem(cp.Minimize(misfit + penalty), limits)
 
     def solve(self, objective: Objective, y: Array, attempt: Attempt) -> Array | None:
         """A point near the minimizer, or None. The solver's status is no evidence either way."""
@@ -135,16 +134,11 @@ class Program:
             y = np.concatenate([part if q is None else part @ q for part, q in parts])
             self.data.value = y / ((first * self.curvature) ** 0.5 * self.unit)
         options = attempt.options(self.supernodal) | {"ignore_dpp": self.recompile}
-        try:
-            with warnings.catch_warnings(), np.errstate(all="ignore"):
-                warnings.simplefilter("ignore")
-                # No warm start: a draw must not depend on the one before it.
-                self.problem.solve(solver=attempt.solver, warm_start=False, **options)
-        except (cp.SolverError, ArithmeticError):
-            if _interrupted(self.problem):
-                raise KeyboardInterrupt from None
+        # No warm start: a draw must not depend on the one before it.
+        status = solve_quietly(self.problem, attempt.solver, warm_start=False, **options)
+        if status == "failed":
             return None
-        if self.problem.status == cp.UNBOUNDED and objective.table.function.opaque:
+        if status == cp.UNBOUNDED and objective.function.opaque:
             raise unbounded(objective)
         x = self.x.value
         return self.unit * x if x is not None and np.isfinite(x).all() else None
@@ -160,12 +154,6 @@ def _shortened(matrix: Matrix) -> tuple[Array | None, Matrix]:
     ):
         return None, matrix
     return la.qr(dense(matrix), mode="economic")  # type: ignore[no-any-return]
-
-
-def _interrupted(problem: Any) -> bool:
-    """OSQP catches Ctrl-C itself, and CVXPY reports that as one more failure."""
-    last = getattr(problem, "_solver_cache", {}).pop(cp.OSQP, None)
-    return bool(last) and getattr(last[-1].info, "status", "") == "interrupted"
 
 
 def _balanced(piece: Piece) -> Piece:

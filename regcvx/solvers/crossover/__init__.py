@@ -11,6 +11,7 @@ from regcvx.inputs.arrays import Array, dense
 from regcvx.inputs.matrices import apply
 from regcvx.objective import Objective
 from regcvx.proof.enclosure import Enclosure
+from regcvx.proof.statement import Statement
 from regcvx.solvers.crossover import kernel
 from regcvx.solvers.crossover.curved import CurvedCrossover
 from regcvx.solvers.crossover.descent import Crossover
@@ -67,7 +68,7 @@ def compiled_batch(
         workspace(objective.n),
     )
     z[:count][dimension < 0] = u[:count][dimension < 0] = 0.0
-    signs = np.sign(apply(table.matrix, z) - table.offset).astype(np.int8)
+    signs = np.sign(apply(Statement.of(objective).rows, z) - table.offset).astype(np.int8)
     return Proposal(z, np.ascontiguousarray(signs), u), dimension >= 0
 
 

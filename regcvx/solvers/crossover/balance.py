@@ -128,7 +128,7 @@ class Balance:
 def relative_residual(objective: Objective, y: Array, z: Array, u: Array, residual: Array) -> Array:
     """The largest entry of the residual, each beside the forces on it; for a batch too."""
     table, statement = objective.table, Statement.of(objective)
-    scale = statement.scale * max(weight for weight, _ in objective.blocks) ** 0.5
+    scale = statement.scale * max(objective.block_weights) ** 0.5
     size = np.hypot(norm(np.abs(z * scale)), norm(np.abs(y)))[..., None]
     forces = (
         apply(statement.absolute_adjoint, np.abs(u[..., : table.rows])) + _DATA_SHARE * size * scale

@@ -17,9 +17,9 @@ from regcvx.geometry.hulls import hull_of
 from regcvx.inputs.arrays import Array, Matrix, dense
 from regcvx.inputs.matrices import scale_rows, symmetric_lu
 from regcvx.solvers.conic.expressions import group_norm_expression
+from regcvx.solvers.conic.quiet import Problem, solve_quietly
 from regcvx.solvers.crossover.balance import Balance
 from regcvx.solvers.crossover.flow import adjacency, route
-from regcvx.solvers.wellposed import solve_quietly
 
 _DENSE_ENTRIES = 100_000  # up to this size, a pseudo-inverse is faster than an LP
 
@@ -218,7 +218,7 @@ def _by_cone_program(balance: Balance, rows: Matrix) -> Multipliers:
     unit, found = np.abs(balance.gradient).max(), np.zeros(len(balance.active))
     variable, limits = multiplier_variable(balance, unit)
     misfit = cp.norm(balance.gradient / unit + rows.T @ variable, 2)
-    problem = cp.Problem(cp.Minimize(misfit), limits)
+    problem = Problem(cp.Minimize(misfit), limits)
     solve_quietly(
         problem, **dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), _CONE_ACCURACY)
     )

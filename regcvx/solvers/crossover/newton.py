@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from regcvx.geometry.hulls import Hull
 from regcvx.geometry.table import ROUNDING
 from regcvx.inputs.arrays import Array, Matrix, dense
-from regcvx.inputs.matrices import column_norms, gram_entries
+from regcvx.inputs.matrices import column_norms, gram_entries, gram_of
 from regcvx.inputs.resources import require_memory
 
 _RANK_TOLERANCE = 1e-12  # singular values below this share of the largest count as zero
@@ -60,7 +60,7 @@ class FaceSystem:
     def _factor_dense(self, columns: Matrix) -> None:
         rows, count = columns.shape
         require_memory(24.0 * count**2, f"a face of dimension {count:,}", "use solver=rc.ADMM(...)")
-        gram = dense(columns.T @ columns)
+        gram = dense(gram_of(columns))
         gram *= self._scale
         gram *= self._scale[:, None]
         factor, failed = la.lapack.dpotrf(gram.T, lower=True, clean=False)

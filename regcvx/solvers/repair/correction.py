@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from regcvx.geometry.hulls import Hull
 from regcvx.geometry.hulls.banded import PIVOT_ON_ROWS, saddle_solver
 from regcvx.inputs.arrays import Array, Matrix, dense
-from regcvx.inputs.matrices import scale_columns, scale_rows, stack, symmetric_lu, thin
+from regcvx.inputs.matrices import gram_of, scale_columns, scale_rows, stack, symmetric_lu, thin
 from regcvx.objective import Objective
 from regcvx.proof.statement import Statement
 from regcvx.solvers.crossover.curved import group_rows, sphere_rows
@@ -36,16 +36,19 @@ class Reduction:
         statement = Statement.of(objective)
         self.regions, self.rest, self.lengths = regions, rest, statement.lengths_of(jacobian[rest])
         self.units = regions.reduce(statement.scale**2) ** -0.5
-        self.weight = max(weight for weight, _ in objective.blocks)
+        self.weight = max(objective.block_weights)
         columns = scale_columns(regions.columns(rows), self.units)
-        self.hessian = columns.T @ columns / self.weight
+        self.hessian = gram_of(columns) / self.weight
         self.general = scale_columns(
             scale_rows(1 / self.lengths, regions.columns(jacobian[rest])), self.units
         )
 
     def flat_entries(self) -> Array | None:
         """Entries of z that, held still, leave no direction along which nothing changes."""
-        gram, count = self.hessian + self.general.T @ self.general, self.regions.count
+        gram, count = (
+            self.hessian + gram_of(self.general) if self.rest.any() else self.hessian,
+            self.regions.count,
+        )
         if count == 0 or not np.isfinite(gram.diagonal()).all():
             return None
         if thin(gram):

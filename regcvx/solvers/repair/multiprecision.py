@@ -7,15 +7,16 @@ start. Dependent rows, singular faces and ties need no care. With ε this small,
 that minimizer a few times solves the true problem to over a hundred digits.
 """
 
+from regcvx.solvers.repair.exact import Exact
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from regcvx.inputs.arrays import Array, dense
+from regcvx.inputs.arrays import Array
 from regcvx.objective import Objective
 from regcvx.proof import precise
-from regcvx.proof.precise import Budget, Entries, Factor, OverBudget, numbers
+from regcvx.proof.precise import Budget, Factor, OverBudget, numbers
 from regcvx.proof.statement import Statement
 from regcvx.solvers.repair.candidate import Candidate
 
@@ -32,64 +33,33 @@ def repair(objective: Objective, data: Array, first: Candidate) -> Candidate | N
     """None if the work passes its cap, or if the centres don't settle."""
     with precise.precision():
         try:
-            if (blocks := objective.shared(_normal_equations)) is None:
-                return None
-            problem = _Smoothed(objective, data, blocks)
-            found = problem.solve(first)
+            found = _Smoothed(Exact.of(objective, data), Statement.of(objective)).solve(first)
         except OverBudget:
             return None
     return None if found is None else Candidate.judged(objective, data, *found)
 
 
-def _normal_equations(objective: Objective) -> list[tuple[Entries, Entries]] | None:
-    """AᵀP and AᵀP A, for each block."""
-    budget, blocks = Budget(), []
-    try:
-        for misfit in Statement.of(objective).misfits:
-            matrix, given = precise.entries(misfit.matrix, budget), misfit.noise.given
-            if given.ndim == 1:
-                values = numbers(np.broadcast_to(given, matrix.shape[0]))
-                weighted = matrix.scaled(1 / values if misfit.noise.covariance else values)
-            elif misfit.noise.covariance:
-                weighted = Entries.of(precise.inverse(dense(given), budget)).times(matrix, budget)
-            else:
-                weighted = precise.entries(given, budget).times(matrix, budget)
-            blocks.append((adjoint := weighted.T, adjoint.times(matrix, budget)))
-    except OverBudget:
-        return None
-    return blocks
-
-
 class _Smoothed:
-    def __init__(
-        self, objective: Objective, data: Array, blocks: list[tuple[Entries, Entries]]
-    ) -> None:
-        table, statement, self.budget = objective.table, Statement.of(objective), Budget()
-        given, self.statement = table.given, statement
-        self.pull, start = -numbers(given.cost[0]) * numbers(given.cost[1]) * objective.strength, 0
-        hessians = []
-        for (weight, _), (adjoint, gram) in zip(objective.blocks, blocks, strict=True):
-            self.budget.spend(len(adjoint.values) + 4 * len(gram.values))
-            own, start = numbers(data[start : start + adjoint.shape[1]]), start + adjoint.shape[1]
-            self.pull = self.pull + adjoint.apply(own) * float(weight)
-            hessians.append(gram.scaled(numbers(np.full(table.size, weight))))
-        self.hessian = sum(hessians[1:], hessians[0])
-        self.rows, self.unit = precise.entries(statement.rows, self.budget), numbers(table.unit)
-        self.adjoint, self.offset = self.rows.T, numbers(given.offset) / self.unit
-        factors = numbers(given.weights) * self.unit * objective.strength
-        self.lower, self.upper = (
-            np.where(table.hard, numbers(side), numbers(side) * factors)
-            for side in (given.lower, given.upper)
+    def __init__(self, exact: Exact, statement: Statement) -> None:
+        self.budget, self.statement, self.adjoint = Budget(), statement, exact.rows.T
+        self.hessian, self.pull, self.rows, self.offset = (
+            exact.hessian,
+            exact.pull,
+            exact.rows,
+            exact.offset,
         )
-        heaviest = max(weight for weight, _ in objective.blocks)
-        self.scale, self.lengths = (
-            numbers(statement.scale * heaviest**0.5),
-            numbers(statement.lengths / heaviest**0.5),
+        self.lower, self.upper, self.scale, self.lengths = (
+            exact.lower,
+            exact.upper,
+            exact.scale,
+            exact.lengths,
         )
         self.inertia = self.scale * self.scale * _EPSILON
         self.stiffness = 1 / (self.lengths * self.lengths * _EPSILON)
         self.factor: Factor | None = None
-        self.zone = np.zeros(table.rows, dtype=bool)  # the rows that are within their rounded kinks
+        self.zone = np.zeros(
+            len(self.offset), dtype=bool
+        )  # the rows that are within their rounded kinks
 
     def solve(self, first: Candidate) -> tuple[Array, Any, Any, Array | None] | None:
         """Signs, z, u and anchors."""

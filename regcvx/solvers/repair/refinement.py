@@ -13,6 +13,7 @@ import numpy as np
 from regcvx.geometry.hulls import Hull
 from regcvx.inputs.arrays import Array, Matrix
 from regcvx.objective import Objective
+from regcvx.proof.accumulate import INFLATION
 from regcvx.proof.enclosure import total
 from regcvx.proof.statement import Statement
 from regcvx.proof.stiffness import PRECISE_FROM
@@ -27,6 +28,7 @@ DEPTH = (
 )
 _DIGITS = 15  # that one double adds
 _NOISE = 1e-11  # of a correction: what the solve that gave it may have left
+_THOROUGH = 1e-4  # of that noise: what a flow may leave at one entry
 _STALLED = 0.1  # a residual that falls by less than this is not converging on this face
 _ROOM = 1e3  # times the imbalance: the slack that will surely take a correction
 _VISITS = 2  # to one face at one depth, after which the pivots are cycling
@@ -35,6 +37,10 @@ _VISITS = 2  # to one face at one depth, after which the pivots are cycling
 def refine(objective: Objective, data: Array, first: Candidate) -> Candidate:
     """A tight, proved candidate; failing that, the best one found."""
     best = first
+    if first.witness.z.limbs == 1:  # its residuals were rounded, which would waste a round
+        first = Candidate.judged(
+            objective, data, first.signs, total(3, (1.0, first.witness.z)), first.witness.u
+        )
     with np.errstate(all="ignore"):
         for anchored in (True, False):
             run = _Refinement(objective, data, anchored)
@@ -133,7 +139,7 @@ class _Refinement:
         objective, table = self.objective, self.objective.table
         statement, found, signs = Statement.of(objective), current.verdict.conditions, current.signs
         imbalance, values, u = found.imbalance.middle[0], found.values.middle[0], found.u.middle[0]
-        active, slack = signs == 0, found.slack[0]
+        active, slack = signs == 0, found.slack[0] * INFLATION  # as it is, and not its lower bound
         roomy = active & (slack > _ROOM * np.abs(imbalance).sum())
         # On a graph a flow finds the multipliers. Elsewhere, rows without room join the general ones.
         merged = (active if table.edges.only else roomy) & table.simple
@@ -213,6 +219,11 @@ def _route(
     )
     flows, direction = np.zeros(len(rows)), np.zeros(size)
     graph = adjacency(size, edges.head[rows], edges.tail[rows])
-    done = route(graph, down[rows], up[rows], flows, np.append(left, 0.0), allowed, direction)
+    left = np.append(left, 0.0)
+    for slack in (
+        _THOROUGH * allowed,
+        allowed,
+    ):  # or many deficits, each too small, would strand a surplus
+        done = route(graph, down[rows], up[rows], flows, left, slack, direction)
     change[rows] = flows
     return None if done else direction

@@ -110,8 +110,8 @@ class BandedStart(Start):
 
     def one(self, objective: Objective, data: Array, near: Array | None) -> Proposal | None:
         y = objective.whiten(data)
-        if self._kept is None or self._kept[0] != objective.weights:
-            self._kept = objective.weights, (system := _system(objective)), Band(system)
+        if self._kept is None or self._kept[0] != objective.block_weights:
+            self._kept = objective.block_weights, (system := _system(objective)), Band(system)
         _, system, band = self._kept
         table, size, unit = (
             objective.table,
@@ -163,7 +163,7 @@ class BandedStart(Start):
             return Proposal(both[:size], signs, unit * both[size:])
         both += solve(right - system @ both)
         # Such rows magnify rounding too much for a proof, so refine while the factors are at hand.
-        z, u = Enclosure.of(both[:size]), Enclosure.of(unit * both[size:])
+        z, u = total(2, (1.0, both[:size])), Enclosure.of(unit * both[size:])
         found = conditions(objective, data[None], signs[None], Witness(z, u))
         change = -solve(np.append(found.imbalance.middle / unit, found.values.middle))
         z = total(_DEPTH, (1.0, z), (1.0, change[:size]))

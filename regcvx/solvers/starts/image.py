@@ -131,7 +131,7 @@ class ImageStart(Start):
 
     def one(self, objective: Objective, data: Array, near: Array | None) -> Guess:
         table, direct = objective.table, self.diagonal and np.ptp(objective.diagonal) == 0
-        weights = [weight for weight, _ in objective.blocks]
+        weights = objective.block_weights
         mass = (
             objective.diagonal.max() if self.diagonal else float(np.dot(weights, self._curvatures))
         ) or 1.0

@@ -118,7 +118,7 @@ def _advance(
         np.inf,
     )
     first = min(times.min(), 1.0)
-    for length in [*first ** np.linspace(0, 1, 4 if first < 1 else 1), first / 4, first / 16]:
+    for length in [1.0, *[first**0.3, first**0.6, first] * int(first < 1), first / 4, first / 16]:
         moved = np.where(times[owner] <= length, 0.0, x + length * step)
         change = moved - x
         if (

@@ -1,0 +1,62 @@
+"""The progress bar, and the notice that kernels are being compiled."""
+
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from tqdm.auto import tqdm
+
+_DELAY = 2  # seconds before a bar appears
+_NOTICE = "regcvx: compiling kernels, which happens once for each installation"
+_announced = threading.Event()
+
+
+class Bar(tqdm):  # type: ignore[misc]
+    """tqdm's own lock fixes multiprocessing's start method, and its monitor thread never ends."""
+
+    monitor_interval = 0
+    _lock = threading.RLock()
+
+    def skip(self, seconds: float) -> None:
+        """Leave that much time out of the estimate."""
+        if not self.disable:
+            self.start_t += seconds
+            self.last_print_t += seconds
+
+
+@contextmanager
+def watching_compiler(show: bool, bar: Bar | None = None) -> Iterator[None]:
+    """Announce the first compilation in this thread, and keep all of them off the bar's clock."""
+    if not show:
+        yield
+        return
+    from numba.core import event
+
+    thread, began = threading.get_ident(), list[float]()
+
+    class Listener(event.Listener):  # type: ignore[misc]
+        def on_start(self, _: Any) -> None:
+            if threading.get_ident() == thread:
+                began.append(time.time())
+                if not _announced.is_set():
+                    _announced.set()
+                    Bar.write(_NOTICE, file=sys.stderr)
+
+        def on_end(self, _: Any) -> None:
+            if threading.get_ident() == thread and began:
+                seconds = time.time() - began.pop()
+                if bar is not None and not began:  # one kernel compiles those that it calls
+                    bar.skip(seconds)
+
+    with event.install_listener("numba:compile", Listener()):
+        yield
+
+
+@contextmanager
+def progress_bar(total: int | None, done: int, show: bool, unit: str) -> Iterator[Bar]:
+    bar = Bar(total=total, initial=done, disable=not show, unit=unit, delay=_DELAY, smoothing=0.1)
+    with bar, watching_compiler(show, bar):
+        yield bar

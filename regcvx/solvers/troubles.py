@@ -1,0 +1,74 @@
+"""What went wrong in a run, counted, and the warnings that say so."""
+
+from dataclasses import astuple, dataclass
+
+from regcvx.errors import (
+    ConvergenceWarning,
+    NonUniqueWarning,
+    UncertifiedWarning,
+    ViolationWarning,
+    warn,
+)
+from regcvx.objective import Objective
+
+_NEGLIGIBLE = 1e-8  # of the size of x: a violation within the accuracy of a converged ADMM
+
+
+@dataclass(frozen=True)
+class Troubles:
+    """Counts of results; ADMM's largest `violation` of a constraint, and the `size` of its x."""
+
+    total: int = 0
+    certified: int = 0
+    stalled: int = 0
+    non_unique: int = 0
+    undecided: int = 0
+    violation: float = 0.0
+    size: float = 0.0
+
+    def __add__(self, other: "Troubles") -> "Troubles":
+        pairs = list(zip(astuple(self), astuple(other), strict=True))
+        return Troubles(*map(sum, pairs[:-2]), *map(max, pairs[-2:]))
+
+    def warn(self, objective: Objective, exact: bool) -> None:
+        """One warning for each kind of trouble, with a count."""
+        total, stalled = self.total, self.stalled
+        if stalled and exact:
+            reason = (
+                "a Custom term has no certificate, and its faces are unknown"
+                if objective.table.function.opaque
+                else "double precision left the proof open, and higher precision didn't settle it "
+                "within its cap on work. A may be nearly singular, x far from 0 beside its "
+                "variation, or the constraints may conflict or only touch. Try centring the data "
+                "and centring or scaling A's columns, more regularization, or a GaussianPrior"
+            )
+            warn(
+                f"{stalled} of {total} results could not be certified: {reason}. "
+                "They are kept, with certified=False",
+                UncertifiedWarning,
+            )
+        elif stalled:
+            warn(
+                f"ADMM reached its iteration limit before its tolerance in {stalled} of {total} "
+                "results; raise iterations, or change rho",
+                ConvergenceWarning,
+            )
+        shown, unsure = self.non_unique, self.undecided
+        claims = [f"is not unique in {shown} of {total} results"] * bool(shown)
+        claims += [
+            f"may not be unique in {unsure} of {total} results (regcvx couldn't decide)"
+        ] * bool(unsure)
+        if claims:
+            warn(
+                f"the minimizer {', and '.join(claims)}: x can move in a direction that neither A, "
+                "the prior nor the regularizer sees (repeated or empty columns, gaps, or too few "
+                "data). Which minimizer you get depends on the solver; a GaussianPrior or a "
+                "Tikhonov term makes it unique",
+                NonUniqueWarning,
+            )
+        if self.violation > _NEGLIGIBLE * max(self.size, objective.curvature**-0.5):
+            warn(
+                f"ADMM's x violates a constraint by up to {self.violation:.1e}, as Algorithm A.1 "
+                "allows. Pass rc.ADMM(..., feasible=True) for feasible draws, or run more iterations",
+                ViolationWarning,
+            )

@@ -1,0 +1,315 @@
+"""Choosing the strength, and the noise level, along a path of certified fits."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from regcvx.errors import EndOfPathWarning, UncertifiedWarning, UnsupportedError, warn
+from regcvx.geometry.pieces import Opaque
+from regcvx.inputs.arrays import Array, as_flag, as_vector
+from regcvx.inputs.resources import one_thread
+from regcvx.objective import Objective, objective_of
+from regcvx.results.plots import new_axes
+from regcvx.results.samples import Text
+from regcvx.sampling.progress import progress_bar
+from regcvx.solvers.choice import prepare
+from regcvx.solvers.sensitivity import CAUTION, dimension_is_freedom, freedom
+
+_RATIO = 10 ** (1 / 6)  # between strengths; either criterion is nearly flat over such a step
+_DECADES = 16  # the most that the path climbs or falls, past which doubles can't tell fits apart
+_PAST = 8  # fits beyond the best, each freer than the last, before the path may stop
+_SATURATED = 0.95  # of the data: a fit with this much freedom interpolates
+_STILL = 1e-3  # degrees of freedom, or share of the misfit: a fit that changes less has stopped
+_PASSES, _AGREED = 6, 0.02  # with a prior the path depends on the noise, so both are found in turn
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Tuned:
+    """What `tune` chose, and the path that it chose from.
+
+    Attributes
+    ----------
+    posterior
+        The model, with its regularizer times `strength`, and with `noise_precision`.
+    noise_precision : float or ndarray
+        As in `gibbs`: it replaces a precision that was given as one number, and multiplies any
+        other. A joint model has one for each likelihood.
+    method : {"SURE", "GCV"}
+    strengths, criterion, dimension, degrees_of_freedom, certified : ndarray
+        Along the path, weakest first. The strengths are for the tuned noise precision.
+    """
+
+    posterior: Any
+    strength: float
+    noise_precision: Any
+    method: str
+    strengths: Array
+    criterion: Array
+    dimension: Array
+    degrees_of_freedom: Array
+    certified: Array
+    _best: int = field(default=0)
+
+    def summary(self) -> str:
+        precisions = np.atleast_1d(self.noise_precision)
+        noise = ", ".join(f"{value:.4g} (σ = {value**-0.5:.4g})" for value in precisions)
+        return Text(
+            f"strength         {self.strength:.4g}, by {self.method} over {len(self.strengths)} fits "
+            f"({self.certified.sum()} certified)\n"
+            f"noise precision  {noise}, {'as given' if self.method == 'SURE' else 'estimated'}\n"
+            f"face dimension   {self.dimension[self._best]}, with "
+            f"{self.degrees_of_freedom[self._best]:.1f} degrees of freedom"
+        )
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def plot(self, axes: Any = None) -> Any:
+        """Two panels: the criterion, and the face's dimension, along the path."""
+        top, bottom = np.ravel(axes := new_axes(axes, 2, (6.5, 5)))
+        top.plot(self.strengths, self.criterion, ".-")
+        bottom.plot(self.strengths, self.dimension, ".-", label="face dimension")
+        if np.abs(self.dimension - self.degrees_of_freedom).max() > _STILL:
+            bottom.plot(self.strengths, self.degrees_of_freedom, ".-", label="degrees of freedom")
+            bottom.legend()
+        for ax in (top, bottom):
+            ax.axvline(self.strength, color="k", linestyle="--", linewidth=0.8)
+            ax.set_xscale("log")
+        top.set(title=f"strength {self.strength:.3g}, by {self.method}", ylabel=self.method)
+        top.set_yscale("log" if self.criterion.min() > 0 else "symlog")
+        bottom.set(xlabel="strength", ylabel="face dimension", ylim=(0, None))
+        return axes
+
+
+@dataclass(frozen=True, eq=False)
+class _Fit:
+    strength: float
+    x: Array
+    misfit: float  # the whitened residual's squared norm
+    dimension: int
+    freedom: float
+    certified: bool
+
+
+class _Path:
+    """Fits of the unperturbed data, with the given noise precision times `factor`."""
+
+    def __init__(self, objective: Objective, estimate: bool, bar: Any) -> None:
+        self.solver, self.bar = prepare(objective, "active-set"), bar
+        self.objective, self.estimate, self.factor = objective.tabulated(), estimate, 1.0
+
+    def fit(self, strength: float, near: _Fit | None) -> _Fit:
+        current, rows = (
+            self.objective.reweighted(self.factor, 1.0, strength),
+            self.objective.data_rows,
+        )
+        answers = self.solver.solve(
+            current, current.centre[None], 1, None if near is None else near.x
+        )
+        x, dimension, certified = (
+            answers.x[0],
+            int(answers.dimension[0]),
+            bool(answers.certified[0]),
+        )
+        degrees = float(dimension)
+        if (
+            not (certified and dimension_is_freedom(current))
+            or answers.non_unique[0]
+            or answers.undecided[0]
+        ):
+            signs = current.table.signs_of(answers.pattern[0]) if certified else None
+            degrees = float(freedom(current, x, signs).sum())
+        self.bar.update()
+        misfit = float(np.sum((current.matrix @ x - current.target)[:rows] ** 2))
+        return _Fit(strength, x, misfit, dimension, degrees, certified)
+
+    def score(self, fit: _Fit) -> float:
+        """An estimate of the mean squared error: of the fit by SURE, and of a new datum by GCV."""
+        count = self.objective.data_rows
+        if not self.estimate:
+            return (fit.misfit + 2 * fit.freedom) / count - 1
+        spare = count - CAUTION * fit.freedom
+        return fit.misfit * count / spare**2 if spare > 0 else np.inf
+
+    def best(self, fits: list[_Fit]) -> int:
+        """Of equally good fits, the first, which is the strongest."""
+        scores = np.array([self.score(fit) for fit in fits])
+        return int(np.argmin(np.where(np.isnan(scores), np.inf, scores)))
+
+    def along(self, strengths: Array) -> list[_Fit]:
+        fits: list[_Fit] = []
+        for strength in np.unique(strengths)[::-1]:
+            fits.append(self.fit(float(strength), fits[-1] if fits else None))
+        return fits
+
+    def _climb(self) -> _Fit:
+        """The weakest fit, to a factor of 10, that a greater strength no longer changes."""
+        fit, way = (
+            self.fit(_first_strength(self.objective.reweighted(self.factor, 1.0, 1.0)), None),
+            None,
+        )
+        for _ in range(_DECADES):
+            other = self.fit(fit.strength * (way or 10), fit)
+            same = _same(fit, other) and fit.freedom < _SATURATED * min(
+                self.objective.data_rows, self.objective.n
+            )
+            if way is None:
+                way, fit = (0.1, fit) if same else (10, other)
+            elif same == (way == 10):
+                break
+            else:
+                fit = other
+        return fit
+
+    def _descent(self) -> Iterator[_Fit]:
+        fit = self._climb()
+        for _ in range(round(_DECADES / np.log10(_RATIO))):
+            yield fit
+            fit = self.fit(fit.strength / _RATIO, fit)
+
+    def whole(self) -> list[_Fit]:
+        """From the flattest fit down, until the criterion has clearly turned or the fit is free."""
+        fits: list[_Fit] = []
+        for fit in self._descent():
+            fits.append(fit)
+            best, count = self.best(fits), self.objective.data_rows
+            freer = np.unique(np.round([f.freedom for f in fits[best:]]))
+            turned = len(freer) > _PAST and fit.freedom > 1.5 * fits[best].freedom
+            ended = len(fits) > 2 * _PAST and _same(fit, fits[-_PAST]) and not _same(fit, fits[0])
+            if turned or ended or fit.freedom >= _SATURATED * count or np.isinf(self.score(fit)):
+                break
+        return fits
+
+
+def _same(one: _Fit, other: _Fit) -> bool:
+    close = abs(one.misfit - other.misfit) <= _STILL * max(one.misfit, other.misfit)
+    return close and abs(one.freedom - other.freedom) <= _STILL * (1 + one.freedom)
+
+
+def _penalizes(objective: Objective) -> bool:
+    table = objective.table
+    return bool(
+        objective.fixed or table.groups or table.cost.any() or np.any(table.scalar & ~table.hard)
+    )
+
+
+def _first_strength(objective: Objective) -> float:
+    """One at which f pulls about as hard as the data's variation does, in any units."""
+    table, rows = objective.table, objective.data_rows
+    curvature = objective.reweighted(objective.weights[:-1], 0.0, 0.0).curvature
+    pull = np.sqrt(curvature) * (np.std(objective.target[:rows]) or 1.0)
+    slopes = np.concatenate(
+        [table.upper[table.scalar & ~table.hard], table.cost, table.groups.weights]
+    )
+    if slopes.any():
+        return float(pull / np.median(slopes[slopes > 0]))
+    return float(curvature / (sum(block.diagonal.mean() for block in objective.fixed) or 1.0))
+
+
+def tune(
+    posterior: Any, estimate_noise: bool = False, strengths: Any = None, *, progress: bool = True
+) -> Tuned:
+    """Choose the regularizer's strength, and perhaps the noise level, from the data.
+
+    Each fit along the path is a certified MAP estimate, so its degrees of freedom are exact. With
+    the noise known, the strength minimizes SURE. Otherwise it minimizes GCV, with each degree of
+    freedom counted 1.4 times, and the noise variance is that fit's misfit over its spare data.
+
+    Parameters
+    ----------
+    posterior : Posterior or RegularizedGaussian
+    estimate_noise : bool
+        Scale the noise precision as well. The one given then only says how the data compare.
+    strengths : sequence, optional
+        Multiples of the regularizer to try, at the noise precision given. By default, the path
+        runs from where the fit stops changing to well past the best.
+
+    Examples
+    --------
+    >>> import numpy as np, regcvx as rc
+    >>> y = np.repeat([0, 30], 100) + 2 * np.random.default_rng(0).normal(size=200)
+    >>> model = rc.Posterior(np.eye(200), y, noise_precision=1, regularizer=rc.TV())
+    >>> round(rc.tune(model, estimate_noise=True).noise_precision ** -0.5)
+    2
+    """
+    objective, estimate = (
+        objective_of(posterior, "posterior"),
+        as_flag("estimate_noise", estimate_noise),
+    )
+    given = None if strengths is None else as_vector("strengths", strengths)
+    if given is not None and given.min() <= 0:
+        raise ValueError(f"strengths must be positive, got {given.min():g}")
+    if names := objective.function.terms_with(Opaque):
+        raise UnsupportedError(
+            f"tune needs each fit's face, which {' + '.join(names)} doesn't give"
+        )
+    if not _penalizes(objective):
+        if not estimate:
+            raise UnsupportedError(
+                f"tune needs a penalty to scale, got {objective.function.description}"
+            )
+        given = np.ones(1)
+    with one_thread(), progress_bar(None, 0, progress, "fit") as bar:
+        path = _Path(objective, estimate, bar)
+        fits, best, change = _search(path, given)
+    _warn(fits, best, given is not None and _penalizes(objective))
+    rising, factor = fits[::-1], path.factor * change
+    scale = change if _penalizes(objective) else 1.0
+    levels = factor * np.array([block.level for block in objective.likelihoods])
+    return Tuned(
+        posterior=posterior._rescaled(fits[best].strength * scale, levels if estimate else None),
+        strength=fits[best].strength * scale,
+        noise_precision=levels if objective.joint else float(levels[0]),
+        method="GCV" if estimate else "SURE",
+        strengths=scale * np.array([fit.strength for fit in rising]),
+        criterion=np.array([path.score(fit) for fit in rising]) * (change if estimate else 1.0),
+        dimension=np.array([fit.dimension for fit in rising]),
+        degrees_of_freedom=np.array([fit.freedom for fit in rising]),
+        certified=np.array([fit.certified for fit in rising]),
+        _best=len(fits) - 1 - best,
+    )
+
+
+def _search(path: _Path, given: Array | None) -> tuple[list[_Fit], int, float]:
+    """The last path, its best fit, and the factor by which that fit asks to change the precision."""
+    objective, count = path.objective, path.objective.data_rows
+    if path.estimate and objective.prior:  # start from noise that explains all of the data
+        path.factor = 1 / (np.var(objective.target[:count]) or 1.0)
+    for remaining in range(_PASSES, 0, -1):
+        fits = path.whole() if given is None else path.along(given * path.factor)
+        best = path.best(fits)
+        if not path.estimate:
+            return fits, best, 1.0
+        spare, misfit = count - fits[best].freedom, fits[best].misfit
+        if not (spare >= 1 and misfit > 0):
+            raise UnsupportedError(
+                f"tune can't estimate the noise: its best fit matches all {count} data exactly. "
+                "Give the noise level, or a stronger regularizer"
+            )
+        if not objective.prior or abs(np.log(spare / misfit)) < _AGREED or remaining == 1:
+            break
+        path.factor *= spare / misfit
+    return fits, best, spare / misfit
+
+
+def _warn(fits: list[_Fit], best: int, given: bool) -> None:
+    if failed := sum(not fit.certified for fit in fits):
+        warn(
+            f"{failed} of {len(fits)} fits along the path could not be certified",
+            UncertifiedWarning,
+        )
+    strongest = best == 0 or (not given and _same(fits[best], fits[0]))
+    if (given or len(fits) > 1) and (strongest or best == len(fits) - 1):
+        cause = "The data show nothing that the regularizer's flattest fit lacks"
+        if given or not strongest:
+            cause = (
+                "Widen strengths"
+                if given
+                else "The data want no regularization, or the noise is larger than given"
+            )
+        warn(
+            f"the best strength is at the {'strong' if strongest else 'weak'} end of the path. {cause}",
+            EndOfPathWarning,
+        )
