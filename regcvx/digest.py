@@ -81,7 +81,7 @@ def _items(piece: Piece, skip: str = "") -> list[Any]:
         return piece.description()
     return [
         type(piece).__name__,
-        *(getattr(piece, f.name) for f in fields(piece) if f.name != skip),
+        *(getattr(piece, f.name) for f in fields(piece) if f.name not in (skip, "precision")),
     ]
 
 

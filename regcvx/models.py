@@ -10,7 +10,6 @@ import numpy as np
 
 from regcvx.errors import InputWarning, warn
 from regcvx.geometry.face import Face
-from regcvx.geometry.hulls import hull_of
 from regcvx.inputs.arrays import (
     Array,
     Grid,
@@ -35,6 +34,8 @@ from regcvx.sampling import independent
 from regcvx.sampling.progress import watching_compiler
 from regcvx.sampling.streams import as_seed, noise
 from regcvx.solvers.admm.settings import ADMM
+from regcvx.solvers.auxiliary.completion import complete, locate
+from regcvx.solvers.auxiliary.solver import shortened
 from regcvx.solvers.choice import checked_solver, prepare
 from regcvx.solvers.conic.expressions import plain_problem
 from regcvx.solvers.finish import certify
@@ -117,9 +118,8 @@ class _Model:
                     replace(r, noise=r.noise.at_level(level))
                     for r, level in zip(rows, levels, strict=True)
                 ]
-            model._objective = objective.rebuilt(
-                rows, function_of(model._regularizer, objective.grid)
-            )
+            function = objective.function.times(strength, repr(model._regularizer or 0))
+            model._objective = objective.rebuilt(rows, function)
         return model
 
     def __getstate__(self) -> dict[str, Any]:
@@ -181,7 +181,11 @@ class _Model:
         """
         objective, data = self._objective, self._data(b_hat, prior_offset)
         with one_thread():
-            answers = certify(objective.tabulated(), data, objective.grid.flatten("x", x))
+            z, extended = (
+                complete(objective, objective.grid.flatten("x", x)),
+                objective.tabulated().extended,
+            )
+            answers = shortened(objective, certify(extended, objective.extend(data), z))
         return answers.solution(objective, data)
 
     def to_cvxpy(self, b_hat: Any = None, *, prior_offset: Any = None) -> Any:
@@ -196,15 +200,15 @@ class _Model:
         Zeros, bounds and differences are read exactly, and other rows to within rounding. With a
         `threshold`, rows up to that size count as zero, which is only a guess at a face.
         """
-        table = self._objective.table
-        z = table.lift(self._objective.grid.flatten("x", x))
-        signs = table.read(z, as_number("threshold", threshold, zero=True))
-        if table.forbidden(signs).any():
-            gap = table.function.violation(z[: table.n])
+        objective, point = self._objective, self._objective.grid.flatten("x", x)
+        with one_thread():
+            place = locate(objective, point, as_number("threshold", threshold, zero=True))
+        if not place.feasible:
+            gap = objective.extended.function.violation(place.z[: objective.extended.n])
             raise ValueError(f"x lies on no face: it violates a constraint by {gap:.3g}")
-        if table.function.opaque:
+        if objective.function.opaque:
             return Face.UNKNOWN
-        return table.patterns.face(signs, hull_of(table, signs == 0, z).dimension)
+        return objective.extended.table.patterns.face(place.signs, place.dimension)
 
     def sample(
         self,

@@ -14,6 +14,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from regcvx.errors import TooLargeError
+from regcvx.geometry.face import Layout
 from regcvx.geometry.function import Function
 from regcvx.geometry.pieces import Quadratic
 from regcvx.geometry.table import Table
@@ -85,6 +86,7 @@ class Objective:
     strength: float = 1.0
     names: Names | None = None  # of the entries of x
     joint: bool = False  # whether results have an axis for the likelihoods
+    outer: "Objective | None" = None  # of which this one is the `extended`
     _shared: dict[Any, Any] = field(default_factory=dict)
 
     @classmethod
@@ -94,10 +96,10 @@ class Objective:
         likelihoods, own = tuple(map(Block.of, data)), None if prior is None else Block.of(prior)
         fixed = tuple(
             Block.of(
-                Rows(piece.matrix, piece.offset, whitener("a strength", weight, len(piece.offset)))
+                Rows(p.matrix, p.offset, whitener("a strength", w * p.precision, len(p.offset)))
             )
-            for piece, weight in zip(function.given, function.weights, strict=True)
-            if isinstance(piece, Quadratic)
+            for p, w in zip(function.given, function.weights, strict=True)
+            if isinstance(p, Quadratic)
         )
         table = Table(function, np.sqrt(sum(b.diagonal for b in (*likelihoods, own, *fixed) if b)))
         return cls(likelihoods, own, fixed, table, grid, (1.0,) * (len(data) + 1), **labels)
@@ -127,6 +129,23 @@ class Objective:
     def tabulated(self) -> "Objective":
         """With the matrix of A in place of an operator."""
         return self.shared(_tabulated) if self.matrix_free else self
+
+    @property
+    def extended(self) -> "Objective":
+        """The same problem over x and the auxiliary variables of f, whose table has the faces."""
+        return self.shared(_extended).reweighted_as(self) if self.function.lifted else self
+
+    def extend(self, data: Array) -> Array:
+        """Data for the `extended` objective, whose fixed rows differ."""
+        if not self.function.lifted:
+            return data
+        found = np.tile(self.extended.centre, (*data.shape[:-1], 1))
+        found[..., : self.random_rows] = data[..., : self.random_rows]
+        return found
+
+    @property
+    def layout(self) -> Layout:
+        return self.extended.table.patterns.layout
 
     @property
     def function(self) -> Function:
@@ -275,10 +294,11 @@ class Objective:
         direction = direction / peak
         return float(peak * (direction @ direction) / np.sum((self.matrix @ direction) ** 2))
 
-    def value(self, x: Array, y: Array) -> Array:
-        """The objective without the constraints, for one problem or a batch."""
+    def value(self, x: Array, y: Array, penalty: Array | None = None) -> Array:
+        """The objective without the constraints, for one problem or a batch; f(x) may be known."""
+        penalty = self.function.penalty(x) if penalty is None else penalty
         residual = (apply(self.matrix, x) - y)[..., : self.random_rows]
-        return 0.5 * np.sum(residual**2, axis=-1) + self.strength * self.function.penalty(x)
+        return 0.5 * np.sum(residual**2, axis=-1) + self.strength * penalty
 
 
 def objective_of(model: Any, name: str = "model") -> Objective:
@@ -301,6 +321,17 @@ def _tabulated(objective: Objective) -> Objective:
         for block in objective.likelihoods
     ]
     return objective.rebuilt(data, objective.function)
+
+
+def _extended(objective: Objective) -> Objective:
+    function = objective.function.flat
+
+    def wide(block: Block) -> Rows:
+        return replace(block.rows, matrix=add_columns(block.source, function.auxiliaries))
+
+    data, prior = map(wide, objective.likelihoods), objective.prior and wide(objective.prior)
+    grid = Grid((objective.n + function.auxiliaries,), "C")
+    return Objective.build(list(data), prior, function, grid, outer=objective)
 
 
 def _probe(size: int) -> Array:

@@ -5,10 +5,12 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 
-from regcvx.geometry.pieces import Maxima, Norms, Opaque, Piece, Sphere
+from regcvx.geometry.pieces import Grouped, Lifted, Maxima, Norms, Opaque, Piece, Quadratic, Sphere
 from regcvx.inputs.arrays import Array
-from regcvx.inputs.matrices import apply
+from regcvx.inputs.matrices import apply, stack
 
 
 class Written(NamedTuple):
@@ -20,11 +22,17 @@ class Written(NamedTuple):
     probed: bool
 
 
+def matters(piece: Piece, weight: float) -> bool:
+    """Whether it has rows, and a place in a face or in the objective at this weight."""
+    return len(piece.offset) > 0 and not (weight == 0 and isinstance(piece, Grouped | Quadratic))
+
+
 @dataclass(frozen=True, eq=False)
 class Function:
     """f as a list of pieces, each with the name of the term that it came from.
 
-    `given` has the pieces before their `weights` are rounded into them.
+    `given` has the pieces before their `weights` are rounded into them. The last `auxiliaries`
+    entries of the vector that they act on are not the user's.
     """
 
     names: tuple[str, ...]
@@ -32,6 +40,7 @@ class Function:
     weights: tuple[float, ...]
     description: str
     written: tuple[Written, ...]
+    auxiliaries: int = 0
 
     @cached_property
     def pieces(self) -> tuple[Piece, ...]:
@@ -42,12 +51,64 @@ class Function:
         return bool(self.terms_with(Opaque))
 
     @cached_property
+    def lifted(self) -> bool:
+        """Whether it is solved, and has its faces, in its `flat` form."""
+        return bool(self.terms_with(Lifted)) and not self.opaque
+
+    @cached_property
     def curved(self) -> bool:
         return bool(self.terms_with(Norms, Sphere))
 
     @cached_property
     def maxima(self) -> list[Maxima]:
         return [piece for piece in self.pieces if isinstance(piece, Maxima)]
+
+    @property
+    def obstacles(self) -> str:
+        """What makes it opaque, in words."""
+        named = zip(self.names, self.given, strict=True)
+        return ", and ".join(f"{name} {p.reason}" for name, p in named if isinstance(p, Opaque))
+
+    @cached_property
+    def flat(self) -> "Function":
+        """A function of x and all auxiliary variables, whose least value over those is f."""
+        if not self.lifted:
+            return self
+        lifted = [piece for piece in self.given if isinstance(piece, Lifted)]
+        n, extra = len(lifted[0].offset), sum(piece.auxiliaries for piece in lifted)
+        eye, first, found = sp.eye_array(n + extra, format="csr"), n, []
+        for name, piece, weight in zip(self.names, self.given, self.weights, strict=True):
+            parts, count = (
+                (piece.inner, piece.auxiliaries) if isinstance(piece, Lifted) else ((piece,), 0)
+            )
+            place, first = eye[np.r_[:n, first : first + count]], first + count
+            for part in parts:
+                if matters(part, weight):
+                    found.append((name, replace(part, matrix=part.matrix @ place), weight))
+        names, given, weights = zip(*found, strict=True) if found else ((), (), ())
+        return replace(self, names=names, given=given, weights=weights, auxiliaries=extra)
+
+    @cached_property
+    def penalizing(self) -> list[Array]:
+        """For each piece, the rows that shape a penalty: its own, or a constraint's that is tied to
+        one through auxiliary variables."""
+        soft = [np.full(len(piece.offset), not piece.hard) for piece in self.pieces]
+        if not (self.auxiliaries and soft):
+            return soft
+        ties = stack([sp.csr_array(p.matrix)[:, -self.auxiliaries :] for p in self.pieces]) != 0
+        labels = connected_components(sp.block_array([[None, ties], [ties.T, None]]))[1]
+        labels = labels[: ties.shape[0]]
+        tied = np.isin(labels, labels[np.concatenate(soft)])
+        return np.split(tied, np.cumsum([len(rows) for rows in soft])[:-1])
+
+    def times(self, strength: float, description: str) -> "Function":
+        """For a positive strength."""
+        return replace(
+            self,
+            weights=tuple(strength * weight for weight in self.weights),
+            description=description,
+            written=tuple(each._replace(weight=strength * each.weight) for each in self.written),
+        )
 
     def constraints(self) -> "Function":
         """Without its penalties."""

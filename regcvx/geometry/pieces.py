@@ -6,13 +6,18 @@ from the result, whose kinks are exact.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+import scipy.sparse as sp
 
 from regcvx.inputs.arrays import Array, Matrix
+from regcvx.inputs.matrices import identity
+from regcvx.inputs.noise import whitener
 
 _ON_SPHERE = 1e-14  # a projection onto a ball misses its boundary by a few roundings
+_ON_DIAMOND = 1e-13  # the same after a long sum
 
 
 def group_norms(t: Array, starts: Array, p: Any) -> Array:
@@ -85,13 +90,19 @@ class Kinks(Piece):
         """Whether the rows are constraints. A piece never mixes them with penalties."""
         return bool(np.isinf(self.lower).any())
 
+    @property
+    def symmetric(self) -> bool:
+        return np.array_equal(self.lower, -self.upper)
+
     def scaled(self, weight: float) -> Self:
         if self.hard:
             return self
         return replace(self, lower=weight * self.lower, upper=weight * self.upper)
 
     def penalty(self, t: Array) -> Array:
-        return super().penalty(t) if self.hard else np.abs(t) @ self.upper
+        if self.hard or self.symmetric:
+            return super().penalty(t) if self.hard else np.abs(t) @ self.upper
+        return np.maximum(t, 0) @ self.upper + np.minimum(t, 0) @ self.lower
 
     def violation(self, t: Array) -> Array:
         outside = np.where(t < 0, np.isinf(self.lower), np.isinf(self.upper))
@@ -103,6 +114,25 @@ class Kinks(Piece):
 
     def signs(self, t: Array) -> Array:
         return np.sign(t)
+
+
+@dataclass(frozen=True, eq=False)
+class Slope(Piece):
+    """The linear function `weights` · t."""
+
+    weights: Array
+
+    def scaled(self, weight: float) -> Self:
+        return replace(self, weights=weight * self.weights)
+
+    def penalty(self, t: Array) -> Array:
+        return t @ self.weights
+
+    def prox(self, t: Array, step: float) -> Array:
+        return t - (step * self.weights).astype(t.dtype)[:, None]
+
+    def signs(self, t: Array) -> Array:
+        return t[:0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -191,18 +221,32 @@ class Sphere(Piece):
 
 @dataclass(frozen=True, eq=False)
 class Quadratic(Piece):
-    """½‖t‖². It joins the least-squares rows of the objective, unperturbed."""
+    """½ tᵀP t, for a `precision` P: a number, a vector or a definite matrix.
+
+    It joins the least-squares rows of the objective, unperturbed. Scaling it makes P the identity.
+    """
+
+    precision: Any = 1.0
 
     def scaled(self, weight: float) -> Self:
-        return replace(self, matrix=weight**0.5 * self.matrix, offset=weight**0.5 * self.offset)
+        matrix, offset = self.matrix, self.offset
+        if np.ndim(self.precision):
+            root = whitener("a quadratic form", self.precision, len(offset)).root
+            matrix, offset = root @ matrix, root @ offset
+        else:
+            weight = weight * self.precision
+        return type(self)(weight**0.5 * matrix, weight**0.5 * offset)
 
     def penalty(self, t: Array) -> Array:
+        """Of a scaled piece."""
         return 0.5 * np.sum(t * t, axis=-1)
 
 
 @dataclass(frozen=True, eq=False)
 class Opaque(Piece):
-    """A convex function of x that only CVXPY can work with."""
+    """A convex function of x that only CVXPY can work with, and the `reason` for that."""
+
+    reason: str
 
     def expression(self, t: Any, unit: float) -> tuple[Any, list[Any]]:
         """A CVXPY penalty and CVXPY constraints: the piece at `unit` × t."""
@@ -211,3 +255,87 @@ class Opaque(Piece):
     def description(self, first_version: bool = False) -> list[Any]:
         """What the piece computes, for the model's digest."""
         raise NotImplementedError
+
+
+@dataclass(frozen=True, eq=False)
+class Lifted(Piece):
+    """The least value of some `inner` pieces over auxiliary variables. Its matrix is the identity.
+
+    The inner pieces act on x followed by those variables. They have the lifted piece's weight.
+    """
+
+    @property
+    def inner(self) -> tuple[Piece, ...]:
+        raise NotImplementedError
+
+    @property
+    def auxiliaries(self) -> int:
+        return int(self.inner[0].matrix.shape[1]) - len(self.offset)
+
+
+@dataclass(frozen=True, eq=False)
+class Reading(Lifted):
+    """The `parts` that were read from a CVXPY `source`, which is asked for its values."""
+
+    parts: tuple[Piece, ...]
+    source: Opaque
+
+    @property
+    def inner(self) -> tuple[Piece, ...]:
+        return self.parts
+
+    def scaled(self, weight: float) -> Self:
+        return replace(self, source=self.source.scaled(weight))
+
+    def penalty(self, t: Array) -> Array:
+        return self.source.penalty(t)
+
+    def violation(self, t: Array) -> Array:
+        return self.source.violation(t)
+
+
+@dataclass(frozen=True, eq=False)
+class Diamond(Lifted):
+    """The constraint ‖t‖₁ ≤ radius, as s ≥ t, s ≥ −t, s ≥ 0 and Σ s ≤ radius.
+
+    The rows s ≥ 0 add no face, but let a vanished entry be pinned at exactly 0.
+    """
+
+    radius: float
+
+    @property
+    def hard(self) -> bool:
+        return True
+
+    @cached_property
+    def inner(self) -> tuple[Piece, ...]:
+        eye, total = identity(len(self.offset)), -np.ones((1, len(self.offset)))
+        rows = sp.block_array([[-eye, eye], [eye, eye], [None, eye], [None, total]], format="csr")
+        offset = np.concatenate([-self.offset, self.offset, 0 * self.offset, [-self.radius]])
+        return (Kinks.at_least(rows, offset),)
+
+    def violation(self, t: Array) -> Array:
+        return np.maximum(np.abs(t).sum(axis=-1) - self.radius, 0.0)
+
+    def prox(self, t: Array, step: float) -> Array:
+        """Shrink all entries by the least amount that brings the norm down to the radius."""
+        sizes = np.abs(t)
+        sums = np.cumsum(-np.sort(-sizes, axis=0), axis=0)
+        level = np.max((sums - self.radius) / np.arange(1, len(t) + 1)[:, None], axis=0)
+        return np.sign(t) * np.maximum(sizes - np.maximum(level, 0).astype(t.dtype), 0)
+
+    def signs(self, t: Array) -> Array:
+        """Those of the inner rows."""
+        inside = self.radius - np.abs(t).sum() > self._rounding
+        return np.concatenate([t < 0, t > 0, t != 0, [False]]) | inside
+
+    @property
+    def _rounding(self) -> float:
+        return float(_ON_DIAMOND * (self.radius + np.abs(self.offset).sum()))
+
+    def levels(self, t: Array) -> Array:
+        """An s that has those signs. On the boundary, rounding goes to the rows that caused it."""
+        room, shares = self.radius - np.abs(t).sum(), np.abs(self.offset) * (t != 0)
+        if room > self._rounding:
+            return np.abs(t) + room / (2 * len(t))
+        return np.abs(t) + shares * (max(room, -self._rounding) / (shares.sum() or 1.0))

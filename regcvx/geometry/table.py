@@ -18,7 +18,7 @@ from regcvx.geometry.face import BOUND, FLAT, ZERO
 from regcvx.geometry.function import Function
 from regcvx.geometry.groups import Groups
 from regcvx.geometry.patterns import Patterns, Rows
-from regcvx.geometry.pieces import Kinks, Maxima, Norms, Sphere
+from regcvx.geometry.pieces import Kinks, Maxima, Norms, Slope, Sphere
 from regcvx.inputs.arrays import Array, Matrix, compact
 from regcvx.inputs.matrices import add_columns, apply, stack
 
@@ -32,14 +32,15 @@ class Given:
     """The table's numbers before any rounding, for the proof.
 
     A row's offset is `offset` / unit, and its slopes are `lower` and `upper` × `weights` × unit.
-    The linear term is the product of the two vectors in `cost`.
+    The linear term sums the rows of `costs`, each times its entry in both `cost_factors`.
     """
 
     offset: Array
     lower: Array
     upper: Array
     weights: Array
-    cost: tuple[Array, Array]
+    costs: Matrix
+    cost_factors: tuple[Array, Array]
 
 
 class Table:
@@ -54,17 +55,21 @@ class Table:
     scalar, hard, equality
         Which of those entries are in no group; are constraints; are equations.
     cost
-        The linear term in z.
+        The linear term in z; it is `tilted` if a `Slope` adds to that.
+    entries
+        How many of the n are the user's, and not auxiliary. A ball holds those.
     """
 
     def __init__(self, function: Function, sensitivity: Array) -> None:
         self.function = function
         self._sensitivity = sensitivity  # the column norms of the least-squares matrix
         self.n = len(sensitivity)
+        self.entries = self.n - function.auxiliaries
         pieces = function.pieces
         self.balls = [piece for piece in pieces if isinstance(piece, Sphere)]
         self.size = self.n + sum(len(piece.starts) for piece in self.function.maxima)
-        self._cost = np.zeros(self.size), np.ones(self.size)
+        self._costs: list[tuple[Matrix, Array, float]] = []
+        self.tilted = False
         self._level_units: list[float] = []
         self._blocks = self._collect()
         self._tabulate()
@@ -73,11 +78,14 @@ class Table:
     def _collect(self) -> list[Rows]:
         scalar, grouped, column = [], [], self.n
         for index, piece in enumerate(self.function.pieces):
-            if not isinstance(piece, Kinks | Maxima | Norms):
+            if not isinstance(piece, Kinks | Maxima | Norms | Slope):
                 continue
             matrix = add_columns(sp.csr_array(piece.matrix), self.size - self.n)
             live = np.ones(len(piece.offset), dtype=bool)
-            if isinstance(piece, Kinks):
+            if isinstance(given := self.function.given[index], Slope):
+                self._costs.append((matrix, given.weights, self.function.weights[index]))
+                self.tilted |= bool(matrix.count_nonzero())
+            elif isinstance(piece, Kinks):
                 forbidden = np.isinf(np.where(piece.offset > 0, piece.lower, piece.upper))
                 matters = (abs(matrix).sum(axis=1) > 0) | (forbidden & (piece.offset != 0))
                 kinks = Kinks(matrix, piece.offset, piece.lower, piece.upper)
@@ -85,11 +93,12 @@ class Table:
             elif isinstance(piece, Maxima):
                 unit = float(abs(matrix).max()) or 1.0
                 levels = column + np.arange(len(piece.starts))
-                lift = sp.eye_array(self.size, format="csr")[piece.spread(levels)]
+                own = sp.eye_array(self.size, format="csr")[levels]
+                lift = own[piece.spread(np.arange(len(levels)))]
                 scalar.append(
                     Rows(index, Kinks.at_least(unit * lift - matrix, -piece.offset), live)
                 )
-                self._cost[0][levels], self._cost[1][levels] = piece.weight, unit
+                self._costs.append((own, np.full(len(levels), piece.weight), unit))
                 self._level_units.append(unit)
                 column += len(levels)
             else:
@@ -129,8 +138,8 @@ class Table:
         self.scalar[self.groups.rows] = False
         self.hard = self.scalar & np.isinf(self.lower)
         self.equality = self.hard & np.isinf(self.upper)
-        self.cost = self._cost[0] * self._cost[1]
         self.given = self._given(offset)
+        self.cost = np.multiply(*self.given.cost_factors) @ self.given.costs
 
     def _given(self, offset: Array) -> Given:
         lower, upper, weights = self.lower.copy(), self.upper.copy(), [np.zeros(0)]
@@ -143,7 +152,13 @@ class Table:
                 lower[own], upper[own] = piece.lower[block.live], piece.upper[block.live]
             weights.append(np.full(count, weight))
             start += count
-        return Given(offset, lower, upper, np.concatenate(weights), self._cost)
+        costs = [(sp.csr_array((0, self.size)), np.zeros(0), 1.0), *self._costs]
+        factors = (
+            np.concatenate([first for _, first, _ in costs]),
+            np.concatenate([np.full(len(first), second) for _, first, second in costs]),
+        )
+        rows = stack([rows for rows, _, _ in costs])
+        return Given(offset, lower, upper, np.concatenate(weights), rows, factors)
 
     @cached_property
     def simple(self) -> Array:
@@ -172,7 +187,8 @@ class Table:
         """t for each row, and for each ball the distance inside its boundary."""
         t = apply(self.matrix, z) - self.offset
         gaps = [
-            ball.radius - np.linalg.norm(z[..., : self.n] - ball.offset, axis=-1, keepdims=True)
+            ball.radius
+            - np.linalg.norm(z[..., : self.entries] - ball.offset, axis=-1, keepdims=True)
             for ball in self.balls
         ]
         return np.concatenate([t, *gaps], axis=-1) if gaps else t
@@ -183,7 +199,7 @@ class Table:
             return self.matrix
         normals = np.zeros((len(self.balls), self.size))
         for normal, ball in zip(normals, self.balls, strict=True):
-            normal[: self.n] = ball.offset - z[: self.n]
+            normal[: self.entries] = ball.offset - z[: self.entries]
             normal /= np.linalg.norm(normal) or 1.0
         return stack([self.matrix, normals])
 
@@ -250,7 +266,8 @@ class Table:
         place[self.groups.rows] = self.groups.spread(
             place[self.groups.rows.start + self.groups.starts]
         )
-        rows = np.flatnonzero(self.edges.exact)
+        on_x = abs(self.matrix[:, self.entries :]).sum(axis=1) == 0
+        rows = np.flatnonzero(self.edges.exact[: self.rows] & on_x)
         ends = np.sort([self.edges.head[rows], self.edges.tail[rows]], axis=0)
         unary = self.edges.unary[rows]
         kinds = {

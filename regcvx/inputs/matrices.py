@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import LinearOperator, aslinearoperator, splu
 
 from regcvx.inputs.arrays import Array, Grid, Matrix, dense
 
@@ -74,6 +74,8 @@ def add_columns(matrix: Matrix, count: int) -> Matrix:
     """The matrix with `count` zero columns at its right."""
     if count == 0:
         return matrix
+    if isinstance(matrix, LinearOperator):
+        return matrix @ aslinearoperator(sp.eye_array(matrix.shape[1], matrix.shape[1] + count))
     if sp.issparse(matrix):
         return sp.hstack([matrix, sp.csr_array((matrix.shape[0], count))], format="csr")
     return np.hstack([matrix, np.zeros((len(matrix), count))])

@@ -11,5 +11,7 @@ It takes a solver's proposal as a witness and trusts none of it. Read `verdict` 
 | `stiffness` | how little the face can give way to that, from eigenvalue `floors` |
 | `verdict` | the bounds that follow, and the margins that they must fit in |
 | `precise`, `rational` | what double precision can't decide, through python-flint |
+| `projection` | the face of x alone, where f has auxiliary variables |
+| `gap` | a bound on the error that needs no face |
 | `illposed` | witnesses of infeasibility and unboundedness |
 """

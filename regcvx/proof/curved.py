@@ -68,13 +68,14 @@ class Curved:
         self.kappa = np.array([1 / ball.radius for ball in table.balls])
         self.gaps, self.normals = [], []
         for ball, kappa in zip(table.balls, self.kappa, strict=True):
-            inward = total(depth, (1.0, ball.offset), (-1.0, z[: table.n]))
+            inward = total(depth, (1.0, ball.offset), (-1.0, z[: table.entries]))
             squares = total(
-                depth, (Linear(sp.csr_array(np.ones((1, table.n)))), total(depth, (inward, inward)))
+                depth,
+                (Linear(sp.csr_array(np.ones((1, table.entries)))), total(depth, (inward, inward))),
             )
             gap = total(depth, (ball.radius, ball.radius), (-1.0, squares))
             self.gaps.append(total(depth, (kappa / 2, gap)))
-            levels = Enclosure.of(np.zeros(table.size - table.n))
+            levels = Enclosure.of(np.zeros(table.size - table.entries))
             self.normals.append(joined(total(depth, (kappa, inward)), levels))
 
     def pressures(self, u: Enclosure) -> list[tuple[Any, Any]]:

@@ -46,7 +46,10 @@ def falls_forever(objective: Objective, direction: Array, still: Array) -> bool:
         return False
     rates = [sum((v * ray[k] for k, v in row.items()), exact(0)) for row in rows_of(statement.rows)]
     given = table.given
-    slope: Any = sum(exact(a) * exact(b) * d for a, b, d in zip(*given.cost, ray, strict=True))
+    costs = zip(*given.cost_factors, rows_of(given.costs), strict=True)
+    slope: Any = sum(
+        exact(a) * exact(b) * v * ray[k] for a, b, row in costs for k, v in row.items()
+    )
     for r in range(table.groups.rows.start):
         side = given.upper[r] if rates[r] > 0 else given.lower[r]
         if rates[r] != 0 and np.isinf(side):
@@ -68,12 +71,12 @@ def refutes_with_balls(table: Table, weights: Array, normals: Array) -> bool:
     first = total(
         2, (Linear(-table.matrix.T), weights), *((-1.0, normal) for normal in normals[1:])
     )
-    if first[table.n :].reach.any():
+    if first[table.entries :].reach.any():
         return False
     terms: list[Any] = [(Linear(weights[None]), quotient(2, table.given.offset, table.unit))]
     for ball, normal in zip(table.balls, [first, *map(Enclosure.of, normals[1:])], strict=True):
         terms += [
-            (Linear(ball.offset[None]), normal[: table.n]),
+            (Linear(ball.offset[None]), normal[: table.entries]),
             (-ball.radius, norm(normal.reach)),
         ]
     return bool(total(2, *terms).least()[0, 0] > 0)

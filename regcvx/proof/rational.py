@@ -1,5 +1,6 @@
 """Rank and null vectors, in exact rationals. Import it only when it is needed."""
 
+import heapq
 from typing import Any
 
 import numpy as np
@@ -48,9 +49,14 @@ def _eliminate(rows: list[Row]) -> tuple[dict[int, Row], list[int]] | None:
     pivots: dict[int, Row] = {}
     kept, work = [], 0.0
     for index, row in enumerate(map(dict, rows)):
-        while row and (lead := min(row)) in pivots:
+        waiting = sorted(row)
+        while waiting and ((lead := waiting[0]) in pivots or lead not in row):
+            if heapq.heappop(waiting) not in row:
+                continue
             factor = row[lead] / pivots[lead][lead]
             for column, entry in pivots[lead].items():
+                if column not in row:
+                    heapq.heappush(waiting, column)
                 if (value := row.pop(column, 0) - factor * entry) != 0:
                     row[column] = value
             work += len(pivots[lead]) * (1 + factor.height_bits() / 64)
@@ -60,6 +66,25 @@ def _eliminate(rows: list[Row]) -> tuple[dict[int, Row], list[int]] | None:
             pivots[lead] = row
             kept.append(index)
     return pivots, kept
+
+
+def echelon(rows: list[Row], width: int) -> dict[int, Row] | None:
+    """Rows with the same span, by their leading columns; None if that is too costly to find."""
+    if _is_dense(rows, width):
+        return _dense_echelon(rows, width)
+    found = _eliminate(sorted(rows, key=len))
+    return None if found is None else found[0]
+
+
+def solution(rows: list[Row], guess: list[Any]) -> list[Any] | None:
+    """A vector that the rows map to 0. It keeps the guess, later entries first, where it may."""
+    if (pivots := echelon(rows, len(guess))) is None:
+        return None
+    vector = list(guess)
+    for lead, row in sorted(pivots.items(), reverse=True):
+        rest = sum((value * vector[k] for k, value in row.items() if k != lead), fmpq())
+        vector[lead] = -rest / row[lead]
+    return vector
 
 
 def independent(rows: list[Row], width: int) -> list[int] | None:
@@ -77,15 +102,5 @@ def null_vector(matrix: Matrix, guess: Array) -> list[Any] | None:
     rows = rows_of(
         sp.csr_array(matrix)[:, order] if sp.issparse(matrix) else dense(matrix)[:, order]
     )
-    if _is_dense(rows, len(guess)):
-        pivots = _dense_echelon(rows, len(guess))
-    elif found := _eliminate(rows):
-        pivots = found[0]
-    else:
-        return None
-    vector = [exact(value) for value in guess[order]]
-    for lead, row in sorted(pivots.items(), reverse=True):
-        vector[lead] = (
-            -sum((v * vector[k] for k, v in row.items() if k != lead), fmpq()) / row[lead]
-        )
-    return [vector[k] for k in np.argsort(order)]
+    vector = solution(rows, [exact(value) for value in guess[order]])
+    return None if vector is None else [vector[k] for k in np.argsort(order)]

@@ -112,6 +112,7 @@ class Statement:
         self.lengths = self.lengths_of(self.rows)
         self.memory: tuple[Any, Any] = (None, None)  # the last face's floors, for its refinement
         self._offsets: dict[int, Enclosure] = {}
+        self._costs: dict[int, Enclosure] = {}
 
     @classmethod
     def of(cls, objective: Objective) -> "Statement":
@@ -133,9 +134,12 @@ class Statement:
         given, balls = self.table.given, np.ones(len(self.table.balls))
         return _product(np.append(given.weights, balls), np.append(self.table.unit, balls))
 
-    @cached_property
-    def cost(self) -> Enclosure:
-        return _product(*self.table.given.cost)
+    def cost(self, depth: int) -> Enclosure:
+        if depth not in self._costs:
+            given = self.table.given
+            each = total(depth, given.cost_factors)
+            self._costs[depth] = total(depth, (Linear(given.costs.T), each))
+        return self._costs[depth]
 
     @cached_property
     def floor(self) -> float:

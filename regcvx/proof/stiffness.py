@@ -176,8 +176,8 @@ class _Face:
         if len(basis):
             parts.append((statement.rows[basis], face.lengths[basis] ** -2.0))
         if curved and (pressure := curved.kappa @ self.found.u[table.rows :].least(-1.0)[0]) > 0:
-            weights = np.minimum(pressure / INFLATION, statement.scale[: table.n] ** 2)
-            parts.append((identity(table.size)[: table.n], weights))
+            weights = np.minimum(pressure / INFLATION, statement.scale[: table.entries] ** 2)
+            parts.append((identity(table.size)[: table.entries], weights))
 
         def square(precise: bool) -> float:
             matrices, weights = zip(*parts, strict=True)

@@ -46,8 +46,8 @@ class _Result(Plots):
             settings=settings | about,
             versions=dict(files.library_versions()),
             _pattern=answers.pattern.reshape(*dimension.shape, answers.pattern.shape[1]),
-            _layout=objective.table.patterns.layout,
-            _links=objective.table.links(),
+            _layout=objective.layout,
+            _links=objective.extended.table.links(),
             **more,
         )
 

@@ -83,7 +83,10 @@ class _Laplace:
         objective.require_matrix("sample_continuous")
         function, table = objective.function, objective.table
         for name, piece in zip(function.names, function.pieces, strict=True):
-            if not (isinstance(piece, Quadratic) or (isinstance(piece, Kinks) and not piece.hard)):
+            if not (
+                isinstance(piece, Quadratic)
+                or (isinstance(piece, Kinks) and piece.symmetric and not piece.hard)
+            ):
                 raise UnsupportedError(
                     f"sample_continuous covers L1, anisotropic TV and Tikhonov, and not {name}"
                 )

@@ -14,7 +14,7 @@ from regcvx.inputs.resources import one_thread
 from regcvx.objective import Objective, objective_of
 from regcvx.results.samples import Chains
 from regcvx.sampling.checkpoint import Checkpoint, Record
-from regcvx.sampling.hierarchy import Hierarchy, at, hull_at
+from regcvx.sampling.hierarchy import Hierarchy, at
 from regcvx.sampling.independent import require_room
 from regcvx.sampling.progress import progress_bar, watching_compiler
 from regcvx.sampling.runaway import warn_of_collapse, warn_of_interpolation
@@ -22,6 +22,7 @@ from regcvx.sampling.start import fit
 from regcvx.sampling.streams import GIBBS, stream
 from regcvx.sampling.workers import Workers
 from regcvx.solvers.admm.settings import ADMM
+from regcvx.solvers.auxiliary.completion import locate
 from regcvx.solvers.choice import checked_solver, prepare
 from regcvx.solvers.solution import Answers, Solver
 
@@ -145,8 +146,8 @@ class _State:
 
 
 def _checked_start(objective: Objective, start: Any) -> Array:
-    x, table = objective.grid.flatten("start", start), objective.table
-    if table.forbidden(table.read(table.lift(x))).any():
+    x = objective.grid.flatten("start", start)
+    if not locate(objective, x).feasible:
         raise ValueError("start must satisfy the regularizer's constraints")
     return x
 
@@ -170,8 +171,8 @@ def _advance(
         answers = solver.solve(current, data, 1, x)
         x, dimension = answers.x[0], int(answers.dimension[0])
         if dimension < 0:  # an uncertified point still lies on some face
-            dimension = max(hull_at(objective, x).dimension, 0)
-        values = plan.hierarchy.given(objective, x, dimension, rng)
+            dimension = max(locate(objective, x).dimension, 0)
+        values = plan.hierarchy.given(objective, x, dimension, rng, answers.penalty)
         if (row := plan.kept(step) - first) < plan.kept(step + 1) - first:
             kept.put(row, answers)
             trace[row] = values
@@ -199,7 +200,7 @@ class _Collected:
         objective, hierarchy = self.objective, self.plan.hierarchy
         with one_thread():
             x, size = (
-                fit(objective, hierarchy) if x is None else (x, hull_at(objective, x).dimension)
+                fit(objective, hierarchy) if x is None else (x, locate(objective, x).dimension)
             )
             state = _State(0, x, hierarchy.given(objective, x, size, None))
         self.states = {chain: self.states.get(chain, state) for chain in range(self.chains)}

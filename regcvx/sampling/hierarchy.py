@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 
 from regcvx.errors import UnsupportedError
-from regcvx.geometry.hulls import Hull, hull_of
-from regcvx.geometry.pieces import Kinks, Maxima, Norms, Opaque, Quadratic, Sphere
+from regcvx.geometry.pieces import Norms, Opaque, Quadratic, Sphere
 from regcvx.inputs.arrays import Array, as_number
 from regcvx.objective import Objective
 from regcvx.results.draws import HYPERPARAMETERS
@@ -80,21 +79,23 @@ class Hierarchy:
             )
 
     def _check_terms(self, objective: Objective) -> None:
-        function = objective.function
+        function = objective.function.flat
         if names := function.terms_with(Norms, Sphere, Quadratic, Opaque):
             raise UnsupportedError(
                 f"gibbs needs a polyhedral regularizer, and {' + '.join(names)} is not polyhedral"
             )
-        named = zip(function.names, function.pieces, strict=True)
+        named = zip(function.names, function.pieces, function.penalizing, strict=True)
         shifted = list(
-            dict.fromkeys(name for name, piece in named if piece.offset.any() and not piece.hard)
+            dict.fromkeys(name for name, piece, rows in named if piece.offset[rows].any())
         )
         if shifted and self.scales_prior:
             raise UnsupportedError(
                 f"sampling {self.sampled[-1]} needs a positively homogeneous penalty, and "
                 f"{' + '.join(shifted)} has an offset or an intercept"
             )
-        if isinstance(self.strength, Gamma) and not penalty_rows(objective).any():
+        if isinstance(self.strength, Gamma) and not (
+            penalty_rows(objective).any() or objective.extended.table.tilted
+        ):
             raise UnsupportedError(
                 f"sampling strength needs a penalty for it to multiply, got {function.description}"
             )
@@ -112,9 +113,14 @@ class Hierarchy:
         return values
 
     def given(
-        self, objective: Objective, x: Array, dimension: int, rng: np.random.Generator | None
+        self,
+        objective: Objective,
+        x: Array,
+        dimension: int,
+        rng: np.random.Generator | None,
+        penalty: Array | None = None,
     ) -> Array:
-        """A draw of the hyperparameters given x; without `rng`, central values."""
+        """A draw of the hyperparameters given x, whose f may be known; without `rng`, central values."""
         values, prior = self.fixed_values(objective), objective.prior
         for k, (gamma, data) in enumerate(
             zip(self.noise_precision, objective.likelihoods, strict=True)
@@ -124,7 +130,7 @@ class Hierarchy:
                 values[k] = draw_gamma(
                     rng, len(data.target) / 2 + gamma.shape, misfit / 2 + gamma.rate
                 )
-        f = float(objective.function.penalty(x))
+        f = float(objective.function.penalty(x) if penalty is None else penalty[0])
         if isinstance(gamma := self.prior_precision, Gamma) and prior:
             squared = float(np.sum((prior.matrix @ x) ** 2)) / prior.level
             values[-2] = draw_delta(rng, gamma, dimension, squared, f)
@@ -132,7 +138,7 @@ class Hierarchy:
         if isinstance(gamma := self.strength, Gamma):
             if f + gamma.rate <= 0:
                 raise UnsupportedError(
-                    f"sampling strength needs f(x) ≥ 0, but MaxAffine makes it {f:.3g} at a draw"
+                    f"sampling strength needs f(x) ≥ 0, but a maximum or a linear term makes it {f:.3g} at a draw"
                 )
             values[-1] = draw_gamma(rng, dimension + gamma.shape, f + gamma.rate)
         return values
@@ -147,18 +153,9 @@ def at(objective: Objective, values: Array) -> Objective:
 
 
 def penalty_rows(objective: Objective) -> Array:
-    """Which entries of a sign vector come from penalties."""
-    marks = {
-        index: np.full(len(piece.offset), isinstance(piece, Maxima) or not piece.hard)
-        for index, piece in enumerate(objective.function.pieces)
-        if isinstance(piece, Kinks | Maxima)
-    }
-    return objective.table.from_pieces(marks).astype(bool)
-
-
-def hull_at(objective: Objective, x: Array) -> Hull:
-    table = objective.table
-    return hull_of(table, table.read(table.lift(x)) == 0)
+    """Which entries of a sign vector shape a penalty."""
+    table = objective.extended.table
+    return table.from_pieces(dict(enumerate(table.function.penalizing))).astype(bool)
 
 
 def _setting(name: str, value: Any) -> Setting:

@@ -18,7 +18,7 @@ _SPAN_ENTRIES = 500_000  # of x, in one task's results: a few megabytes to send 
 
 
 def require_room(objective: Objective, draws: int) -> None:
-    each = 8 * objective.n + sum(size for _, size in objective.table.patterns.layout) + 48
+    each = 8 * objective.n + sum(size for _, size in objective.layout) + 48
     what = f"{draws:,} draws of {objective.n:,} entries"
     require_memory(float(draws) * each, what, "ask for fewer, in runs with different seeds")
 

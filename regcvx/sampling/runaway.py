@@ -3,11 +3,11 @@
 import numpy as np
 
 from regcvx.errors import CollapseWarning, InterpolationWarning, warn
-from regcvx.geometry.hulls import hull_of
 from regcvx.inputs.arrays import Array
 from regcvx.objective import Objective
 from regcvx.sampling.conditionals import Gamma
 from regcvx.sampling.hierarchy import Hierarchy, at, penalty_rows
+from regcvx.solvers.auxiliary.faces import dimension_of
 from regcvx.solvers.sensitivity import dimension_is_freedom, freedom
 from regcvx.solvers.solution import Answers
 
@@ -21,10 +21,11 @@ _LOOKS = 3  # late draws whose freedom is computed, where it isn't the dimension
 
 def warn_of_collapse(objective: Objective, hierarchy: Hierarchy, late: list[Answers]) -> None:
     """`late` has the second half of each chain."""
-    if not (hierarchy.scales_prior and objective.table.rows):
+    extended = objective.extended
+    if not (hierarchy.scales_prior and extended.table.rows):
         return
     rows = penalty_rows(objective)
-    floor = hull_of(objective.table, rows if rows.any() else ~rows).dimension
+    floor = dimension_of(extended, rows if rows.any() else ~rows, np.zeros(extended.table.size))
     shares = [np.mean((own.dimension >= 0) & (own.dimension <= floor)) for own in late]
     if stuck := sum(share > _STUCK for share in shares):
         name = hierarchy.sampled[-1]
@@ -54,7 +55,9 @@ def warn_of_interpolation(
                 freedom(
                     at(objective, values[:, chain, k]),
                     own.x[k],
-                    objective.table.signs_of(own.pattern[k]) if own.dimension[k] >= 0 else None,
+                    objective.extended.table.signs_of(own.pattern[k])
+                    if own.dimension[k] >= 0
+                    else None,
                 )
                 for k in looks
             ]

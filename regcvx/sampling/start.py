@@ -26,7 +26,7 @@ _EXACT_UP_TO = 3000  # entries of x; past this, ADMM's fits are good enough for 
 
 def fit(objective: Objective, hierarchy: Hierarchy) -> tuple[Array, int]:
     """A point and the dimension of its face."""
-    exact = objective.n <= _EXACT_UP_TO and not objective.matrix_free
+    exact = objective.function.lifted or (objective.n <= _EXACT_UP_TO and not objective.matrix_free)
     solver = prepare(objective, "active-set" if exact else ADMM())
     values = hierarchy.fixed_values(objective)
     count, x = objective.data_rows, np.zeros(objective.n)
@@ -59,13 +59,13 @@ def _on_path(
     objective: Objective, hierarchy: Hierarchy, values: Array, x: Array, share: float
 ) -> Array:
     """Hyperparameters that regularize by `share` of what about flattens the fit."""
-    values, blocks, table = values.copy(), objective.likelihoods, objective.table
+    values, blocks, table = values.copy(), objective.likelihoods, objective.extended.table
     for k, (block, misfit) in enumerate(zip(blocks, _misfits(objective, x), strict=True)):
         # With √δ on f, the fit depends on λ itself, and not only on a ratio.
         if isinstance(hierarchy.noise_precision[k], Gamma) and objective.prior and misfit > 0:
             values[k] = len(block.target) / (misfit / block.level)
     weights = values[:-2] / [block.level for block in blocks]
-    slopes = np.append(table.upper[~table.hard], table.cost)
+    slopes = np.append(table.upper[~table.hard], np.abs(table.cost))
     pull = (
         np.linalg.norm(
             sum(w * (b.matrix.T @ b.target) for w, b in zip(weights, blocks, strict=True))

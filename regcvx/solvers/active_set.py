@@ -18,15 +18,15 @@ from regcvx.solvers.starts.working_set import WorkingSetStart
 _KERNEL_BATCH, _KERNEL_ENTRIES = 512, 8192  # problems, and entries of x in all: within the cache
 _BATCH_DATA = 500_000  # numbers in one batch of data, of which several copies are alive at once
 _PIVOTS_UP_TO = 200  # entries of x for which pivoting from the MAP estimate beats any start
-_CURVED_UP_TO = 20  # the same for curved terms, where a pivot may cost a cone program
+_CURVED_UP_TO = 20  # the same where a pivot may cost a cone program or a rank
 _SHARED_UP_TO = 5000  # entries of x for which asking Clarabel again takes under a second
 
 
 class ActiveSetSolver:
     def __init__(self, objective: Objective) -> None:
-        self.base = objective = objective.tabulated()
+        self.base = objective
         self.fallback, function = ConicSolver(objective), objective.function
-        self.kernel = suits_kernel(objective)
+        self.kernel = suits_kernel(objective) and not function.auxiliaries
         if self.kernel and objective.n > _PIVOTS_UP_TO and WorkingSetStart.suits(objective):
             self.kernel = False
         few_rows = objective.table.size <= _CURVED_UP_TO and not function.curved
@@ -45,7 +45,8 @@ class ActiveSetSolver:
         if self.start:
             with np.errstate(all="ignore"):  # in extreme units a start is wrong, and no more
                 return self.start(objective, data, near)
-        if objective.function.curved and objective.n > _CURVED_UP_TO:
+        function = objective.function
+        if (function.curved or function.auxiliaries) and objective.n > _CURVED_UP_TO:
             return [None] * len(data)
         return [Guess(self._map if near is None else near)] * len(data)
 

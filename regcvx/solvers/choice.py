@@ -10,6 +10,7 @@ from regcvx.objective import Objective
 from regcvx.solvers.active_set import ActiveSetSolver
 from regcvx.solvers.admm.settings import ADMM
 from regcvx.solvers.admm.solver import AdmmSolver
+from regcvx.solvers.auxiliary.solver import ExtendedSolver
 from regcvx.solvers.conic.solver import ConicSolver
 from regcvx.solvers.solution import Solver
 
@@ -30,4 +31,10 @@ def checked_solver(solver: Any) -> str | ADMM:
 
 
 def prepare(objective: Objective, solver: str | ADMM) -> Solver:
-    return AdmmSolver(objective, solver) if isinstance(solver, ADMM) else EXACT[solver](objective)
+    if isinstance(solver, ADMM):
+        return AdmmSolver(objective, solver)
+    objective = objective.tabulated() if solver == "active-set" else objective
+    if objective.function.lifted:
+        objective.require_matrix("an exact solver")
+        return ExtendedSolver(objective, EXACT[solver])
+    return EXACT[solver](objective)

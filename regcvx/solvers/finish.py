@@ -10,42 +10,38 @@ from regcvx.inputs.arrays import Array
 from regcvx.objective import Objective
 from regcvx.proof.conditions import Conditions, Witness
 from regcvx.proof.enclosure import Enclosure
+from regcvx.proof.gap import faceless_bound
 from regcvx.proof.verdict import prove
+from regcvx.solvers.auxiliary.faces import dimension_of, signs_of_x
 from regcvx.solvers.crossover import Guess, Proposal, cross_over
 from regcvx.solvers.crossover.balance import STATIONARY, Balance, relative_residual
 from regcvx.solvers.crossover.multipliers import find_multipliers
 from regcvx.solvers.repair.candidate import Candidate
-from regcvx.solvers.repair.refinement import TIGHT, refine
+from regcvx.solvers.repair.refinement import TIGHT, goal, refine
 from regcvx.solvers.solution import Answers
 from regcvx.solvers.uniqueness import has_rival
 
 USABLE = 1e-6  # of max |x|: a bound past this is worth multiprecision
 _SMALL = 200  # entries of z for which multiprecision costs less than trying every other start
+_COSTLY = 3000  # curved rows: past this, a bound is kept rather than spend minutes on the face
 _SAME = 1e-13  # of z: two starts that end this close have met the same obstacle
 
 
 def finish(objective: Objective, data: Array, starts: Iterable[Guess | Proposal]) -> Answers:
     """The answer to one problem, from the first of these starts that leads to a proof."""
     small = objective.table.size <= _SMALL and not objective.function.curved
+    costly = objective.table.rows > _COSTLY and objective.function.curved
     y, best, repaired = objective.whiten(data), None, False
-    for start in starts:
-        for proposal in cross_over(objective, y, start):
-            found = Candidate.judged(objective, data, proposal.signs, proposal.z, proposal.u)
-            again = (
-                best is not None and np.abs(found.z - best.z).max() <= _SAME * np.abs(best.z).max()
-            )
-            if not (found.within(TIGHT) or again):
-                found = refine(objective, data, found)
-            if small and not (repaired or found.within(USABLE)):
-                found, repaired = _in_multiprecision(objective, data, found), True
-            best = (
-                found
-                if best is None or found.proved
-                else min(best, found, key=partial(_rank, objective, y))
-            )
-            if best.proved:
-                break
-        if best is not None and best.proved:
+    rank = partial(_rank, objective, y)
+    for proposal in (each for start in starts for each in cross_over(objective, y, start)):
+        found = Candidate.judged(objective, data, proposal.signs, proposal.z, proposal.u)
+        again = best is not None and np.abs(found.z - best.z).max() <= _SAME * np.abs(best.z).max()
+        if not (found.within(goal(objective)) or again):
+            found = refine(objective, data, found)
+        if small and not (repaired or found.within(USABLE)):
+            found, repaired = _in_multiprecision(objective, data, found), True
+        best = found if best is None or found.proved else min(best, found, key=rank)
+        if best.proved or (costly and _bound(objective, best) <= USABLE * np.abs(best.z).max()):
             break
     if best is None:
         raise SolverError(
@@ -74,28 +70,46 @@ def finish_batch(objective: Objective, data: Array, count: int, batch: Proposal)
     return answers
 
 
-def certify(objective: Objective, data: Array, x: Array) -> Answers:
-    """Judge any point as it stands: on the face that it shows, and where it is."""
-    answers, table = Answers.unproved(objective, x), objective.table
+def certify(objective: Objective, data: Array, z: Array) -> Answers:
+    """Judge any point of the table as it stands: on the face that it shows, and where it is."""
+    table = objective.table
+    answers, x = Answers.unproved(objective, z[: table.n]), z[: table.entries]
     if table.function.opaque:
         return answers
-    balance = Balance.at(objective, objective.whiten(data), x)
+    balance = Balance(objective, objective.whiten(data), z, table.read(z))
     u = find_multipliers(balance).u
     answers.kkt_residual[0] = balance.kkt_residual(u)
     if not np.isfinite(answers.kkt_residual[0]):
         return answers
-    found = Candidate.judged(objective, data, balance.signs, balance.z, u)
-    if answers.kkt_residual[0] <= STATIONARY:
-        found = _escalate(objective, data, found)
-    answers.error_bound[0] = found.verdict.bound(x[None])[0]
+    found = Candidate.judged(objective, data, balance.signs, z, u)
+    stationary = answers.kkt_residual[0] <= STATIONARY
+    found = _escalate(objective, data, found) if stationary else found
+    answers.error_bound[0] = _bound(objective, found, x)
     close = answers.error_bound[0] <= USABLE * np.abs(x).max() if x.any() else found.within(0.0)
-    if (
-        close
-        and answers.kkt_residual[0] <= STATIONARY
-        and np.array_equal(found.signs, balance.signs)
-    ):
-        answers.prove(table.patterns.of(found.signs), found.verdict.dimension[0])
+    if close and stationary and (face := _face(objective, found)):
+        shown = signs_of_x(objective, balance.signs)
+        if shown is not None and np.array_equal(face[0], shown):
+            answers.prove(table.patterns.of(shown), face[1])
     return answers
+
+
+def _bound(objective: Objective, found: Candidate, x: Array | None = None) -> float:
+    x = found.verdict.x[0] if x is None else x
+    if found.proved:
+        return float(found.verdict.bound(x[None])[0])
+    return faceless_bound(objective, found.signs, found.witness, found.verdict.conditions, x)
+
+
+def _face(objective: Objective, found: Candidate) -> tuple[Array, int] | None:
+    """The signs and the dimension of the face of x, if they are proved."""
+    if not found.proved:
+        return None
+    if not objective.function.auxiliaries:
+        return found.signs, int(found.verdict.dimension[0])
+    signs = found.signs if found.verdict.unique[0] else signs_of_x(objective, found.signs)
+    if signs is None or (dimension := dimension_of(objective, signs == 0, found.z)) < 0:
+        return None
+    return signs, dimension
 
 
 def _in_multiprecision(objective: Objective, data: Array, found: Candidate) -> Candidate:
@@ -112,10 +126,11 @@ def _escalate(objective: Objective, data: Array, found: Candidate) -> Candidate:
     return found if found.within(USABLE) else _in_multiprecision(objective, data, found)
 
 
-def _rank(objective: Objective, y: Array, found: Candidate) -> tuple[bool, float]:
-    """Of those that aren't proved, a feasible one is best; else that with the lower objective."""
+def _rank(objective: Objective, y: Array, found: Candidate) -> tuple[float, bool, float]:
+    """Of those that aren't proved, the best has the lowest bound, is feasible, or is lowest."""
     infeasible = objective.table.forbidden(objective.table.read(found.z)).any()
-    return bool(infeasible), float(objective.value(found.z[: objective.n], y))
+    value = float(objective.value(found.z[: objective.n], y))
+    return _bound(objective, found), bool(infeasible), value
 
 
 def _residual(objective: Objective, y: Array, z: Array, found: Conditions) -> Array:
@@ -135,11 +150,9 @@ def _answers(objective: Objective, data: Array, y: Array, found: Candidate) -> A
         )
         with np.errstate(all="ignore"):
             answers.kkt_residual[0] = own.kkt_residual(u)
-    if found.proved:
-        answers.prove(table.patterns.of(found.signs), found.verdict.dimension[0])
-        answers.error_bound[0] = (
-            found.verdict.bound(x[None]) if refined else found.verdict.error_bound
-        )[0]
+    answers.error_bound[0] = _bound(objective, found, x[: table.entries])
+    if face := _face(objective, found):
+        answers.prove(table.patterns.of(face[0]), face[1])
         if not found.verdict.unique[0]:
             escalate: Callable[[Candidate], Candidate] = partial(_escalate, objective, data)
             rival = has_rival(objective, data, found, escalate)

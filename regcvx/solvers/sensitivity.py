@@ -11,6 +11,7 @@ from regcvx.geometry.hulls import Hull, hull_of
 from regcvx.inputs.arrays import Array, dense
 from regcvx.inputs.matrices import column_norms
 from regcvx.objective import Objective
+from regcvx.solvers.auxiliary.completion import complete, locate
 from regcvx.solvers.crossover.balance import Balance
 from regcvx.solvers.crossover.multipliers import find_multipliers
 from regcvx.solvers.repair.correction import Corrector, hessian_rows
@@ -26,8 +27,11 @@ _PROBES = (
 def freedom(objective: Objective, x: Array, signs: Array | None = None) -> Array:
     """The trace over each likelihood's data."""
     objective = objective.tabulated().reweighted_as(objective)
-    table, z = objective.table, objective.table.lift(x)
-    signs = table.read(z) if signs is None else signs
+    if signs is None:
+        z, signs = (place := locate(objective, x)).z, place.signs
+    else:
+        z = complete(objective, x)
+    objective, table = objective.extended, objective.extended.table
     active, u = signs == 0, np.zeros(len(signs))
     if active[table.rows :].any():  # an active ball's curvature depends on its multiplier
         u = find_multipliers(Balance(objective, objective.target, z, signs)).u
@@ -65,4 +69,4 @@ def freedom(objective: Objective, x: Array, signs: Array | None = None) -> Array
 
 def dimension_is_freedom(objective: Objective) -> bool:
     """Whether it is, wherever the minimizer is unique."""
-    return not (objective.prior or objective.fixed or objective.function.curved)
+    return not (objective.prior or objective.extended.fixed or objective.function.curved)

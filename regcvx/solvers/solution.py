@@ -56,10 +56,11 @@ class Answers:
     non_unique: Array  # a second minimizer is proved
     undecided: Array  # there seems to be one
     stalled: Array  # the solver promised more than it reached
+    penalty: Array | None = None  # f(x), from a solver that found auxiliary variables; never stored
 
     @classmethod
     def blank(cls, objective: Objective, count: int) -> "Answers":
-        width = sum(size for _, size in objective.table.patterns.layout)
+        width = sum(size for _, size in objective.layout)
         return cls(
             x=np.zeros((count, objective.n)),
             pattern=np.zeros((count, width), dtype=np.int8),
@@ -119,7 +120,7 @@ class Answers:
         return cls(**{name: np.concatenate([getattr(p, name) for p in parts]) for name in names})
 
     def arrays(self) -> dict[str, Array]:
-        return {item.name: getattr(self, item.name) for item in fields(self)}
+        return {item.name: getattr(self, item.name) for item in fields(self)[:-1]}
 
     def put(self, row: int, other: "Answers") -> None:
         """Overwrite one row with the only row of `other`."""
@@ -141,10 +142,8 @@ class Answers:
         """The first row."""
         return Solution(
             x=objective.grid.unflatten(self.x[0]),
-            objective=float(objective.value(self.x[0], objective.whiten(data))),
-            face=Face._from_pattern(
-                objective.table.patterns.layout, self.pattern[0], self.dimension[0]
-            ),
+            objective=float(objective.value(self.x[:1], objective.whiten(data), self.penalty)[0]),
+            face=Face._from_pattern(objective.layout, self.pattern[0], self.dimension[0]),
             certified=bool(self.certified[0]),
             kkt_residual=float(self.kkt_residual[0]),
             error_bound=float(self.error_bound[0]),
@@ -159,7 +158,7 @@ class Answers:
             0.0,
             np.isnan(self.kkt_residual).all() and not objective.function.opaque,
         )
-        if inexact and objective.table.hard.any():
+        if inexact and objective.extended.table.hard.any():
             parts = np.array_split(self.x, 1 + self.x.size // _CHUNK)
             violation = max(
                 float(objective.function.violation(part).max(initial=0.0)) for part in parts

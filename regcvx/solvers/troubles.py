@@ -35,7 +35,7 @@ class Troubles:
         total, stalled = self.total, self.stalled
         if stalled and exact:
             reason = (
-                "a Custom term has no certificate, and its faces are unknown"
+                f"{objective.function.obstacles}, so their faces are unknown"
                 if objective.table.function.opaque
                 else "double precision left the proof open, and higher precision didn't settle it "
                 "within its cap on work. A may be nearly singular, x far from 0 beside its "

@@ -20,6 +20,7 @@ from regcvx.inputs.arrays import EPS, Array, Matrix, dense
 from regcvx.inputs.matrices import column_norms, unit_rows
 from regcvx.objective import Objective
 from regcvx.proof.enclosure import total
+from regcvx.proof.statement import Statement
 from regcvx.solvers.conic.expressions import expression
 from regcvx.solvers.conic.quiet import Problem, solve_quietly
 from regcvx.solvers.repair.candidate import Candidate
@@ -29,6 +30,7 @@ from regcvx.solvers.repair.refinement import flat_entries
 _ON_BOUND = 1e-30  # of the largest multiplier: a slack this small is a tie's, at its precision
 _STRIDE = 1e-3  # of the way to the nearest kink, since other entries may move further
 _MOVES = 1e-6  # a rate that an LP with rates up to 1 doesn't leave by its own inaccuracy
+_OPENS = 1e-4  # of such a rate, in all: more than a nearly singular M lets an LP gain
 _SVD_WORK = 1e9  # multiplications: a few seconds
 _LEVEL, _FAR = 1e-9, 1e-2  # Clarabel's error in f, and a move that it can't explain even if squared
 
@@ -37,14 +39,18 @@ def has_rival(
     objective: Objective, data: Array, found: Candidate, escalate: Callable[[Candidate], Candidate]
 ) -> bool | None:
     """True if a second minimizer is proved; None if one seems to exist, but isn't proved."""
-    table, signs = objective.table, found.signs
-    if found.anchors is not None:
+    table, signs, anchors = objective.table, found.signs, found.anchors
+    if objective.outer is not None:  # auxiliary variables often have room, and only x matters
+        if Statement.of(objective.outer).floor > 0:
+            return False
+        (direction, signs), anchors = _along_ties(objective, found), None
+    elif found.anchors is not None:
         regions = Hull.of_simple_rows(table, signs[: table.rows] == 0)
         direction = regions.expand(1.0 * (regions.reduce(found.anchors) > 0))
     else:
         direction, signs = _along_ties(objective, found)
-        if not direction.any():
-            return False
+    if not direction.any():
+        return False
     apart = table.scalar & (found.signs != 0)
     margins = np.abs(found.verdict.conditions.values.middle[0]) / (
         abs(table.jacobian(found.z)).sum(axis=1) + EPS
@@ -52,10 +58,10 @@ def has_rival(
     length = _STRIDE * np.min(margins[apart], initial=np.abs(found.z).max() or 1.0)
     depth, u = max(found.witness.depth, 3), found.verdict.conditions.u.centre()
     z = total(depth, (1.0, found.witness.z), (length, direction / np.abs(direction).max()))
-    rival = escalate(Candidate.judged(objective, data, signs, z, u, found.anchors))
+    rival = escalate(Candidate.judged(objective, data, signs, z, u, anchors))
     gap = total(depth + 1, (1.0, rival.witness.z), (-1.0, found.witness.z))
     reach = 2 * (gap.radius + rival.verdict.distance + found.verdict.distance)
-    return True if np.any((np.abs(gap.middle) > reach)[:, : table.n]) else None
+    return True if np.any((np.abs(gap.middle) > reach)[:, : table.entries]) else None
 
 
 def _along_ties(objective: Objective, found: Candidate) -> tuple[Array, Array]:
@@ -67,7 +73,10 @@ def _along_ties(objective: Objective, found: Candidate) -> tuple[Array, Array]:
     )
     weak[table.rows :] = False
     strong, rows = (signs == 0) & ~weak, hessian_rows(objective, found.z, signs, u)
-    if not weak.any() or flat_entries(objective, found.z, strong, rows) is None:
+    if (
+        not (weak.any() or objective.outer)
+        or flat_entries(objective, found.z, strong, rows) is None
+    ):
         return still
     regions, jacobian = Hull.of_simple_rows(table, strong[: table.rows]), table.jacobian(found.z)
 
@@ -79,15 +88,17 @@ def _along_ties(objective: Objective, found: Candidate) -> tuple[Array, Array]:
     held = unit_rows(
         sp.vstack([reduced(rows), reduced(jacobian[strong & ~table.simple])], format="csr")
     )
-    best = linprog(
-        -opening.sum(axis=0),
-        A_ub=sp.vstack([-opening, opening]),
-        b_ub=np.repeat([0.0, 1.0], opening.shape[0]),
-        A_eq=held,
-        b_eq=np.zeros(held.shape[0]),
-        bounds=(None, None),
-    )
-    if best.status != 0 or best.fun > -0.5:  # any such direction can be scaled to open a row by 1
+    # Any direction that opens rows can be scaled to open one by 1, or to move x by about 1.
+    goals, bounds = [-opening.sum(axis=0)], (-np.inf, np.inf)
+    if objective.outer is not None:
+        probe = np.cos(np.arange(1, table.size + 1) ** 2.0) * (
+            np.arange(table.size) < table.entries
+        )
+        goals, bounds = [regions.reduce(probe), -regions.reduce(probe)], (-1.0, 1.0)
+    limits = {"A_ub": sp.vstack([-opening, opening]), "b_ub": np.repeat([0.0, 1.0], weak.sum())}
+    limits |= {"A_eq": held, "b_eq": np.zeros(held.shape[0]), "bounds": bounds}
+    ends = (linprog(goal, **limits) for goal in goals)
+    if (best := next((end for end in ends if end.status == 0 and end.fun < -_OPENS), None)) is None:
         return still
     signs = signs.copy()
     signs[weak] = sides[weak] * (opening @ best.x > _MOVES)

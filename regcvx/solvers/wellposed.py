@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from scipy.optimize import linprog
 
 from regcvx.errors import InfeasibleError, UnboundedError
-from regcvx.geometry.pieces import Kinks, Maxima, Opaque, Piece, Sphere
+from regcvx.geometry.pieces import Lifted, Maxima, Opaque, Piece, Slope, Sphere
 from regcvx.geometry.table import Table
 from regcvx.inputs.arrays import Array
 from regcvx.inputs.matrices import unit_rows
@@ -41,13 +41,15 @@ def check_well_posed(objective: Objective) -> float:
             if found is None:
                 _refute_curved(table)
         point = point if found is None else found
-    if table.function.maxima and not (table.function.opaque or objective.matrix_free):
+    if (table.function.maxima or table.tilted) and not (
+        table.function.opaque or objective.matrix_free
+    ):
         _check_bounded(objective)
     return float(np.abs(point[: table.n]).max())
 
 
 def unbounded(objective: Objective) -> UnboundedError:
-    names = " + ".join(objective.function.terms_with(Maxima, Opaque))
+    names = " + ".join(objective.function.terms_with(Maxima, Slope, Opaque))
     return UnboundedError(
         f"the problem is unbounded: {names} falls without limit along a direction that neither A "
         f"nor the prior sees{_UNCHECKED * objective.function.opaque}. Add a GaussianPrior or a "
@@ -92,9 +94,9 @@ def _refute_linear(table: Table, z: Array) -> None:
 def _refute_curved(table: Table) -> None:
     if table.function.opaque:
         raise _infeasible((name for name, _ in _conflict(table)), _UNCHECKED)
-    rows = table.hard[: table.rows] & (abs(table.matrix[:, table.n :]).sum(axis=1) == 0)
+    rows = table.hard[: table.rows] & (abs(table.matrix[:, table.entries :]).sum(axis=1) == 0)
     unit = max(ball.radius + np.abs(ball.offset).max() for ball in table.balls)
-    normals, weights = cp.Variable((len(table.balls), table.n)), cp.Variable(table.rows + 1)
+    normals, weights = cp.Variable((len(table.balls), table.entries)), cp.Variable(table.rows + 1)
     centres, radii = (
         np.array([ball.offset for ball in table.balls]),
         np.array([ball.radius for ball in table.balls]),
@@ -104,14 +106,14 @@ def _refute_curved(table: Table) -> None:
     if len(own):
         gap, balance = (
             gap + table.offset[own] @ weights[own],
-            balance + table.matrix[own][:, : table.n].T @ weights[own],
+            balance + table.matrix[own][:, : table.entries].T @ weights[own],
         )
     signed = np.flatnonzero(np.append(~table.equality[: table.rows], True))
     solve_quietly(
         Problem(cp.Maximize(gap / unit), [balance == 0, cp.sum(lengths) <= 1, weights[signed] >= 0])
     )
     if normals.value is not None:
-        padded = np.pad(normals.value, ((0, 0), (0, table.size - table.n)))
+        padded = np.pad(normals.value, ((0, 0), (0, table.size - table.entries)))
         if refutes_with_balls(table, weights.value[:-1] * rows, padded):
             raise _infeasible(name for name, _ in _conflict(table))
 
@@ -142,9 +144,7 @@ def nearest_feasible(table: Table, z: Array) -> Array | None:
 def _constraints(table: Table) -> list[tuple[str, Piece]]:
     named = zip(table.function.names, table.function.pieces, strict=True)
     return [
-        (name, piece)
-        for name, piece in named
-        if isinstance(piece, Sphere | Opaque) or (isinstance(piece, Kinks) and piece.hard)
+        (name, piece) for name, piece in named if piece.hard or isinstance(piece, Opaque | Lifted)
     ]
 
 
@@ -156,6 +156,7 @@ def _feasible_point(table: Table, named: list[tuple[str, Piece]]) -> Array | Non
     x, unit = cp.Variable(table.n), max(sizes) or 1.0
     penalty, limits = expression(pieces, x, unit)
     domain = penalty.domain if isinstance(penalty, cp.Expression) else []
+    domain = [limit for limit in domain if limit.is_dcp()]  # CVXPY's rules imply the others
     if "infeasible" in solve_quietly(Problem(cp.Minimize(cp.sum_squares(x)), limits + domain)):
         return None
     return np.zeros(table.n) if x.value is None else unit * x.value
@@ -174,7 +175,7 @@ def _conflict(table: Table) -> list[tuple[str, Piece]]:
 def _check_bounded(objective: Objective) -> None:
     """Look for a direction that M misses, the constraints allow, and along which f falls."""
     table = objective.table
-    if table.balls or all(_symmetric(piece) for piece in table.function.maxima):
+    if table.balls or (not table.tilted and all(map(_symmetric, table.function.maxima))):
         return
     matrix = sp.csr_array(objective.matrix)
     d = cp.Variable(table.n)
@@ -182,7 +183,7 @@ def _check_bounded(objective: Objective) -> None:
     for piece in table.function.pieces:
         cost, cone = piece_expression(piece, piece.matrix @ d, 1.0)
         slope, limits = slope + cost, limits + cone
-    problem = Problem(cp.Minimize(slope / table.cost.max()), limits)
+    problem = Problem(cp.Minimize(slope / (np.abs(table.cost).max() or 1.0)), limits)
     if solve_quietly(problem) == cp.OPTIMAL and problem.value < -_FALLS:
         direction = table.lift(_FAR * d.value) / _FAR
         direction[table.n :] += _FALLS / 100  # above each maximum, so that none need stay attained

@@ -6,7 +6,6 @@ import numpy as np
 
 from regcvx.digest import same_model
 from regcvx.errors import ViolationWarning, quietly
-from regcvx.geometry.hulls import hull_of
 from regcvx.inputs.arrays import Array, as_array, as_count, as_level, as_vector
 from regcvx.objective import Objective, objective_of
 from regcvx.results.report import AuditReport, Statistic
@@ -14,6 +13,7 @@ from regcvx.results.samples import Samples
 from regcvx.sampling.progress import progress_bar
 from regcvx.sampling.streams import as_seed, noise
 from regcvx.solvers.admm.settings import ADMM
+from regcvx.solvers.auxiliary.completion import locate
 from regcvx.solvers.choice import EXACT, checked_solver
 
 
@@ -176,12 +176,9 @@ def _read_faces(
     objective: Objective, x: Array, exact: Samples, threshold: float
 ) -> dict[str, Statistic]:
     """A constraint that is broken by more than the threshold makes the face wrong."""
-    table = objective.table
-    z = table.lift(x)
-    signs = table.read(z, threshold)
-    active = (signs == 0) | table.forbidden(signs)
-    dimensions = [hull_of(table, *pair).dimension for pair in zip(active, z, strict=True)]
-    return _face_statistics(table.patterns.of(signs), np.array(dimensions), exact)
+    places = [locate(objective, row, threshold) for row in x]
+    patterns = objective.extended.table.patterns.of(np.array([place.signs for place in places]))
+    return _face_statistics(patterns, np.array([place.dimension for place in places]), exact)
 
 
 def _face_statistics(patterns: Array, dimensions: Array, exact: Samples) -> dict[str, Statistic]:

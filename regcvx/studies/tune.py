@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from regcvx.errors import EndOfPathWarning, UncertifiedWarning, UnsupportedError, warn
-from regcvx.geometry.pieces import Opaque
 from regcvx.inputs.arrays import Array, as_flag, as_vector
 from regcvx.inputs.resources import one_thread
 from regcvx.objective import Objective, objective_of
@@ -119,7 +118,7 @@ class _Path:
             or answers.non_unique[0]
             or answers.undecided[0]
         ):
-            signs = current.table.signs_of(answers.pattern[0]) if certified else None
+            signs = current.extended.table.signs_of(answers.pattern[0]) if certified else None
             degrees = float(freedom(current, x, signs).sum())
         self.bar.update()
         misfit = float(np.sum((current.matrix @ x - current.target)[:rows] ** 2))
@@ -189,7 +188,7 @@ def _same(one: _Fit, other: _Fit) -> bool:
 
 
 def _penalizes(objective: Objective) -> bool:
-    table = objective.table
+    objective, table = objective.extended, objective.extended.table
     return bool(
         objective.fixed or table.groups or table.cost.any() or np.any(table.scalar & ~table.hard)
     )
@@ -197,15 +196,17 @@ def _penalizes(objective: Objective) -> bool:
 
 def _first_strength(objective: Objective) -> float:
     """One at which f pulls about as hard as the data's variation does, in any units."""
-    table, rows = objective.table, objective.data_rows
+    table, rows = objective.extended.table, objective.data_rows
     curvature = objective.reweighted(objective.weights[:-1], 0.0, 0.0).curvature
     pull = np.sqrt(curvature) * (np.std(objective.target[:rows]) or 1.0)
     slopes = np.concatenate(
-        [table.upper[table.scalar & ~table.hard], table.cost, table.groups.weights]
+        [table.upper[table.scalar & ~table.hard], np.abs(table.cost), table.groups.weights]
     )
     if slopes.any():
         return float(pull / np.median(slopes[slopes > 0]))
-    return float(curvature / (sum(block.diagonal.mean() for block in objective.fixed) or 1.0))
+    return float(
+        curvature / (sum(block.diagonal.mean() for block in objective.extended.fixed) or 1.0)
+    )
 
 
 def tune(
@@ -241,10 +242,8 @@ def tune(
     given = None if strengths is None else as_vector("strengths", strengths)
     if given is not None and given.min() <= 0:
         raise ValueError(f"strengths must be positive, got {given.min():g}")
-    if names := objective.function.terms_with(Opaque):
-        raise UnsupportedError(
-            f"tune needs each fit's face, which {' + '.join(names)} doesn't give"
-        )
+    if objective.function.opaque:
+        raise UnsupportedError(f"tune needs each fit's face, but {objective.function.obstacles}")
     if not _penalizes(objective):
         if not estimate:
             raise UnsupportedError(

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from regcvx.geometry.function import Function, Written
-from regcvx.geometry.pieces import Grouped, Piece, Quadratic
+from regcvx.geometry.function import Function, Written, matters
+from regcvx.geometry.pieces import Piece
 from regcvx.inputs.arrays import Grid, as_number, is_operator
 
 
@@ -59,6 +59,11 @@ class Term(Regularizer):
     def _pieces(self, grid: Grid) -> list[Piece]:
         raise NotImplementedError
 
+    def _written(self, grid: Grid) -> tuple[list[Piece], list[Piece]]:
+        """The pieces that identify the term in a file, and those that are solved."""
+        pieces = self._pieces(grid)
+        return pieces, pieces
+
     def _store(self, **checked: Any) -> None:
         """Replace arguments with their checked copies."""
         for name, value in checked.items():
@@ -110,11 +115,10 @@ def function_of(regularizer: Any, grid: Grid) -> Function:
     for weight, term in regularizer._terms():
         kind = type(term).__name__
         kinds.append(kind)
-        for piece in term._pieces(grid):
-            vanishes = weight == 0 and isinstance(piece, Grouped | Quadratic)
-            if len(piece.offset) and not vanishes:
-                names.append(kind if kinds.count(kind) == 1 else f"{kind}_{kinds.count(kind)}")
-                pieces.append(piece)
-                weights.append(weight)
-                written.append(Written(names[-1], piece, weight, term._probed))
+        name = kind if kinds.count(kind) == 1 else f"{kind}_{kinds.count(kind)}"
+        own, solved = ([p for p in each if matters(p, weight)] for each in term._written(grid))
+        written += [Written(name, piece, weight, term._probed) for piece in own]
+        names += [name] * len(solved)
+        weights += [weight] * len(solved)
+        pieces += solved
     return Function(tuple(names), tuple(pieces), tuple(weights), repr(regularizer), tuple(written))

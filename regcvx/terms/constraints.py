@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from regcvx.geometry.pieces import Kinks, Piece, Sphere
+from regcvx.geometry.pieces import Diamond, Kinks, Piece, Sphere
 from regcvx.inputs.arrays import (
     MOST_AXES,
+    Array,
     Grid,
     as_array,
     as_count,
@@ -181,20 +182,44 @@ class Polyhedron(Term):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Ball(Term):
-    """‖x − center‖₂ ≤ radius; the center is 0 by default."""
-
+class _Ball(Term):
     radius: float
     center: Any = None
 
     def __post_init__(self) -> None:
-        self._store(radius=as_number("Ball's radius", self.radius, zero=True))
+        name = type(self).__name__
+        self._store(radius=as_number(f"{name}'s radius", self.radius, zero=True))
         if self.center is not None:
-            self._store(center=as_array("Ball's center", self.center))
+            self._store(center=as_array(f"{name}'s center", self.center))
+
+    def _ball(self, kind: type[Sphere | Diamond], grid: Grid) -> list[Piece]:
+        center = 0.0 if self.center is None else self.center
+        center = grid.flatten(f"{type(self).__name__}'s center", center, fill=True)
+        return [ball(kind, center, self.radius)]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Ball(_Ball):
+    """‖x − center‖₂ ≤ radius; the center is 0 by default."""
 
     def _pieces(self, grid: Grid) -> list[Piece]:
-        center = grid.flatten(
-            "Ball's center", 0.0 if self.center is None else self.center, fill=True
-        )
-        eye = identity(grid.size)
-        return [Sphere(eye, center, self.radius) if self.radius else Kinks.equal(eye, center)]
+        return self._ball(Sphere, grid)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class L1Ball(_Ball):
+    """‖x − center‖₁ ≤ radius; the center is 0 by default.
+
+    >>> import regcvx as rc
+    >>> nearest = rc.RegularizedGaussian([3, -2, 0.5], 1, regularizer=rc.L1Ball(3)).solve()
+    >>> nearest.x, nearest.face.dimension
+    (array([ 2., -1.,  0.]), 1)
+    """
+
+    def _pieces(self, grid: Grid) -> list[Piece]:
+        return self._ball(Diamond, grid)
+
+
+def ball(kind: type[Sphere | Diamond], center: Array, radius: float) -> Piece:
+    eye = identity(len(center))
+    return kind(eye, center, radius) if radius else Kinks.equal(eye, center)

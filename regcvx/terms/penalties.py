@@ -24,6 +24,9 @@ from regcvx.inputs.arrays import (
 from regcvx.inputs.matrices import differences, identity, neighbours, scale_rows, stack
 from regcvx.terms.base import Term
 
+# CVXPY rounds 1/p to a fraction with a denominator of at most 1024, which must not be 0 or 1.
+POWERS = (2048 / 2047, 2048)
+
 
 def operator_on(grid: Grid, name: str, operator: Matrix | None) -> Matrix:
     """The operator, checked against the model; the identity if there is none."""
@@ -116,7 +119,7 @@ class TV(Term):
             return [Kinks.absolute(matrix)]
         owner = neighbours(grid)[0]
         sizes = np.unique(owner, return_counts=True)[1]
-        return _norm_pieces(matrix[np.argsort(owner, kind="stable")], 0.0 * owner, sizes, 2.0)
+        return norm_pieces(matrix[np.argsort(owner, kind="stable")], 0.0 * owner, sizes, 2.0)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -234,7 +237,7 @@ class GroupNorm(Term):
     groups : sequence
         Each group is a list of indices into the flattened x, or a pair (Dᵢ, dᵢ). They may overlap.
     p : float
-        Any p ≥ 1, or ``numpy.inf``. With 1 or ∞ the term is polyhedral.
+        From 1.0005 to 2047; or 1 or ``numpy.inf``, with which the term is polyhedral.
     """
 
     groups: Any
@@ -251,6 +254,11 @@ class GroupNorm(Term):
         )
         if not groups:
             raise ValueError("GroupNorm's groups must not be empty")
+        curved = 1 < p < np.inf and any(len(offset) > 1 for _, offset in groups)
+        if curved and not POWERS[0] < p < POWERS[1]:
+            raise ValueError(
+                f"GroupNorm's p must be 1, inf, or from 1.0005 to 2047, got {self.p!r}"
+            )
         self._store(groups=groups, p=float(p))
 
     def _pieces(self, grid: Grid) -> list[Piece]:
@@ -262,7 +270,7 @@ class GroupNorm(Term):
             matrices.append(eye[rows] if rows.ndim == 1 else check_columns(name, rows, grid.size))
             offsets.append(offset)
         sizes = np.array([len(offset) for offset in offsets])
-        return _norm_pieces(sp.csr_array(stack(matrices)), np.concatenate(offsets), sizes, self.p)
+        return norm_pieces(sp.csr_array(stack(matrices)), np.concatenate(offsets), sizes, self.p)
 
 
 def _checked_group(name: str, group: Any) -> tuple[Any, Array]:
@@ -281,7 +289,7 @@ def _checked_group(name: str, group: Any) -> tuple[Any, Array]:
     return indices.astype(int), np.zeros(len(indices))
 
 
-def _norm_pieces(matrix: Matrix, offset: Array, sizes: Array, p: float) -> list[Piece]:
+def norm_pieces(matrix: Matrix, offset: Array, sizes: Array, p: float) -> list[Piece]:
     """A sum of p-norms of runs of rows, with whatever is polyhedral stated as such."""
     if p == 1:
         return [Kinks.absolute(matrix, offset)]

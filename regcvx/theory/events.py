@@ -66,7 +66,7 @@ class Event:
         self.pull = M.T @ (misfit - left @ fitted)
         self.pull[:, 0] -= slope
         self._pull_size = np.abs(M.T) @ (np.abs(misfit) + np.abs(left) @ np.abs(fitted))
-        self._pull_size[:, 0] += np.abs(model.rows.T) @ np.abs(slopes) + table.cost
+        self._pull_size[:, 0] += np.abs(model.rows.T) @ np.abs(slopes) + np.abs(table.cost)
 
     def position(self) -> Slabs:
         """The inactive rows have their signs."""

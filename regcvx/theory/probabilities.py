@@ -6,7 +6,7 @@ import numpy as np
 
 from regcvx.errors import TooLargeError, UnsupportedError
 from regcvx.geometry.face import Face
-from regcvx.geometry.pieces import Norms, Opaque, Sphere
+from regcvx.geometry.pieces import Lifted, Norms, Opaque, Sphere
 from regcvx.inputs.arrays import Array
 from regcvx.inputs.resources import one_thread, require_memory
 from regcvx.objective import Objective, objective_of
@@ -112,6 +112,11 @@ def _polyhedral(model: Any, caller: str) -> Objective:
     if names := objective.function.terms_with(Norms, Sphere, Opaque):
         raise UnsupportedError(
             f"{caller} needs a polyhedral regularizer, and {' + '.join(names)} is not polyhedral; "
+            "use sample(...).face_frequencies()"
+        )
+    if names := objective.function.terms_with(Lifted):
+        raise UnsupportedError(
+            f"{caller} can't integrate over the auxiliary variables of {' + '.join(names)}; "
             "use sample(...).face_frequencies()"
         )
     if objective.n <= _ENTRIES:

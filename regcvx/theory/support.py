@@ -12,6 +12,7 @@ from regcvx.inputs.arrays import Array, Matrix, dense
 from regcvx.inputs.matrices import column_norms, unit_rows
 from regcvx.inputs.resources import one_thread
 from regcvx.objective import objective_of
+from regcvx.solvers.auxiliary.completion import complete
 from regcvx.solvers.conic.quiet import Problem, solve_quietly
 from regcvx.solvers.crossover.balance import Balance
 from regcvx.solvers.crossover.multipliers import multiplier_variable
@@ -35,16 +36,19 @@ def in_support(posterior: Any, x: Any) -> bool:
     """
     objective = objective_of(posterior, "posterior")
     objective.require_matrix("in_support")
+    if objective.function.opaque:
+        raise UnsupportedError(
+            f"in_support needs the subdifferential, but {objective.function.obstacles}"
+        )
+    z, objective = complete(objective, objective.grid.flatten("x", x)), objective.extended
     table, count = objective.table, objective.random_rows
-    if table.function.opaque:
-        raise UnsupportedError("in_support needs the subdifferential, which Custom doesn't give")
-    balance = Balance.at(objective, objective.target, objective.grid.flatten("x", x))
+    balance = Balance(objective, objective.target, z, table.read(z))
     if table.forbidden(balance.signs).any():
         return False
     random, fixed = objective.lifted[:count], objective.lifted[count:]
     misfit = fixed @ balance.z - objective.target[count:]
     gradient = balance.penalty_gradient + fixed.T @ misfit
-    summands = abs(balance.jacobian).T @ np.abs(balance.slopes) + table.cost
+    summands = abs(balance.jacobian).T @ np.abs(balance.slopes) + np.abs(table.cost)
     summands += abs(fixed).T @ (np.abs(misfit) + 1e-6 * np.abs(objective.target[count:]))
     unit = summands.max()
     if unit == 0:

@@ -15,7 +15,7 @@ import scipy.sparse as sp
 
 from regcvx.errors import UnsupportedError
 from regcvx.geometry.function import Function
-from regcvx.geometry.pieces import Kinks, Norms, Opaque, Piece, Quadratic
+from regcvx.geometry.pieces import Kinks, Norms, Opaque, Piece, Quadratic, Reading
 from regcvx.inputs.arrays import Array, Grid, compact
 from regcvx.inputs.matrices import differences, identity, stack
 from regcvx.objective import Objective
@@ -131,7 +131,7 @@ class Splitting:
                 x[rows.indices] = np.where(only_active & (split != 0), x[rows.indices], values)
 
     def _face(self, objective: Objective, y: Array, u: Array) -> tuple[Array, Array]:
-        table = objective.table
+        table = objective.extended.table  # an L1 ball is one piece there too
         placed = list(zip(self.pieces.items(), self.parts, strict=True))
         signs = [
             table.from_pieces({i: piece.signs(column[part]) for (i, piece), part in placed})
@@ -149,15 +149,26 @@ def _split(function: Function, grid: Grid, direct_tv: bool) -> dict[int, Piece]:
     """The pieces that get a split variable, by their place in the function."""
     pieces: dict[int, Piece] = {}
     for index, (name, piece) in enumerate(zip(function.names, function.pieces, strict=True)):
-        if isinstance(piece, Opaque) or (isinstance(piece, Norms) and piece.p != 2):
+        if isinstance(piece, Opaque | Reading) or (isinstance(piece, Norms) and piece.p != 2):
             raise UnsupportedError(
                 f"ADMM needs a cheap proximal map, and {name} has none (group norms have one for "
-                "p = 1, 2 and ∞); use solver='clarabel'"
+                "p = 1, 2 and ∞, and a Custom term if it needs no auxiliary variables); use solver='clarabel'"
             )
-        if direct_tv and name.startswith("TV") and isinstance(piece, Kinks):
-            if piece.matrix.shape[0] != grid.size - 1 or (piece.matrix != differences(grid)).sum():
-                raise UnsupportedError(f"direct_tv needs a 1-D signal, got shape {grid.shape}")
+        direct = direct_tv and isinstance(piece, Kinks) and _is_tv(piece, grid)
+        if direct_tv and name.startswith("TV") and isinstance(piece, Kinks) and not direct:
+            raise UnsupportedError(f"direct_tv needs a 1-D signal, got shape {grid.shape}")
+        if direct and isinstance(piece, Kinks) and name.startswith(("TV", "Trend", "Custom")):
             piece = DirectTV(identity(grid.size), np.zeros(grid.size), piece.upper[0])
         if not isinstance(piece, Quadratic):
             pieces[index] = piece
     return pieces
+
+
+def _is_tv(piece: Kinks, grid: Grid) -> bool:
+    plain = piece.symmetric and not (piece.hard or piece.offset.any() or np.ptp(piece.upper))
+    rows = differences(grid)
+    return (
+        plain
+        and len(piece.offset) == rows.shape[0] == grid.size - 1
+        and not (piece.matrix != rows).sum()
+    )

@@ -4,7 +4,6 @@ from functools import cached_property
 
 import numpy as np
 
-from regcvx.geometry.hulls import hull_of
 from regcvx.inputs.arrays import Array
 from regcvx.inputs.likelihood import Rows
 from regcvx.inputs.matrices import identity
@@ -13,7 +12,10 @@ from regcvx.objective import Objective
 from regcvx.solvers.active_set import ActiveSetSolver
 from regcvx.solvers.admm.iteration import Splitting
 from regcvx.solvers.admm.settings import ADMM
-from regcvx.solvers.solution import Answers
+from regcvx.solvers.auxiliary.completion import complete
+from regcvx.solvers.auxiliary.faces import dimension_of
+from regcvx.solvers.auxiliary.solver import ExtendedSolver
+from regcvx.solvers.solution import Answers, Solver
 from regcvx.solvers.wellposed import check_well_posed
 
 _BATCH = 16  # problems: past this, a dense solve runs no faster for each
@@ -23,7 +25,7 @@ _BATCH_ENTRIES = 1_000_000  # numbers in a batch, of which a dozen copies are al
 class AdmmSolver:
     def __init__(self, objective: Objective, settings: ADMM) -> None:
         self.base, self.splitting = objective, Splitting(objective, settings)
-        check_well_posed(objective)
+        check_well_posed(objective.extended)
         alone = settings.tolerance is not None or settings.adaptive or settings.direct_tv
         iterative = objective.matrix_free or settings.linear_solver == "cg"
         fitting = _BATCH_ENTRIES // max(objective.n, len(objective.centre))
@@ -33,28 +35,31 @@ class AdmmSolver:
         self, objective: Objective, data: Array, count: int, start: Array | None = None
     ) -> Answers:
         """`start` is ignored, so that draws stay independent."""
-        table, run = objective.table, self.splitting.run(objective, objective.whiten(data))
+        extended, run = objective.extended, self.splitting.run(objective, objective.whiten(data))
         answers = Answers.blank(objective, count)
         answers.x[:], answers.stalled[:] = run.x[:count], not run.converged
         answers.undecided[:] = run.singular
-        answers.pattern[:] = table.patterns.of(run.signs[:count])
+        answers.pattern[:] = extended.table.patterns.of(run.signs[:count])
         for k in range(count):
-            hull = hull_of(table, run.signs[k] == 0, table.lift(run.x[k]))
-            answers.dimension[k] = hull.dimension
+            z = complete(objective, run.x[k])
+            answers.dimension[k] = dimension_of(extended, run.signs[k] == 0, z)
         if self.splitting.settings.feasible:
             self._project(answers.x)
         return answers
 
     def _project(self, x: Array) -> None:
         """Each row that still breaks a constraint, onto all of them."""
-        table = self.base.table
-        for row in np.flatnonzero(table.forbidden(table.read(table.lift(x))).any(axis=1)):
-            x[row] = self._nearest.solve(self._nearest.base, x[row][None], 1).x[0]
+        table = self.base.extended.table
+        for row in x:
+            if table.forbidden(table.read(complete(self.base, row))).any():
+                objective, solver = self._nearest
+                row[:] = solver.solve(objective, row[None], 1).x[0]
 
     @cached_property
-    def _nearest(self) -> ActiveSetSolver:
-        function, n = self.base.function, self.base.n
+    def _nearest(self) -> tuple[Objective, Solver]:
+        function, n = self.base.function.constraints(), self.base.n
         rows = Rows(identity(n), np.zeros(n), whitener("a precision", 1.0, n))
-        return ActiveSetSolver(
-            Objective.build([rows], None, function.constraints(), self.base.grid)
-        )
+        objective = Objective.build([rows], None, function, self.base.grid)
+        if function.lifted:
+            return objective, ExtendedSolver(objective, ActiveSetSolver)
+        return objective, ActiveSetSolver(objective)

@@ -6,7 +6,17 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from regcvx.geometry.pieces import Kinks, Maxima, Norms, Opaque, Piece, Sphere
+from regcvx.geometry.pieces import (
+    Diamond,
+    Kinks,
+    Maxima,
+    Norms,
+    Opaque,
+    Piece,
+    Reading,
+    Slope,
+    Sphere,
+)
 from regcvx.inputs.arrays import Array
 from regcvx.objective import Objective
 
@@ -30,8 +40,16 @@ def piece_expression(piece: Piece, t: Any, unit: float) -> Expression:
     match piece:
         case Kinks() if piece.hard:
             return 0.0, [t == 0 if np.isinf(piece.upper).any() else t >= 0]
-        case Kinks():
+        case Kinks() if piece.symmetric:
             return (unit * piece.upper) @ cp.abs(t), []
+        case Kinks():
+            return (unit * (piece.upper - piece.lower)) @ cp.pos(t) + (unit * piece.lower) @ t, []
+        case Slope():
+            return (unit * piece.weights) @ t, []
+        case Diamond():
+            return 0.0, [cp.norm1(t) <= piece.radius / unit]
+        case Reading():
+            return piece.source.expression(t, unit)
         case Maxima():
             total = 0.0
             for size in np.unique(piece.sizes):

@@ -14,6 +14,9 @@ from regcvx.solvers.crossover import Guess, Proposal
 from regcvx.solvers.finish import finish
 from regcvx.solvers.solution import Answers
 from regcvx.solvers.starts.banded import BandedStart
+from regcvx.solvers.starts.base import Start
+from regcvx.solvers.starts.diamond import DiamondStart
+from regcvx.solvers.starts.smoothed import SmoothedStart
 from regcvx.solvers.uniqueness import blind_directions, has_rival_in_cvxpy
 from regcvx.solvers.wellposed import check_well_posed
 
@@ -61,7 +64,8 @@ class ConicSolver:
                 Attempt(cp.SCS, _TIGHT_SCS),
             ]
         if function.curved:
-            return [Attempt(cp.CLARABEL, _CONE[0]), Attempt(cp.CLARABEL, _CONE[1], gram)]
+            rough = [Attempt(cp.CLARABEL, _FIRST[cp.CLARABEL])] if self._finisher else []
+            return [*rough, Attempt(cp.CLARABEL, _CONE[0]), Attempt(cp.CLARABEL, _CONE[1], gram)]
         first = [Attempt(self.name, _FIRST[self.name], gram)]
         return [*first, *(Attempt(name, tolerance) for name, tolerance in _AGAIN.items())]
 
@@ -80,9 +84,9 @@ class ConicSolver:
                     self.base, unit, attempt.gram, self.narrow
                 )
             x = self.programs[unit, attempt.gram].solve(objective, y, attempt)
-            if self._interior and not interior:
+            if self._finisher and not interior:
                 with np.errstate(all="ignore"):
-                    interior, finished = True, self._interior.one(objective, data, x)
+                    interior, finished = True, self._finisher.one(objective, data, x)
                 yield from filter(None, [finished])
             if x is not None:
                 found, shares = True, _CURVED_ZEROS if objective.function.curved else (_ZERO,)
@@ -109,8 +113,12 @@ class ConicSolver:
         return self.base.n > _INTERIOR_FROM and BandedStart.suits(self.base)
 
     @cached_property
-    def _interior(self) -> BandedStart | None:
-        """On differences of higher order, Clarabel's error hides the face, and pivots are costly."""
+    def _finisher(self) -> Start | None:
+        """Where Clarabel's error hides the face, and pivots are costly, a start takes over from it."""
+        if SmoothedStart.suits(self.base):
+            return SmoothedStart(self.base)
+        if DiamondStart.is_direct(self.base):
+            return DiamondStart(self.base)
         return BandedStart(self.base) if not self.base.table.edges.only and self.narrow else None
 
     @cached_property

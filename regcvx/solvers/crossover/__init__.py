@@ -13,6 +13,8 @@ from regcvx.objective import Objective
 from regcvx.proof.enclosure import Enclosure
 from regcvx.proof.statement import Statement
 from regcvx.solvers.crossover import kernel
+from regcvx.solvers.crossover.balance import Balance
+from regcvx.solvers.crossover.centring import centred
 from regcvx.solvers.crossover.curved import CurvedCrossover
 from regcvx.solvers.crossover.descent import Crossover
 from regcvx.solvers.crossover.kernel_algebra import workspace
@@ -46,7 +48,8 @@ class Proposal:
 
 
 def suits_kernel(objective: Objective) -> bool:
-    if objective.matrix_free or objective.function.opaque or not objective.table.edges.only:
+    table = objective.table
+    if objective.matrix_free or objective.function.opaque or table.tilted or not table.edges.only:
         return False
     limit = _KERNEL_SPARSE if sp.issparse(objective.matrix) else _KERNEL_DENSE
     return bool(objective.n <= limit and np.prod(objective.matrix.shape) <= _KERNEL_ENTRIES)
@@ -98,6 +101,8 @@ def cross_over(objective: Objective, y: Array, guess: Guess | Proposal) -> Itera
     with np.errstate(all="ignore"):
         try:
             point, u = method(objective, y).run(point, guess.multipliers)
+            if not table.edges.only:
+                u = centred(Balance(objective, y, point.z, point.signs), u)
         except np.linalg.LinAlgError:
             u = np.zeros(len(point.signs))
     yield Proposal(point.z, point.signs, u)

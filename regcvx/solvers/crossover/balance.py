@@ -133,10 +133,9 @@ def relative_residual(objective: Objective, y: Array, z: Array, u: Array, residu
     forces = (
         apply(statement.absolute_adjoint, np.abs(u[..., : table.rows])) + _DATA_SHARE * size * scale
     )
-    if table.balls or table.size > table.n:
-        forces += (
-            np.abs(u[..., table.rows :]).sum(axis=-1, keepdims=True)
-            + objective.strength * table.cost
-        )
+    if table.balls or table.cost.any():
+        forces += np.abs(u[..., table.rows :]).sum(
+            axis=-1, keepdims=True
+        ) + objective.strength * np.abs(table.cost)
     worst = np.max(np.abs(residual) / np.maximum(forces, np.finfo(float).tiny), axis=-1)
     return np.where(np.isnan(worst), np.inf, worst)

@@ -101,7 +101,7 @@ class CurvedCrossover(Crossover):
     def _bend(self, point: Point, step: Array) -> float:
         """The step's length beside the smallest radius of curvature that it meets."""
         table = self.table
-        shares = [np.linalg.norm(step[: table.n]) / ball.radius for ball in table.balls]
+        shares = [np.linalg.norm(step[: table.entries]) / ball.radius for ball in table.balls]
         if table.groups:
             norms = table.groups.directions(table.values(point.z))[0]
             moves = table.groups.directions(table.matrix @ step)[0]
@@ -176,4 +176,4 @@ def sphere_rows(table: Table, pressures: Array) -> list[Matrix]:
     curvature = np.sum(np.maximum(pressures, 0) / [ball.radius for ball in table.balls])
     if not curvature > 0:
         return []
-    return [compact(sp.csr_array(curvature**0.5 * sp.eye_array(table.n, table.size)))]
+    return [compact(sp.csr_array(curvature**0.5 * sp.eye_array(table.entries, table.size)))]

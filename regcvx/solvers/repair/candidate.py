@@ -37,7 +37,7 @@ class Candidate:
         """z is first put exactly on the active simple rows."""
         z = _on_simple_rows(objective, signs, Enclosure.of(z))
         witness = Witness(z, Enclosure.of(u), None if anchors is None else anchors[None])
-        x = z.middle[:, : objective.n]
+        x = z.middle[:, : objective.table.entries]
         return cls(signs, witness, prove(objective, data[None], signs[None], x, witness))
 
     @property
@@ -61,6 +61,8 @@ class Candidate:
     def shown(self, table: Table) -> Array:
         """x, with exact zeros, and with each jump of the face at least one spacing of doubles."""
         z = np.where(np.abs(self.z) <= self.verdict.distance[0], 0.0, self.z)
+        if table.size > table.entries:
+            z[: table.entries] = self._rounded_alike(z[: table.entries])
         edges, signs = table.edges, self.signs[: table.rows]
         count, labels = components(
             table.size + 1, edges.head, edges.tail, edges.simple & (signs == 0)
@@ -78,6 +80,17 @@ class Candidate:
                 pinned | (way[labels] == 0), z, np.nextafter(z, np.copysign(np.inf, way[labels]))
             )
         return z[: table.n] + 0.0
+
+    def _rounded_alike(self, x: Array) -> Array:
+        """Entries of one size can round apart, if that size is halfway between two doubles."""
+        sizes, first, place = np.unique(np.abs(x), return_index=True, return_inverse=True)
+        pairs = np.flatnonzero(sizes[1:] == np.nextafter(sizes[:-1], np.inf))
+        if len(pairs):
+            z, low, high = self.witness.z, first[pairs], first[pairs + 1]
+            gap = total(z.limbs + 1, (np.sign(x[high]), z[high]), (-np.sign(x[low]), z[low]))
+            same = pairs[np.abs(gap.middle[0]) <= self.verdict.distance[0, [low, high]].sum(axis=0)]
+            sizes[same + 1] = sizes[same]
+        return np.sign(x) * sizes[place]
 
 
 def _meets(objective: Objective, z: Array, on: Array) -> bool:

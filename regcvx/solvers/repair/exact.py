@@ -33,7 +33,8 @@ class Exact:
         if (blocks := objective.shared(_normal_equations)) is None:
             raise OverBudget
         table, statement, given = objective.table, Statement.of(objective), objective.table.given
-        pull, hessians = -numbers(given.cost[0]) * numbers(given.cost[1]) * objective.strength, []
+        each = np.multiply(*map(numbers, given.cost_factors)) * objective.strength
+        pull, hessians = -precise.entries(given.costs, Budget()).T.apply(each), []
         for weight, own, (adjoint, gram) in zip(
             objective.block_weights, objective.split(data), blocks, strict=True
         ):

@@ -7,7 +7,6 @@ start. Dependent rows, singular faces and ties need no care. With ε this small,
 that minimizer a few times solves the true problem to over a hundred digits.
 """
 
-from regcvx.solvers.repair.exact import Exact
 from typing import Any
 
 import numpy as np
@@ -19,6 +18,7 @@ from regcvx.proof import precise
 from regcvx.proof.precise import Budget, Factor, OverBudget, numbers
 from regcvx.proof.statement import Statement
 from regcvx.solvers.repair.candidate import Candidate
+from regcvx.solvers.repair.exact import Exact
 
 _EPSILON = 1e-80  # below the curvature of a face of condition number 1e20, by 1e-40
 _FLAT = 1e-56  # a pivot below this is ε, magnified by a null vector's length, and not curvature

@@ -22,6 +22,7 @@ from regcvx.solvers.repair.candidate import Candidate
 from regcvx.solvers.repair.correction import Corrector, Reduction, hessian_rows
 
 TIGHT = 1e-8  # of max |x|: a bound past this is refined, which is cheap
+_EXACT = 1e-22  # far enough below the spacing of doubles that equal entries round alike
 ROUNDS = 40  # a tie takes about five, and each pivot one or two more
 DEPTH = (
     12  # doubles, or 190 digits: a tie's 50, and room for a condition number of 1e40 thrice over
@@ -32,6 +33,11 @@ _THOROUGH = 1e-4  # of that noise: what a flow may leave at one entry
 _STALLED = 0.1  # a residual that falls by less than this is not converging on this face
 _ROOM = 1e3  # times the imbalance: the slack that will surely take a correction
 _VISITS = 2  # to one face at one depth, after which the pivots are cycling
+
+
+def goal(objective: Objective) -> float:
+    """The bound to refine to. Entries that are equal only through other variables need more."""
+    return _EXACT if objective.table.size > objective.table.entries else TIGHT
 
 
 def refine(objective: Objective, data: Array, first: Candidate) -> Candidate:
@@ -46,7 +52,7 @@ def refine(objective: Objective, data: Array, first: Candidate) -> Candidate:
             run = _Refinement(objective, data, anchored)
             found = run.from_(first)
             best = found if found.proved else best
-            if best.within(TIGHT) or not run.used_anchors:
+            if best.within(goal(objective)) or not run.used_anchors:
                 break
     return best
 
@@ -105,7 +111,7 @@ class _Refinement:
             )
             best = current if current.proved else best
             hopeless = depth >= PRECISE_FROM and not (moved or current.verdict.stiff[0])
-            if current.within(TIGHT) or hopeless:
+            if current.within(goal(objective)) or hopeless:
                 break
         return best
 

@@ -134,7 +134,7 @@ class _Path:
     def _model(self, z: Array, eta: Any) -> tuple[Array, Array, Array, Any]:
         """The gradient, each row's t and u, and a function that gives the Hessian."""
         self.budget.spend(self.cost)
-        table, groups, n = self.table, self.table.groups, self.table.n
+        table, groups, n = self.table, self.table.groups, self.table.entries
         normals = [
             np.append((ball.offset - z[:n]) / ball.radius, _balls(np.zeros(len(z) - n)))
             for ball in table.balls

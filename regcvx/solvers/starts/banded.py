@@ -87,6 +87,8 @@ def _system(objective: Objective) -> sp.csr_array:
 
 
 class BandedStart(Start):
+    takes_slopes = True
+
     @classmethod
     def suits(cls, objective: Objective) -> bool:
         table = objective.table

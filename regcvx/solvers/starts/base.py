@@ -12,6 +12,7 @@ from regcvx.solvers.crossover import Guess, Proposal
 
 class Start:
     batch = 1  # how many problems it prefers at once
+    takes_slopes = False  # whether it heeds a linear term
 
     @classmethod
     def suits(cls, objective: Objective) -> bool:

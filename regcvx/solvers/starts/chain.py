@@ -24,11 +24,12 @@ class ChainStart(Start):
             return False
         head, tail, hard = edges.head[links], edges.tail[links], table.hard[links]
         in_order = np.array_equal(np.minimum(head, tail), np.arange(table.n - 1))
+        even = np.array_equal(table.lower[links], -table.upper[links]) and not hard.any()
         one_kind = hard.all() and np.ptp(head - tail) == 0 and not table.equality.any()
         return bool(
             in_order
             and np.all(np.abs(head - tail) == 1)
-            and (one_kind or not hard.any())
+            and (one_kind or even)
             and objective.diagonal.any()
         )
 

@@ -89,26 +89,24 @@ class _Dual:
 class ImageStart(Start):
     @classmethod
     def suits(cls, objective: Objective) -> bool:
-        table, (first, second) = objective.table, neighbours(objective.grid)
-        edges, links = table.edges, ~table.edges.unary
-        if not (
-            edges.only
-            and np.array_equal(edges.head[links], second)
-            and np.array_equal(edges.tail[links], first)
-        ):
+        table = objective.table
+        if not table.edges.only or (found := _links(objective)) is None:
             return False
+        links = found[0]
         matrix, longest = objective.matrix, max(objective.grid.shape)
         flat = sum(side > 1 for side in objective.grid.shape) < 2
         return not (
             flat
             or table.hard[links].any()
-            or np.ptp(table.upper[links]) > 0
+            or np.ptp(np.append(table.upper[links], -table.lower[links])) > 0
             or _sees_lines(objective, matrix, longest)
         )
 
     def __init__(self, objective: Objective) -> None:
         super().__init__(objective)
-        grid, self.links = objective.grid, np.flatnonzero(~objective.table.edges.unary)
+        grid, found = objective.grid, _links(objective)
+        assert found is not None
+        self.links, self.ways = found
         self.sides = grid.shape if grid.order == "C" else grid.shape[::-1]
         counts = [grid.size - grid.size // side for side in grid.shape]
         parts = np.split(self.links, np.cumsum(counts)[:-1])
@@ -157,7 +155,23 @@ class ImageStart(Start):
             np.sign(dual.differences()) * ~clipped[self.rows],
             mass * dual.multipliers(),
         )
+        signs[self.links] *= self.ways
+        u[self.links] *= self.ways
         return Guess(x, 0.0, signs, u)
+
+
+def _links(objective: Objective) -> tuple[Array, Array] | None:
+    """The row of each pair of `neighbours`, and its direction; None if the rows are other edges."""
+    edges, n = objective.table.edges, objective.n
+    (first, second), rows = neighbours(objective.grid), np.flatnonzero(~edges.unary)
+    if len(rows) != len(first):
+        return None
+    head, tail = edges.head[rows], edges.tail[rows]
+    own, wanted = np.minimum(head, tail) * n + np.maximum(head, tail), first * n + second
+    place = np.empty(len(rows), dtype=int)
+    place[np.argsort(wanted, kind="stable")] = np.argsort(own, kind="stable")
+    ways = np.sign(head - tail).astype(np.int8)
+    return (rows[place], ways[place]) if np.array_equal(own[place], wanted) else None
 
 
 def _sees_lines(objective: Objective, matrix: Matrix, longest: int) -> bool:

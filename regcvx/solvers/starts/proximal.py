@@ -15,9 +15,10 @@ def entrywise_prox(objective: Objective, v: Array, mass: Array) -> Array:
     table, edges = objective.table, objective.table.edges
     rows = np.flatnonzero(edges.unary & table.scalar[: table.rows] & ~table.hard[: table.rows])
     entry = np.minimum(edges.head[rows], edges.tail[rows])
-    kink = np.where(edges.head[rows] < edges.tail[rows], 1.0, -1.0) * table.offset[rows]
-    x, reach, gap = v.copy(), objective.upper[rows] / mass[entry], v[entry] - kink
-    x[entry] = kink + (gap - np.clip(gap, -reach, reach))
+    way, kink = np.where(edges.head[rows] < edges.tail[rows], 1.0, -1.0), table.offset[rows]
+    x, gap = v.copy(), way * v[entry] - kink
+    pushed = np.clip(gap, objective.lower[rows] / mass[entry], objective.upper[rows] / mass[entry])
+    x[entry] = way * (kink + (gap - pushed))
     return np.clip(x, *objective.shared(_bounds))
 
 

@@ -20,10 +20,13 @@ _FEW_ROWS = 20  # general rows, below which pivoting from the MAP estimate is ch
 
 class SplittingStart(Start):
     batch = 8  # its dense solves run several times faster on a batch
+    takes_slopes = True
 
     @classmethod
     def suits(cls, objective: Objective) -> bool:
         table = objective.table
+        if objective.function.auxiliaries:
+            return False
         if table.edges.only:
             return (
                 sum(side > 1 for side in objective.grid.shape) > 1 and not table.edges.unary.all()

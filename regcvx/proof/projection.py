@@ -1,0 +1,111 @@
+"""The face of x, from a face of x and the auxiliary variables t. Import it only when it is needed.
+
+The optimal t for one x form a polyhedron, and the face of x has the rows that vanish on all of it.
+Whether a row does depends on the signs alone, and not on the data, so rationals decide it. Along
+any change of t that keeps the quadratic rows as they are, f is piecewise linear. Hence:
+
+- rows stay active if multipliers strictly inside their intervals balance the slopes on t;
+- the others open at no cost, if some change of t opens them and keeps the first ones active.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from regcvx.geometry.table import Table
+from regcvx.inputs.arrays import Array, Matrix
+from regcvx.inputs.matrices import stack
+from regcvx.objective import Objective
+from regcvx.proof import rational
+from regcvx.proof.enclosure import Enclosure, total
+from regcvx.proof.rational import exact
+from regcvx.proof.statement import Statement
+from regcvx.proof.stiffness import regions
+
+_DEPTH = 12  # doubles, which hold sums of products of three exactly, or else nothing is proved
+
+
+@dataclass(frozen=True, eq=False)
+class Fibre:
+    """The table's rows and the quadratic rows, as they act on t."""
+
+    rows: Matrix
+    quadratic: Matrix
+
+    @classmethod
+    def of(cls, objective: Objective) -> "Fibre":
+        return objective.shared(_fibre)
+
+    def tied(self, signs: Array) -> Array:
+        """The active rows that involve t."""
+        return np.flatnonzero((signs[: self.rows.shape[0]] == 0) & (np.diff(self.rows.indptr) > 0))
+
+
+def _fibre(objective: Objective) -> Fibre:
+    statement, first = Statement.of(objective), objective.table.entries
+    quadratic = sp.csr_array(statement.matrix[objective.random_rows :])[:, first:]
+    return Fibre(statement.rows[:, first:], quadratic[np.diff(quadratic.indptr) > 0])
+
+
+def push(objective: Objective, signs: Array) -> Enclosure:
+    """The slope on t of the linear term and the inactive rows, without the strength."""
+    table, statement = objective.table, Statement.of(objective)
+    slopes = np.where(signs > 0, table.given.upper, table.given.lower)
+    slopes = np.where((signs == 0) | table.hard | ~table.scalar, 0.0, slopes)
+    each = total(_DEPTH, (slopes, statement.factors))
+    return total(_DEPTH, (statement.backward, each), (1.0, statement.cost(_DEPTH)))[table.entries :]
+
+
+def stay_active(objective: Objective, signs: Array, guess: Array) -> bool:
+    """`guess` has a multiplier for each `tied` row, and then for each quadratic row."""
+    table, given, fibre = objective.table, objective.table.given, Fibre.of(objective)
+    tied, (*limbs, lost) = fibre.tied(signs), push(objective, signs).parts[0]
+    if lost.any() or not np.isfinite(guess).all():
+        return False
+    equations = rational.rows_of(stack([fibre.rows[tied], fibre.quadratic]).T)
+    for equation, parts in zip(equations, np.transpose(limbs), strict=True):
+        if (constant := sum(map(exact, parts[parts != 0]))) != 0:
+            equation[len(guess)] = constant
+    found = rational.solution(equations, [*map(exact, guess), exact(1)])
+    if found is None or found[-1] != 1:
+        return False
+
+    def end(side: Array, row: int) -> Any:
+        return exact(side[row]) * exact(given.weights[row]) * exact(table.unit[row])
+
+    return all(
+        (np.isinf(given.lower[row]) or end(given.lower, row) < u)
+        and (np.isinf(given.upper[row]) or u < end(given.upper, row))
+        for row, u in zip(tied, found, strict=False)
+    )
+
+
+def open_together(objective: Objective, before: Array, after: Array, guess: Array) -> bool:
+    """Whether about this change of t leads from one sign vector to the other."""
+    fibre, opened = Fibre.of(objective), np.flatnonzero(before != after)
+    if not len(opened):
+        return True
+    if before[opened].any() or objective.table.forbidden(after).any():
+        return False
+    change = rational.null_vector(stack([fibre.rows[fibre.tied(after)], fibre.quadratic]), guess)
+    return change is not None and all(
+        int(sign) * sum((value * change[k] for k, value in row.items()), exact(0)) > 0
+        for sign, row in zip(after[opened], rational.rows_of(fibre.rows[opened]), strict=True)
+    )
+
+
+def dimension(table: Table, active: Array, z: Array) -> int:
+    """Of the hull's shadow on x; −1 if that is too costly to find.
+
+    With t eliminated first, the rows that are left are the conditions on x.
+    """
+    on = active[: table.rows] & table.edges.simple
+    (count,), (labels,) = regions(table.size, table.edges.head, table.edges.tail, on[None])
+    seen = len(np.setdiff1d(labels[: table.entries], [-1]))  # these regions are numbered first
+    rows = sp.csr_array(table.jacobian(z))[active & ~table.simple]
+    rows = rows[abs(rows) @ (labels >= 0) > 0]
+    backwards = np.where(labels >= 0, count - 1 - labels, -1)
+    pivots = rational.echelon(rational.rows_of(rows, backwards), int(count))
+    return -1 if pivots is None else seen - int(sum(lead >= count - seen for lead in pivots))

@@ -1,0 +1,79 @@
+"""Where a given x lies: optimal auxiliary values for it, and its face."""
+
+from dataclasses import dataclass, replace
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from regcvx.errors import SolverError
+from regcvx.geometry.function import Function
+from regcvx.geometry.pieces import Diamond, Kinks, Lifted
+from regcvx.inputs.arrays import Array
+from regcvx.inputs.likelihood import Rows
+from regcvx.inputs.noise import whitener
+from regcvx.objective import Objective
+from regcvx.solvers.auxiliary.faces import dimension_of, signs_of_x
+from regcvx.solvers.conic.program import Attempt, Program
+from regcvx.solvers.crossover import Guess, cross_over
+
+_ACCURACY, _ZERO = 1e-9, 1e-7  # asked of Clarabel; and of x, what is first taken for 0
+_STIFF = 1e4  # times f's own pull: a spring that stands in for holding an infeasible x
+
+
+@dataclass(frozen=True, eq=False)
+class Place:
+    """A point z of the extended table, and its signs. A broken constraint counts as active."""
+
+    z: Array
+    signs: Array
+    feasible: bool
+    dimension: int
+
+
+def locate(objective: Objective, x: Array, threshold: float = 0.0) -> Place:
+    """Rows up to `threshold` count as zero. The dimension is −1 if the face isn't known."""
+    extended, z = objective.extended, complete(objective, x)
+    signs = extended.table.read(z, threshold)
+    broken = extended.table.forbidden(signs)
+    found = signs_of_x(extended, np.where(broken, 0, signs).astype(np.int8))
+    if found is None:
+        return Place(z, signs, not broken.any(), -1)
+    signs = np.where(broken, signs, found)
+    return Place(z, signs, not broken.any(), dimension_of(extended, found == 0, z))
+
+
+def complete(objective: Objective, x: Array) -> Array:
+    """z. The crossover puts its rows on their kinks to within rounding, as in a draw."""
+    extended = objective.extended
+    lifted = [piece for piece in objective.function.pieces if isinstance(piece, Lifted)]
+    diamonds = [piece for piece in lifted if isinstance(piece, Diamond)]
+    if not objective.function.lifted:
+        return objective.table.lift(x)
+    if len(diamonds) == len(lifted):
+        return extended.table.lift(np.concatenate([x, *(d.levels(x - d.offset) for d in diamonds)]))
+    function, unit = extended.function, np.abs(x).max() or objective.curvature**-0.5
+    held = replace(
+        function,
+        names=(*function.names, "x"),
+        given=(*function.given, Kinks.equal(sp.eye_array(len(x), extended.n, format="csr"), x)),
+        weights=(*function.weights, 1.0),
+    )
+    for each, stiffness in ((held, 1.0), (function, _STIFF)):
+        problem = _pulled(extended, each, x, stiffness / unit)
+        program = Program(problem, unit, gram=False, narrow=False)
+        z = program.solve(problem, problem.target, Attempt(cp.CLARABEL, _ACCURACY))
+        if z is not None:
+            *_, last = cross_over(problem, problem.target, Guess(z, _ZERO * unit))
+            same = np.array_equal(last.z[: len(x)], x)
+            return last.z if same else extended.table.lift(np.append(x, last.z[len(x) : problem.n]))
+    raise SolverError("the solver failed to find the auxiliary variables of a Custom term at x")
+
+
+def _pulled(extended: Objective, function: Function, x: Array, stiffness: float) -> Objective:
+    """The function, with a spring to x whose pull over 1 / `stiffness` is that of f."""
+    table = extended.table
+    slopes = np.abs(np.append(table.upper[table.scalar & ~table.hard], table.cost))
+    noise = whitener("a precision", stiffness * (slopes.max() or 1.0), len(x))
+    rows = Rows(sp.eye_array(len(x), extended.n, format="csr"), x, noise)
+    return Objective.build([rows], None, function, extended.grid)

@@ -1,0 +1,81 @@
+"""The face of x: open every active row that some optimal choice of auxiliary values opens.
+
+One linear program pushes each multiplier off the ends of its interval, if any solution does. Its
+dual is a change of the auxiliary values that opens the rows of those that stay. `proof` checks both.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.optimize import linprog
+from scipy.sparse.csgraph import connected_components
+
+from regcvx.geometry.hulls import hull_of
+from regcvx.inputs.arrays import Array
+from regcvx.inputs.matrices import stack
+from regcvx.objective import Objective
+
+
+def dimension_of(objective: Objective, active: Array, z: Array) -> int:
+    """In x, of the hull of these rows of an extended objective's table."""
+    if not objective.function.auxiliaries:
+        return hull_of(objective.table, active, z).dimension
+    from regcvx.proof import projection
+
+    return projection.dimension(objective.table, active, z)
+
+
+def signs_of_x(objective: Objective, signs: Array) -> Array | None:
+    """From the signs at any optimal auxiliary values; None if that isn't proved."""
+    if not objective.function.auxiliaries:
+        return signs
+    from regcvx.proof.projection import Fibre, open_together, push, stay_active
+
+    table, fibre = objective.table, Fibre.of(objective)
+    tied = fibre.tied(signs)
+    slope = push(objective, signs).middle[0]
+    rows = stack([fibre.rows[tied], fibre.quadratic])
+    if not rows.shape[0]:
+        return signs if stay_active(objective, signs, np.zeros(0)) else None
+    ends = np.full((2, rows.shape[0]), [[-np.inf], [np.inf]])
+    ends[:, : len(tied)] = table.lower[tied], table.upper[tied]
+    row_units, column_units = _units(rows, ends, slope)
+    if (found := _spread(rows, ends / row_units, slope / column_units)) is None:
+        return None
+    u, sides, change = found
+    opened = signs.copy()
+    opened[tied] = sides[: len(tied)]
+    proved = stay_active(objective, opened, (u * row_units)[sides == 0])
+    return opened if proved and open_together(objective, signs, opened, change) else None
+
+
+def _units(rows: sp.csr_array, ends: Array, slope: Array) -> list[Array]:
+    """The size of the slopes in each connected part, since terms may differ widely in strength."""
+    labels = connected_components(sp.block_array([[None, rows], [rows.T, None]]) != 0)[1]
+    sizes = np.zeros(labels.max() + 1)
+    finite = np.where(np.isfinite(ends), np.abs(ends), 0.0).max(axis=0)
+    np.maximum.at(sizes, labels, np.append(finite, np.abs(slope)))
+    return np.split(np.where(sizes > 0, sizes, 1.0)[labels], [rows.shape[0]])
+
+
+def _spread(rows: sp.csr_array, ends: Array, slope: Array) -> tuple[Array, Array, Array] | None:
+    """Multipliers; the end that each is held to, or 0; and the change that opens those rows.
+
+    With the slopes scaled by a free θ ≥ 1, each room is 1 if it can be positive, and else 0.
+    """
+    count, (side, row) = rows.shape[0], np.nonzero(np.isfinite(ends))
+    way, rooms = 2.0 * side - 1, len(row)
+    picks = sp.csr_array((way, (np.arange(rooms), row)), (rooms, count))
+    best = linprog(
+        np.append(np.zeros(count + 1), -np.ones(rooms)),
+        A_ub=sp.hstack(
+            [picks, sp.csr_array(-(way * ends[side, row])[:, None]), sp.eye_array(rooms)]
+        ),
+        b_ub=np.zeros(rooms),
+        A_eq=sp.hstack([rows.T, sp.csr_array(slope[:, None]), sp.csr_array((len(slope), rooms))]),
+        b_eq=np.zeros(len(slope)),
+        bounds=np.repeat([[-np.inf, np.inf], [1, np.inf], [0, 1]], [count, 1, rooms], axis=0),
+    )
+    if best.status != 0:
+        return None
+    sides = np.bincount(row, way * (best.x[count + 1 :] < 0.5), count).astype(np.int8)
+    return best.x[:count] / best.x[count], sides, best.eqlin.marginals

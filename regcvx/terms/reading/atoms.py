@@ -1,0 +1,302 @@
+"""CVXPY's atoms, as affine maps of symbols. An array's entries are in CVXPY's order, "F"."""
+
+from collections.abc import Callable
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.linalg as la
+import scipy.sparse as sp
+from cvxpy.atoms.affine.affine_atom import AffAtom
+
+from regcvx.inputs.arrays import Array, Order, dense
+from regcvx.inputs.noise import whitener
+from regcvx.terms.penalties import POWERS
+from regcvx.terms.reading.affine import Affine
+from regcvx.terms.reading.symbols import (
+    Form,
+    Kink,
+    Largest,
+    Norm,
+    Square,
+    Symbols,
+    Total,
+    Unreadable,
+)
+from regcvx.terms.reading.trees import Trees
+
+_LINEAR_ATTRIBUTES = {"nonneg", "nonpos", "pos", "neg", "bounds"}
+_SPELLINGS = {
+    "Pnorm": "pnorm",
+    "Power": "power",
+    "QuadForm": "quad_form",
+    "GeoMean": "geo_mean",
+    "MatrixFrac": "matrix_frac",
+    "SuppFuncAtom": "suppfunc",
+}
+
+
+def name_of(node: Any) -> str:
+    """As the user would write it."""
+    name = type(node).__name__.removesuffix("Approx")
+    return _SPELLINGS.get(name, name)
+
+
+def _beyond(node: Any) -> Unreadable:
+    return Unreadable(
+        f"uses {name_of(node)}, which regcvx can't read as piecewise linear-quadratic"
+    )
+
+
+def _values(node: Any) -> Array:
+    return np.asarray(dense(node.value), dtype=float).ravel("F")
+
+
+def _places(shape: tuple[int, ...]) -> Array:
+    return np.arange(int(np.prod(shape))).reshape(shape, order="F")
+
+
+class Reader:
+    """Reads a fresh copy of the trees.
+
+    Attributes
+    ----------
+    cost, limits
+        The penalty; and each constraint as (rows that are at most 0, or are 0 if it says so).
+    steps
+        How to fill in each run of z from the ones before, so that every atom has its true value.
+    claims
+        Nodes of the trees, each with the map that should then equal it.
+    """
+
+    def __init__(self, trees: Trees, order: Order) -> None:
+        variable, cost, constraints = trees.fresh()
+        self.order, self.n, self.width = order, variable.size, 0
+        self.symbols: list[Symbols] = []
+        self.steps: list[tuple[slice, Callable[[Array], Array]]] = []
+        self.variables: list[tuple[slice, Any]] = []
+        self.limits: list[tuple[Affine, bool]] = []
+        self.claims: list[tuple[Any, Affine]] = []
+        self._known: dict[int, tuple[Any, Affine]] = {}
+        self._atom = ""
+        self.read(variable)
+        self.tree, self.cost = cost, self.read(cost)
+        for constraint in constraints:
+            self._constrain(constraint)
+
+    def read(self, node: Any) -> Affine:
+        if id(node) not in self._known:
+            self._known[id(node)] = node, self._read(node)
+        return self._known[id(node)][1]
+
+    def _read(self, node: Any) -> Affine:
+        if node.is_complex():
+            raise Unreadable("has complex values")
+        if isinstance(node, cp.Variable):
+            return self._variable(node)
+        if node.is_constant():
+            return Affine.fixed(_values(node))
+        if isinstance(node, AffAtom):
+            return self._linear(node)
+        rule = getattr(self, f"_atom_{name_of(node)}", None)
+        if rule is None:
+            raise _beyond(node)
+        arguments = [self.read(argument) for argument in node.args]
+        self._atom = name_of(node)
+        return rule(node, *arguments)  # type: ignore[no-any-return]
+
+    def _allocate(self, count: int) -> slice:
+        self.width += count
+        return slice(self.width - count, self.width)
+
+    def _variable(self, node: Any) -> Affine:
+        if others := {name for name, on in node.attributes.items() if on} - _LINEAR_ATTRIBUTES:
+            raise Unreadable(f"has a variable with the attribute {min(others)}")
+        self.variables.append((columns := self._allocate(node.size), node))
+        self._known[id(node)] = node, Affine.of_columns(columns)
+        for constraint in node.domain:
+            self._constrain(constraint)
+        return self.read(node)
+
+    def _constrain(self, constraint: Any) -> None:
+        kind = name_of(constraint)
+        if kind == "SOC":
+            bound, rows = constraint.args
+            tree = cp.norm(rows, 2, axis=constraint.axis if rows.ndim > 1 else None) - bound
+        elif kind in ("Inequality", "Equality", "NonPos", "NonNeg", "Zero"):
+            tree = -constraint.expr if kind == "NonNeg" else constraint.expr
+        else:
+            raise Unreadable(f"has a constraint of the kind {kind}")
+        rows = self.read(tree)
+        self.claims.append((tree, rows))
+        self.limits.append((rows[self._listing(tree.shape)], kind in ("Equality", "Zero")))
+
+    def _linear(self, node: Any) -> Affine:
+        """CVXPY gives the atom's own matrix, as its gradient at stand-ins for the arguments."""
+        moving = {k: self.read(each) for k, each in enumerate(node.args) if not each.is_constant()}
+        arguments = list(node.args)
+        for k in moving:
+            arguments[k] = cp.Variable(node.args[k].shape, value=np.zeros(node.args[k].shape))
+        try:
+            with np.errstate(all="ignore"):
+                alone = node.copy(arguments)
+                constant, gradient = _values(alone), alone.grad
+            parts = [gradient[arguments[k]] for k in moving]
+            parts = [sp.csr_array(g if sp.issparse(g) else np.atleast_2d(g)) for g in parts]
+            found = Affine.stacked(list(moving.values())).mapped(sp.vstack(parts).T)
+            return found + Affine.fixed(constant)
+        except (NotImplementedError, ValueError, TypeError):
+            raise Unreadable(f"uses {name_of(node)}, whose matrix CVXPY doesn't give") from None
+
+    def _listing(self, shape: tuple[int, ...]) -> Array:
+        """An array's entries in the model's order, which a face follows."""
+        return _places(shape).ravel(self.order)
+
+    def _define(
+        self, kind: type[Symbols], rows: Affine, shape: tuple[int, ...], *settings: Any
+    ) -> Affine:
+        """Symbols of this shape, each from its run of the rows."""
+        listing = self._listing(shape)
+        size, first = len(rows) // len(listing), self._allocate(len(listing)).start
+        rows = rows[(listing[:, None] * size + np.arange(size)).ravel()]
+        own = kind(self._atom, first, rows, size, rows.unit, *settings)
+        self.symbols.append(own)
+        self.steps.append((own.columns, lambda z: own.value(rows(z).reshape(-1, size)) / own.unit))
+        return Affine.of_columns(own.columns, own.unit)[np.argsort(listing)]
+
+    def _free(self, count: int, unit: float, best: Callable[[Array], Array]) -> Affine:
+        """Auxiliary variables; `best` gives optimal values for them, for the check alone."""
+        columns = self._allocate(count)
+        self.steps.append((columns, lambda z: best(z) / unit))
+        return Affine.of_columns(columns, unit)
+
+    def _runs(self, node: Any, rows: Affine) -> tuple[Affine, int]:
+        """The rows in a run for each entry of the result, and the length of a run."""
+        places, axis = _places(node.args[0].shape), getattr(node, "axis", None)
+        axes = tuple(range(places.ndim)) if axis is None else tuple(np.atleast_1d(axis))
+        places = np.moveaxis(places, axes, range(len(axes)))
+        return rows[places.ravel("F")], places.size // node.size
+
+    def _sums(self, node: Any, rows: Affine) -> Affine:
+        rows, size = self._runs(node, rows)
+        return rows.sums(np.arange(len(rows)) // size, node.size)
+
+    def _absolute(self, node: Any, rows: Affine) -> Affine:
+        if not node.is_affine() and (node.is_nonneg() or node.is_nonpos()):
+            return rows if node.is_nonneg() else -rows
+        return self._define(Kink, rows, node.shape, True)
+
+    def _atom_abs(self, node: Any, rows: Affine) -> Affine:
+        return self._absolute(node.args[0], rows)
+
+    def _atom_norm1(self, node: Any, rows: Affine) -> Affine:
+        return self._sums(node, self._absolute(node.args[0], rows))
+
+    def _norm(self, node: Any, rows: Affine, p: float) -> Affine:
+        if node.size == len(rows):
+            return self._atom_norm1(node, rows)
+        return self._define(Norm, self._runs(node, rows)[0], node.shape, p)
+
+    def _atom_norm_inf(self, node: Any, rows: Affine) -> Affine:
+        return self._norm(node, rows, np.inf)
+
+    def _atom_pnorm(self, node: Any, rows: Affine) -> Affine:
+        if not POWERS[0] < node.p < POWERS[1]:
+            raise _beyond(node)
+        return self._norm(node, rows, float(node.p))
+
+    def _atom_max(self, node: Any, rows: Affine) -> Affine:
+        return self._define(Largest, self._runs(node, rows)[0], node.shape)
+
+    def _atom_min(self, node: Any, rows: Affine) -> Affine:
+        return -self._atom_max(node, -rows)
+
+    def _atom_maximum(self, node: Any, *arguments: Affine) -> Affine:
+        spread = [np.broadcast_to(_places(each.shape), node.shape).ravel("F") for each in node.args]
+        parts = [rows[places] for rows, places in zip(arguments, spread, strict=True)]
+        floors = [part.constant for part in parts if not part.matrix.nnz]
+        parts = [part for part in parts if part.matrix.nnz] or parts
+        if floors:
+            floor = Affine.fixed(np.max(floors, axis=0))
+            if len(parts) == 1:
+                return floor + self._define(Kink, parts[0] - floor, node.shape, False)
+            parts.append(floor)
+        runs = np.arange(len(parts) * node.size).reshape(len(parts), -1).ravel("F")
+        return self._define(Largest, Affine.stacked(parts)[runs], node.shape)
+
+    def _atom_minimum(self, node: Any, *arguments: Affine) -> Affine:
+        return -self._atom_maximum(node, *(-rows for rows in arguments))
+
+    def _atom_cummax(self, node: Any, rows: Affine) -> Affine:
+        shape, axis = node.args[0].shape, node.axis
+        found = self._free(
+            len(rows),
+            rows.unit,
+            lambda z: np.maximum.accumulate(rows(z).reshape(shape, order="F"), axis).ravel("F"),
+        )
+        before, after = (np.delete(_places(shape), end, axis).ravel() for end in (-1, 0))
+        self.limits += [(rows - found, False), (found[before] - found[after], False)]
+        return found
+
+    def _largest(self, rows: Affine, k: Array) -> Affine:
+        """The sum of the k largest of each run is the least k τ + Σ max(t − τ, 0) over τ."""
+        count, size = len(k), len(rows) // len(k)
+        owner, rank = np.arange(len(rows)) // size, size - np.ceil(k).astype(int)
+        level = self._free(
+            count, rows.unit, lambda z: np.sort(rows(z).reshape(count, -1))[np.arange(count), rank]
+        )
+        above = self._define(Kink, rows - level[owner], (len(rows),), False)
+        return self._define(Total, level * k + above.sums(owner, count), (count,))
+
+    def _atom_sum_largest(self, node: Any, rows: Affine) -> Affine:
+        runs, size = self._runs(node, rows)
+        if node.k >= size:
+            return self._sums(node, rows)
+        return self._largest(runs, np.full(node.size, float(node.k)))
+
+    def _atom_dotsort(self, node: Any, rows: Affine, weights: Affine) -> Affine:
+        """Each drop in the sorted weights adds a sum of the largest entries."""
+        w = -np.sort(-np.pad(weights.constant, (0, len(rows) - len(weights))))
+        found, k = rows.mapped(np.full((1, len(rows)), w[-1])), np.flatnonzero(np.diff(w)) + 1
+        if not len(k):
+            return found
+        sums = self._largest(rows[np.tile(np.arange(len(rows)), len(k))], 1.0 * k)
+        return found + sums.mapped((w[k - 1] - w[k])[None])
+
+    def _squares(self, node: Any, rows: Affine) -> Affine:
+        if name_of(node) == "pnorm" and node.p == 2:
+            return self._sums(node, self._squares(node.args[0], self.read(node.args[0])))
+        return self._define(Square, rows, node.shape)
+
+    def _atom_power(self, node: Any, rows: Affine) -> Affine:
+        if (p := float(node.p.value)) not in (1, 2):
+            raise _beyond(node)
+        return rows if p == 1 else self._squares(node.args[0], rows)
+
+    def _atom_quad_over_lin(self, node: Any, rows: Affine, divisor: Affine) -> Affine:
+        if divisor.matrix.nnz or not divisor.constant[0] > 0:
+            raise _beyond(node)
+        self._atom = "sum_squares"
+        return self._sums(node, self._squares(node.args[0], rows)) * (1 / divisor.constant[0])
+
+    def _atom_quad_form(self, node: Any, rows: Affine, given: Affine) -> Affine:
+        if given.matrix.nnz:
+            raise _beyond(node)
+        way = 1.0 if node.is_convex() else -1.0
+        P = way * given.constant.reshape(len(rows), -1)
+        P = (P + P.T) / 2
+        try:
+            whitener("P", P, len(P))
+            return self._define(Form, rows, (), P) * way
+        except ValueError:  # it is singular, so its factor stands in for it
+            factor, pivots, rank, _ = la.lapack.dpstrf(P)
+        root = np.triu(factor)[: max(rank, 1), np.argsort(pivots)] * (rank > 0)
+        squares = self._define(Square, rows.mapped(root), (len(root),))
+        return squares.mapped(np.full((1, len(root)), way))
+
+    def _atom_huber(self, node: Any, rows: Affine) -> Affine:
+        """The least (t − w)² + 2 M |w| over w."""
+        knee = float(node.M.value)
+        excess = self._free(len(rows), rows.unit, lambda z: rows(z) - np.clip(rows(z), -knee, knee))
+        square = self._define(Square, rows - excess, node.shape)
+        return square + self._define(Kink, excess, node.shape, True) * (2 * knee)

@@ -1,0 +1,178 @@
+"""A private copy of the user's CVXPY trees.
+
+Fresh leaves keep later changes to the user's arrays and parameters out of the model, and keep
+CVXPY's ids from clashing once the tree has been sent to another process. An atom's own `copy` can
+lose settings or fail, so it is mended here.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.atoms.suppfunc import SuppFuncAtom
+from cvxpy.constraints.constraint import Constraint
+from cvxpy.transforms.indicator import indicator
+from cvxpy.transforms.partial_optimize import PartialProblem
+
+from regcvx.errors import quietly
+from regcvx.geometry.pieces import Opaque
+from regcvx.inputs.arrays import Array
+from regcvx.inputs.matrices import identity
+
+# About the tightest that Clarabel meets, when a value needs the user's own variables to be found.
+_ACCURACY = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-11)
+
+
+class _Restored(cp.reshape):  # type: ignore[misc]
+    """Gives an atom the shape that its copy lost, as with `keepdims`."""
+
+
+class _Copier:
+    """Constraints that hide in an expression, as in an indicator, are collected in `hidden`."""
+
+    def __init__(self) -> None:
+        self.copies: dict[int, tuple[Any, Any]] = {}  # by id, with the original to keep it alive
+        self.hidden: list[Any] = []
+
+    def __call__(self, node: Any) -> Any:
+        if isinstance(node, list | tuple):
+            return type(node)(map(self, node))
+        if not isinstance(node, cp.Expression | Constraint):
+            return node.copy() if isinstance(node, np.ndarray) else node
+        key = -node.id - 1 if isinstance(node, cp.Variable) else id(node)
+        if key not in self.copies:
+            self.copies[key] = node, self._copy(node)
+        return self.copies[key][1]
+
+    def _copy(self, node: Any) -> Any:
+        if isinstance(node, cp.Variable):
+            if node.attributes["boolean"] or node.attributes["integer"]:
+                raise ValueError("Custom must be convex, but has an integer variable")
+            attributes = dict(node.attributes)
+            if attributes.get("bounds"):
+                attributes["bounds"] = [self(_value_of(end)) for end in attributes["bounds"]]
+            return cp.Variable(node.shape, **attributes)
+        if isinstance(node, cp.Constant | cp.Parameter):
+            value = _value_of(node)
+            return cp.Constant(value.copy() if hasattr(value, "copy") else value)
+        if isinstance(node, cp.FiniteSet):
+            raise ValueError("Custom must be convex, but FiniteSet is not")
+        if isinstance(node, indicator):
+            self.hidden += self(list(node.args))
+            return cp.Constant(0.0)
+        if isinstance(node, PartialProblem):
+            self.hidden += self(list(node.args[0].constraints))
+            return self(node.args[0].objective.expr)
+        if isinstance(node, cp.perspective):
+            scale, *functions = self(node.args[0]), *map(self._whole, (node.f, node.f_recession))
+            return cp.perspective(functions[0], scale, functions[1])
+        arguments = self(list(node.args))
+        if isinstance(node, SuppFuncAtom):
+            return SuppFuncAtom(*arguments, node._parent)
+        data = node.get_data() or []
+        if any(isinstance(item, cp.Expression) for item in data):  # such as huber's M
+            copy = type(node)(*arguments, *self(list(data)))
+        else:
+            copy = node.copy(arguments)
+        if isinstance(copy, Constraint):
+            copy.constr_id = cp.lin_ops.lin_utils.get_id()
+        elif copy.shape != node.shape:
+            copy = _Restored(copy, node.shape, order="F")
+        return copy
+
+    def _whole(self, function: Any) -> Any:
+        """With its hidden constraints left in it."""
+        outer, self.hidden = self.hidden, []
+        copy = self(function)
+        own, self.hidden = self.hidden, outer
+        return copy + indicator(own) if own else copy
+
+
+def _value_of(constant: Any) -> Any:
+    if isinstance(constant, cp.Expression) and constant.value is None:
+        raise ValueError(f"Custom uses the parameter {constant}, which has no value")
+    return constant.value if isinstance(constant, cp.Expression) else constant
+
+
+def _describe(node: Any, variables: dict[int, int], first_version: bool) -> list[Any]:
+    def each(*children: Any) -> list[Any]:
+        return [item for child in children for item in _describe(child, variables, first_version)]
+
+    if isinstance(node, cp.Variable):
+        place = variables.setdefault(node.id, len(variables))
+        kinds = [(name, value) for name, value in node.attributes.items() if value]
+        return ["variable", place, node.shape, *each(kinds)]
+    if isinstance(node, cp.Constant):
+        return [node.value]
+    if isinstance(node, list | tuple):
+        return [len(node), *each(*node)]
+    if not isinstance(node, cp.Expression | Constraint):
+        return [node]
+    if first_version and isinstance(node, _Restored):
+        return each(*node.args)
+    data = node.get_data() or []
+    if isinstance(node, Constraint):
+        data = data[:-1]  # the last is the constraint's id
+    elif isinstance(node, cp.perspective):
+        data = [node.f, node.f_recession]
+    elif isinstance(node, SuppFuncAtom):
+        *data, cones = node._parent.conic_repr_of_set()
+        data += list(cones.values())
+    return [type(node).__name__, *each([data, node.args])]
+
+
+@dataclass(frozen=True, eq=False)
+class Trees(Opaque):
+    """A piece known as CVXPY trees over `variable`. They are only ever copied, never solved."""
+
+    variable: Any
+    cost: Any
+    constraints: list[Any]
+    weight: float = 1.0
+
+    @classmethod
+    def of(cls, variable: Any, cost: Any, constraints: list[Any]) -> "Trees":
+        copy, size = _Copier(), variable.size
+        variable, cost, constraints = copy([variable, cost, constraints])
+        trees = variable, cp.sum(cost), constraints + copy.hidden
+        return cls(identity(size), np.zeros(size), "", *trees)
+
+    def scaled(self, weight: float) -> Self:
+        return replace(self, weight=weight * self.weight)
+
+    def fresh(self) -> tuple[Any, Any, list[Any]]:
+        """The variable, the cost without its weight, and the constraints."""
+        return _Copier()((self.variable, self.cost, self.constraints))  # type: ignore[no-any-return]
+
+    def _evaluate(self, x: Array) -> tuple[float, float]:
+        """The penalty and the violation."""
+        variable, cost, constraints = self.fresh()
+        problem = cp.Problem(cp.Minimize(cost), [*constraints, variable == x])
+        with quietly(), np.errstate(all="ignore"):
+            if len(problem.variables()) == 1:
+                variable.value = x
+                gaps = (np.max(each.violation()) for each in constraints)
+                return self.weight * cost.value, max(gaps, default=0.0)
+            try:  # the user's own auxiliary variables
+                value = problem.solve(solver=cp.CLARABEL, **_ACCURACY)
+            except cp.SolverError:
+                value = problem.solve(solver=cp.CLARABEL)
+        return (self.weight * value, 0.0) if np.isfinite(value) else (value, np.inf)
+
+    def penalty(self, t: Array) -> Array:
+        return np.apply_along_axis(lambda x: self._evaluate(x)[0], -1, t)
+
+    def violation(self, t: Array) -> Array:
+        return np.apply_along_axis(lambda x: self._evaluate(x)[1], -1, t)
+
+    def expression(self, t: Any, unit: float) -> tuple[Any, list[Any]]:
+        """x is tied to the variable, and not put in its place: some atoms need a variable."""
+        variable, cost, constraints = self.fresh()
+        return self.weight * cost, [*constraints, variable / unit == t]
+
+    def description(self, first_version: bool = False) -> list[Any]:
+        """What the trees compute, free of the ids that differ from process to process."""
+        variables = {self.variable.id: 0}
+        trees = (_describe(t, variables, first_version) for t in [self.cost, *self.constraints])
+        return [self.weight, *(item for tree in trees for item in tree)]
