@@ -40,6 +40,11 @@ def finish(objective: Objective, data: Array, starts: Iterable[Guess | Proposal]
             found = refine(objective, data, found)
         if small and not (repaired or found.within(USABLE)):
             found, repaired = _in_multiprecision(objective, data, found), True
+        if not found.proved and objective.table.groups:  # merging entries turns the smallest groups
+            witness = Witness(Enclosure.of(proposal.z), Enclosure.of(proposal.u))
+            found = min(
+                found, Candidate.as_it_is(objective, data, proposal.signs, witness), key=rank
+            )
         best = found if best is None or found.proved else min(best, found, key=rank)
         if best.proved or (costly and _bound(objective, best) <= USABLE * np.abs(best.z).max()):
             break

@@ -37,7 +37,13 @@ class Candidate:
         """z is first put exactly on the active simple rows."""
         z = _on_simple_rows(objective, signs, Enclosure.of(z))
         witness = Witness(z, Enclosure.of(u), None if anchors is None else anchors[None])
-        x = z.middle[:, : objective.table.entries]
+        return cls.as_it_is(objective, data, signs, witness)
+
+    @classmethod
+    def as_it_is(
+        cls, objective: Objective, data: Array, signs: Array, witness: Witness
+    ) -> "Candidate":
+        x = witness.z.middle[:, : objective.table.entries]
         return cls(signs, witness, prove(objective, data[None], signs[None], x, witness))
 
     @property

@@ -21,12 +21,14 @@ from regcvx.solvers.starts.base import Start
 
 _FILL = 100  # nonzeros in a row of MᵀM or KᵀK, up to which a sparse factorization stays cheap
 _FEW_ROWS = 100  # below this, the crossover's cone programs take milliseconds
-_STEPS, _LAST_STEPS = 150, 15  # in all, and at the last η; it takes about 35 and 5
+_STEPS = 200  # it takes about 60
+_LAST_STEPS, _DAMPED_STEPS = 10, 6  # at the last η: to align every group, and then to balance
 _FIRST, _WARM, _LAST = 1.0, 1e-3, 1e-19  # η, as a share of the distance that a slope moves x
-_FALL, _CENTRED = 0.1, 0.02  # η falls by the first once the directions change by under the second
+_FALL, _CENTRED = 0.1, 0.005  # η falls by the first once the directions change by under the second
 _STIFFEST = 1e13  # times the data's curvature: past this, a factorization would lose that
 _ZERO = 100  # times the least size that the steps resolve: a smaller group is taken for 0
 _ALIGNED = 1e-9  # a p this near to its group's direction is final
+_BALANCED = 1e-10  # of a slope: an imbalance that adds nothing to the bound
 _STEEP = 100  # times all other forces on an entry: no constraint's multiplier is larger
 
 
@@ -76,8 +78,13 @@ class SmoothedStart(Start):
             apart = norms.sizes(t) > _ZERO * (floor + share * width)
             astray = apart & ~(norms.sizes(p - t / norms.sizes(t)) <= _ALIGNED)
             last_steps += share == _LAST
-            if last_steps and (last_steps == _LAST_STEPS or not (astray & ~table.hard).any()):
+            imbalance = hessian @ z.middle[0] - pull + norms.slopes(p) @ norms.rows
+            balanced = np.abs(imbalance).max() <= _BALANCED * reach * objective.curvature
+            settled = last_steps >= _LAST_STEPS or not (astray & ~table.hard).any()
+            if (last_steps and balanced and settled) or last_steps == _LAST_STEPS + _DAMPED_STEPS:
                 break
+            if last_steps >= _LAST_STEPS:  # groups too small to resolve still turn, so hold them
+                floor = floor / _FALL
             if np.sqrt(np.mean(change**2)) < _CENTRED:
                 share = max(share * _FALL, _LAST)
         signs = np.where(table.scalar, np.sign(t), 1) * (apart & ~(astray & ~table.scalar))
