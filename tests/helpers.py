@@ -6,8 +6,8 @@ EXACT = ["clarabel", "osqp", "active-set"]
 VAGUE = rc.Gamma(1, 1e-4)
 
 
-def blur(regularizer, n=32, **more):
-    return rc.testproblems.deblurring(n).posterior(regularizer, **more)
+def blur(regularizer, n=32, width=0.02, **more):
+    return rc.testproblems.deblurring(n, width=width).posterior(regularizer, **more)
 
 
 def denoise(y, regularizer, **more):

@@ -57,7 +57,7 @@ def test_npz_files_with_other_names_and_a_checkpoint(folder):
         ("--tikhonov 2 --monotone decreasing", 2 * rc.Tikhonov() + rc.Monotone(True), {}),
         ("--simplex 2 --prior-precision 3", rc.Simplex(2), {"prior": rc.GaussianPrior(3)}),
         ("--isotropic-tv 1 --shape 3 2", rc.TV(True), {"shape": (3, 2), "order": "F"}),
-        ("--nonnegative --solver admm --iterations 5", rc.NonNegative(), {"solver": rc.ADMM(5)}),
+        ("--l1 1 --solver admm --iterations 5", rc.L1(), {"solver": rc.ADMM(5)}),
     ],
 )
 def test_terms(flags, f, more):
@@ -104,3 +104,15 @@ def test_overwrite(folder):
     (folder / "d.npz").write_bytes(b"old")
     assert run(f"sample p.mat {COMMON} --out d.npz --overwrite") == 0
     assert len(rc.load("d.npz")) == 3
+
+
+def test_tune_with_gaps(capsys):
+    y = np.repeat([0, 9.0], 40) + 2 * normal(80)
+    y[5] = np.nan
+    np.savez("steps.npz", A=np.eye(80), b=y)
+    assert run("sample steps.npz --tv 1 --out d.npz") == 2
+    assert run("sample steps.npz --tv 1 --tune --missing drop --draws 3 --seed 0 --out d.npz") == 0
+    model = rc.Posterior(np.eye(80), y, noise_precision=1, regularizer=rc.TV(), missing="drop")
+    tuned = rc.tune(model, estimate_noise=True)
+    assert tuned.summary() in capsys.readouterr().out
+    assert_same_draws(rc.load("d.npz"), tuned.posterior.sample(3, seed=0))

@@ -1,5 +1,6 @@
 """Steps 2 to 4 of every exact solver: take a start, cross over, and prove."""
 
+from regcvx.solvers.crossover.centring import centred
 from collections.abc import Callable, Iterable
 from functools import partial
 
@@ -86,6 +87,7 @@ def certify(objective: Objective, data: Array, z: Array) -> Answers:
     answers.kkt_residual[0] = balance.kkt_residual(u)
     if not np.isfinite(answers.kkt_residual[0]):
         return answers
+    u = u if table.edges.only else centred(balance, u)
     found = Candidate.judged(objective, data, balance.signs, z, u)
     stationary = answers.kkt_residual[0] <= STATIONARY
     found = _escalate(objective, data, found) if stationary else found

@@ -76,7 +76,6 @@ def test_a_sinogram_is_read_in_the_models_order_unless_that_is_implausible():
         posterior(problem.A, by_angle, **layout)
 
 
-@pytest.mark.filterwarnings("ignore::regcvx.UncertifiedWarning")
 def test_the_callers_arrays_are_neither_changed_nor_kept():
     given = [sp.csr_array(A), b.copy(), np.ones(4), np.eye(3), np.ones(3), -np.ones(3), np.ones(3)]
     matrix, data, precision, operator, offset, lower, centre = given
@@ -100,10 +99,10 @@ def spoiled(array, value):
 BAD = [
     ("A .*NaN", lambda: posterior(A=spoiled(A, np.nan))),
     ("A .*infinity", lambda: posterior(A=sp.csr_array(spoiled(A, np.inf)))),
-    ("A .*complex", lambda: posterior(A=aslinearoperator(1j * A))),
+    ("L1's operator .*complex", lambda: rc.L1(aslinearoperator(1j * A))),
     ("A .*2-D", lambda: posterior(A=b)),
     ("A .*rectangular", lambda: posterior(A=[[1, 2], [3]])),
-    ("b .*complex", lambda: posterior(b=spoiled(b, 1j))),
+    ("b_hat .*complex", lambda: posterior().solve(spoiled(b, 1j))),
     ("b .*masked", lambda: posterior(b=np.ma.masked_less(b, 0))),
     ("b .*(missing|NaN)", lambda: posterior(b=pd.Series([1, None, 2, 3], dtype="Int64"))),
     ("b .*real numbers", lambda: posterior(b="data")),

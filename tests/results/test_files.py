@@ -1,3 +1,7 @@
+import os
+import stat
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +19,8 @@ def image_draws():
 
 def chains():
     model = blur(rc.TV(), 8, prior=rc.GaussianPrior(1))
-    return rc.gibbs(model, 3, warmup=1, noise_precision=VAGUE, prior_precision=VAGUE, seed=0)
+    with warnings.catch_warnings(action="ignore", category=rc.InterpolationWarning):
+        return rc.gibbs(model, 3, warmup=1, noise_precision=VAGUE, prior_precision=VAGUE, seed=0)
 
 
 @pytest.mark.parametrize(
@@ -46,6 +51,7 @@ def test_version_1_files_open_and_their_seed_still_gives_their_draws(name, make)
     assert type(loaded) is type(fresh) and loaded.seed == fresh.seed and loaded.certified.all()
     assert_close(loaded.x, fresh.x, 1e-9)
     assert loaded.face_frequencies() == fresh.face_frequencies()
+    assert np.isnan(loaded.error_bound).all() and "older, weaker" in loaded.summary()
     assert loaded.summary().splitlines()[:3] == fresh.summary().splitlines()[:3]
 
 
@@ -75,3 +81,29 @@ def test_bad_files_get_a_clear_error(tmp_path, damage):
     path.write_bytes(raw[damage]) if damage in raw else np.savez(path, **edited[damage])
     with pytest.raises(rc.FileFormatError, match="newer" if damage == "newer" else "damaged"):
         rc.load(path)
+
+
+def test_the_copy_is_never_more_readable_than_its_target(tmp_path, monkeypatch):
+    path, modes, savez = tmp_path / "run.npz", [], np.savez
+    path.touch(0o600)
+
+    def watched(file, **arrays):
+        modes.append(stat.S_IMODE(os.fstat(file.fileno()).st_mode))
+        savez(file, **arrays)
+
+    monkeypatch.setattr(np, "savez", watched)
+    image_draws().save(path)
+    assert modes == [0o600] == [stat.S_IMODE(path.stat().st_mode)]
+
+
+def test_a_named_pipe_is_written_to_and_stays(tmp_path):
+    os.mkfifo(pipe := tmp_path / "pipe")
+    samples = image_draws()
+    with ThreadPoolExecutor(1) as pool:
+        content = pool.submit(pipe.read_bytes)
+        samples.save(pipe)
+    (tmp_path / "copy").write_bytes(content.result())
+    assert_same_draws(rc.load(tmp_path / "copy"), samples)
+    with pytest.raises(OSError, match="nothing reads"):
+        samples.save(pipe)
+    assert pipe.is_fifo()

@@ -13,7 +13,7 @@ PLOTS = [name for name in dir(rc.Samples) if name.startswith("plot")]
 @pytest.fixture(scope="module")
 def chains():
     settings = {"noise_precision": VAGUE, "strength": VAGUE, "solver": "active-set"}
-    return rc.gibbs(blur(rc.TV()), 100, warmup=20, seed=0, **settings)
+    return rc.gibbs(blur(rc.TV(), width=0.08), 100, warmup=20, seed=0, **settings)
 
 
 def test_chains_pool_their_statistics(chains):

@@ -4,6 +4,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 from scipy import integrate, stats
+from statsmodels.datasets import nile
 
 import regcvx as rc
 from regcvx.sampling.conditionals import draw_delta
@@ -42,7 +43,10 @@ def test_delta_follows_its_density(dimension, f):
 
 def test_hyperparameters_follow_their_conditionals():
     """Given the draws, each transformed value is uniform. Three KS tests: false alarm 3e-5."""
-    problem, settings = rc.testproblems.deblurring(32), {"noise_precision": VAGUE, **FAST}
+    problem, settings = (
+        rc.testproblems.deblurring(32, width=0.08),
+        {"noise_precision": VAGUE, **FAST},
+    )
     chains = rc.gibbs(problem.posterior(2 * rc.TV()), 1000, strength=VAGUE, **settings)
     misfit = np.sum((chains.x @ problem.A.T - problem.b) ** 2, axis=-1)
     f = 2 * np.abs(np.diff(chains.x)).sum(axis=-1)
@@ -70,10 +74,13 @@ def test_fixed_values_give_the_plain_posterior_with_root_delta_on_f():
     assert set(chains.noise_precision.flat) == {9} and set(chains.prior_precision.flat) == {4}
 
 
+@pytest.mark.filterwarnings("ignore::regcvx.InterpolationWarning")
 @pytest.mark.parametrize("solver", ["clarabel", "osqp", rc.ADMM(tolerance=1e-11)])
 @pytest.mark.parametrize("name", ["strength", "prior_precision"])
 def test_every_solver_gives_the_same_chain(solver, name):
-    model = blur(rc.TV(), prior=rc.GaussianPrior(1) if name == "prior_precision" else None)
+    model = blur(
+        rc.TV(), prior=rc.GaussianPrior(1) if name == "prior_precision" else None
+    )
     settings = {"noise_precision": VAGUE, name: VAGUE, "warmup": 2, **FAST}
     fast, other = (
         rc.gibbs(model, 8, **settings),
@@ -121,10 +128,10 @@ def test_a_collapsed_chain_says_what_to_change():
         rc.GroupNorm([[0, 1]]),
         rc.Ball(1),
         rc.Tikhonov(),
-        rc.Custom(cp.norm1),
+        rc.Custom(cp.log_sum_exp),
+        rc.Custom(lambda x: cp.sum(cp.huber(x))),
+        rc.Custom(lambda x: cp.sum_largest(cp.abs(x - 1), 2)),
         rc.L1(offset=1),
-        rc.Box(0, 1),
-        rc.Simplex(),
         rc.MaxAffine(np.eye(32), 1),
     ],
     ids=repr,
@@ -137,3 +144,42 @@ def test_uncovered_terms_are_named(term):
 def test_a_prior_offset_is_refused():
     with pytest.raises(rc.UnsupportedError, match="c = 0"):
         rc.gibbs(blur(None, prior=rc.GaussianPrior(1, offset=1)), 1, prior_precision=VAGUE)
+
+
+@pytest.mark.parametrize("unit", [1, 1e-3])
+def test_a_chain_that_interpolates_says_so(unit, tmp_path):
+    flow = unit * nile.load_pandas().data["volume"]
+    model = rc.Posterior(np.eye(100), flow, noise_precision=1, regularizer=rc.TV())
+    with pytest.warns(rc.InterpolationWarning, match="tune"):
+        rc.gibbs(model, 500, noise_precision=VAGUE, strength=VAGUE, **FAST).save(tmp_path / "run")
+    assert "interpolate" in rc.load(tmp_path / "run").summary()
+
+
+def test_bounds_recover_the_noise_about_as_well_as_a_cone():
+    """On the paper's deblurring, which gives no warning."""
+    cone, box = (
+        rc.gibbs(blur(rc.TV() + f, 128), 500, noise_precision=VAGUE, strength=VAGUE, **FAST)
+        for f in (rc.NonNegative(), rc.Box(0, 1))
+    )
+    assert box.certified.all() and box.x.max() == 1
+    assert box.noise_precision.mean() == pytest.approx(cone.noise_precision.mean(), rel=0.15)
+
+
+@pytest.mark.parametrize(
+    ("f", "penalty"),
+    [
+        (rc.TV() + rc.Simplex(9), lambda x: np.abs(np.diff(x)).sum(axis=-1)),
+        (rc.TV() + rc.L1Ball(9, 0.01), lambda x: np.abs(np.diff(x)).sum(axis=-1)),
+        (
+            rc.Custom(lambda x: cp.sum_largest(cp.abs(x), 5), lambda x: [x <= 0.9]),
+            lambda x: np.sort(np.abs(x))[..., -5:].sum(axis=-1),
+        ),
+    ],
+)
+def test_the_strengths_conditional_under_constraints(f, penalty):
+    """Three KS tests at 1e-5: false alarm 3e-5."""
+    chains = rc.gibbs(blur(f), 60, warmup=0, strength=VAGUE, **FAST)
+    uniform = stats.gamma.cdf(
+        chains.strength * (penalty(chains.x) + 1e-4), chains.face_dimension + 1
+    )
+    assert chains.certified.all() and stats.kstest(uniform.ravel(), "uniform").pvalue > 1e-5

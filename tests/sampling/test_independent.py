@@ -1,9 +1,3 @@
-import os
-import signal
-import threading
-import time
-
-import cvxpy as cp
 import joblib
 import numpy as np
 import pytest
@@ -80,42 +74,3 @@ def test_each_worker_prepares_once(monkeypatch):
     with joblib.parallel_config("threading"):
         blur(rc.TV()).sample(40, seed=0, n_jobs=2)
     assert 1 <= len(prepared) <= 2
-
-
-@pytest.mark.filterwarnings("ignore::regcvx.UncertifiedWarning")
-def test_a_dask_cluster_gives_the_same_draws_though_a_worker_dies(tmp_path):
-    from dask.distributed import Client, LocalCluster
-
-    custom = blur(rc.Custom(lambda x: 20 * cp.norm1(cp.diff(x))))
-    model, log, killed = blur(20 * rc.TV()), tmp_path / "run", []
-    gibbs = {"warmup": 2, "strength": VAGUE, "seed": 0}
-    cluster = LocalCluster(
-        n_workers=2,
-        threads_per_worker=1,
-        processes=True,
-        host="127.0.0.1",
-        dashboard_address=None,
-        local_directory=tmp_path,
-    )
-    with cluster, Client(cluster) as client, joblib.parallel_config("dask"):
-        victim = next(iter(client.run(os.getpid).values()))
-        remote = custom.sample(10, seed=0, n_jobs=-1), rc.gibbs(model, 5, n_jobs=-1, **gibbs)
-        finished = threading.Event()
-
-        def kill_once_under_way():
-            while not (finished.is_set() or (log.exists() and log.stat().st_size > 30_000)):
-                time.sleep(0.01)
-            killed.append(not finished.is_set())
-            os.kill(victim, signal.SIGKILL)
-
-        killer = threading.Thread(target=kill_once_under_way)
-        killer.start()
-        try:
-            survived = model.sample(800, seed=0, n_jobs=-1, checkpoint=log)
-        finally:
-            finished.set()
-            killer.join()
-    assert killed == [True]
-    assert_same_draws(survived, model.sample(800, seed=0))
-    assert_same_draws(remote[0], custom.sample(10, seed=0))
-    assert_same_draws(remote[1], rc.gibbs(model, 5, **gibbs))

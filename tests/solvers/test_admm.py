@@ -1,3 +1,5 @@
+from fractions import Fraction
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -41,6 +43,7 @@ def test_each_variant_converges_to_the_exact_draws(solver):
     assert np.array_equal(samples.face_dimension, exact.face_dimension)
 
 
+@pytest.mark.filterwarnings("ignore::regcvx.ViolationWarning")
 @pytest.mark.parametrize("prior", [None, rc.GaussianPrior(2)])
 @pytest.mark.parametrize("f", [rc.TV(), rc.TV(isotropic=True) + rc.NonNegative()])
 @pytest.mark.parametrize("order", "CF")
@@ -85,7 +88,7 @@ def test_a_missed_tolerance_warns():
         blur(20 * rc.TV()).solve(solver=rc.ADMM(20, tolerance=1e-12))
 
 
-@pytest.mark.parametrize("f", [rc.GroupNorm([[0, 1]], p=3), rc.Custom(cp.norm1)])
+@pytest.mark.parametrize("f", [rc.GroupNorm([[0, 1]], p=3), rc.Custom(cp.log_sum_exp)])
 def test_terms_without_a_cheap_prox_are_named(f):
     with pytest.raises(rc.UnsupportedError, match=type(f).__name__):
         denoise([1, 2], f).solve(solver=rc.ADMM())
@@ -96,3 +99,37 @@ def test_terms_without_a_cheap_prox_are_named(f):
 def test_prox_tv(n, strength):
     y = normal(n).round(1)
     assert_close(rc.prox_tv(y, strength), denoise(y, strength * rc.TV()).solve().x)
+
+
+@pytest.mark.parametrize("offset", [0, 3, -1e12])
+@pytest.mark.parametrize("strength", [1e3, 1e10, 1e14, 1e17, 1e300])
+def test_prox_tv_gives_the_mean_at_any_large_strength(offset, strength):
+    y = offset + normal(20)
+    mean = float(sum(map(Fraction, y)) / 20)
+    assert_close(rc.prox_tv(y, strength), np.full(20, mean), np.spacing(np.abs(y).max()))
+
+
+@pytest.mark.parametrize("offset", [1e6, 1e12])
+def test_prox_tv_moves_with_an_offset(offset):
+    y = (offset + normal(500)) - offset
+    assert_close(rc.prox_tv(y + offset, 2.5) - offset, rc.prox_tv(y, 2.5), np.spacing(offset))
+
+
+def test_a_violation_is_reported_once_with_its_size():
+    model = blur(20 * rc.TV() + rc.NonNegative(), 128)
+    with pytest.warns(rc.ViolationWarning, match="feasible=True") as caught:
+        samples = model.sample(40, seed=0, solver=rc.ADMM())
+    (warning,), size = caught, f"{-samples.x.min():.1e}"
+    assert size in str(warning.message) and size in samples.summary()
+    feasible = model.sample(40, seed=0, solver=rc.ADMM(feasible=True))
+    assert feasible.x.min() == 0 and "violation" not in feasible.summary()
+    assert_close(feasible.x, samples.x, 1e-2)
+
+
+@pytest.mark.parametrize(
+    "f", [rc.Monotone(), rc.Simplex(), rc.L1Ball(2), rc.Ball(1) + rc.Box(0, 1)]
+)
+def test_feasible_draws_lie_on_some_face(f):
+    model = blur(f)
+    for x in model.sample(3, seed=0, solver=rc.ADMM(5, feasible=True)).x:
+        assert model.face_of(x).dimension >= 0

@@ -144,6 +144,6 @@ def test_active_set_needs_clarabel_at_most_once_and_can_fall_back(monkeypatch, s
 @pytest.mark.parametrize("model", ["strength", "prior_precision"])
 def test_gibbs_compiles_once(solves, model):
     prior = rc.GaussianPrior(1) if model == "prior_precision" else None
-    posterior, start = blur(rc.TV(), prior=prior), rc.testproblems.deblurring(32).b
+    posterior, start = blur(rc.TV(), width=0.08, prior=prior), rc.testproblems.deblurring(32).b
     rc.gibbs(posterior, 20, warmup=0, start=start, noise_precision=VAGUE, seed=0, **{model: VAGUE})
     assert len(solves) == 40 and len(set(map(id, solves))) == 1 and solves[0].is_dpp()

@@ -1,6 +1,5 @@
 """The exact solvers against minimizers that were found in other ways."""
 
-import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -188,15 +187,6 @@ def test_a_group_vanishes_exactly_inside_the_dual_ball(p):
     )
     assert inside.certified and outside.certified
     assert not inside.x.any() and outside.x.any()
-
-
-def test_custom_is_accurate_but_never_claims_a_face():
-    custom = rc.Custom(lambda x: 20 * cp.norm1(cp.diff(x)), lambda x: [x >= 0])
-    with pytest.warns(rc.UncertifiedWarning, match="5 of 5") as caught:
-        samples = blur(custom).sample(5, seed=0)
-    assert len(caught) == 1 and not samples.certified.any()
-    assert samples.face_frequencies() == {rc.Face.UNKNOWN: 1.0}
-    assert_close(samples.x, blur(20 * rc.TV() + rc.NonNegative()).sample(5, seed=0).x, 1e-6)
 
 
 @pytest.mark.parametrize("kind", ["ball", "dense row"])

@@ -66,7 +66,8 @@ class _Copier:
             return self(node.args[0].objective.expr)
         if isinstance(node, cp.perspective):
             scale, *functions = self(node.args[0]), *map(self._whole, (node.f, node.f_recession))
-            return cp.perspective(functions[0], scale, functions[1])
+            # Without a recession function, CVXPY refuses to report a solution at a scale of 0.
+            return cp.perspective(functions[0], scale, functions[functions[1] is not None])
         arguments = self(list(node.args))
         if isinstance(node, SuppFuncAtom):
             return SuppFuncAtom(*arguments, node._parent)

@@ -1,0 +1,24 @@
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from tests.helpers import assert_close
+from tests.released import RUNS
+
+FILES = sorted((Path(__file__).parents[1] / "data").glob("*.checkpoint"))
+
+
+@pytest.mark.filterwarnings("ignore::regcvx.UncertifiedWarning")  # as Custom draws then were
+@pytest.mark.parametrize("source", FILES, ids=lambda path: path.stem)
+def test_it_resumes_again_and_again(tmp_path, source):
+    name, version = source.stem.rsplit("-", 1)
+    run, path = RUNS[name], shutil.copy(source, tmp_path / "run")
+    fresh = run(8)
+    run(6, checkpoint=path)
+    resumed = run(8, checkpoint=path)
+    assert_close(resumed.x, fresh.x, 1e-5 if "custom" in name else 1e-9)
+    assert np.isnan(resumed.error_bound[..., 0]).all() == (version == "v1")
+    assert np.array_equal(resumed.certified[..., -2:], fresh.certified[..., -2:])
+    assert path.read_bytes().startswith(source.read_bytes())
