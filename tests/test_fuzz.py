@@ -28,9 +28,10 @@ ODD = [None, -1, 0, 10**30, 1.5, float("nan"), "", "x", [], [[]], {}, [["TV", 10
 
 @pytest.fixture(autouse=True)
 def little_memory():
-    RUNS["gibbs"](2)
-    tracemalloc.start()
     with warnings.catch_warnings(action="ignore"):
+        for run in (RUNS["gibbs"], RUNS["sample"]):  # compiling and importing are not reading
+            use(run(4, solver="active-set")), run(2, solver=rc.ADMM())
+        tracemalloc.start()
         yield
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()

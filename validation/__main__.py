@@ -9,7 +9,9 @@ from validation.report import Report, table
 
 
 def main(arguments: list[str] | None = None) -> int:
-    options = parse(arguments, "validation", __doc__, MODULES, "resolve 0.5%% in a probability")
+    options = parse(
+        arguments, "validation", __doc__, MODULES, full="resolve 0.5%% in a probability"
+    )
     suite = Suite(options.seed, options.full, options.jobs, Report(options.out, "validation"))
     for name in options.only:
         suite.begin(name)

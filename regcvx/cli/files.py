@@ -4,9 +4,7 @@ import os
 from pathlib import Path
 from typing import Any
 
-import scipy.io
-import scipy.sparse as sp
-
+from regcvx.cli import matlab
 from regcvx.errors import FileFormatError
 from regcvx.inputs.archives import Archive
 from regcvx.results.atomic import atomic
@@ -37,10 +35,8 @@ class Variables:
     def _read(self, name: str | None) -> Any:
         """One variable, or with None the names of all."""
         try:
-            if self.matlab and name is None:
-                return [entry[0] for entry in scipy.io.whosmat(self.path)]
             if self.matlab:
-                return scipy.io.loadmat(self.path, variable_names=[name], spmatrix=False)[name]
+                return matlab.names(self.path) if name is None else matlab.read(self.path, name)
             with self.path.open("rb") as file:
                 archive = Archive(file)
                 return archive.names if name is None else archive[name]
@@ -55,7 +51,7 @@ class Variables:
                 f"Name another with {flag}"
             )
         value = self._read(name)
-        if not sp.issparse(value) and value.dtype.kind not in "biufc":
+        if value is None or value.dtype.kind not in "biufc":
             raise TypeError(f"{name} in {self.path} must be a numeric array, not text or a struct")
         return value
 

@@ -31,10 +31,7 @@ def faceless_bound(
         inside = np.where(table.equality, t.reach[0] == 0, t.middle[0] >= t.radius[0])
         if not (mu > 0 and np.all(well_formed & sure & (inside | ~table.hard))):
             return np.inf
-        # Each kink's value, at most; and then what its multiplier returns of that, at least.
-        paid = np.where(table.scalar & ~table.hard, objective.upper - objective.lower, 0.0)
-        paid, back = paid * t.reach[0], total(2, (found.u, t))
-        gap = np.sum((paid + back.reach[0])[~off & table.scalar])
+        gap, back = _kinks_gap(objective, ~off & table.scalar, found), total(2, (found.u, t))
         if groups:
             rows, still = groups.rows, ~off[groups.rows][groups.starts]
             sizes = np.abs(t.middle[0, rows]) + t.radius[0, rows]
@@ -48,3 +45,13 @@ def faceless_bound(
         apart = total(witness.depth + 1, (1.0, x), (-1.0, witness.z.centre()[: len(x)])).reach[0]
         bound = float(np.max(apart + reach / statement.scale[: len(x)]) * _UP)
     return bound if np.isfinite(bound) else np.inf
+
+
+def _kinks_gap(objective: Objective, rows: Array, found: Conditions) -> float:
+    """Σ (slope − u) t, with the slope of each side that t may be on."""
+    t, u, gap = found.values[rows], found.u[rows], 0.0
+    for way, slope in ((1.0, objective.upper[rows]), (-1.0, objective.lower[rows])):
+        far = way * t.middle[0] + t.radius[0]
+        spare = way * (slope - u.middle[0]) + u.radius[0] + _NORM_ROUNDINGS * EPS * np.abs(slope)
+        gap += np.sum(spare * far, where=~(far <= 0))
+    return gap

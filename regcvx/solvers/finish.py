@@ -1,6 +1,5 @@
 """Steps 2 to 4 of every exact solver: take a start, cross over, and prove."""
 
-from regcvx.solvers.crossover.centring import centred
 from collections.abc import Callable, Iterable
 from functools import partial
 
@@ -16,6 +15,7 @@ from regcvx.proof.verdict import prove
 from regcvx.solvers.auxiliary.faces import dimension_of, signs_of_x
 from regcvx.solvers.crossover import Guess, Proposal, cross_over
 from regcvx.solvers.crossover.balance import STATIONARY, Balance, relative_residual
+from regcvx.solvers.crossover.centring import centred
 from regcvx.solvers.crossover.multipliers import find_multipliers
 from regcvx.solvers.repair.candidate import Candidate
 from regcvx.solvers.repair.refinement import TIGHT, goal, refine
@@ -24,7 +24,8 @@ from regcvx.solvers.uniqueness import has_rival
 
 USABLE = 1e-6  # of max |x|: a bound past this is worth multiprecision
 _SMALL = 200  # entries of z for which multiprecision costs less than trying every other start
-_COSTLY = 3000  # curved rows: past this, a bound is kept rather than spend minutes on the face
+_COSTLY = 1000  # curved rows: past this, a fair bound is kept rather than spend minutes on the face
+_FAIR = 1e-4  # of max |x|: better than the crossover's bound, where it can't settle the face
 _SAME = 1e-13  # of z: two starts that end this close have met the same obstacle
 
 
@@ -47,7 +48,7 @@ def finish(objective: Objective, data: Array, starts: Iterable[Guess | Proposal]
                 found, Candidate.as_it_is(objective, data, proposal.signs, witness), key=rank
             )
         best = found if best is None or found.proved else min(best, found, key=rank)
-        if best.proved or (costly and _bound(objective, best) <= USABLE * np.abs(best.z).max()):
+        if best.proved or (costly and _bound(objective, best) <= _FAIR * np.abs(best.z).max()):
             break
     if best is None:
         raise SolverError(

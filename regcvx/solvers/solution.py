@@ -1,7 +1,7 @@
 """What solvers return."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Protocol
 
 import numpy as np
@@ -150,22 +150,18 @@ class Answers:
         )
 
     def troubles(self, objective: Objective) -> "Troubles":
-        counts = (
-            int(flags.sum())
-            for flags in (self.certified, self.stalled, self.non_unique, self.undecided)
-        )
-        violation, inexact = (
-            0.0,
-            np.isnan(self.kkt_residual).all() and not objective.function.opaque,
-        )
+        bounded = self.stalled & np.isfinite(self.error_bound)
+        flags = (self.certified, self.stalled, self.non_unique, self.undecided, bounded)
+        inexact = np.isnan(self.kkt_residual).all() and not objective.function.opaque
+        violation = 0.0
         if inexact and objective.extended.table.hard.any():
             parts = np.array_split(self.x, 1 + self.x.size // _CHUNK)
             violation = max(
                 float(objective.function.violation(part).max(initial=0.0)) for part in parts
             )
-        return Troubles(
-            len(self.x), *counts, violation, float(np.abs(self.x).max()) if violation else 0.0
-        )
+        troubles = Troubles(len(self.x), *(int(each.sum()) for each in flags))
+        size = float(np.abs(self.x).max()) if violation else 0.0
+        return replace(troubles, violation=violation, size=size)
 
     def warn(self, objective: Objective, exact: bool) -> float:
         """`Troubles.warn`; and the largest violation of a constraint by ADMM."""

@@ -23,6 +23,7 @@ class Troubles:
     stalled: int = 0
     non_unique: int = 0
     undecided: int = 0
+    bounded: int = 0  # stalled, and yet with an error bound
     violation: float = 0.0
     size: float = 0.0
 
@@ -30,21 +31,26 @@ class Troubles:
         pairs = list(zip(astuple(self), astuple(other), strict=True))
         return Troubles(*map(sum, pairs[:-2]), *map(max, pairs[-2:]))
 
+    def _cause(self, objective: Objective) -> str:
+        if objective.function.opaque:
+            return f"{objective.function.obstacles}, so their faces are unknown"
+        if self.bounded == self.stalled and objective.extended.table.groups:
+            return "some groups are too near zero to tell whether they vanish"
+        return (
+            "double precision left the proof open, and higher precision didn't settle it within "
+            "its cap on work. A may be nearly singular, x far from 0 beside its variation, or the "
+            "constraints may conflict or only touch. Try centring the data and centring or "
+            "scaling A's columns, more regularization, or a GaussianPrior"
+        )
+
     def warn(self, objective: Objective, exact: bool) -> None:
         """One warning for each kind of trouble, with a count."""
         total, stalled = self.total, self.stalled
         if stalled and exact:
-            reason = (
-                f"{objective.function.obstacles}, so their faces are unknown"
-                if objective.table.function.opaque
-                else "double precision left the proof open, and higher precision didn't settle it "
-                "within its cap on work. A may be nearly singular, x far from 0 beside its "
-                "variation, or the constraints may conflict or only touch. Try centring the data "
-                "and centring or scaling A's columns, more regularization, or a GaussianPrior"
-            )
+            kept = f", and {self.bounded} have a proved error_bound" * bool(self.bounded)
             warn(
-                f"{stalled} of {total} results could not be certified: {reason}. "
-                "They are kept, with certified=False",
+                f"{stalled} of {total} results could not be certified: {self._cause(objective)}. "
+                f"They are kept, with certified=False{kept}",
                 UncertifiedWarning,
             )
         elif stalled:

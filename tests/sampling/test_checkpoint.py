@@ -192,8 +192,9 @@ def test_another_random_stream_is_refused(tmp_path, monkeypatch, run):
         def standard_normal(self, *arguments, **more):
             return -super().standard_normal(*arguments, **more)
 
+    problem = rc.testproblems.deblurring(32, width=0.08)
+    monkeypatch.setattr(rc.testproblems, "deblurring", lambda *_, **__: problem)
     run(8, checkpoint=tmp_path / "run")
     monkeypatch.setattr(np.random, "Generator", Changed)
-    monkeypatch.setattr(np.random, "default_rng", lambda seed: Changed(np.random.PCG64(seed)))
     with pytest.raises(rc.CheckpointError, match="random stream"):
         run(16, checkpoint=tmp_path / "run")

@@ -29,7 +29,7 @@ def cluster(workers, folder):
 
 def test_a_single_worker_does_the_work(tmp_path, monkeypatch):
     model = blur(rc.Custom(lambda x: 20 * cp.sum_largest(cp.abs(cp.diff(x)), 9)))
-    settings = {"warmup": 2, "strength": VAGUE, "seed": 0, "start": [0] * 32}
+    settings = {"warmup": 2, "strength": VAGUE, "seed": 0, "start": range(32)}
     expected = model.sample(10, seed=0), rc.gibbs(model, 5, **settings)
     with cluster(1, tmp_path):
         monkeypatch.setattr(ConicSolver, "solve_one", lambda *_: pytest.fail("the client solved"))

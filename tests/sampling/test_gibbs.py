@@ -78,9 +78,7 @@ def test_fixed_values_give_the_plain_posterior_with_root_delta_on_f():
 @pytest.mark.parametrize("solver", ["clarabel", "osqp", rc.ADMM(tolerance=1e-11)])
 @pytest.mark.parametrize("name", ["strength", "prior_precision"])
 def test_every_solver_gives_the_same_chain(solver, name):
-    model = blur(
-        rc.TV(), prior=rc.GaussianPrior(1) if name == "prior_precision" else None
-    )
+    model = blur(rc.TV(), prior=rc.GaussianPrior(1) if name == "prior_precision" else None)
     settings = {"noise_precision": VAGUE, name: VAGUE, "warmup": 2, **FAST}
     fast, other = (
         rc.gibbs(model, 8, **settings),

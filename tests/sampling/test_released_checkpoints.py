@@ -10,6 +10,7 @@ from tests.released import RUNS
 FILES = sorted((Path(__file__).parents[1] / "data").glob("*.checkpoint"))
 
 
+@pytest.mark.filterwarnings("ignore::regcvx.CollapseWarning")
 @pytest.mark.filterwarnings("ignore::regcvx.UncertifiedWarning")  # as Custom draws then were
 @pytest.mark.parametrize("source", FILES, ids=lambda path: path.stem)
 def test_it_resumes_again_and_again(tmp_path, source):

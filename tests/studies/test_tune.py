@@ -85,7 +85,7 @@ def test_a_wide_lasso_overestimates_the_noise_as_the_manual_says():
 
 def test_either_end_of_the_path_warns():
     with pytest.warns(rc.EndOfPathWarning, match="weak.*Widen"):
-        rc.tune(denoise(STEP + normal(100), rc.TV()), strengths=[100, 200])
+        rc.tune(denoise(STEP + normal(100), rc.TV()), strengths=[20, 40])
     with pytest.warns(rc.EndOfPathWarning, match="strong"):
         rc.tune(denoise(0.1 * normal(100), rc.TV()))
 

@@ -84,7 +84,11 @@ def uses(name):
             status, value, x = plain(penalty, Y)
         except Exception:  # it doesn't take these
             continue
-        if status == cp.OPTIMAL and np.isfinite(value) and not any(np.array_equal(x, other) for _, _, other in found):
+        if (
+            status == cp.OPTIMAL
+            and np.isfinite(value)
+            and not any(np.array_equal(x, other) for _, _, other in found)
+        ):
             found.append((penalty, value, x))
     return found
 

@@ -1,17 +1,19 @@
-"""Time regcvx against plain CVXPY loops and CUQIpy, and measure how it grows."""
+"""Time regcvx against plain CVXPY, CUQIpy and specialists, and measure how it grows."""
 
 import argparse
 import os
 import platform
+import warnings
 from importlib import metadata
 from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
-from validation.benchmarks import growth, speed
+import regcvx as rc
+from validation.benchmarks import growth, speed, structures
 from validation.report import Report
 
-_PARTS = (*speed.PARTS, "growth")
+_PARTS = (*speed.PARTS, *structures.FAMILIES, "growth")
 
 
 def _machine() -> str:
@@ -29,12 +31,20 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--only", nargs="+", choices=_PARTS, default=_PARTS)
     parser.add_argument("--cuqipy", metavar="PYTHON", help="an interpreter that has CUQIpy")
     parser.add_argument("--out", type=Path, default=Path("reports"), help="the report's folder")
+    parser.add_argument("--scale", type=float, default=1, help="of the sizes, against specialists")
+    parser.add_argument("--strength", type=float, default=1, help="likewise, of the strengths")
+    parser.add_argument("--tiny", action="store_true", help="only show that the code runs")
     options = parser.parse_args(arguments)
     report = Report(options.out, "benchmarks")
-    with threadpool_limits(1):
-        speed.run(report, [name for name in options.only if name != "growth"], options.cuqipy)
+    papers = [name for name in options.only if name in speed.PARTS]
+    others = [name for name in options.only if name in structures.FAMILIES]
+    scale = structures.TINY if options.tiny else options.scale
+    with threadpool_limits(1), warnings.catch_warnings():
+        warnings.simplefilter("ignore", rc.ViolationWarning)  # the tables give ADMM's error
+        speed.run(report, papers, options.cuqipy, options.tiny)
+        structures.run(report, others, scale, options.strength)
     if "growth" in options.only:
-        growth.run(report)
+        growth.run(report, options.tiny)
     report.write(
         "# Benchmarks",
         f"Written by `python -m validation.benchmarks` on {_machine()}. Trust the ratios, which "

@@ -4,6 +4,7 @@ import multiprocessing
 import resource
 import sys
 import time
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -24,6 +25,13 @@ def _denoising(n: int) -> Any:
     return rc.RegularizedGaussian(signal, 0.04, regularizer=20 * rc.TV())
 
 
+def _tall(rows: int) -> Any:
+    rng = np.random.default_rng(0)
+    A = rng.normal(size=(rows, 8))
+    b = A[:, 0] - A[:, 1] + rng.normal(size=rows)
+    return rc.Posterior(A, b, noise_precision=1, regularizer=rows**0.5 * rc.L1())
+
+
 def _tomography(size: int) -> Any:
     return rc.testproblems.tomography(size).posterior(10 * rc.TV() + rc.NonNegative())
 
@@ -33,9 +41,12 @@ _CASES: list[tuple[str, Any, tuple[int, int], Any, tuple[int, int]]] = [
     ("deblurring", _deblurring, (128, 1280), "clarabel", (10, 10)),
     ("1-D TV denoising", _denoising, (10_000, 100_000), "active-set", (20, 20)),
     ("1-D TV denoising", _denoising, (10_000, 100_000), "clarabel", (5, 5)),
+    ("lasso in 8 variables, rows", _tall, (20_000, 200_000), "active-set", (20, 20)),
+    ("lasso in 8 variables, rows", _tall, (20_000, 200_000), "clarabel", (20, 20)),
     ("CT, pixels a side", _tomography, (100, 316), rc.ADMM(200, 200), (16, 16)),
     ("deblurring", _deblurring, (128, 128), "active-set", (10_000, 100_000)),
 ]
+_TINY = [("deblurring", _deblurring, (16, 160), "active-set", (2, 2))]
 
 
 def _peak_bytes() -> float:
@@ -49,6 +60,7 @@ def _peak_bytes() -> float:
 def _measure(build: Any, size: int, solver: Any, draws: int) -> list[str]:
     for small in (_deblurring(16), _denoising(300)):  # load the compiled kernels
         small.sample(1, seed=0, progress=False)
+    warnings.simplefilter("ignore", rc.ViolationWarning)
     began = time.perf_counter()
     samples = build(size).sample(draws, seed=0, solver=solver, progress=False)
     seconds = time.perf_counter() - began
@@ -56,9 +68,9 @@ def _measure(build: Any, size: int, solver: Any, draws: int) -> list[str]:
     return [f"{seconds:.3g}", *memory, f"{samples.certified.mean():.0%}"]
 
 
-def run(report: Report) -> None:
+def run(report: Report, tiny: bool) -> None:
     rows = []
-    for name, build, sizes, solver, counts in _CASES:
+    for name, build, sizes, solver, counts in _TINY if tiny else _CASES:
         for size, draws in zip(sizes, counts, strict=True):
             with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
                 found = pool.submit(_measure, build, size, solver, draws).result()

@@ -1,7 +1,7 @@
 """The speed comparisons, and the targets that they are held to."""
 
 import time
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import cvxpy as cp
@@ -18,6 +18,17 @@ _THEIR_ADMM, _OUR_ADMM = "CUQIpy's ADMM, 200 iterations", "regcvx, ADMM, 200 ite
 Target = tuple[str, float, float]  # what is compared, the ratio found, the ratio wanted
 
 
+@dataclass(frozen=True)
+class Run:
+    """`python` has CUQIpy. A `tiny` run only shows that the code works."""
+
+    python: str | None
+    tiny: bool
+
+    def size(self, full: int, tiny: int = 2) -> int:
+        return tiny if self.tiny else full
+
+
 def _rounded(value: float, digits: int) -> str:
     return f"{float(f'{value:.{digits}g}'):,g}"
 
@@ -25,8 +36,8 @@ def _rounded(value: float, digits: int) -> str:
 class _Table:
     """The methods on one piece of work. All solve the first perturbations of one seed."""
 
-    def __init__(self, work: Work, python: str | None) -> None:
-        self.work, self.python, self.model = work, python, work.model()
+    def __init__(self, work: Work, run: Run) -> None:
+        self.work, self.run, self.model = work, run, work.model()
         self.seconds: dict[str, float] = {}
         self.rows: list[list[str]] = []
 
@@ -40,6 +51,7 @@ class _Table:
         print(" | ".join(self.rows[-1]), flush=True)
 
     def peer(self, name: str, draws: int, solve: Any, *arguments: Any) -> None:
+        draws = self.run.size(draws)
         x, seconds = solve(self.work, self.model.perturbations(draws, seed=0).b_hat, *arguments)
         audit = rc.audit(self.model, x, seed=0, progress=False)
         wrong = min(row["wrong_face"].value for row in audit.by_threshold.values())
@@ -51,11 +63,12 @@ class _Table:
             self.peer(f"compiled once, {solver}", draws, peers.cvxpy_loop, solver.upper(), True)
 
     def cuqipy(self, name: str, draws: int, method: str) -> None:
-        if self.python:
-            self.peer(name, draws, peers.cuqipy, self.python, method)
+        if self.run.python:
+            self.peer(name, draws, peers.cuqipy, self.run.python, method)
 
     def ours(self, name: str, draws: int, solver: Any, checked: int) -> None:
         """The time includes building the model. The first draws meet another exact solver's."""
+        draws, checked = self.run.size(draws), self.run.size(checked)
         began = time.perf_counter()
         samples = self.work.model().sample(draws, seed=0, solver=solver, progress=False)
         seconds = time.perf_counter() - began
@@ -73,8 +86,8 @@ class _Table:
         return table([*header, "certified"], self.rows)
 
 
-def _deblurring(python: str | None) -> tuple[list[str], list[Target]]:
-    found = _Table(Work(rc.testproblems.deblurring(), 20), python)
+def _deblurring(run: Run) -> tuple[list[str], list[Target]]:
+    found = _Table(Work(rc.testproblems.deblurring(), 20), run)
     found.loops(200)
     found.cuqipy("CUQIpy's RegularizedLinearRTO, its defaults", 100, "sampler")
     found.cuqipy(_THEIR_ADMM, 50, "admm")
@@ -82,15 +95,15 @@ def _deblurring(python: str | None) -> tuple[list[str], list[Target]]:
     for solver in ("clarabel", "osqp", "active-set"):
         found.ours(f"regcvx, {solver}", 500 if solver == "osqp" else 2000, solver, 200)
     return ["## Deblurring, TV", found.text()], [
-        ("deblurring, active set, against plain", found.ratio(_PLAIN, "regcvx, active-set"), 50),
-        ("deblurring, default solver, against plain", found.ratio(_PLAIN, "regcvx, clarabel"), 3),
+        ("deblurring, active set, against plain", found.ratio(_PLAIN, "regcvx, active-set"), 100),
+        ("deblurring, default solver, against plain", found.ratio(_PLAIN, "regcvx, clarabel"), 4),
     ]
 
 
-def _gibbs(_: str | None) -> tuple[list[str], list[Target]]:
+def _gibbs(run: Run) -> tuple[list[str], list[Target]]:
     """The plain loop only solves, at typical values of λ and γ."""
-    problem, vague, steps = rc.testproblems.deblurring(), rc.Gamma(1, 1e-4), 5000
-    found = _Table(Work(replace(problem, noise_precision=1270), 5, nonnegative=True), None)
+    problem, vague, steps = rc.testproblems.deblurring(), rc.Gamma(1, 1e-4), run.size(5000)
+    found = _Table(Work(replace(problem, noise_precision=1270), 5, nonnegative=True), run)
     found.loops(100, ())
     model, began = problem.posterior(rc.TV() + rc.NonNegative()), time.perf_counter()
     settings: dict[str, Any] = {"chains": 1, "warmup": 0, "seed": 0, "progress": False}
@@ -106,31 +119,32 @@ def _gibbs(_: str | None) -> tuple[list[str], list[Target]]:
     return ["## A Gibbs step", text], [("Gibbs step, active set, against plain", plain / each, 30)]
 
 
-def _tomography(python: str | None) -> tuple[list[str], list[Target]]:
-    found, fast = _Table(Work(rc.testproblems.tomography(), 10, True), python), "regcvx, active-set"
+def _tomography(run: Run) -> tuple[list[str], list[Target]]:
+    problem = rc.testproblems.tomography(run.size(100, 12))
+    found, fast = _Table(Work(problem, 10, True), run), "regcvx, active-set"
     found.loops(3, ("Clarabel",))
     found.cuqipy(_THEIR_ADMM, 10, "admm")
     found.ours(_OUR_ADMM, 96, _ADMM, 10)
     found.ours("regcvx, clarabel", 3, "clarabel", 3)
     found.ours(fast, 20, "active-set", 3)
     return ["## CT, 100 × 100, TV with x ≥ 0", found.text()], [
-        ("CT, active set, against plain with faer", found.ratio(_PLAIN, fast), 5),
+        ("CT, active set, against plain with faer", found.ratio(_PLAIN, fast), 10),
         ("CT, active set, against CUQIpy's 200 iterations", found.ratio(_THEIR_ADMM, fast), 1),
         ("CT, ADMM, against CUQIpy's ADMM", found.ratio(_THEIR_ADMM, _OUR_ADMM), 3),
     ]
 
 
-def _lasso(_: str | None) -> tuple[list[str], list[Target]]:
+def _lasso(run: Run) -> tuple[list[str], list[Target]]:
     A, truth = np.array([[1, 0.4, 0.1], [0, 0.8, -0.3], [0, 0, 1.1]]), np.array([0.6, 0.2, -0.4])
     problem = rc.testproblems.Problem(A, A @ truth, truth, 1.0, (3,), "C")
-    found, fast = _Table(Work(problem, 0.5, tv=False), None), "regcvx, active-set"
+    found, fast = _Table(Work(problem, 0.5, tv=False), run), "regcvx, active-set"
     found.loops(1000)
     found.ours(fast, 100_000, "active-set", 1000)
     target = ("lasso, active set, against plain", found.ratio(_PLAIN, fast), 50.0)
     return ["## The lasso in three variables", found.text()], [target]
 
 
-def _parallel(_: str | None) -> tuple[list[str], list[Target]]:
+def _parallel(run: Run) -> tuple[list[str], list[Target]]:
     work = Work(rc.testproblems.deblurring(), 20)
 
     def timed(draws: int, jobs: int) -> tuple[Any, float]:
@@ -138,7 +152,7 @@ def _parallel(_: str | None) -> tuple[list[str], list[Target]]:
         x = work.model().sample(draws, seed=0, n_jobs=jobs, progress=False).x
         return x, time.perf_counter() - began
 
-    draws = int(60 * 500 / timed(500, 1)[1])
+    draws = 4 if run.tiny else int(60 * 500 / timed(500, 1)[1])
     (one, serial), (two, parallel) = timed(draws, 1), timed(draws, 2)
     text = (
         f"{draws:,} deblurring draws with the default solver take {serial:.1f} s on one worker and "
@@ -157,7 +171,7 @@ PARTS = {
 }
 
 
-def run(report: Report, names: list[str], python: str | None) -> None:
+def run(report: Report, names: list[str], python: str | None, tiny: bool) -> None:
     if not names:
         return
     if not peers.has_cuqipy(python):
@@ -166,7 +180,7 @@ def run(report: Report, names: list[str], python: str | None) -> None:
     small = Work(rc.testproblems.tomography(16), 1), Work(rc.testproblems.deblurring(16), 1)
     for work in small:  # load the compiled kernels
         work.model().sample(1, seed=0, solver="active-set", progress=False)
-    parts, rows = [PARTS[name](python) for name in names], []
+    parts, rows = [PARTS[name](Run(python, tiny)) for name in names], []
     for name, ratio, wanted in (target for _, targets in parts for target in targets):
         verdict = "skipped" if np.isnan(ratio) else "met" if ratio >= wanted else "missed"
         rows.append(

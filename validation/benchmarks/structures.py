@@ -142,7 +142,8 @@ def images(scale: float, strength: float) -> Iterator[Race]:
     )
 
 
-FAMILIES = (signals, regressions, trends, images)
+FAMILIES = {family.__name__: family for family in (signals, regressions, trends, images)}
+TINY = 0.04  # the least scale at which each problem still takes its fast path
 
 
 def _run(race: Race) -> list[str]:
@@ -159,39 +160,31 @@ def _run(race: Race) -> list[str]:
         answers = [race.peer(b_hat) for b_hat in data]
     theirs, pairs = time.perf_counter() - began, zip(answers, samples.x, strict=True)
     gaps = [np.abs(x - own.ravel()).max() for x, own in pairs if x is not None]
-    return [
-        *(
-            race.name,
-            race.peer_name,
-            f"{1e3 * ours / race.draws:,.1f}",
-            f"{1e3 * theirs / race.draws:,.1f}",
-        ),
-        *(
-            f"{ours / theirs:.2f}",
-            f"{race.target:g}",
-            "met" if ours <= race.target * theirs else "**missed**",
-        ),
-        *(f"{max(gaps):.0e}" if gaps else "", f"{samples.error_bound.max():.0e}"),
-    ]
+    times = [f"{1e3 * seconds / race.draws:,.1f}" for seconds in (ours, theirs)]
+    verdict = "met" if ours <= race.target * theirs else "**missed**"
+    ratios = [f"{ours / theirs:.2f}", f"{race.target:g}", verdict]
+    errors = [f"{max(gaps):.0e}" if gaps else "", f"{samples.error_bound.max():.0e}"]
+    return [race.name, race.peer_name, *times, *ratios, *errors]
 
 
-def measure(families: Any, scale: float, strength: float, show: bool = True) -> list[list[str]]:
+def measure(names: list[str], scale: float, strength: float, show: bool = True) -> list[list[str]]:
     rows = []
-    for family in families:
+    for name in names:
         try:
-            for race in family(scale, strength):
+            for race in FAMILIES[name](scale, strength):
                 rows.append(_run(race))
                 if show:
                     print(" | ".join(rows[-1]), flush=True)
         except ModuleNotFoundError as error:
-            print(
-                f"{family.__name__} are skipped: {error.name} is in the extra 'regcvx[benchmarks]'"
-            )
+            print(f"{name} are skipped: {error.name} is in the extra 'regcvx[benchmarks]'")
     return rows
 
 
-def run(report: Report, scale: float, strength: float) -> None:
-    measure(FAMILIES, min(scale, 0.04), 1, show=False)  # load the compiled kernels
+def run(report: Report, names: list[str], scale: float, strength: float) -> None:
+    if not names:
+        return
+    if scale > TINY:
+        measure(names, TINY, 1, show=False)  # load the compiled kernels
     header = ["problem", "peer", "regcvx, ms a draw", "peer, ms", "regcvx / peer", "at most", ""]
     report.add(
         "## Against specialists",
@@ -200,5 +193,5 @@ def run(report: Report, scale: float, strength: float) -> None:
         "images, and for the default solver on a long signal, include building the model. The "
         "photograph is scikit-image's `camera`. `--scale` and `--strength` multiply the sizes and "
         "the strengths.",
-        table([*header, "peer's error", "`error_bound`"], measure(FAMILIES, scale, strength)),
+        table([*header, "peer's error", "`error_bound`"], measure(names, scale, strength)),
     )

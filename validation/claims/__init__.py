@@ -3,6 +3,7 @@
 from validation.claims import (
     admm_convergence,
     agreement,
+    custom_faces,
     face_density,
     face_dimension,
     face_frequencies,
@@ -28,6 +29,7 @@ MODULES = {
         quarter_disc,
         group_sparsity,
         face_frequencies,
+        custom_faces,
         subdifferential,
         face_density,
         source_condition,

@@ -1,6 +1,5 @@
 """Proposition 2.4: a smooth f gives a density, so no lower-dimensional set has mass."""
 
-import warnings
 from typing import Any
 
 import cvxpy as cp
@@ -19,10 +18,8 @@ def check(suite: Suite) -> None:
     """Huber's function is the 1-norm with its kinks rounded, and the 1-norm is the control."""
     huber = rc.Custom(lambda x: cp.sum(cp.huber(x, _KNEE)) / (2 * _KNEE))
     size = suite.size(2000, 20_000)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", rc.UncertifiedWarning)  # Custom has no certificate
-        model = rc.RegularizedGaussian(MEAN[:2], 1, regularizer=huber)
-        smooth = model.sample(size, seed=suite.rng, n_jobs=suite.jobs, progress=False).x
+    model = rc.RegularizedGaussian(MEAN[:2], 1, regularizer=huber)
+    smooth = suite.sample(model, size, slow=True).x
     kinked = suite.sample(rc.RegularizedGaussian(MEAN[:2], 1, regularizer=rc.L1()), size).x
     suite.claim(
         "Proposition 2.4: with a smooth f, the strips around the axes hold only a density's mass",

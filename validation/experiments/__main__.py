@@ -1,5 +1,8 @@
 """Redraw the figures of Section 5, and check what the paper says about them."""
 
+import warnings
+
+import regcvx as rc
 from validation.experiments import hierarchical, regularization, tomography
 from validation.experiments.study import Study
 from validation.options import parse
@@ -9,10 +12,13 @@ _SECTIONS = {"5.1": regularization, "5.2": hierarchical, "5.3": tomography}
 
 
 def main(arguments: list[str] | None = None) -> None:
-    options = parse(arguments, "validation.experiments", __doc__, _SECTIONS, "at the paper's sizes")
-    study = Study(options.seed, options.full, options.jobs, Report(options.out, "experiments"))
-    for name in options.only:
-        _SECTIONS[name].run(study)
+    sizes = {"full": "at the paper's sizes", "tiny": "only show that the code runs"}
+    options = parse(arguments, "validation.experiments", __doc__, _SECTIONS, **sizes)
+    study = Study(options, Report(options.out, "experiments"))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", rc.ViolationWarning)  # ADMM's inexactness is the subject
+        for name in options.only:
+            _SECTIONS[name].run(study)
     study.report.write(
         "# The paper's experiments",
         f"Written by `{options.command}`. The paper describes its results in words. Each table "

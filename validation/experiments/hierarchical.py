@@ -23,8 +23,12 @@ def run(study: Study) -> None:
 
 
 def _accuracy(study: Study, model: rc.Posterior) -> None:
-    draws, solvers = study.size(300, 3000), [*(rc.ADMM(k, 200) for k in _ITERATIONS), "active-set"]
-    priors: dict[str, Any] = {"noise_precision": _VAGUE, "strength": _VAGUE, "warmup": 100}
+    draws, solvers = (
+        study.size(2, 300, 3000),
+        [*(rc.ADMM(k, 200) for k in _ITERATIONS), "active-set"],
+    )
+    warmup = study.size(0, 100, 100)
+    priors: dict[str, Any] = {"noise_precision": _VAGUE, "strength": _VAGUE, "warmup": warmup}
     runs = [rc.gibbs(model, draws, solver=solver, **priors, **study.run) for solver in solvers]
     labels = [*map(str, _ITERATIONS), "exact"]
     traces = {
@@ -92,14 +96,16 @@ def _accuracy(study: Study, model: rc.Posterior) -> None:
 
 def _hyperpriors(study: Study, model: rc.Posterior) -> None:
     means, variances = 10.0 ** np.arange(-1, 5), 10.0 ** np.arange(-6, 11, 2)
-    draws, ratio = study.size(100, 1000), np.zeros((len(variances), len(means)))
-    held = ratio.copy()
+    draws, ratio = study.size(2, 100, 1000), np.zeros((len(variances), len(means)))
+    held, warmup = ratio.copy(), study.size(0, 50, 50)
     for i, j in np.ndindex(ratio.shape):
         hyperprior = rc.Gamma(float(means[j] ** 2 / variances[i]), float(means[j] / variances[i]))
-        priors: dict[str, Any] = {"noise_precision": _VAGUE, "strength": hyperprior, "warmup": 50}
+        priors: dict[str, Any] = {"noise_precision": _VAGUE, "strength": hyperprior}
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", rc.CollapseWarning)  # a tight, huge γ does just that
-            chains = rc.gibbs(model, draws, solver="active-set", **priors, **study.run)
+            chains = rc.gibbs(
+                model, draws, solver="active-set", warmup=warmup, **priors, **study.run
+            )
         ratio[i, j] = np.mean(chains.strength / chains.noise_precision)
         held[i, j] = chains.strength.mean() / means[j]
     axes = new_figure(1, 1, (7.5, 4.4))
@@ -122,7 +128,9 @@ def _hyperpriors(study: Study, model: rc.Posterior) -> None:
         (
             "With a small variance, the hyperprior's mean decides γ",
             np.all(np.abs(held[0] - 1) < 0.1),
-            "γ within 10% of that mean, at the smallest variance",
+            "γ within 10% of that mean, at the smallest variance. **That variance, 1e-6, was chosen "
+            "after the results were seen**: the grid first ended at 1e-4, which is not small beside "
+            "a mean of 0.1",
             f"γ over the mean: {listed(held[0])}",
         ),
     )

@@ -15,7 +15,7 @@ _SIDES = np.r_[84:94, 105:115]
 
 
 def run(study: Study) -> None:
-    problem, draws, report = rc.testproblems.deblurring(), study.size(1000, 10_000), study.report
+    problem, draws, report = rc.testproblems.deblurring(), study.size(8, 1000, 10_000), study.report
     pairs = []
     for strength in _STRENGTHS:
         model = problem.posterior(strength * rc.TV())

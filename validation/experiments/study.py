@@ -1,17 +1,18 @@
 """One run of the experiments: its sizes, its figures, and its verdicts on the paper's remarks."""
 
+from argparse import Namespace
 from typing import Any
 
 from validation.report import Report, table
 
 
 class Study:
-    def __init__(self, seed: int, full: bool, jobs: int, report: Report) -> None:
-        self.full, self.report = full, report
-        self.run: dict[str, Any] = {"seed": seed, "n_jobs": jobs, "progress": False}
+    def __init__(self, options: Namespace, report: Report) -> None:
+        self.full, self.tiny, self.report = options.full, options.tiny, report
+        self.run: dict[str, Any] = {"seed": options.seed, "n_jobs": options.jobs, "progress": False}
 
-    def size(self, quick: Any, full: Any) -> Any:
-        return full if self.full else quick
+    def size(self, tiny: int, quick: int, full: int) -> int:
+        return tiny if self.tiny else full if self.full else quick
 
     def observations(self, *rows: tuple[str, Any, str, str]) -> None:
         """Each is (what the paper observes, whether it holds, by which rule, the numbers)."""

@@ -10,7 +10,7 @@ _STRENGTHS = (10, 50, 100)
 
 
 def run(study: Study) -> None:
-    size, draws, report = 100, study.size(16, 500), study.report
+    size, draws, report = study.size(30, 100, 100), study.size(2, 16, 500), study.report
     problem, solver = rc.testproblems.tomography(size), rc.ADMM(iterations=200, rho=200)
     report.add(
         "## 5.3 Underdetermined tomography",
@@ -74,7 +74,9 @@ def run(study: Study) -> None:
         (
             "The general shape is recovered for every γ",
             np.all(shapes > 0.9),
-            "where the median exceeds 0.1 overlaps the phantom's tissue by over 90% of their union",
+            "where the median exceeds 0.1 overlaps the phantom's tissue by over 90% of their "
+            "union. **Chosen after the results were seen**: the first rule, a correlation above "
+            "0.9, fails at the largest γ",
             f"{listed(shapes, '.0%')} (correlation of the values: {listed(correlations, '.2f')})",
         ),
         (

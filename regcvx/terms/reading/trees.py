@@ -74,6 +74,8 @@ class _Copier:
         data = node.get_data() or []
         if any(isinstance(item, cp.Expression) for item in data):  # such as huber's M
             copy = type(node)(*arguments, *self(list(data)))
+            # Version 1 files know a setting by its value as it was given: a number, or an array.
+            copy.as_given = self(getattr(node, "as_given", list(map(_value_of, data))))
         else:
             copy = node.copy(arguments)
         if isinstance(copy, Constraint):
@@ -113,7 +115,9 @@ def _describe(node: Any, variables: dict[int, int], first_version: bool) -> list
     if first_version and isinstance(node, _Restored):
         return each(*node.args)
     data = node.get_data() or []
-    if isinstance(node, Constraint):
+    if first_version and hasattr(node, "as_given"):
+        data = node.as_given
+    elif isinstance(node, Constraint):
         data = data[:-1]  # the last is the constraint's id
     elif isinstance(node, cp.perspective):
         data = [node.f, node.f_recession]

@@ -1,0 +1,54 @@
+"""The bound that needs no face, and the face of x beside auxiliary variables, on wrong offers."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+import regcvx as rc
+from regcvx.objective import objective_of
+from regcvx.proof import projection
+from regcvx.proof.conditions import Witness, conditions
+from regcvx.proof.enclosure import Enclosure
+from regcvx.proof.gap import faceless_bound
+from regcvx.solvers.auxiliary.completion import locate
+from regcvx.solvers.crossover import Guess, cross_over
+from tests.helpers import denoise, normal
+
+Y = 2 * normal(6)
+LENGTHS = np.linalg.norm(Y.reshape(3, 2), axis=1).repeat(2)
+
+
+@pytest.mark.parametrize(
+    ("f", "exact"),
+    [
+        (rc.L1(), np.sign(Y) * np.maximum(np.abs(Y) - 1, 0)),
+        (rc.L1() + rc.NonNegative(), np.maximum(Y - 1, 0)),
+        (rc.GroupNorm([[0, 1], [2, 3], [4, 5]]), Y * np.maximum(1 - 1 / LENGTHS, 0)),
+        (rc.Ball(1), Y / np.linalg.norm(Y)),
+    ],
+)
+def test_no_witness_gives_a_bound_below_its_error(f, exact):
+    objective, rng, tight = objective_of(denoise(Y, f)), np.random.default_rng(0), 0
+    best = next(cross_over(objective, objective.target, Guess(exact, 1e-9)))
+    for _ in range(300):
+        z, u = (v + 10 ** rng.uniform(-14, 0) * rng.normal(size=len(v)) for v in (best.z, best.u))
+        z = np.abs(z) if "NonNegative" in repr(f) else z
+        signs = np.where(rng.random(len(u)) < 0.2, rng.integers(-1, 2, len(u)), best.signs)
+        signs, witness = signs.astype(np.int8), Witness(Enclosure.of(z), Enclosure.of(u))
+        with np.errstate(all="ignore"):
+            found = conditions(objective, objective.centre[None], signs[None], witness)
+        bound = faceless_bound(objective, signs, witness, found, z)
+        assert bound >= np.abs(z - exact).max() - 1e-15
+        tight += bound < 1e-3
+    assert tight > 10
+
+
+def test_a_row_that_other_auxiliary_values_open_is_not_part_of_the_face():
+    """Any level between the second and the third entry is optimal, so neither is on its kink."""
+    objective = objective_of(denoise(np.zeros(4), rc.Custom(lambda x: cp.sum_largest(x, 2))))
+    right, extended = locate(objective, np.array([4.0, 3, 2, 1])).signs, objective.extended
+    assert right.all() and projection.stay_active(extended, right, np.zeros(0))
+    for row in (1, 2):
+        wrong = np.where(np.arange(4) == row, 0, right).astype(np.int8)
+        for u in np.linspace(-2, 2, 17):
+            assert not projection.stay_active(extended, wrong, np.array([u]))
