@@ -105,7 +105,8 @@ def quietly(category: type[Warning] = Warning) -> Iterator[None]:
         yield
     finally:
         matcher.thread = None  # in case someone has copied the list
-        for each in (filters, warnings.filters):
+        lists: tuple[Any, ...] = (filters, warnings.filters)
+        for each in lists:
             with suppress(ValueError):
                 each.remove(entry)
 

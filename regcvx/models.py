@@ -108,7 +108,7 @@ class _Model:
         self._solvers: dict[tuple[Any, int], Solver] = {}
 
     def _rescaled(self, strength: float, levels: Array | None) -> Self:
-        """With the regularizer times `strength`, and with each likelihood's precision at its level."""
+        """With the regularizer times `strength`, and each likelihood's precision at its level."""
         model, objective = copy.copy(self), self._objective
         model._regularizer = None if self._regularizer is None else strength * self._regularizer
         rows = [block.rows for block in objective.likelihoods]
@@ -181,10 +181,8 @@ class _Model:
         """
         objective, data = self._objective, self._data(b_hat, prior_offset)
         with one_thread():
-            z, extended = (
-                complete(objective, objective.grid.flatten("x", x)),
-                objective.tabulated().extended,
-            )
+            z = complete(objective, objective.grid.flatten("x", x))
+            extended = objective.tabulated().extended
             answers = shortened(objective, certify(extended, objective.extend(data), z))
         return answers.solution(objective, data)
 
@@ -323,11 +321,11 @@ class Posterior(_Model):
         shape: Any = None,
         order: str = "C",
     ) -> Self:
-        """The posterior of several instruments that see one x, each a `Likelihood` with its own noise.
+        """Several instruments that see one x, each a `Likelihood` with its own noise.
 
         Its `b_hat` is theirs end to end, or a list with one for each. `gibbs` samples a λ for each.
         """
-        given = list(likelihoods) if np.iterable(likelihoods) else [None]
+        given: list[Any] = list(likelihoods) if np.iterable(likelihoods) else [None]
         if not (given and all(isinstance(each, Likelihood) for each in given)):
             raise TypeError(f"likelihoods must be a list of rc.Likelihood, got {likelihoods!r:.60}")
         posterior = cls.__new__(cls)
@@ -363,8 +361,9 @@ class Posterior(_Model):
         shaped = [term for _, term in regularizer._terms() if term._shaped] if regularizer else []
         if shape is None and dims and shaped:
             warn(
-                f"A acts on an array of shape {dims}, but no shape was given, so {shaped[0]!r} runs "
-                f"along the flattened array. Pass shape={dims}, or shape={grid.shape} if that is meant",
+                f"A acts on an array of shape {dims}, but no shape was given, so {shaped[0]!r} "
+                f"runs along the flattened array. Pass shape={dims}, or shape={grid.shape} if "
+                "that is meant",
                 InputWarning,
             )
 

@@ -329,7 +329,10 @@ def _extended(objective: Objective) -> Objective:
     def wide(block: Block) -> Rows:
         return replace(block.rows, matrix=add_columns(block.source, function.auxiliaries))
 
-    data, prior = map(wide, objective.likelihoods), objective.prior and wide(objective.prior)
+    data, prior = (
+        map(wide, objective.likelihoods),
+        wide(objective.prior) if objective.prior else None,
+    )
     grid = Grid((objective.n + function.auxiliaries,), "C")
     return Objective.build(list(data), prior, function, grid, outer=objective)
 

@@ -149,3 +149,11 @@ def test_problems(tmp_path, capsys, kind):
         status, lines = main(line.split()), capsys.readouterr().err.splitlines()
         assert all(line.startswith("regcvx: ") for line in lines)
         assert rc.load(out).x.shape[0] == 1 if status == 0 else "error" in lines[-1]
+
+
+@pytest.mark.parametrize("ends", [[0, 2, 4, 7, 0], [0, 9**9, 4, 7, 9]])
+def test_a_sparse_matrix_whose_columns_point_anywhere(tmp_path, capsys, ends):
+    savemat(path := tmp_path / "problem.mat", {"A": (matrix := sp.csc_array(A)), "b": b})
+    path.write_bytes(path.read_bytes().replace(matrix.indptr.tobytes(), np.int32(ends).tobytes()))
+    assert main(f"sample {path} --out {tmp_path}/out.npz --noise-precision 1".split()) == 1
+    assert "can't read A" in capsys.readouterr().err

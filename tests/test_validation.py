@@ -22,10 +22,8 @@ def test_intervals_miss_no_more_often_than_stated(p):
 
 
 def test_a_sampler_with_the_wrong_noise_fails_the_suite(tmp_path, monkeypatch):
-    arguments, noise = (
-        ["--only", "full_support", "face_density", "--out", str(tmp_path)],
-        independent.noise,
-    )
+    arguments = ["--only", "full_support", "face_density", "--out", str(tmp_path)]
+    noise = independent.noise
     assert main(arguments) == 0
     monkeypatch.setattr(independent, "noise", lambda *a: 1.1 * noise(*a))
     assert main(arguments) == 1

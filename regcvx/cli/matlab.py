@@ -1,7 +1,7 @@
 """Reading .mat files that may be damaged.
 
-SciPy believes the types and sizes in a file, and can crash on wrong ones. So it sees a mapping, from
-which no read is longer than the file, and then only one variable, whose parts have been checked.
+SciPy believes the types and sizes in a file, and can crash on wrong ones. So it sees a mapping,
+from which no read is longer than the file, and then one variable, whose parts have been checked.
 """
 
 import io
@@ -11,6 +11,7 @@ import zlib
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import scipy.io
 import scipy.sparse as sp
 from scipy.io.matlab import matfile_version, varmats_from_mat
@@ -49,6 +50,8 @@ def read(path: Path, name: str) -> Any:
     if sp.issparse(value):
         require_memory(_BYTES * sum(value.shape), f"its shape, {value.shape},", "is that right?")
         if value.format == "csc":
+            if np.any(value.indptr[1:] < value.indptr[:-1]):  # SciPy skips this if the last is 0
+                raise ValueError("its columns overlap")
             value.check_format(full_check=True)
     return value
 

@@ -32,7 +32,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add(
         "--tune",
         action="store_true",
-        help="scale the penalties to suit the data, and without --noise-precision estimate that too",
+        help="scale the penalties to suit the data; estimate --noise-precision if it is absent",
     )
     add = parser.add_argument_group("sampling").add_argument
     add("--draws", type=int, default=100, help="how many (default: 100)")

@@ -113,7 +113,7 @@ class Function:
     def constraints(self) -> "Function":
         """Without its penalties."""
         kept = [k for k, piece in enumerate(self.given) if piece.hard]
-        names, given = (tuple(values[k] for k in kept) for values in (self.names, self.given))
+        names, given = tuple(self.names[k] for k in kept), tuple(self.given[k] for k in kept)
         return replace(self, names=names, given=given, weights=(1.0,) * len(kept))
 
     def terms_with(self, *kinds: type) -> list[str]:

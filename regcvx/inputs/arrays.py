@@ -53,7 +53,7 @@ def as_array(name: str, value: Any, *, infinite: bool = False) -> Array:
 
 
 def as_gappy(name: str, value: Any, *, real: bool = False) -> Array:
-    """Real or complex numbers of any shape, with NaN for each that is missing, NA, None or masked."""
+    """Real or complex numbers of any shape, with NaN for each that is NA, None or masked."""
     if sp.issparse(value):
         value = value.toarray()
     try:

@@ -27,7 +27,7 @@ from regcvx.inputs.resources import one_thread
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """`probed` says that the matrix is an operator's, so that its rounding depends on the machine."""
+    """`probed` says that the matrix is an operator's, whose rounding depends on the machine."""
 
     matrix: Matrix
     centre: Array
@@ -102,8 +102,8 @@ class Likelihood:
         for label, gaps in (("A", self._gaps), ("b", np.isnan(b))):
             if self.missing == "raise" and np.any(gaps & kept):
                 raise ValueError(
-                    f"{label} has missing values (NaN, NA or masked) for {np.sum(gaps & kept):,} of "
-                    f'{len(b):,} data; pass missing="drop" to leave those out'
+                    f"{label} has missing values (NaN, NA or masked) for {np.sum(gaps & kept):,} "
+                    f'of {len(b):,} data; pass missing="drop" to leave those out'
                 )
             kept &= ~gaps
         if not kept.any():
@@ -125,7 +125,8 @@ def _real_rows(A: Any, complex_data: bool) -> tuple[Matrix, Array]:
         if complex_data or np.iscomplexobj(A.matvec(np.ones(columns))):
             A = _stacked_operator(A, rows, columns)
         return as_matrix("A", A, matrix_free=True), np.zeros(rows, dtype=bool)
-    matrix = sp.coo_array(A, copy=True) if sp.issparse(A) and A.ndim == 2 else as_gappy("A", A)
+    gaps: Any
+    matrix: Any = sp.coo_array(A, copy=True) if sp.issparse(A) and A.ndim == 2 else as_gappy("A", A)
     if matrix.ndim != 2 or 0 in matrix.shape:
         raise ValueError(f"A must be a non-empty 2-D matrix, got shape {matrix.shape}")
     if sp.issparse(matrix):

@@ -86,7 +86,7 @@ def weightless(precision: Any, size: int) -> Array:
     """Which data have a precision of 0, and so say nothing."""
     if _is_matrix(precision, size):
         return np.asarray(abs(precision).sum(axis=0) + abs(precision).sum(axis=1) == 0).ravel()
-    values = (
+    values: Any = (
         dense(precision).ravel()
         if min(precision.shape, default=1) == 1 or precision.ndim == 1
         else []
@@ -117,7 +117,7 @@ def noise_of_kept(name: str, value: Any, kept: Array, twice: bool) -> Whitener:
 
 
 def _marginal(name: str, precision: Matrix, kept: Array) -> tuple[Matrix, bool]:
-    """The precision of some of the data is a Schur complement; and whether it took any arithmetic."""
+    """The precision of some of the data is a Schur complement; and whether it was computed."""
     gone, rows = ~kept & ~weightless(precision, len(kept)), precision[kept]
     coupling = sp.csr_array(rows[:, gone])
     if not coupling.count_nonzero():

@@ -15,7 +15,7 @@ _FAR_BETTER = 0.5  # the other order must leave less than this share of that
 
 @dataclass(frozen=True, eq=False)
 class DataLayout:
-    """The rows are the data that are `kept`; if they are `complex`, real parts and then imaginary."""
+    """The rows are the data that are `kept`; if `complex`, real parts and then imaginary."""
 
     grid: Grid
     kept: Array
@@ -34,7 +34,7 @@ class DataLayout:
         return rows[..., :half] + 1j * rows[..., half:] if self.complex else rows
 
     def flatten(self, name: str, value: Any) -> Array:
-        """The rows, from data like b, or from only those that are kept, or from the rows themselves."""
+        """The rows, from data like b, from only those that are kept, or from the rows."""
         values = as_gappy(name, value, real=not self.complex)
         vector = np.squeeze(values).ndim <= 1
         if vector and values.size == self.rows and not np.iscomplexobj(values):
@@ -59,7 +59,8 @@ def flatten_data(name: str, value: Any, layouts: Sequence[DataLayout]) -> Array:
         sizes = [layout.rows // (2 if np.iscomplexobj(value) else 1) for layout in layouts]
         if len(value) != sum(sizes):
             raise ValueError(
-                f"{name} must be a list of {len(layouts)} arrays, or have {sum(sizes)} entries, got {len(value)}"
+                f"{name} must be a list of {len(layouts)} arrays, or have {sum(sizes)} "
+                f"entries, got {len(value)}"
             )
         value = np.split(value, np.cumsum(sizes)[:-1])
     return np.concatenate(
@@ -86,10 +87,8 @@ def data_grid(matrix: Matrix, b: Array, gaps: Array, grid: Grid, data_order: Any
     A wrong order gives a plausible but wrong answer, so refuse data that A explains far better
     in the other one.
     """
-    rows, order = (
-        len(gaps),
-        grid.order if data_order is None else as_order("data_order", data_order),
-    )
+    rows = len(gaps)
+    order = grid.order if data_order is None else as_order("data_order", data_order)
     if b.size != rows:
         raise ValueError(f"b must have {rows} entries, one for each row of A, got shape {b.shape}")
     if np.squeeze(b).ndim <= 1:
@@ -108,10 +107,8 @@ def data_grid(matrix: Matrix, b: Array, gaps: Array, grid: Grid, data_order: Any
 
 def _unexplained(matrix: Matrix, b: Array, gaps: Array) -> float:
     copies = matrix.shape[0] // len(b)
-    seen, b = (
-        np.tile(~(gaps | np.isnan(b)), copies),
-        np.nan_to_num(np.concatenate([b.real, b.imag][:copies])),
-    )
+    seen = np.tile(~(gaps | np.isnan(b)), copies)
+    b = np.nan_to_num(np.concatenate([b.real, b.imag][:copies]))
     masked = LinearOperator(
         matrix.shape, lambda x: seen * (matrix @ x), lambda y: matrix.T @ (seen * y), dtype=float
     )

@@ -1,6 +1,7 @@
 """By how much a witness misses the optimality conditions of a face."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -63,7 +64,9 @@ def conditions(objective: Objective, data: Array, signs: Array, witness: Witness
     if objective.strength != 1:
         factors = total(depth + 1, (objective.strength, factors))
     u, slack = _admissible(objective, signs, witness.u.centre(), factors, depth)
-    terms = [(objective.strength, statement.cost(depth))] if table.given.costs.nnz else []
+    terms: list[Any] = (
+        [(objective.strength, statement.cost(depth))] if table.given.costs.nnz else []
+    )
     curved = None
     if table.function.curved:
         curved = Curved(objective, signs[0], z, values, factors, depth)

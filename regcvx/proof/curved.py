@@ -135,10 +135,8 @@ class Curved:
         root = np.sqrt(
             base[owner] * np.where(p > 2, share ** np.maximum(p - 2, 0) * (share > _LARGE), 1.0)
         )
-        rows, n = (
-            scale_rows(root * unit, self.statement.rows[runs.rows]),
-            root * v / (np.sqrt(base) * peak)[owner],
-        )
+        rows = scale_rows(root * unit, self.statement.rows[runs.rows])
+        n = root * v / (np.sqrt(base) * peak)[owner]
         n /= np.sqrt(runs.members @ n**2)[owner]
         rows = rows - scale_rows(n, runs.members.T @ (runs.members @ scale_rows(n, rows)))
         return rows, float(np.sqrt(len(owner))) * INFLATION

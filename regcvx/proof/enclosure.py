@@ -105,9 +105,9 @@ def total(depth: int, *terms: tuple[Any, Any]) -> Enclosure:
     """The sum of products a x: entry by entry, or with a `Linear` a as a matrix."""
     pairs = [(a if isinstance(a, Linear) else Enclosure.of(a), Enclosure.of(x)) for a, x in terms]
     shapes = [
-        (len(x.parts), 1, a.rows) if isinstance(a, Linear) else each.parts.shape
+        (len(x.parts), 1, each.rows) if isinstance(each, Linear) else each.parts.shape
         for a, x in pairs
-        for each in (a, x)
+        for each in ((a,) if isinstance(a, Linear) else (a, x))
     ]
     sizes = {shape[2] for shape in shapes} - {1}
     parts = np.zeros((max(shape[0] for shape in shapes), depth + 1, sizes.pop() if sizes else 1))

@@ -20,7 +20,7 @@ from regcvx.proof.statement import Statement
 
 
 def refutes(table: Table, weights: Array) -> bool:
-    """Farkas: whether about these multiples of the linear constraints sum to 0 ≥ a positive number."""
+    """Farkas: whether about these multiples of the linear constraints sum to 0 ≥ c > 0."""
     from regcvx.proof.rational import exact, null_vector
 
     rows = np.flatnonzero((weights != 0) & table.hard[: table.rows])
@@ -64,7 +64,7 @@ def falls_forever(objective: Objective, direction: Array, still: Array) -> bool:
 
 
 def refutes_with_balls(table: Table, weights: Array, normals: Array) -> bool:
-    """The same with a supporting half-space of each ball; the first normal is replaced by the rest's sum."""
+    """The same with a half-space around each ball; the first normal is set to balance the rest."""
     weights = np.where(
         table.equality[: table.rows], weights, np.maximum(weights, 0) * table.hard[: table.rows]
     )

@@ -29,10 +29,8 @@ class Misfit:
     """½ (A z − b)ᵀ P (A z − b), for one block. P lies between diag(`least`) and `spread` × that."""
 
     def __init__(self, block: Block, size: int) -> None:
-        self.noise, self.matrix = (
-            block.noise,
-            add_columns(block.source, size - block.source.shape[1]),
-        )
+        self.noise = block.noise
+        self.matrix = add_columns(block.source, size - block.source.shape[1])
         self.forward, self.backward = Linear(self.matrix), Linear(self.matrix.T)
         given, self._precisions = self.noise.given, dict[int, Enclosure]()
         diagonal, lowest, highest = given, 1.0, 1.0
@@ -61,10 +59,8 @@ class Misfit:
         for _ in range(_SOLVE_STEPS * depth):
             step = (root.T @ (root @ left.middle[..., None]))[..., 0] * going  # row by row
             found = total(depth, (1.0, found), (1.0, step)).centre()
-            before, left = (
-                left,
-                total(depth, (1.0, residual), (self._given, total(depth, (-1.0, found)))),
-            )
+            before = left
+            left = total(depth, (1.0, residual), (self._given, total(depth, (-1.0, found))))
             going &= (norm(left.reach, sizes) < 0.5 * norm(before.reach, sizes))[:, None]
             if not going.any():
                 break

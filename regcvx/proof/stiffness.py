@@ -92,7 +92,7 @@ def stiffness(objective: Objective, signs: Array, witness: Witness, found: Condi
         face.curvature[:] = region_floors(
             statement.gram[0], statement.scale**2, statement.gram[1], labels, small
         )
-    for k in np.flatnonzero(~plain | (face.curvature == 0)):
+    for k in np.flatnonzero(~plain | (face.curvature == 0)).tolist():
         _Face(statement, face, k, found, precise).bound(
             general[k], None if anchors is None else anchors[k]
         )
@@ -157,7 +157,7 @@ class _Face:
             return chosen, statement.row_floor
         if len(chosen) <= free and (value := square(chosen, False)) > 0:
             return chosen, value
-        # The order is a heuristic. Rows that are independent and as many as the regions are maximal.
+        # The order is a heuristic. Independent rows, as many as the regions, are maximal.
         wanted = np.where(self.found.slack[self.k, chosen] > 0, 1.0, _ON_BOUND) / lengths[chosen]
         chosen = chosen[
             pivoted_rows(scale_columns(scale_rows(wanted, rows[chosen] @ members), metric**-0.5))[0]

@@ -1,8 +1,8 @@
 """The proof itself. docs/certification.md derives each line.
 
 Let z° minimize the objective over the face's hull. The witness's residuals bound its distance from
-z° and from the multipliers there. If every inactive row keeps its sign over that distance, and every
-active one's multiplier stays in its interval, then z° is a minimizer and lies on the face.
+z° and from the multipliers there. If every inactive row keeps its sign over that distance, and
+every active one's multiplier stays in its interval, then z° is a minimizer and lies on the face.
 """
 
 from dataclasses import dataclass

@@ -32,10 +32,8 @@ def atomic(path: Path) -> Iterator[IO[bytes]]:
     path = path.resolve()
     if not path.parent.is_dir():
         raise FileNotFoundError(f"can't write {path}: its folder doesn't exist")
-    temporary, first = (
-        path.with_name(f".regcvx-{uuid.uuid4().hex}.part"),
-        0o666 if target is None else target.st_mode & 0o600,
-    )
+    temporary = path.with_name(f".regcvx-{uuid.uuid4().hex}.part")
+    first = 0o666 if target is None else target.st_mode & 0o600
     try:
         with open(temporary, "xb", opener=lambda name, flags: os.open(name, flags, first)) as file:
             if target is not None:

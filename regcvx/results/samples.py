@@ -63,7 +63,7 @@ class _Result(Plots):
         return {"face_dimension": self.face_dimension}
 
     def to_frame(self, level: float = 0.95) -> Any:
-        """A pandas DataFrame: each entry's mean, median, credible interval and probability of zero."""
+        """A pandas DataFrame of each entry's mean, median, interval and probability of zero."""
         try:
             import pandas as pd
         except ImportError:
@@ -84,7 +84,7 @@ class _Result(Plots):
         chained = np.s_[...] if len(self._LEAD) == 2 else np.s_[None]
         posterior = {"x": self.x, **self._traces()}
         stats = {name: getattr(self, name) for name in ("certified", "kkt_residual", "error_bound")}
-        groups = (
+        draws, checks = (
             {name: array[chained] for name, array in group.items()} for group in (posterior, stats)
         )
         labels: dict[str, tuple[str, Any]] = (
@@ -92,7 +92,7 @@ class _Result(Plots):
         )
         if np.ndim(noise := posterior.get("noise_precision", 0)) == 3:
             labels["noise_precision"] = ("likelihood", np.arange(np.shape(noise)[-1]))
-        return diagnostics.to_arviz(*groups, labels=labels)
+        return diagnostics.to_arviz(draws, checks, labels=labels)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -164,7 +164,7 @@ class Chains(_Result):
 
     def _scalars(self) -> dict[str, Array]:
         """The traces, with one for each likelihood's λ."""
-        scalars = {}
+        scalars: dict[str, Array] = {}
         for name, trace in self._traces().items():
             several = (f"{name}[{k}]" for k in range(trace.shape[-1]))
             scalars |= (

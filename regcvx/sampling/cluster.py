@@ -29,10 +29,8 @@ def _joined(*parts: bytes) -> Array:
 
 class Cluster:
     def __init__(self, backend: Any, payload: Array, workers: int) -> None:
-        self.client, self.options = (
-            backend.client,
-            getattr(backend, "submit_kwargs", {}) | {"pure": False},
-        )
+        self.client = backend.client
+        self.options = getattr(backend, "submit_kwargs", {}) | {"pure": False}
         self.payload, self.workers = payload, workers
         self._model = self._send()
 

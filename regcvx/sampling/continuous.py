@@ -114,10 +114,8 @@ class _Laplace:
                 pivots, x = factor.U.diagonal()[factor.perm_c], factor.solve(right)
             else:
                 root = la.cholesky(system, lower=True, check_finite=False)
-                pivots, x = (
-                    np.diag(root) ** 2,
-                    la.cho_solve((root, True), right, check_finite=False),
-                )
+                pivots = np.diag(root) ** 2
+                x = la.cho_solve((root, True), right, check_finite=False)
             if rng is not None or np.min(pivots / system.diagonal()) > 1e-14:
                 return np.asarray(x)
         except (la.LinAlgError, RuntimeError):

@@ -17,7 +17,7 @@ Setting = Gamma | float | None  # sampled, fixed at a value, or left as in the m
 
 @dataclass(frozen=True)
 class Hierarchy:
-    """Values of the hyperparameters travel as an array: each likelihood's λ, δ, and the strength."""
+    """The values travel as an array: each likelihood's λ, δ, and the strength."""
 
     noise_precision: tuple[Setting, ...]
     prior_precision: Setting
@@ -26,7 +26,7 @@ class Hierarchy:
     @classmethod
     def checked(cls, objective: Objective, noise: Any, *given: Any) -> "Hierarchy":
         count = len(objective.likelihoods)
-        each = (
+        each: Any = (
             noise
             if objective.joint and np.iterable(noise) and not isinstance(noise, str)
             else [noise] * count
@@ -120,7 +120,7 @@ class Hierarchy:
         rng: np.random.Generator | None,
         penalty: Array | None = None,
     ) -> Array:
-        """A draw of the hyperparameters given x, whose f may be known; without `rng`, central values."""
+        """The hyperparameters given x, whose f may be known: a draw, or with no `rng` a centre."""
         values, prior = self.fixed_values(objective), objective.prior
         for k, (gamma, data) in enumerate(
             zip(self.noise_precision, objective.likelihoods, strict=True)
@@ -138,7 +138,8 @@ class Hierarchy:
         if isinstance(gamma := self.strength, Gamma):
             if f + gamma.rate <= 0:
                 raise UnsupportedError(
-                    f"sampling strength needs f(x) ≥ 0, but a maximum or a linear term makes it {f:.3g} at a draw"
+                    f"sampling strength needs f(x) ≥ 0, but a maximum or a linear term makes "
+                    f"it {f:.3g} at a draw"
                 )
             values[-1] = draw_gamma(rng, dimension + gamma.shape, f + gamma.rate)
         return values

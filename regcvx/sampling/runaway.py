@@ -66,9 +66,9 @@ def warn_of_interpolation(
     if found := sum(int(share >= _INTERPOLATES) for share in shares):
         warn(
             f"{found} of {len(late)} chains interpolate their data: their fits have up to "
-            f"{min(max(shares), 1):.0%} as many degrees of freedom as there are data, so the noise is taken "
-            "for signal, whatever R-hat says. Choose the strength and the noise level with "
-            "rc.tune(posterior, estimate_noise=True), or fix noise_precision",
+            f"{min(max(shares), 1):.0%} as many degrees of freedom as there are data, so the "
+            "noise is taken for signal, whatever R-hat says. Choose the strength and the noise "
+            "level with rc.tune(posterior, estimate_noise=True), or fix noise_precision",
             InterpolationWarning,
         )
     return found

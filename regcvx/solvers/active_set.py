@@ -1,4 +1,4 @@
-"""`solver="active-set"`: the crossover from a start that suits the problem, with Clarabel behind it."""
+"""`solver="active-set"`: the crossover from a start that suits the problem, or else Clarabel."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -64,7 +64,7 @@ class ActiveSetSolver:
                 objective, objective.whiten(data), count, self._map if start is None else start
             )
             answers = finish_batch(objective, data, count, batch)
-            for k in np.flatnonzero(solved & ~answers.certified):
+            for k in np.flatnonzero(solved & ~answers.certified).tolist():
                 firsts[k] = Proposal(batch.z[k], batch.signs[k], batch.u[k])
         for k in np.flatnonzero(~answers.certified).tolist():
             starts = chain(filter(None, [firsts[k]]), self.fallback.guesses(objective, data[k]))

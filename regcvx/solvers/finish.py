@@ -62,10 +62,8 @@ def finish(objective: Objective, data: Array, starts: Iterable[Guess | Proposal]
 
 def finish_batch(objective: Objective, data: Array, count: int, batch: Proposal) -> Answers:
     """The first `count` rows of a batch that are proved as they stand; the rest are left blank."""
-    witness, x = (
-        Witness(Enclosure.of(batch.z[:count]), Enclosure.of(batch.u[:count])),
-        batch.z[:count] + 0.0,
-    )
+    witness = Witness(Enclosure.of(batch.z[:count]), Enclosure.of(batch.u[:count]))
+    x = batch.z[:count] + 0.0
     verdict = prove(objective, data[:count], batch.signs[:count], x, witness)
     answers = Answers.blank(objective, count)
     answers.x[:], answers.pattern[:] = x, objective.table.patterns.of(batch.signs[:count])

@@ -48,10 +48,8 @@ def freedom(objective: Objective, x: Array, signs: Array | None = None) -> Array
         if sizes.any():
             leverage = np.sum(la.orth(columns[:, sizes > 0] / sizes[sizes > 0]) ** 2, axis=1)
     elif hull.count:
-        regions, anchors = (
-            Hull.of_simple_rows(table, active[: table.rows]),
-            flat_entries(objective, z, active, rows),
-        )
+        regions = Hull.of_simple_rows(table, active[: table.rows])
+        anchors = flat_entries(objective, z, active, rows)
         if anchors is not None:
             regions = regions.pinned(np.where(regions.reduce(anchors) > 0, 0.0, np.nan))
         corrector = Corrector(

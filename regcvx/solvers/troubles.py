@@ -75,6 +75,6 @@ class Troubles:
         if self.violation > _NEGLIGIBLE * max(self.size, objective.curvature**-0.5):
             warn(
                 f"ADMM's x violates a constraint by up to {self.violation:.1e}, as Algorithm A.1 "
-                "allows. Pass rc.ADMM(..., feasible=True) for feasible draws, or run more iterations",
+                "allows. Pass rc.ADMM(..., feasible=True) for feasible draws, or iterate longer",
                 ViolationWarning,
             )

@@ -97,17 +97,13 @@ def _refute_curved(table: Table) -> None:
     rows = table.hard[: table.rows] & (abs(table.matrix[:, table.entries :]).sum(axis=1) == 0)
     unit = max(ball.radius + np.abs(ball.offset).max() for ball in table.balls)
     normals, weights = cp.Variable((len(table.balls), table.entries)), cp.Variable(table.rows + 1)
-    centres, radii = (
-        np.array([ball.offset for ball in table.balls]),
-        np.array([ball.radius for ball in table.balls]),
-    )
+    centres = np.array([ball.offset for ball in table.balls])
+    radii = np.array([ball.radius for ball in table.balls])
     lengths, own = cp.norm(normals, 2, axis=1), np.flatnonzero(rows)
     gap, balance = cp.sum(cp.multiply(normals, centres)) - radii @ lengths, cp.sum(normals, axis=0)
     if len(own):
-        gap, balance = (
-            gap + table.offset[own] @ weights[own],
-            balance + table.matrix[own][:, : table.entries].T @ weights[own],
-        )
+        gap = gap + table.offset[own] @ weights[own]
+        balance = balance + table.matrix[own][:, : table.entries].T @ weights[own]
     signed = np.flatnonzero(np.append(~table.equality[: table.rows], True))
     solve_quietly(
         Problem(cp.Maximize(gap / unit), [balance == 0, cp.sum(lengths) <= 1, weights[signed] >= 0])

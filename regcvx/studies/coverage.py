@@ -62,7 +62,8 @@ class Coverage:
             f"{100 * self.level:g}% bands, in {self.repeats} repeats of {self.draws} draws "
             f"({self.certified:.1%} certified, seed {self.seed})\n"
             f"coverage     {self.overall:.1%} ± {self.overall_error:.1%} over all entries\n"
-            f"worst entry  {self.pointwise[worst]:.1%} ± {self.standard_error[worst]:.1%}, at {place}\n"
+            f"worst entry  {self.pointwise[worst]:.1%} ± {self.standard_error[worst]:.1%}, "
+            f"at {place}\n"
             f"too low      {short.sum()} of {short.size} entries, by over three standard errors\n"
             f"mean width   {self.width.mean():.3g}"
         )

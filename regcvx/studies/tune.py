@@ -55,8 +55,8 @@ class Tuned:
         precisions = np.atleast_1d(self.noise_precision)
         noise = ", ".join(f"{value:.4g} (σ = {value**-0.5:.4g})" for value in precisions)
         return Text(
-            f"strength         {self.strength:.4g}, by {self.method} over {len(self.strengths)} fits "
-            f"({self.certified.sum()} certified)\n"
+            f"strength         {self.strength:.4g}, by {self.method} over {len(self.strengths)} "
+            f"fits ({self.certified.sum()} certified)\n"
             f"noise precision  {noise}, {'as given' if self.method == 'SURE' else 'estimated'}\n"
             f"face dimension   {self.dimension[self._best]}, with "
             f"{self.degrees_of_freedom[self._best]:.1f} degrees of freedom"
@@ -100,18 +100,14 @@ class _Path:
         self.objective, self.estimate, self.factor = objective.tabulated(), estimate, 1.0
 
     def fit(self, strength: float, near: _Fit | None) -> _Fit:
-        current, rows = (
-            self.objective.reweighted(self.factor, 1.0, strength),
-            self.objective.data_rows,
-        )
+        current = self.objective.reweighted(self.factor, 1.0, strength)
+        rows = self.objective.data_rows
         answers = self.solver.solve(
             current, current.centre[None], 1, None if near is None else near.x
         )
-        x, dimension, certified = (
-            answers.x[0],
-            int(answers.dimension[0]),
-            bool(answers.certified[0]),
-        )
+        x = answers.x[0]
+        dimension = int(answers.dimension[0])
+        certified = bool(answers.certified[0])
         degrees = float(dimension)
         if (
             not (certified and dimension_is_freedom(current))
@@ -145,10 +141,8 @@ class _Path:
 
     def _climb(self) -> _Fit:
         """The weakest fit, to a factor of 10, that a greater strength no longer changes."""
-        fit, way = (
-            self.fit(_first_strength(self.objective.reweighted(self.factor, 1.0, 1.0)), None),
-            None,
-        )
+        fit = self.fit(_first_strength(self.objective.reweighted(self.factor, 1.0, 1.0)), None)
+        way = None
         for _ in range(_DECADES):
             other = self.fit(fit.strength * (way or 10), fit)
             same = _same(fit, other) and fit.freedom < _SATURATED * min(
@@ -235,10 +229,8 @@ def tune(
     >>> round(rc.tune(model, estimate_noise=True).noise_precision ** -0.5)
     2
     """
-    objective, estimate = (
-        objective_of(posterior, "posterior"),
-        as_flag("estimate_noise", estimate_noise),
-    )
+    objective = objective_of(posterior, "posterior")
+    estimate = as_flag("estimate_noise", estimate_noise)
     given = None if strengths is None else as_vector("strengths", strengths)
     if given is not None and given.min() <= 0:
         raise ValueError(f"strengths must be positive, got {given.min():g}")
@@ -272,7 +264,7 @@ def tune(
 
 
 def _search(path: _Path, given: Array | None) -> tuple[list[_Fit], int, float]:
-    """The last path, its best fit, and the factor by which that fit asks to change the precision."""
+    """The last path, its best fit, and the factor by which that fit changes the precision."""
     objective, count = path.objective, path.objective.data_rows
     if path.estimate and objective.prior:  # start from noise that explains all of the data
         path.factor = 1 / (np.var(objective.target[:count]) or 1.0)
@@ -309,6 +301,7 @@ def _warn(fits: list[_Fit], best: int, given: bool) -> None:
                 else "The data want no regularization, or the noise is larger than given"
             )
         warn(
-            f"the best strength is at the {'strong' if strongest else 'weak'} end of the path. {cause}",
+            f"the best strength is at the {'strong' if strongest else 'weak'} end of the path. "
+            f"{cause}",
             EndOfPathWarning,
         )

@@ -163,7 +163,8 @@ class Trend(Term):
         points = np.arange(float(side)) if self.points is None else self.points
         if len(points) != side:
             raise ValueError(
-                f"Trend's points must be {side}, one for each entry along axis {axis}, got {len(points)}"
+                f"Trend's points must be {side}, one for each entry along axis {axis}, "
+                f"got {len(points)}"
             )
         line = identity(side)[1:] - identity(side)[:-1]
         for order in range(1, min(self.degree, side - 1) + 1):

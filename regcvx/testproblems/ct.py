@@ -65,10 +65,8 @@ def _projection(size: int, angle: float, rays: int) -> Matrix:
     """Cut each ray where it meets a grid line. One that runs along a line counts above or right."""
     offsets = (np.arange(rays) - (rays - 1) / 2)[:, None]
     lines = np.arange(size + 1) - size / 2
-    origins, heading = (
-        (offsets * cosdg(angle), offsets * sindg(angle)),
-        (-sindg(angle), cosdg(angle)),
-    )
+    origins = (offsets * cosdg(angle), offsets * sindg(angle))
+    heading = (-sindg(angle), cosdg(angle))
     cuts = [(lines - start) / rate for start, rate in zip(origins, heading, strict=True) if rate]
     times = np.sort(np.hstack(cuts), axis=1)
     lengths, middles = np.diff(times), (times[:, 1:] + times[:, :-1]) / 2

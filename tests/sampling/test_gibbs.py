@@ -43,10 +43,8 @@ def test_delta_follows_its_density(dimension, f):
 
 def test_hyperparameters_follow_their_conditionals():
     """Given the draws, each transformed value is uniform. Three KS tests: false alarm 3e-5."""
-    problem, settings = (
-        rc.testproblems.deblurring(32, width=0.08),
-        {"noise_precision": VAGUE, **FAST},
-    )
+    problem = rc.testproblems.deblurring(32, width=0.08)
+    settings = {"noise_precision": VAGUE, **FAST}
     chains = rc.gibbs(problem.posterior(2 * rc.TV()), 1000, strength=VAGUE, **settings)
     misfit = np.sum((chains.x @ problem.A.T - problem.b) ** 2, axis=-1)
     f = 2 * np.abs(np.diff(chains.x)).sum(axis=-1)
@@ -80,10 +78,8 @@ def test_fixed_values_give_the_plain_posterior_with_root_delta_on_f():
 def test_every_solver_gives_the_same_chain(solver, name):
     model = blur(rc.TV(), prior=rc.GaussianPrior(1) if name == "prior_precision" else None)
     settings = {"noise_precision": VAGUE, name: VAGUE, "warmup": 2, **FAST}
-    fast, other = (
-        rc.gibbs(model, 8, **settings),
-        rc.gibbs(model, 8, **settings | {"solver": solver}),
-    )
+    fast = rc.gibbs(model, 8, **settings)
+    other = rc.gibbs(model, 8, **settings | {"solver": solver})
     assert_close(other.x, fast.x, 1e-7)
     np.testing.assert_allclose(getattr(other, name), getattr(fast, name), rtol=1e-6)
 

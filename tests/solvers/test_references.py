@@ -140,10 +140,8 @@ def test_nnls(solver):
 def test_isotonic_regression(solver, decreasing):
     y, w = normal(300) + np.sin(np.arange(300) / 60), 1 + normal(300, seed=1) ** 2
     model = rc.RegularizedGaussian(y, precision=w, regularizer=rc.Monotone(decreasing=decreasing))
-    solution, expected = (
-        model.solve(solver=solver),
-        isotonic_regression(y, weights=w, increasing=not decreasing),
-    )
+    solution = model.solve(solver=solver)
+    expected = isotonic_regression(y, weights=w, increasing=not decreasing)
     assert_close(solution.x, expected.x)
     assert solution.face.dimension == len(expected.blocks) - 1
 

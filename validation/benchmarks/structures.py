@@ -189,8 +189,8 @@ def run(report: Report, names: list[str], scale: float, strength: float) -> None
     report.add(
         "## Against specialists",
         "A certified draw, by the active set unless it says otherwise, beside a peer's uncertified "
-        "one on the same perturbed data. **A ratio above 1 means that regcvx is slower.** Times for "
-        "images, and for the default solver on a long signal, include building the model. The "
+        "one on the same perturbed data. **A ratio above 1 means that regcvx is slower.** Times "
+        "for images, and for the default solver on a long signal, include building the model. The "
         "photograph is scikit-image's `camera`. `--scale` and `--strength` multiply the sizes and "
         "the strengths.",
         table([*header, "peer's error", "`error_bound`"], measure(names, scale, strength)),

@@ -33,10 +33,8 @@ def check(suite: Suite) -> None:
         F = np.array(columns, dtype=float)
         face = model.face_of(F.sum(axis=1))
         u = samples.x[[each == face for each in faces]] @ np.linalg.pinv(F).T
-        pull, cov = (
-            F.T @ np.linalg.solve(_COV, _MEAN),
-            np.linalg.inv(F.T @ np.linalg.solve(_COV, F)),
-        )
+        pull = F.T @ np.linalg.solve(_COV, _MEAN)
+        cov = np.linalg.inv(F.T @ np.linalg.solve(_COV, F))
         mean = cov @ (pull - _STRENGTH * np.abs(F[0] - F[1]))
         marginal = np.linalg.pinv(F) @ _COV @ np.linalg.pinv(F).T
         right += _rosenblatt(u, mean, cov)

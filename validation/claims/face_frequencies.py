@@ -40,10 +40,8 @@ def check(suite: Suite) -> None:
             tally = Counter(map(model.face_of, _EUCLIDEAN[name](points.b_hat)))
             wrong = [tally[face] for face in exact]
         else:
-            fault, wrong = (
-                NOISIER,
-                _counts(suite.sample(noisier(mean, cov, f), few, slow=slow), exact),
-            )
+            fault = NOISIER
+            wrong = _counts(suite.sample(noisier(mean, cov, f), few, slow=slow), exact)
         counts = _counts(suite.sample(model, size, slow=slow), exact)
         suite.claim(
             f"Face frequencies match their integrals, {name}",

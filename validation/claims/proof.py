@@ -48,8 +48,8 @@ def check(suite: Suite) -> None:
     )
     found = _tally(suite, judge_curved, seed, suite.size(16, 400))
     suite.claim(
-        f"Of {found['draws']:,} draws with group norms or a ball, those uncertified, on a wrong face "
-        "or outside their bound, against a solve in 120 digits",
+        f"Of {found['draws']:,} draws with group norms or a ball, those uncertified, on a wrong "
+        "face or outside their bound, against a solve in 120 digits",
         equal(found["draws"] - found["right"], 0),
         {"the bound is taken as 0": equal(found["inexact"], 0)},
     )

@@ -23,10 +23,8 @@ def run(study: Study) -> None:
 
 
 def _accuracy(study: Study, model: rc.Posterior) -> None:
-    draws, solvers = (
-        study.size(2, 300, 3000),
-        [*(rc.ADMM(k, 200) for k in _ITERATIONS), "active-set"],
-    )
+    draws = study.size(2, 300, 3000)
+    solvers = [*(rc.ADMM(k, 200) for k in _ITERATIONS), "active-set"]
     warmup = study.size(0, 100, 100)
     priors: dict[str, Any] = {"noise_precision": _VAGUE, "strength": _VAGUE, "warmup": warmup}
     runs = [rc.gibbs(model, draws, solver=solver, **priors, **study.run) for solver in solvers]
@@ -128,9 +126,9 @@ def _hyperpriors(study: Study, model: rc.Posterior) -> None:
         (
             "With a small variance, the hyperprior's mean decides γ",
             np.all(np.abs(held[0] - 1) < 0.1),
-            "γ within 10% of that mean, at the smallest variance. **That variance, 1e-6, was chosen "
-            "after the results were seen**: the grid first ended at 1e-4, which is not small beside "
-            "a mean of 0.1",
+            "γ within 10% of that mean, at the smallest variance. **That variance, 1e-6, was "
+            "chosen after the results were seen**: the grid first ended at 1e-4, which is not "
+            "small beside a mean of 0.1",
             f"γ over the mean: {listed(held[0])}",
         ),
     )

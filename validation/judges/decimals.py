@@ -25,7 +25,7 @@ def _solve(matrix: Any, right: Any) -> Any:
 
 
 def minimizer(A: Any, b: Any, groups: list[Any], weight: float, p: float, ball: Any) -> Any:
-    """Of ½‖A x − b‖² + weight Σ ‖D x‖ₚ over the matrices D in `groups`; `ball` is (c, r) or None."""
+    """Of ½‖A x − b‖² + weight Σ ‖D x‖ₚ over each D in `groups`; `ball` is (c, r) or None."""
     with localcontext(prec=_DIGITS):
         A, b, groups = decimals(A), decimals(b), [decimals(D) for D in groups]
         w, power, eye = Decimal(weight), Decimal(p), decimals(np.eye(A.shape[1]))

@@ -99,10 +99,8 @@ def _term(case: Case, kind: str, weight: Fraction) -> Any:
             return rc.L1()
         case "weighted L1" | "tall L1":
             D = case.matrix(n + 2) if kind == "tall L1" else eye * rng.choice([1, 3, 0.1])
-            d, w = (
-                D.sum(axis=1) * centre + case.numbers(len(D)) * rng.integers(2),
-                abs(case.numbers(len(D))),
-            )
+            d = D.sum(axis=1) * centre + case.numbers(len(D)) * rng.integers(2)
+            w = abs(case.numbers(len(D)))
             case.penalize(D, d, weight * exact(w))
             return rc.L1(D, d, w)
         case "TV":
@@ -159,7 +157,7 @@ def _term(case: Case, kind: str, weight: Fraction) -> Any:
 
 def _forward(case: Case) -> Any:
     n, rng, hazard = case.n, case.rng, case.hazard
-    m = (
+    m: Any = (
         n + rng.integers(0, 4)
         if hazard in ("condition", "powers")
         else max(1, n + rng.integers(-2, 4))
@@ -190,7 +188,7 @@ def _noise(case: Case, rows: int, level: float) -> tuple[dict[str, Any], Any]:
     """The argument that gives it, and the exact precision matrix."""
     rng, whole = case.rng, case.hazard in ("ties", "decimals")
     form, covariance = 0 if whole else rng.integers(3), rng.random() < 0.5
-    given = 1 / level if covariance else level
+    given: Any = 1 / level if covariance else level
     if form == 1:
         given = given * rng.uniform(0.5, 2, rows)
     matrix = np.eye(rows) * given

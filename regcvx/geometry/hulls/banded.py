@@ -47,7 +47,7 @@ class Band:
 def saddle_solver(
     hessian: Matrix, rows: Matrix, corner: Array, shrink: float = 1.0
 ) -> Callable[[Array], Array]:
-    """Solves with [[H, Gᵀ], [G, −diag(corner)]]. A singular system gives values that aren't finite."""
+    """Solves with [[H, Gᵀ], [G, −diag(corner)]]. If it is singular, values aren't finite."""
     count, extra = hessian.shape[0], rows.shape[0]
     inner = np.append(np.full(count, shrink), np.ones(extra))
     outer = np.append(np.ones(count), np.full(extra, 1 / shrink))

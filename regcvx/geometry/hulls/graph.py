@@ -124,7 +124,7 @@ class Hull:
         return np.zeros(self.count)
 
     def saddle(self, hessian: Matrix, rows: Matrix) -> Callable[[Array], Array]:
-        """Solves with the sparse [[H, Gᵀ], [G, 0]], where G is `general` with its columns scaled."""
+        """Solves with the sparse [[H, Gᵀ], [G, 0]], where G is `general` with scaled columns."""
         return symmetric_lu(hessian).solve  # type: ignore[no-any-return]
 
     def onto_general_rows(self, values: Array) -> Array:

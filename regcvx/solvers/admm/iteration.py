@@ -119,7 +119,7 @@ class Splitting:
         return Run(x.T.astype(float), *self._face(objective, y, rho * u), converged, singular)
 
     def _feasible(self, x: Array, y: Array) -> None:
-        """Overwrite x with the split variables of constraints on single entries; an active one wins."""
+        """Overwrite x with the split variables of bounds and balls; an active one wins."""
         placed = [
             (piece, rows, y[part])
             for piece, part in zip(self.pieces.values(), self.parts, strict=True)
@@ -152,7 +152,8 @@ def _split(function: Function, grid: Grid, direct_tv: bool) -> dict[int, Piece]:
         if isinstance(piece, Opaque | Reading) or (isinstance(piece, Norms) and piece.p != 2):
             raise UnsupportedError(
                 f"ADMM needs a cheap proximal map, and {name} has none (group norms have one for "
-                "p = 1, 2 and ∞, and a Custom term if it needs no auxiliary variables); use solver='clarabel'"
+                "p = 1, 2 and ∞, and a Custom term if it needs no auxiliary variables); "
+                "use solver='clarabel'"
             )
         direct = direct_tv and isinstance(piece, Kinks) and _is_tv(piece, grid)
         if direct_tv and name.startswith("TV") and isinstance(piece, Kinks) and not direct:

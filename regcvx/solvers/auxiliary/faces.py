@@ -1,7 +1,7 @@
 """The face of x: open every active row that some optimal choice of auxiliary values opens.
 
 One linear program pushes each multiplier off the ends of its interval, if any solution does. Its
-dual is a change of the auxiliary values that opens the rows of those that stay. `proof` checks both.
+dual is a change of the auxiliary values that opens the rows of the others. `proof` checks both.
 """
 
 import numpy as np

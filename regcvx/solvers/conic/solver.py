@@ -114,7 +114,7 @@ class ConicSolver:
 
     @cached_property
     def _finisher(self) -> Start | None:
-        """Where Clarabel's error hides the face, and pivots are costly, a start takes over from it."""
+        """Where Clarabel's error hides the face, and pivots are costly, a start takes over."""
         if SmoothedStart.suits(self.base):
             return SmoothedStart(self.base)
         if DiamondStart.is_direct(self.base):

@@ -58,7 +58,7 @@ def suits_kernel(objective: Objective) -> bool:
 def compiled_batch(
     objective: Objective, y: Array, count: int, start: Array
 ) -> tuple[Proposal, Array]:
-    """The compiled crossover on the first rows of y, from one feasible start; and which it solved."""
+    """The compiled crossover on the first rows of y, from a feasible start; and which it solved."""
     table = objective.table
     rows = (table.edges.head, table.edges.tail, table.offset, objective.lower, objective.upper)
     z, u = np.zeros((len(y), objective.n)), np.zeros((len(y), table.rows))

@@ -41,10 +41,8 @@ class CurvedCrossover(Crossover):
                 # So short a step needs no line search, whose test would drown in rounding.
                 moved = settle(self.table, point.z + step, point.signs)
                 if moved is not None and np.array_equal(moved.signs, point.signs):
-                    point, size = (
-                        moved,
-                        max(bend, np.abs(step).max() / (np.abs(moved.z).max() or 1)),
-                    )
+                    point = moved
+                    size = max(bend, np.abs(step).max() / (np.abs(moved.z).max() or 1))
                     if size < SETTLED or size > 0.9 * last:
                         break
                     last = size

@@ -201,11 +201,9 @@ def _solve(
     n, p = gram.shape[0], len(head)
     step, gradient = np.zeros(n + 1), np.zeros(n + 1)
     pull, w, slack, sizes = np.zeros(n), np.zeros(n), np.zeros(n), np.zeros(n)
-    signs, labels, parent = (
-        np.zeros(p, np.int64),
-        np.zeros(n + 1, np.int64),
-        np.zeros(n + 1, np.int64),
-    )
+    signs = np.zeros(p, np.int64)
+    labels = np.zeros(n + 1, np.int64)
+    parent = np.zeros(n + 1, np.int64)
     gradients(matrix, step, y, pull, sizes)
     for r in range(p):
         signs[r] = int(np.sign(x[head[r]] - x[tail[r]] - offset[r]))

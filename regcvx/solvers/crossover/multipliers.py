@@ -220,7 +220,9 @@ def _by_cone_program(balance: Balance, rows: Matrix) -> Multipliers:
     misfit = cp.norm(balance.gradient / unit + rows.T @ variable, 2)
     problem = Problem(cp.Minimize(misfit), limits)
     solve_quietly(
-        problem, **dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), _CONE_ACCURACY)
+        problem,
+        cp.CLARABEL,
+        **dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), _CONE_ACCURACY),
     )
     if variable.value is None:
         return Multipliers(found)

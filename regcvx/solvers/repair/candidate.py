@@ -62,7 +62,8 @@ class Candidate:
         """Whether it is proved, to this share of its largest entry. A tie with 0 is as good."""
         distance = self.verdict.distance[0, : self.verdict.x.shape[1]]
         vanishes = self.witness.depth >= PRECISE_FROM and np.all(np.abs(self.verdict.x) <= distance)
-        return self.proved and (vanishes or distance.max() <= share * np.abs(self.verdict.x).max())
+        close = distance.max() <= share * np.abs(self.verdict.x).max()
+        return self.proved and bool(vanishes or close)
 
     def shown(self, table: Table) -> Array:
         """x, with exact zeros, and with each jump of the face at least one spacing of doubles."""

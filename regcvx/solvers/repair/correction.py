@@ -28,7 +28,7 @@ def hessian_rows(objective: Objective, z: Array, signs: Array, u: Array) -> Matr
 
 
 class Reduction:
-    """The Hessian and the `rest` of the active rows, on regions, in units that make both about 1."""
+    """The Hessian and the `rest` of the active rows, on regions, scaled to about 1."""
 
     def __init__(
         self, objective: Objective, rows: Matrix, jacobian: Matrix, regions: Hull, rest: Array
@@ -45,10 +45,8 @@ class Reduction:
 
     def flat_entries(self) -> Array | None:
         """Entries of z that, held still, leave no direction along which nothing changes."""
-        gram, count = (
-            self.hessian + gram_of(self.general) if self.rest.any() else self.hessian,
-            self.regions.count,
-        )
+        gram = self.hessian + gram_of(self.general) if self.rest.any() else self.hessian
+        count = self.regions.count
         if count == 0 or not np.isfinite(gram.diagonal()).all():
             return None
         if thin(gram):
@@ -81,7 +79,7 @@ class Corrector(Reduction):
         self._solve = saddle_solver(self.hessian, self.general, corner, shrink)
 
     def __call__(self, imbalance: Array, values: Array) -> tuple[Array, Array, float]:
-        """Changes in z and in the `rest`'s multipliers, and the share of the first that is unsure."""
+        """Changes in z and in the `rest`'s multipliers, and the first's unsure share."""
         count = self.regions.count
         right = -np.append(
             self.units * self.regions.reduce(imbalance) / self.weight,

@@ -42,18 +42,14 @@ def repair(objective: Objective, data: Array, first: Candidate) -> Candidate | N
 class _Smoothed:
     def __init__(self, exact: Exact, statement: Statement) -> None:
         self.budget, self.statement, self.adjoint = Budget(), statement, exact.rows.T
-        self.hessian, self.pull, self.rows, self.offset = (
-            exact.hessian,
-            exact.pull,
-            exact.rows,
-            exact.offset,
-        )
-        self.lower, self.upper, self.scale, self.lengths = (
-            exact.lower,
-            exact.upper,
-            exact.scale,
-            exact.lengths,
-        )
+        self.hessian = exact.hessian
+        self.pull = exact.pull
+        self.rows = exact.rows
+        self.offset = exact.offset
+        self.lower = exact.lower
+        self.upper = exact.upper
+        self.scale = exact.scale
+        self.lengths = exact.lengths
         self.inertia = self.scale * self.scale * _EPSILON
         self.stiffness = 1 / (self.lengths * self.lengths * _EPSILON)
         self.factor: Factor | None = None
@@ -71,10 +67,8 @@ class _Smoothed:
         )
         # A first step on the proposed face brings its rows into their kinks all at once.
         w = np.where(signs == 0, self._pushed(z, u), u)
-        centre, z = (
-            z,
-            z + self._newton(self.hessian.apply(z) - self.pull + self.adjoint.apply(w), signs == 0),
-        )
+        centre = z
+        z = z + self._newton(self.hessian.apply(z) - self.pull + self.adjoint.apply(w), signs == 0)
         u = self._clipped(u)
         for _ in range(_CENTRES):
             z = self._minimize(z, centre, u)
@@ -155,10 +149,8 @@ class _Smoothed:
 
     def _factor(self, zone: Array) -> Factor:
         """Updated row by row if that is cheaper than starting again."""
-        rows, changed = (
-            self.rows,
-            np.append(np.flatnonzero(zone & ~self.zone), np.flatnonzero(self.zone & ~zone)),
-        )
+        rows = self.rows
+        changed = np.append(np.flatnonzero(zone & ~self.zone), np.flatnonzero(self.zone & ~zone))
         if self.factor is None or 4 * len(changed) > 4 + np.mean(
             self.factor.stop - np.arange(len(self.scale))
         ):
@@ -170,10 +162,8 @@ class _Smoothed:
                 raise OverBudget
         else:
             for r in changed:
-                vector, own = (
-                    numbers(np.zeros(len(self.scale))),
-                    slice(rows.ends[r], rows.ends[r + 1]),
-                )
+                vector = numbers(np.zeros(len(self.scale)))
+                own = slice(rows.ends[r], rows.ends[r + 1])
                 vector[rows.column[own]] = rows.values[own]
                 self.factor.update(vector, self.stiffness[r] if zone[r] else -self.stiffness[r])
         self.zone = zone

@@ -80,10 +80,8 @@ class _Refinement:
             anchors = self._anchors(current.z, current.signs, current.witness.u.middle[0])
         best, last, depth, visits = current, np.inf, 3, Counter[tuple[bytes, int]]()
         for _ in range(ROUNDS):
-            size, self.used_anchors = (
-                self._residual(current),
-                self.used_anchors or anchors is not None,
-            )
+            size = self._residual(current)
+            self.used_anchors = self.used_anchors or anchors is not None
             if not np.isfinite(size):
                 break
             wanted = 2 + np.log10(summands / size) / _DIGITS if size > 0 else depth + 1
@@ -105,10 +103,8 @@ class _Refinement:
             u = total(depth, (1.0, current.verdict.conditions.u.centre()), (1.0, change))
             if moved:
                 anchors = self._anchors(z.middle[0], signs, u.middle[0])
-            current, last = (
-                Candidate.judged(objective, self.data, signs, z, u, anchors),
-                np.inf if moved else size,
-            )
+            current = Candidate.judged(objective, self.data, signs, z, u, anchors)
+            last = np.inf if moved else size
             best = current if current.proved else best
             hopeless = depth >= PRECISE_FROM and not (moved or current.verdict.stiff[0])
             if current.within(goal(objective)) or hopeless:
@@ -147,7 +143,7 @@ class _Refinement:
         imbalance, values, u = found.imbalance.middle[0], found.values.middle[0], found.u.middle[0]
         active, slack = signs == 0, found.slack[0] * INFLATION  # as it is, and not its lower bound
         roomy = active & (slack > _ROOM * np.abs(imbalance).sum())
-        # On a graph a flow finds the multipliers. Elsewhere, rows without room join the general ones.
+        # On a graph a flow finds the multipliers. Elsewhere, rows without room count as general.
         merged = (active if table.edges.only else roomy) & table.simple
         key = (
             signs.tobytes()
@@ -214,7 +210,7 @@ def _route(
     left: Array,
     allowed: Array,
 ) -> Array | None:
-    """Balance what is `left` through the simple rows that are `on`; or give a cut that prevents it."""
+    """Balance what is `left` through the simple rows that are `on`; or give a blocking cut."""
     if not on.any():
         return None
     edges, size = objective.table.edges, objective.table.size

@@ -62,7 +62,7 @@ def _column(values: Array) -> Any:
     return arb_mat(len(values), 1, values.tolist())
 
 
-def _vector(matrix: Any) -> Array:
+def _vector(matrix: Any) -> Any:
     return np.array(matrix.mid().entries(), dtype=object)
 
 
@@ -73,15 +73,9 @@ class _Path:
         self.hessian, self.pull = _matrix(_balls(exact.hessian.array())), _balls(exact.pull)
         self.rows, self.offset = dense(table.matrix), _balls(exact.offset)
         self.forward, self.unit = _matrix(self.rows), _balls(table.unit)
-        self.weights = _balls(
-            np.where(
-                table.hard[: table.rows] | ~table.scalar[: table.rows], exact.factors, exact.upper
-            )
-        )
-        scale, lengths = (
-            exact.scale.astype(float),
-            np.append(exact.lengths, [1 / max(exact.scale)] * len(table.balls)).astype(float),
-        )
+        self.weights, self.slopes = _balls(exact.factors), _balls([exact.lower, exact.upper])
+        scale = exact.scale.astype(float)
+        lengths = np.append(exact.lengths, [1 / max(exact.scale)] * len(table.balls)).astype(float)
         forces = (
             np.abs(exact.pull.astype(float)) / scale,
             np.abs(start) * scale,
@@ -113,8 +107,8 @@ class _Path:
         _, t, u, _ = self._model(z, eta)
         shares = (t / self.lengths).astype(float)
         signs = self.table.groups.join((np.sign(shares) * (np.abs(shares) > _ZERO)).astype(np.int8))
-        z, u = (precise.to_limbs(precise.midpoints(values), DEPTH) for values in (z, u))
-        return signs, z, u
+        point, slopes = (precise.to_limbs(precise.midpoints(values), DEPTH) for values in (z, u))
+        return signs, point, slopes
 
     def _centre(self, z: Array, eta: Any, enough: Any) -> tuple[Array, int]:
         gradient, _, _, hessian = self._model(z, eta)
@@ -131,7 +125,7 @@ class _Path:
                 step, slope = step / 2, slope / 2
             z = moved
 
-    def _model(self, z: Array, eta: Any) -> tuple[Array, Array, Array, Any]:
+    def _model(self, z: Array, eta: Any) -> tuple[Any, Array, Array, Any]:
         """The gradient, each row's t and u, and a function that gives the Hessian."""
         self.budget.spend(self.cost)
         table, groups, n = self.table, self.table.groups, self.table.entries
@@ -154,11 +148,9 @@ class _Path:
                 u[r] = force * (-2 / (tau + root) if tau > 0 else (tau - root) / 2)
                 bend[r] = -u[r] / (root * widths[r])
             else:
-                root = (tau * tau + 1).sqrt()
-                u[r], bend[r] = (
-                    self.weights[r] * tau / root,
-                    self.weights[r] / (root**3 * widths[r]),
-                )
+                root, (lower, upper) = (tau * tau + 1).sqrt(), self.slopes[:, r]
+                u[r] = (upper + lower + (upper - lower) * tau / root) / 2
+                bend[r] = (upper - lower) / (2 * root**3 * widths[r])
         radial = []
         for first, size, p in zip(
             groups.rows.start + groups.starts, groups.sizes, groups.p, strict=True
@@ -170,10 +162,8 @@ class _Path:
             powers = squares if p == 2 else squares ** (p / 2)
             norm = powers.sum().sqrt() if p == 2 else powers.sum() ** (1 / p)
             shares = powers / squares * (norm / powers.sum())
-            u[own], bend[own] = (
-                shares * v * unit * weight,
-                shares * (1 + v * v / squares * (p - 2)) * unit * unit * weight,
-            )
+            u[own] = shares * v * unit * weight
+            bend[own] = shares * (1 + v * v / squares * (p - 2)) * unit * unit * weight
             radial.append((own, (1 - p) / (weight * norm)))
         u = _middles(u)
         gradient = _vector(

@@ -32,7 +32,7 @@ _SHIFT = 1e-14  # on the unit diagonal of MᵀM, for entries that no datum sees
 def _targets(
     state: Array, step: Array, goal: float, gap: Array, wanted: Array, right: Array
 ) -> None:
-    """Each product's wanted change, and the rows' right-hand side. `state` is p, q and their slacks."""
+    """Each product's wanted change, and the rows' right side. `state` is p, q and their slacks."""
     for r in range(len(gap)):
         for k in range(2):
             live = state[k + 2, r] < np.inf
@@ -115,23 +115,19 @@ class BandedStart(Start):
         if self._kept is None or self._kept[0] != objective.block_weights:
             self._kept = objective.block_weights, (system := _system(objective)), Band(system)
         _, system, band = self._kept
-        table, size, unit = (
-            objective.table,
-            objective.table.size,
-            objective.curvature / PIVOT_ON_ROWS,
-        )
+        table = objective.table
+        size = objective.table.size
+        unit = objective.curvature / PIVOT_ON_ROWS
         lower, upper = objective.lower / unit, objective.upper / unit
         right = np.append(
             (y @ objective.lifted - objective.strength * table.cost) / unit, table.offset
         )
         both, state = _first_iterate(objective, y, lower, upper)
         count, signs = np.isfinite(state[2:]).sum(), np.zeros(table.rows, dtype=np.int8)
-        step, wanted, diagonal, first = (
-            np.zeros_like(state),
-            np.zeros((2, table.rows)),
-            np.zeros(len(both)),
-            None,
-        )
+        step = np.zeros_like(state)
+        wanted = np.zeros((2, table.rows))
+        diagonal = np.zeros(len(both))
+        first = None
         for _ in range(_STEPS):
             diagonal[size:] = (
                 -(state[0] / state[2] + state[1] / state[3])

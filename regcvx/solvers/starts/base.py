@@ -41,15 +41,13 @@ def is_diagonal(objective: Objective) -> bool:
 def separable_slopes(
     objective: Objective, rows: Array, z: Array, demand: Array
 ) -> tuple[Array, Array]:
-    """For these unary rows at z: signs, and multipliers that give each entry its `demand` if they can."""
+    """For these unary rows at z: signs, and multipliers that try to meet each entry's `demand`."""
     table = objective.table
     head, tail = table.edges.head[rows], table.edges.tail[rows]
     entry, way = np.minimum(head, tail), np.where(head < tail, 1.0, -1.0)
-    signs, lower, upper = (
-        np.sign(way * z[entry] - table.offset[rows]),
-        objective.lower[rows],
-        objective.upper[rows],
-    )
+    signs = np.sign(way * z[entry] - table.offset[rows])
+    lower = objective.lower[rows]
+    upper = objective.upper[rows]
     u = np.where(signs == 0, 0.0, np.where(signs > 0, upper, lower))
     left, waiting = demand - np.bincount(entry, way * u, len(z)), np.flatnonzero(signs == 0)
     while len(waiting):  # an entry's rows are filled one after the other

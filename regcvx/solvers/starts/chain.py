@@ -39,10 +39,8 @@ class ChainStart(Start):
         self.alone = not table.edges.unary.any()
         self.links = slice(None) if self.alone else np.flatnonzero(~table.edges.unary)
         self.ways = (table.edges.head - table.edges.tail)[self.links].astype(float)
-        self.monotone, self.seen = (
-            bool(table.hard[self.links][0]),
-            np.flatnonzero(objective.diagonal),
-        )
+        self.monotone = bool(table.hard[self.links][0])
+        self.seen = np.flatnonzero(objective.diagonal)
 
     def one(self, objective: Objective, data: Array, near: Array | None) -> Guess | Proposal:
         mass, pull, weights = objective.diagonal, objective.pull(data), objective.upper[self.links]

@@ -60,10 +60,8 @@ class _Dual:
             (int(np.prod(sides[:k])), side, -1) for k, side in enumerate(sides) if side > 1
         ]
         self.weight, count = weight, int(np.prod(sides))
-        self.fields, self.fits = (
-            np.zeros((len(self.views), count)),
-            np.zeros((len(self.views), count)),
-        )
+        self.fields = np.zeros((len(self.views), count))
+        self.fits = np.zeros((len(self.views), count))
 
     def sweep(self, v: Array) -> Array:
         x = v - self.fields.sum(axis=0)
@@ -111,10 +109,8 @@ class ImageStart(Start):
         counts = [grid.size - grid.size // side for side in grid.shape]
         parts = np.split(self.links, np.cumsum(counts)[:-1])
         self.rows = np.concatenate(parts if grid.order == "C" else parts[::-1])
-        self.diagonal, self.bounded = (
-            is_diagonal(objective),
-            bool(objective.table.edges.unary.any()),
-        )
+        self.diagonal = is_diagonal(objective)
+        self.bounded = bool(objective.table.edges.unary.any())
 
     @cached_property
     def _curvatures(self) -> list[float]:
@@ -151,10 +147,8 @@ class ImageStart(Start):
             True
         )
         clipped = (signs == 0) & pinned[table.edges.head]
-        signs[self.rows], u[self.rows] = (
-            np.sign(dual.differences()) * ~clipped[self.rows],
-            mass * dual.multipliers(),
-        )
+        signs[self.rows] = np.sign(dual.differences()) * ~clipped[self.rows]
+        u[self.rows] = mass * dual.multipliers()
         signs[self.links] *= self.ways
         u[self.links] *= self.ways
         return Guess(x, 0.0, signs, u)

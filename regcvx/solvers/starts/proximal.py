@@ -1,4 +1,4 @@
-"""Denoising under terms whose proximal map has a closed form: on single entries, or on one piece."""
+"""Denoising under terms with a closed-form proximal map: on single entries, or on one piece."""
 
 import numpy as np
 import scipy.sparse as sp

@@ -44,5 +44,5 @@ class SplittingStart(Start):
             return [Guess(near)] * len(data)
         run = self.splitting.run(objective, objective.whiten(data))
         sound = np.isfinite(run.x).all(axis=1) & np.isfinite(run.multipliers).all(axis=1)
-        found = zip(sound, run.x, run.signs, run.multipliers, strict=True)
+        found = zip(np.ravel(sound), run.x, run.signs, run.multipliers, strict=True)
         return [Guess(x, 0.0, signs, u) if ok else None for ok, x, signs, u in found]

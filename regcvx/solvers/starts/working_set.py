@@ -28,7 +28,7 @@ _VIOLATION = 1e-12  # of the largest gradient: more than its rounding
 
 
 class _Blocks(NamedTuple):
-    """Runs of entries. One of a single entry has these slopes; a longer one costs `upper` × its norm."""
+    """Runs of entries. A single entry has these slopes; a longer run costs `upper` × its norm."""
 
     ends: Array
     lower: Array
@@ -144,10 +144,8 @@ class WorkingSetStart(Start):
         """Entries are reordered so that each block is a run."""
         super().__init__(objective)
         table = objective.table
-        self.scalar, self.grouped = (
-            np.arange(table.groups.rows.start),
-            table.edges.head[table.groups.rows],
-        )
+        self.scalar = np.arange(table.groups.rows.start)
+        self.grouped = table.edges.head[table.groups.rows]
         self.singles = np.setdiff1d(np.arange(table.n), self.grouped)
         self.order = np.append(self.singles, self.grouped)
         self.sizes = np.append(np.ones(len(self.singles), dtype=int), table.groups.sizes)
@@ -158,15 +156,11 @@ class WorkingSetStart(Start):
         """The blocks, and the columns of M as rows."""
         if self._kept is None or self._kept[0] is not objective:
             edges, rows = objective.table.edges, self.scalar
-            rising, entry = (
-                edges.head[rows] < edges.tail[rows],
-                np.minimum(edges.head, edges.tail)[rows],
-            )
-            lower, upper, weights = (
-                objective.lower[rows],
-                objective.upper[rows],
-                objective.strength * objective.table.groups.weights,
-            )
+            rising = edges.head[rows] < edges.tail[rows]
+            entry = np.minimum(edges.head, edges.tail)[rows]
+            lower = objective.lower[rows]
+            upper = objective.upper[rows]
+            weights = objective.strength * objective.table.groups.weights
             sides = (np.where(rising, lower, -upper), np.where(rising, upper, -lower))
             lower, upper = (np.bincount(entry, side, objective.n)[self.singles] for side in sides)
             blocks = _Blocks(

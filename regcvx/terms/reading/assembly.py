@@ -84,7 +84,9 @@ class Assembly:
             level = Affine.of_columns(symbols.columns, symbols.unit)[entries]
             # That an absolute value is at least 0 adds no face, but lets it be pinned there.
             floor = (
-                [-level] if isinstance(symbols, Norm) or getattr(symbols, "two_sided", 0) else []
+                [-level]
+                if isinstance(symbols, Norm) or getattr(symbols, "two_sided", False)
+                else []
             )
             pieces.append(self._at_most_zero(Affine.stacked([branches - level[place], *floor])))
         return pieces
@@ -126,10 +128,8 @@ class Assembly:
         if len(owners) != 1 or owners[0] < 0 or np.ptp(factors) > 0 or not factors[0] > 0:
             return None
         symbols = self.symbols[owners[0]]
-        diamond, squares = (
-            isinstance(symbols, Kink) and symbols.two_sided,
-            isinstance(symbols, Square),
-        )
+        diamond = isinstance(symbols, Kink) and symbols.two_sided
+        squares = isinstance(symbols, Square)
         if not (
             diamond
             or squares

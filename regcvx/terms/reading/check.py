@@ -19,7 +19,7 @@ def check(reader: Reader, pieces: list[Piece]) -> None:
     for size in {*_SIZES, max(offsets, default=0.0)}:
         with np.errstate(all="ignore"):
             z = _point(reader, size, rng)
-            value = sum(piece.penalty(piece.matrix @ z - piece.offset) for piece in paid)
+            value: Any = sum(piece.penalty(piece.matrix @ z - piece.offset) for piece in paid)
             reach = sum(
                 np.abs(piece.penalty(abs(piece.matrix) @ np.abs(z) + np.abs(piece.offset)))
                 for piece in paid

@@ -22,7 +22,7 @@ class Unreadable(Exception):
 
 @dataclass(frozen=True, eq=False)
 class Symbols:
-    """Entry k is a function of a run of `size` rows of the `argument`, and is `unit` × its column."""
+    """Entry k is a function of `size` rows of the `argument`, and is `unit` × its column."""
 
     atom: str
     first: int
