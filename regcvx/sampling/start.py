@@ -15,11 +15,8 @@ from regcvx.solvers.admm.settings import ADMM
 from regcvx.solvers.choice import prepare
 from regcvx.solvers.sensitivity import CAUTION, freedom
 
-_LEAST_SPARE, _TURNED, _PAST = (
-    0.1,
-    1.5,
-    4,
-)  # stop near interpolation, or once GCV has clearly turned
+# Stop near interpolation, or once GCV has clearly turned.
+_LEAST_SPARE, _TURNED, _PAST = 0.1, 1.5, 4
 _SEEN = 0.7  # of the data: the most freedom that an estimate may claim, which GCV can still count
 _EXACT_UP_TO = 3000  # entries of x; past this, ADMM's fits are good enough for a start
 

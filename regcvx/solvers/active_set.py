@@ -13,6 +13,7 @@ from regcvx.solvers.crossover import Guess, Proposal, compiled_batch, suits_kern
 from regcvx.solvers.finish import finish, finish_batch
 from regcvx.solvers.solution import Answers
 from regcvx.solvers.starts import start_for
+from regcvx.solvers.starts.image import ImageStart
 from regcvx.solvers.starts.working_set import WorkingSetStart
 
 _KERNEL_BATCH, _KERNEL_ENTRIES = 512, 8192  # problems, and entries of x in all: within the cache
@@ -27,8 +28,8 @@ class ActiveSetSolver:
         self.base = objective
         self.fallback, function = ConicSolver(objective), objective.function
         self.kernel = suits_kernel(objective) and not function.auxiliaries
-        if self.kernel and objective.n > _PIVOTS_UP_TO and WorkingSetStart.suits(objective):
-            self.kernel = False
+        if self.kernel and objective.n > _PIVOTS_UP_TO:
+            self.kernel = not (WorkingSetStart.suits(objective) or ImageStart.suits(objective))
         few_rows = objective.table.size <= _CURVED_UP_TO and not function.curved
         self.start = None if self.kernel or function.opaque or few_rows else start_for(objective)
         batch = min(_KERNEL_BATCH, _KERNEL_ENTRIES // objective.n) if self.kernel else 1

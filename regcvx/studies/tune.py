@@ -75,7 +75,7 @@ class Tuned:
             bottom.legend()
         for ax in (top, bottom):
             ax.axvline(self.strength, color="k", linestyle="--", linewidth=0.8)
-            ax.set_xscale("log")
+            ax.set(xscale="log", xlim=(self.strengths[0] / _RATIO, self.strengths[-1] * _RATIO))
         top.set(title=f"strength {self.strength:.3g}, by {self.method}", ylabel=self.method)
         top.set_yscale("log" if self.criterion.min() > 0 else "symlog")
         bottom.set(xlabel="strength", ylabel="face dimension", ylim=(0, None))

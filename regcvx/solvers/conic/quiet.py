@@ -9,9 +9,8 @@ import numpy as np
 
 from regcvx.errors import quietly
 
-_COMPILING = (
-    threading.RLock()
-)  # CVXPY's counter of ids, and in some versions its scopes, are shared
+# CVXPY's counter of ids, and in some versions its scopes, are shared.
+_COMPILING = threading.RLock()
 _SIGNALS = threading.Lock()  # OSQP and SCS each save and restore the one handler of Ctrl-C
 
 

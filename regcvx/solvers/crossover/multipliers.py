@@ -126,7 +126,7 @@ def _by_least_squares(balance: Balance, rows: Matrix) -> Multipliers | None:
             return Multipliers(allowed)
         # Rounding in a large entry of the gradient has leaked into small ones: weigh them.
         slack = balance.slack(u)
-        slack = np.maximum(slack, _SPREAD * slack.max())
+        slack = np.maximum(slack / (slack.max() or 1.0), _SPREAD)
         u[active] -= la.lstsq((dense(rows) / slack).T, balance.residual(u) / slack)[0]
         allowed = balance.admissible(u)
     for witness in (allowed, allowed * (np.abs(allowed) > _SPREAD * np.abs(allowed).max())):

@@ -26,10 +26,7 @@ _CHECK = 25  # steps between two looks at the face
 _SETTLED_SWEEPS, _SETTLED_STEPS = 1e-3, 1e-4
 _MOST_SWEEPS, _MOST_STEPS = 1000, 3000
 _WARM_SWEEPS = 2
-_POWER_STEPS, _POWER_MARGIN = (
-    20,
-    1.05,
-)  # the power method comes within that of the largest eigenvalue
+_POWER_STEPS, _POWER_MARGIN = 20, 1.05  # the power method comes within that of the top eigenvalue
 _LOCAL = 1.5  # where a datum sees more than a line of the image, times this, see `SplittingStart`
 
 

@@ -1,5 +1,7 @@
 """The reading against CVXPY's own values, at random points of several sizes."""
 
+from typing import Any
+
 import numpy as np
 
 from regcvx.geometry.pieces import Piece
