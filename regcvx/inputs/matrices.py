@@ -9,7 +9,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator, splu
 
 from regcvx.inputs.arrays import Array, Grid, Matrix, dense
 
-_THIN_FROM, _THIN = 300, 0.1  # the size and the share of nonzeros at which sparse LU wins
+THIN_FROM, THIN = 300, 0.1  # the size and the share of nonzeros at which sparse LU wins
 _BLAS_SPEEDUP = 100  # of a dense product over a sparse one, for each multiplication
 _QR_WORK = 1e9  # multiplications: about half a second
 
@@ -121,7 +121,7 @@ def symmetric_lu(matrix: Matrix) -> Matrix:
 def thin(matrix: Matrix) -> bool:
     """Whether a square matrix is large and sparse enough for a sparse factorization to win."""
     size = matrix.shape[0]
-    return bool(sp.issparse(matrix) and size > _THIN_FROM and matrix.nnz < _THIN * size**2)
+    return bool(sp.issparse(matrix) and size > THIN_FROM and matrix.nnz < THIN * size**2)
 
 
 def pivoted_rows(matrix: Matrix) -> tuple[Array, Array | None]:

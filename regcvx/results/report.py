@@ -18,6 +18,7 @@ _LABELS = {
     "mean_bias": "bias in the mean (rms over entries)",
     "width_bias": "bias in interval width (mean over entries)",
 }
+_EXACT = 1e-17  # of x: where an error of 0 is drawn, just below rounding
 
 
 class Statistic(NamedTuple):
@@ -94,7 +95,7 @@ class AuditReport:
         if np.size(axes) != 4:
             raise ValueError(f"axes must be 4, got {np.size(axes)}")
         errors, faces, mean, width = np.ravel(axes)
-        floor = 1e-17 * (np.abs(self.exact.x).max() or 1.0)
+        floor = _EXACT * (np.abs(self.exact.x).max() or 1.0)
         errors.hist(np.log10(np.maximum(self.error, floor)), bins=20)
         errors.set(title="error in x", xlabel="log₁₀ of the worst entry's error", ylabel="draws")
         rows = {f"{threshold:g}": row for threshold, row in self.by_threshold.items()}

@@ -19,6 +19,10 @@ from regcvx.sampling.progress import progress_bar
 from regcvx.sampling.streams import CONTINUOUS, as_seed, stream
 from regcvx.solvers.solution import Answers
 
+_SINGULAR = 1e-14  # of its diagonal entry: a pivot at the level of rounding
+_LEAST_ROW = 1e-12  # of the prior's own scale: a row that vanishes is taken to be this large
+_NEAR = (1e-6, 1e6)  # times the data's curvature: precisions that keep a first solve well posed
+
 
 def sample_continuous(
     posterior: Any,
@@ -116,7 +120,7 @@ class _Laplace:
                 root = la.cholesky(system, lower=True, check_finite=False)
                 pivots = np.diag(root) ** 2
                 x = la.cho_solve((root, True), right, check_finite=False)
-            if rng is not None or np.min(pivots / system.diagonal()) > 1e-14:
+            if rng is not None or np.min(pivots / system.diagonal()) > _SINGULAR:
                 return np.asarray(x)
         except (la.LinAlgError, RuntimeError):
             pass
@@ -127,18 +131,14 @@ class _Laplace:
 
     def _precisions(self, x: Array) -> Array:
         """Their means given x, kept finite where a row vanishes."""
-        return self.w / np.maximum(np.abs(self.rows @ x - self.d), 1e-12 / self.w)
+        return self.w / np.maximum(np.abs(self.rows @ x - self.d), _LEAST_ROW / self.w)
 
     def _start(self) -> Array:
         """Near the mode, by reweighted least squares from the prior's own variances."""
-        x = self._gaussian(
-            np.clip(self.w**2 / 2, 1e-6 * self.curvature, 1e6 * self.curvature), None
-        )
+        x = self._gaussian(np.clip(self.w**2 / 2, *np.multiply(_NEAR, self.curvature)), None)
         for _ in range(10):
             precisions = np.minimum(self._precisions(x), 10 * self.w**2)
-            x = self._gaussian(
-                np.clip(precisions, 1e-6 * self.curvature, 1e6 * self.curvature), None
-            )
+            x = self._gaussian(np.clip(precisions, *np.multiply(_NEAR, self.curvature)), None)
         return x
 
     def mix(self, rng: np.random.Generator) -> Iterator[Array]:

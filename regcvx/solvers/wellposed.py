@@ -21,7 +21,7 @@ from regcvx.proof.illposed import falls_forever, refutes, refutes_with_balls
 from regcvx.solvers.conic.expressions import expression, piece_expression
 from regcvx.solvers.conic.quiet import Problem, solve_quietly
 
-_LP_ACCURACY = 1e-9  # about the tightest that HiGHS meets
+LP_ACCURACY = 1e-9  # about the tightest that HiGHS meets
 _GAP_ROUNDING = 1e-5  # of z: in a smaller unit, rounding in the gaps would pass that accuracy
 _FALLS = 1e-6  # a slope, or a rate, past what Clarabel leaves by its own inaccuracy
 _UNCHECKED = " (so the solver says; with a Custom term, regcvx couldn't decide that itself)"
@@ -130,7 +130,7 @@ def nearest_feasible(table: Table, z: Array) -> Array | None:
         b_ub=gap[~equal] / unit,
         A_eq=both[equal],
         b_eq=-gap[equal] / unit,
-        options={"primal_feasibility_tolerance": _LP_ACCURACY},
+        options={"primal_feasibility_tolerance": LP_ACCURACY},
     )
     if result.status == 2:
         return None

@@ -23,6 +23,7 @@ _ELLIPSES = (
     (0.1, 0.023, 0.023, 0.0, -0.606, 0),
     (0.1, 0.023, 0.046, 0.06, -0.605, 0),
 )
+_CORNER = 1e-10  # of a pixel: a ray that is inside for less only touches its corner
 
 
 def tomography(
@@ -74,7 +75,7 @@ def _projection(size: int, angle: float, rays: int) -> Matrix:
         np.floor(start + rate * middles + size / 2)
         for start, rate in zip(origins, heading, strict=True)
     )
-    inside = (lengths > 1e-10) & (np.minimum(across, up) >= 0) & (np.maximum(across, up) < size)
+    inside = (lengths > _CORNER) & (np.minimum(across, up) >= 0) & (np.maximum(across, up) < size)
     pixels = (across * size + size - 1 - up)[inside].astype(np.int32)
     entries = (lengths[inside], (np.nonzero(inside)[0].astype(np.int32), pixels))
     return sp.csr_array(entries, shape=(rays, size**2))

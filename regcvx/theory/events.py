@@ -19,6 +19,9 @@ from regcvx.theory.polyhedra import Slabs
 
 _FACET_WORK = 3e6  # subsets of the active rows, times the square of their rank
 _CANCELLED = 1e-11  # a value this small beside its summands is zero
+_UNSEEN = 1e-12  # of the longest: a column so short is rounding, and isn't scaled up
+_SINGULAR = 1e-14  # a singular value, among unit columns, at the level of rounding
+_PARALLEL = 1e-10  # a cosine or a singular value, among unit vectors that came out of an SVD
 
 
 class Reduced:
@@ -49,10 +52,10 @@ class Event:
         if len(hull.target):
             basis = basis @ (la.null_space(dense(hull.general)) if hull.sparse else hull.basis)
         sizes = np.linalg.norm(np.abs(M) @ np.abs(basis), axis=0)
-        basis = basis / np.maximum(sizes, 1e-12 * sizes.max(initial=0.0) or 1.0)
+        basis = basis / np.maximum(sizes, _UNSEEN * sizes.max(initial=0.0) or 1.0)
         left, values, right = np.linalg.svd(M @ basis, full_matrices=False)
         # Where M misses a direction of the face, a minimizer on it can't be the only one.
-        self.possible = bool(np.sum(values > 1e-14) == basis.shape[1])
+        self.possible = bool(np.sum(values > _SINGULAR) == basis.shape[1])
         if not self.possible:
             return
         slopes = table.slopes(base, signs)
@@ -88,7 +91,7 @@ class Event:
             if found is None:
                 return None
             normals, rates = found, found @ rows.T
-            rates[np.abs(rates) < 1e-10] = 0.0
+            rates[np.abs(rates) < _PARALLEL] = 0.0
             lower, upper = _extreme(rates, lower, upper), _extreme(rates, upper, lower)
         size = np.abs(normals) @ self._pull_size
         return self._slabs(normals @ self.pull, size, lower, upper, strict=False)
@@ -132,12 +135,12 @@ def _facet_normals(rows: Array, rank: int) -> Array | None:
         return span
     subsets = np.array(list(itertools.combinations(range(len(lines)), rank - 1)))
     _, values, right = np.linalg.svd(lines[subsets])
-    return _distinct(right[values[:, -1] > 1e-10, -1]) @ span
+    return _distinct(right[values[:, -1] > _PARALLEL, -1]) @ span
 
 
 def _distinct(vectors: Array) -> Array:
     """One unit vector for each line through the origin."""
     lengths = np.linalg.norm(vectors, axis=1)
-    units = vectors[lengths > 1e-12] / lengths[lengths > 1e-12, None]
+    units = vectors[lengths > _UNSEEN] / lengths[lengths > _UNSEEN, None]
     units *= np.where(units @ np.cos(np.arange(1, units.shape[1] + 1) ** 2.0) < 0, -1, 1)[:, None]
     return units[np.unique(units.round(10) + 0.0, axis=0, return_index=True)[1]]

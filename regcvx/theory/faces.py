@@ -14,6 +14,9 @@ from regcvx.inputs.matrices import unit_rows
 
 FACE_LIMIT = 2500
 ROW_LIMIT = 60
+_ROUNDING = 1e-14  # of the offsets: what least squares leaves of those that a shift explains
+_RANK = 1e-11  # a singular value or a length, among unit rows, that only rounding keeps from 0
+_SOLVABLE = 1e-10  # a residual that nonnegative least squares leaves of a system with a solution
 
 
 def too_many(cause: str) -> TooLargeError:
@@ -69,7 +72,7 @@ class _Cells:
         offset = table.offset
         if matrix.size:
             rest = offset - matrix @ la.lstsq(matrix, offset)[0]
-            offset = rest if np.abs(rest).max() > 1e-14 * np.abs(offset).max() else 0 * rest
+            offset = rest if np.abs(rest).max() > _ROUNDING * np.abs(offset).max() else 0 * rest
         rows = np.column_stack([matrix, -offset / (np.abs(offset).max(initial=0.0) or 1.0)])
         self.rows = unit_rows(rows)
 
@@ -89,12 +92,12 @@ class _Cells:
         strict = np.append(~waiting[used], True)
         if zero.any():
             _, values, right = np.linalg.svd(self.rows[zero])
-            rows = rows @ right[np.sum(values > 1e-11) :].T
+            rows = rows @ right[np.sum(values > _RANK) :].T
         lengths = np.linalg.norm(rows, axis=1)
-        live = lengths > 1e-11
+        live = lengths > _RANK
         if np.any(strict & ~live):
             return False
         system = np.vstack([rows[live].T / lengths[live], strict[live]])
         last = np.eye(1, len(system), len(system) - 1)[0]
         weights = nnls(system, last, maxiter=100 * len(rows))[0]
-        return bool(np.linalg.norm(system @ weights - last) > 1e-10)
+        return bool(np.linalg.norm(system @ weights - last) > _SOLVABLE)

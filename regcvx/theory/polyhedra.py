@@ -15,6 +15,11 @@ from regcvx.inputs.arrays import Array
 
 _REPLICATES = 8
 _FIRST_POINTS = 512
+_UNCORRELATED = 1e-10  # a correlation that changes no probability at the accuracy wanted
+_QUANTILES = (1e-308, 1 - 1e-16)  # the doubles nearest to 0 and 1 whose normal quantiles are finite
+_WEAK_PIVOT = 1e-3  # of the longest row: a shorter one would magnify rounding as an axis
+_SPANNED = 1e-9  # of a unit row: what rounding leaves once the axes so far span it
+_LEAST_MASS = 1e-300  # keeps a conditional mean finite far out in a tail
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +51,9 @@ def probability(slabs: Slabs, tolerance: float, relative: float, seed: int) -> t
     slabs = slabs[np.isfinite(slabs.lower) | np.isfinite(slabs.upper)]
     if not len(slabs.rows):
         return 1.0, 0.0
-    count, labels = connected_components(np.abs(slabs.rows @ slabs.rows.T) > 1e-10, directed=False)
+    count, labels = connected_components(
+        np.abs(slabs.rows @ slabs.rows.T) > _UNCORRELATED, directed=False
+    )
     parts = [_Integral(slabs[labels == label], seed) for label in range(count)]
     while True:
         value = float(np.prod([part.value for part in parts]))
@@ -96,7 +103,7 @@ class _Integral:
             weight *= mass
             if j < len(points):
                 quantile = np.where(side > 0, points[j], 1 - points[j])
-                drawn[j] = side * ndtri(np.clip(start + quantile * mass, 1e-308, 1 - 1e-16))
+                drawn[j] = side * ndtri(np.clip(start + quantile * mass, *_QUANTILES))
         return weight
 
 
@@ -127,18 +134,18 @@ def _separate(slabs: Slabs) -> list[Slabs]:
     while len(rest):
         spread = np.linalg.norm(rest, axis=1)
         ends = (lower - typical) / spread, (upper - typical) / spread
-        mass = np.where(spread > 1e-3 * spread.max(), _interval(*ends)[2], np.inf)
+        mass = np.where(spread > _WEAK_PIVOT * spread.max(), _interval(*ends)[2], np.inf)
         pick = int(np.argmin(mass))
         axis = rest[pick] / spread[pick]
         along = rest @ axis
         rest -= np.outer(along, axis)
-        done = np.linalg.norm(rest, axis=1) < 1e-9
+        done = np.linalg.norm(rest, axis=1) < _SPANNED
         done &= along != 0
         bounds = np.sort([lower[done] / along[done], upper[done] / along[done]], axis=0)
         steps.append(Slabs(known[done] / along[done, None], *bounds))
         a, b = np.clip([ends[0][pick], ends[1][pick]], -40, 40)
         mean = (np.exp(-a * a / 2) - np.exp(-b * b / 2)) / (2 * np.pi) ** 0.5
-        typical = typical + along * np.clip(mean / max(mass[pick], 1e-300), a, b)
+        typical = typical + along * np.clip(mean / max(mass[pick], _LEAST_MASS), a, b)
         known = np.column_stack([known, along])
         rest, lower, upper, known, typical = (
             v[~done] for v in (rest, lower, upper, known, typical)

@@ -19,6 +19,9 @@ from regcvx.theory.polyhedra import probability
 _LISTED_ENTRIES = 200
 _ENTRIES = 2000
 _TRIALS = 4000
+_ABSOLUTE, _RELATIVE = 3e-7, 1e-3  # asked of an integral: about what half a second of points gives
+_UNEXPLAINED = 1e-5  # of the total, beyond the integrals' errors: a face is then missing
+_LEAST_SHARE = 1e-20  # so that the total can be mended even where every integral claims to be exact
 
 
 class FaceProbability(NamedTuple):
@@ -63,13 +66,13 @@ def face_probabilities(model: Any) -> dict[Face, float]:
             estimates.append(estimate)
     values, errors = np.transpose(estimates)
     gap = 1 - values.sum()
-    if abs(gap) > 1e-5 + 5 * errors.sum():
+    if abs(gap) > _UNEXPLAINED + 5 * errors.sum():
         raise UnsupportedError(
             f"the faces' probabilities sum to {values.sum():.6f}: the minimizer is not unique with "
             "positive probability (repeated columns, or a direction that nothing sees), or the "
             "model is too ill-conditioned. A GaussianPrior mends both"
         )
-    shares = errors**2 + 1e-20 * values
+    shares = errors**2 + _LEAST_SHARE * values
     values = np.clip(values + gap * shares / shares.sum(), 0.5 * values, 1.0)
     return {faces[k]: float(values[k]) for k in np.argsort(-values, kind="stable")}
 
@@ -103,7 +106,7 @@ def face_probability(model: Any, face: Any, *, seed: Any = 0) -> FaceProbability
         event = Event(Reduced(objective), signs)
         if not is_face(table, signs) or table.patterns.face(signs, event.dimension) != face:
             raise foreign
-        return FaceProbability(*(_integrate(event, 1e-3, seed) or _by_trials(event, seed)))
+        return FaceProbability(*(_integrate(event, _RELATIVE, seed) or _by_trials(event, seed)))
 
 
 def _polyhedral(model: Any, caller: str) -> Objective:
@@ -134,13 +137,13 @@ def _integrate(event: Event, relative: float, seed: int) -> tuple[float, float] 
         return 0.0, 0.0
     if subgradient is None:
         return None
-    return probability(position + subgradient, 3e-7, relative, seed)
+    return probability(position + subgradient, _ABSOLUTE, relative, seed)
 
 
 def _by_trials(event: Event, seed: int) -> tuple[float, float]:
     """By Lemma 2.9 the position is independent of the subgradient, unless Tikhonov ties them."""
     position, tied = event.position(), bool(event.model.objective.fixed)
-    factor, error = (1.0, 0.0) if tied else probability(position, 3e-7, 1e-3, seed)
+    factor, error = (1.0, 0.0) if tied else probability(position, _ABSOLUTE, _RELATIVE, seed)
 
     def hit(noise: Array) -> bool:
         return (not tied or position.contain(noise)) and event.balanced(noise)

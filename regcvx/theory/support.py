@@ -18,6 +18,8 @@ from regcvx.solvers.crossover.balance import Balance
 from regcvx.solvers.crossover.multipliers import multiplier_variable
 
 _SVD_WORK = 2e10
+_ACCURACY, _MET = 1e-10, 1e-7  # asked of Clarabel; and, of the subgradient, safely above its error
+_CANCELLED = 1e-6  # of a Tikhonov offset: with `_MET`, the rounding of a misfit that is 0
 
 
 def in_support(posterior: Any, x: Any) -> bool:
@@ -49,12 +51,12 @@ def in_support(posterior: Any, x: Any) -> bool:
     misfit = fixed @ balance.z - objective.target[count:]
     gradient = balance.penalty_gradient + fixed.T @ misfit
     summands = abs(balance.jacobian).T @ np.abs(balance.slopes) + np.abs(table.cost)
-    summands += abs(fixed).T @ (np.abs(misfit) + 1e-6 * np.abs(objective.target[count:]))
+    summands += abs(fixed).T @ (np.abs(misfit) + _CANCELLED * np.abs(objective.target[count:]))
     unit = summands.max()
     if unit == 0:
         return True
     with one_thread():
-        return _distance(balance, random, gradient / unit, unit) <= 1e-7
+        return _distance(balance, random, gradient / unit, unit) <= _MET
 
 
 def _distance(balance: Balance, random: Matrix, gradient: Array, unit: float) -> float:
@@ -73,7 +75,7 @@ def _distance(balance: Balance, random: Matrix, gradient: Array, unit: float) ->
     else:
         gap = subgradient - unit_rows(sp.csr_array(random)).T @ cp.Variable(rows)
     problem = Problem(cp.Minimize(cp.norm_inf(gap)), limits)
-    solve_quietly(problem, tol_gap_abs=1e-10, tol_feas=1e-10, direct_solve_method="faer")
+    solve_quietly(problem, tol_gap_abs=_ACCURACY, tol_feas=_ACCURACY, direct_solve_method="faer")
     if problem.value is None or not np.isfinite(problem.value):
         raise SolverError("the solver failed on in_support's linear program")
     return float(problem.value)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from regcvx.errors import RegcvxError
 from regcvx.inputs.arrays import Array, dense
 from regcvx.inputs.matrices import apply
 from regcvx.objective import Objective
@@ -103,6 +104,8 @@ def cross_over(objective: Objective, y: Array, guess: Guess | Proposal) -> Itera
             point, u = method(objective, y).run(point, guess.multipliers)
             if not table.edges.only:
                 u = centred(Balance(objective, y, point.z, point.signs), u)
-        except np.linalg.LinAlgError:
+        except RegcvxError:
+            raise
+        except ValueError:  # LAPACK failed, or was refused a value that overflowed
             u = np.zeros(len(point.signs))
     yield Proposal(point.z, point.signs, u)

@@ -20,10 +20,10 @@ from regcvx.solvers.conic.expressions import group_norm_expression
 from regcvx.solvers.conic.quiet import Problem, solve_quietly
 from regcvx.solvers.crossover.balance import Balance
 from regcvx.solvers.crossover.flow import adjacency, route
+from regcvx.solvers.wellposed import LP_ACCURACY
 
 _DENSE_ENTRIES = 100_000  # up to this size, a pseudo-inverse is faster than an LP
 
-_LP_ACCURACY = 1e-9  # about the tightest that HiGHS meets
 _LP_INFINITY = 1e12  # a bound this far off only harms HiGHS's scaling
 _LP_REACH = 1e6  # of the residual: the largest correction, so that it costs 6 digits of 16
 _LP_LEFT = 1e-6  # of the residual: what remains past this is not the LP's inaccuracy
@@ -46,7 +46,7 @@ class Multipliers:
 
     u: Array
     direction: Array | None = None
-    noise: float = _LP_ACCURACY
+    noise: float = LP_ACCURACY
 
 
 def find_multipliers(balance: Balance, hint: Array | None = None) -> Multipliers:
@@ -179,8 +179,8 @@ def _by_linear_program(balance: Balance, rows: Matrix) -> Multipliers:
             bounds=bounds,
             method="highs-ds",
             options={
-                "primal_feasibility_tolerance": _LP_ACCURACY,
-                "dual_feasibility_tolerance": _LP_ACCURACY,
+                "primal_feasibility_tolerance": LP_ACCURACY,
+                "dual_feasibility_tolerance": LP_ACCURACY,
             },
         )
         if result.status != 0:

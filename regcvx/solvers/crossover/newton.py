@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from regcvx.geometry.hulls import Hull
 from regcvx.geometry.table import ROUNDING
 from regcvx.inputs.arrays import Array, Matrix, dense
-from regcvx.inputs.matrices import column_norms, gram_entries, gram_of
+from regcvx.inputs.matrices import THIN, THIN_FROM, column_norms, gram_entries, gram_of
 from regcvx.inputs.resources import require_memory
 
 _RANK_TOLERANCE = 1e-12  # singular values below this share of the largest count as zero
@@ -17,7 +17,6 @@ _SHIFT = 1e-12  # added to a unit diagonal where a singular matrix is too large 
 _SVD_WORK = 3e8  # multiplications: about a second
 
 _LEAST_SIZE = 1e-3  # of the largest: a direction mixes columns, and inherits their rounding
-_THIN_FROM, _THIN = 300, 0.1  # the size and the share of nonzeros at which sparse LU wins
 _SIGNIFICANT = 1e-11  # of the gradient: less than this in the null space is the SVD's rounding
 
 
@@ -42,12 +41,12 @@ class FaceSystem:
         if count == 0:
             return
         thin = (
-            sp.issparse(columns) and count > _THIN_FROM and gram_entries(columns) < _THIN * count**2
+            sp.issparse(columns) and count > THIN_FROM and gram_entries(columns) < THIN * count**2
         )
         if (
             sp.issparse(columns)
             and not len(hull.target)
-            and count > _THIN_FROM
+            and count > THIN_FROM
             and np.diff(sp.csr_array(columns).indptr).max() <= 1
         ):
             diagonal = (column_norms(columns) * self._scale) ** 2  # each datum sees one region

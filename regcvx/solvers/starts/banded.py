@@ -144,7 +144,14 @@ class BandedStart(Start):
                 return None
             if (_sides(state, step, signs) and gap < _SMALL * first) or gap < _FLOOR * first:
                 break
-            _targets(state, step, (after / gap) ** 3 * gap / count, values, wanted, residual[size:])
+            _targets(
+                state,
+                step,
+                np.divide(after, gap) ** 3 * gap / count,
+                values,
+                wanted,
+                residual[size:],
+            )
             change = solve(residual)
             length = _TO_BOUNDARY * _lengths(state, step, wanted, change[size:])[0]
             both += length * change
