@@ -47,10 +47,22 @@ def apply(matrix: Matrix, x: Array) -> Array:
     return (matrix @ x.T).T
 
 
+def _as_sparse(matrix: Matrix) -> Matrix:
+    """SciPy searches a dense matrix for its nonzeros first, which takes ten times as long."""
+    if sp.issparse(matrix) or matrix.size > np.iinfo(np.int32).max:
+        return sp.csr_array(matrix)
+    rows, columns = matrix.shape
+    indices = np.tile(np.arange(columns, dtype=np.int32), rows)
+    ends = columns * np.arange(rows + 1, dtype=np.int32)
+    found = sp.csr_array((matrix.flatten(), indices, ends), matrix.shape)
+    found.eliminate_zeros()
+    return found
+
+
 def stack(matrices: Sequence[Matrix]) -> Matrix:
     """Rows on top of rows; sparse if any block is."""
     if any(sp.issparse(matrix) for matrix in matrices):
-        return sp.vstack([sp.csr_array(matrix) for matrix in matrices], format="csr")
+        return sp.vstack([_as_sparse(matrix) for matrix in matrices], format="csr")
     return np.vstack(matrices)
 
 

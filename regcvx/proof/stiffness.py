@@ -181,8 +181,11 @@ class _Face:
 
         def square(precise: bool) -> float:
             matrices, weights = zip(*parts, strict=True)
-            left = matrices[0] if len(parts) == 1 else compact(stack(matrices))
-            return floor(left, members, np.concatenate(weights), metric, precise)
+            left, right = matrices[0], members
+            if len(parts) > 1:  # a wide matrix is costly to stack whole
+                free = self.labels >= 0
+                left, right = compact(stack([each[:, free] for each in matrices])), members[free]
+            return floor(left, right, np.concatenate(weights), metric, precise)
 
         bends = bool(curved and len(curved.moving.rows))
         value = max(square(self.precise and not bends), statement.floor)

@@ -46,12 +46,13 @@ def test_round_trip(tmp_path, make):
 
 
 @pytest.mark.parametrize(("name", "make"), [("samples", image_draws), ("chains", chains)])
-def test_version_1_files_open_and_their_seed_still_gives_their_draws(name, make):
-    loaded, fresh = rc.load(FIXTURES / f"{name}-v1.npz"), make()
+@pytest.mark.parametrize("version", [1, 2])
+def test_released_files_open_and_their_seed_still_gives_their_draws(name, make, version):
+    loaded, fresh = rc.load(FIXTURES / f"{name}-v{version}.npz"), make()
     assert type(loaded) is type(fresh) and loaded.seed == fresh.seed and loaded.certified.all()
     assert_close(loaded.x, fresh.x, 1e-9)
     assert loaded.face_frequencies() == fresh.face_frequencies()
-    assert np.isnan(loaded.error_bound).all() and "older, weaker" in loaded.summary()
+    assert np.isnan(loaded.error_bound).all() == ("weaker" in loaded.summary()) == (version == 1)
     assert loaded.summary().splitlines()[:3] == fresh.summary().splitlines()[:3]
 
 
