@@ -92,7 +92,7 @@ def prove(objective: Objective, data: Array, signs: Array, x: Array, witness: Wi
         wobble = _wobble(objective, signs, witness, found, face, bounds)
         tied = np.flatnonzero(proved & ((drift != 0) | ~np.isnan(wobble)))
         for k in tied:
-            force, length = _smallest_scales(objective, data[k])
+            force, length = smallest_scales(objective, data[k])
             proved[k] = drift[k] <= TIE * length and not wobble[k] > TIE * force
         proved &= np.isfinite(x).all(axis=1)
     return Verdict(
@@ -213,7 +213,7 @@ def _wobble(
     return wobble
 
 
-def _smallest_scales(objective: Objective, data: Array) -> tuple[float, float]:
+def smallest_scales(objective: Objective, data: Array) -> tuple[float, float]:
     """The smallest force and the smallest length that the problem holds, of those that aren't 0."""
     table, scale = objective.table, Statement.of(objective).scale
     pulls = np.abs(objective.whiten(data)) @ objective.absolute

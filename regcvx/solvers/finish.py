@@ -17,12 +17,11 @@ from regcvx.solvers.crossover import Guess, Proposal, cross_over
 from regcvx.solvers.crossover.balance import STATIONARY, Balance, relative_residual
 from regcvx.solvers.crossover.centring import centred
 from regcvx.solvers.crossover.multipliers import find_multipliers
-from regcvx.solvers.repair.candidate import Candidate
+from regcvx.solvers.repair.candidate import USABLE, Candidate
 from regcvx.solvers.repair.refinement import TIGHT, goal, refine
 from regcvx.solvers.solution import Answers
 from regcvx.solvers.uniqueness import has_rival
 
-USABLE = 1e-6  # of max |x|: a bound past this is worth multiprecision
 _SMALL = 200  # entries of z for which multiprecision costs less than trying every other start
 _COSTLY = 1000  # curved rows: past this, a fair bound is kept rather than spend minutes on the face
 _FAIR = 1e-4  # of max |x|: better than the crossover's bound, where it can't settle the face
@@ -146,7 +145,7 @@ def _residual(objective: Objective, y: Array, z: Array, found: Conditions) -> Ar
 
 def _answers(objective: Objective, data: Array, y: Array, found: Candidate) -> Answers:
     table, refined = objective.table, found.proved and found.witness.depth > 2
-    x = found.shown(table) if refined else found.z[: table.n] + 0.0
+    x = found.shown() if refined else found.z[: table.n] + 0.0
     answers, u = Answers.unproved(objective, x), found.witness.u.middle[0]
     if found.proved and not refined:
         answers.kkt_residual[:] = _residual(objective, y, found.z, found.verdict.conditions)

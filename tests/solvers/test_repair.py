@@ -10,6 +10,7 @@ from scipy.optimize import isotonic_regression
 import regcvx as rc
 from regcvx.proof import precise
 from tests.helpers import EXACT, assert_close, blur, denoise, normal
+from validation.judges.problems import hard_case
 from validation.judges.rational import exact, reduced
 
 each_solver = pytest.mark.parametrize("solver", EXACT)
@@ -136,3 +137,10 @@ def test_a_wide_group_lasso_is_proved_by_its_groups_curvature():
     )
     samples = model.sample(5, seed=0)
     assert samples.certified.all() and samples.face_dimension.min() > 6
+
+
+def test_a_huge_minimizer_is_not_taken_for_a_tie_with_zero():
+    """Two columns agree to 16 digits, and a first bound is larger than x itself."""
+    samples = hard_case(2824967387, 752).model.sample(3, seed=2, solver="active-set")
+    assert samples.certified.all() and np.abs(samples.x).max() > 1e12
+    assert np.all(samples.error_bound <= 1e-6 * np.abs(samples.x).max(axis=(1, 2)))

@@ -6,20 +6,23 @@ from typing import Any
 import numpy as np
 
 from regcvx.geometry.hulls.graph import components
-from regcvx.geometry.table import Table
 from regcvx.inputs.arrays import Array
 from regcvx.objective import Objective
 from regcvx.proof.conditions import Witness
 from regcvx.proof.enclosure import Enclosure, total
 from regcvx.proof.statement import Statement
 from regcvx.proof.stiffness import PRECISE_FROM
-from regcvx.proof.verdict import Verdict, prove
+from regcvx.proof.verdict import Verdict, prove, smallest_scales
 
+USABLE = 1e-6  # of max |x|: a bound past this is worth multiprecision
 _NUDGES = 16  # the longest run of jumps, each below the spacing of doubles, that x is made to show
+_VANISHED = 1e-20  # of the problem's smallest length: an x that may be 0 has no size of its own
 
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
+    objective: Objective
+    data: Array
     signs: Array
     witness: Witness
     verdict: Verdict
@@ -44,7 +47,8 @@ class Candidate:
         cls, objective: Objective, data: Array, signs: Array, witness: Witness
     ) -> "Candidate":
         x = witness.z.middle[:, : objective.table.entries]
-        return cls(signs, witness, prove(objective, data[None], signs[None], x, witness))
+        verdict = prove(objective, data[None], signs[None], x, witness)
+        return cls(objective, data, signs, witness, verdict)
 
     @property
     def proved(self) -> bool:
@@ -61,13 +65,17 @@ class Candidate:
     def within(self, share: float) -> bool:
         """Whether it is proved, to this share of its largest entry. A tie with 0 is as good."""
         distance = self.verdict.distance[0, : self.verdict.x.shape[1]]
+        if self.proved and distance.max() <= share * np.abs(self.verdict.x).max():
+            return True
         vanishes = self.witness.depth >= PRECISE_FROM and np.all(np.abs(self.verdict.x) <= distance)
-        close = distance.max() <= share * np.abs(self.verdict.x).max()
-        return self.proved and bool(vanishes or close)
+        if not (self.proved and vanishes):
+            return False
+        return bool(distance.max() <= _VANISHED * smallest_scales(self.objective, self.data)[1])
 
-    def shown(self, table: Table) -> Array:
+    def shown(self) -> Array:
         """x, with exact zeros, and with each jump of the face at least one spacing of doubles."""
-        z = np.where(np.abs(self.z) <= self.verdict.distance[0], 0.0, self.z)
+        table, distance = self.objective.table, self.verdict.distance[0]
+        z = np.where(np.abs(self.z) <= distance * self.within(USABLE), 0.0, self.z)
         if table.size > table.entries:
             z[: table.entries] = self._rounded_alike(z[: table.entries])
         edges, signs = table.edges, self.signs[: table.rows]
