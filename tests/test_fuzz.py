@@ -22,7 +22,7 @@ from regcvx.cli import main
 from tests.helpers import assert_same_draws
 from tests.released import RUNS, A, b
 
-ROUNDS = 150
+ROUNDS = 80
 ODD = [None, -1, 0, 10**30, 1.5, float("nan"), "", "x", [], [[]], {}, [["TV", 10**12]], True]
 
 

@@ -1,7 +1,9 @@
 """Test the paper's theory against exact draws, and write a report."""
 
 import sys
+import warnings
 
+import regcvx as rc
 from validation.claims import MODULES
 from validation.claims.suite import FALSE_ALARM, LEVEL, MOST_TESTS, Suite
 from validation.options import parse
@@ -15,7 +17,9 @@ def main(arguments: list[str] | None = None) -> int:
     suite = Suite(options.seed, options.full, options.jobs, Report(options.out, "validation"))
     for name in options.only:
         suite.begin(name)
-        MODULES[name].check(suite)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", rc.ViolationWarning)  # the claims measure ADMM's error
+            MODULES[name].check(suite)
     failed = sum(not line.passed for line in suite.lines)
     verdict = (
         f"{len(suite.lines) - failed} of {len(suite.lines)} checks passed. For any seed, the "

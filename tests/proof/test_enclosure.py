@@ -32,7 +32,8 @@ def test_products_are_enclosed_tightly(seed, depth, sparse, digits):
     matrix = wild(rng, 7, 5, digits=digits) * (rng.random((7, 5)) < 0.7)
     x, a = wild(rng, 2, 2, 5, digits=digits), wild(rng, 7, digits=digits)
     x[:, 1] = 1e-17 * x[:, 0] * rng.normal(size=(2, 5))
-    b = -(x[:, 0] @ matrix.T) / a  # so that nearly everything cancels
+    with np.errstate(over="ignore"):
+        b = -(x[:, 0] @ matrix.T) / a  # so that nearly everything cancels
     b[~np.isfinite(b)] = 0
     linear = Linear(sp.csr_array(matrix) if sparse else matrix)
     found = total(depth, (linear, Enclosure(x, 2)), (a, b))

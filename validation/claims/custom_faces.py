@@ -10,7 +10,7 @@ import regcvx as rc
 from validation.claims.statistics import all_occur, equal, frequencies
 from validation.claims.suite import Outcome, Suite
 
-_LARGE, _SMALL = 1.5, 0.7  # the weights of the larger and of the smaller entry
+_LARGE, _SMALL = 0.6, 0.2  # the weights of the larger and of the smaller entry
 _FACES = 17  # the origin, 4 half-axes, 4 half-diagonals, and the 8 sectors between them
 
 
@@ -18,8 +18,8 @@ def check(suite: Suite) -> None:
     """The sorted 1-norm in the plane. Without the sorting, the diagonals lose their mass."""
     f = rc.Custom(lambda x: cp.dotsort(cp.abs(x), [_LARGE, _SMALL]))
     size = suite.size(1200, 20_000)
-    samples = suite.sample(rc.RegularizedGaussian([0, 0], 4, regularizer=f), size, slow=True)
-    control = suite.sample(rc.RegularizedGaussian([0, 0], 4, regularizer=_SMALL * rc.L1()), size)
+    samples = suite.sample(rc.RegularizedGaussian([0, 0], 1, regularizer=f), size, slow=True)
+    control = suite.sample(rc.RegularizedGaussian([0, 0], 1, regularizer=_SMALL * rc.L1()), size)
     suite.claim(
         f"Theorem 2.5: all {_FACES} faces of a sorted 1-norm written in CVXPY occur",
         all_occur(_counts(samples.x), size),
@@ -48,6 +48,6 @@ def _counts(x: Any) -> Any:
 
 def _at_zero(x: Any) -> Outcome:
     """The dual ball is the octagon |z₁|, |z₂| ≤ large, |z₁| + |z₂| ≤ large + small."""
-    size = stats.halfnorm(scale=2)
+    size = stats.halfnorm()
     share = size.expect(lambda z: size.cdf(min(_LARGE, _LARGE + _SMALL - z)), ub=_LARGE)
     return frequencies([np.sum(~x.any(axis=1))], len(x), [share])
