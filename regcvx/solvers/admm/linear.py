@@ -21,6 +21,7 @@ _FILL = 100  # nonzeros in a row up to which a sparse factorization stays cheap
 _SINGULAR = 1e-14  # of its diagonal: a pivot that is all rounding
 _MATCH = 1e-13  # of the largest entry: matrices that differ by rounding alone
 _BLIND = 1e-12  # of the largest eigenvalue: one that is zero but for rounding
+_NARROW = 4  # columns, up to which a product with each in turn beats one with them all
 _DCT_MATRIX_UP_TO = 400  # the side up to which a matrix product beats the FFT
 _CG_GAIN = 1e-4  # each solve cuts its residual so, and the errors shrink as fast as ADMM's steps
 
@@ -135,12 +136,22 @@ def _woodbury(matrix: Matrix, spectrum: Array, grid: Grid, dtype: Any) -> System
     capacitance = np.diag(signature)
     for start in range(0, count, 32):
         capacitance[start : start + 32] += (matrix @ cosine(dense(matrix[start : start + 32].T))).T
-    inverse = la.inv(capacitance.T, overwrite_a=True, check_finite=False).astype(dtype, copy=False)
+    inverse = la.inv(capacitance.T, overwrite_a=True, check_finite=False)
+    inverse = np.asfortranarray(inverse, dtype)
     adjoint = sp.csr_array(matrix.T) if sp.issparse(matrix) else matrix.T
+
+    symmetric_product = la.get_blas_funcs("symv", dtype=dtype)
+
+    def through_data(first: Array) -> Array:
+        if first.shape[1] > _NARROW:
+            return np.asarray(adjoint @ ((matrix @ first).T @ inverse.T).T)
+        return np.column_stack(
+            [adjoint @ symmetric_product(1, inverse, matrix @ v) for v in first.T]
+        )
 
     def solve(right: Array, _: Array) -> Array:
         first = cosine(right)
-        first -= cosine(adjoint @ (inverse @ (matrix @ first)))
+        first -= cosine(through_data(first))
         return first
 
     return System(solve)

@@ -13,7 +13,7 @@ from regcvx.solvers.admm.settings import ADMM
 from regcvx.solvers.crossover import Guess
 from regcvx.solvers.starts.base import Start
 
-_ITERATIONS = 300  # on CT, they leave a few dozen wrong edges
+_ITERATIONS = 180  # on CT, more cost more than the pivots that they save
 _RELAXATION = 1.8  # about the largest that is reliably stable
 _FEW_ROWS = 20  # general rows, below which pivoting from the MAP estimate is cheaper
 
