@@ -1,4 +1,4 @@
-"""A few hundred ADMM iterations, for images and general rows that no other start suits.
+"""Some ADMM iterations, for images and general rows that no other start suits.
 
 They get nearer than the MAP estimate. That pays where its face is far from a draw's, as on an
 image, and where each pivot needs a rank, as general rows do.
