@@ -1,7 +1,7 @@
 """Choosing the strength, and the noise level, along a path of certified fits."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -169,7 +169,9 @@ class _Path:
             fits.append(fit)
             best, count = self.best(fits), self.objective.data_rows
             freer = np.unique(np.round([f.freedom for f in fits[best:]]))
-            turned = len(freer) > _PAST and fit.freedom > 1.5 * fits[best].freedom
+            # The rank of A caps the freedom, so stop too where not even a perfect fit would win.
+            beaten = self.score(replace(fit, misfit=0.0)) > self.score(fits[best])
+            turned = len(freer) > _PAST and (beaten or fit.freedom > 1.5 * fits[best].freedom)
             ended = len(fits) > 2 * _PAST and _same(fit, fits[-_PAST]) and not _same(fit, fits[0])
             if turned or ended or fit.freedom >= _SATURATED * count or np.isinf(self.score(fit)):
                 break

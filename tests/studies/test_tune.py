@@ -109,3 +109,14 @@ def test_plot_and_summary():
 def test_refusals(f, more, message):
     with pytest.raises(ValueError, match=message):
         rc.tune(denoise(STEP, f), **more)
+
+
+def test_the_path_stops_where_the_rank_of_a_caps_the_freedom():
+    problem = rc.testproblems.tomography(32, angles=range(0, 180, 30))
+    model = rc.Posterior(
+        problem.A, problem.b, noise_precision=10, regularizer=rc.TV(), shape=(32, 32)
+    )
+    tuned = rc.tune(model)
+    assert tuned.strengths[0] > tuned.strength / 100
+    weaker = rc.tune(model, strengths=tuned.strength * np.array([0.02, 0.1, 1, 3]))
+    assert weaker.strength == pytest.approx(tuned.strength)
