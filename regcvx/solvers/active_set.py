@@ -1,6 +1,7 @@
 """`solver="active-set"`: the crossover from a start that suits the problem, or else Clarabel."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from itertools import chain
 
@@ -21,6 +22,9 @@ _BATCH_DATA = 500_000  # numbers in one batch of data, of which several copies a
 _PIVOTS_UP_TO = 200  # entries of x for which pivoting from the MAP estimate beats any start
 _CURVED_UP_TO = 20  # the same where a pivot may cost a cone program or a rank
 _SHARED_UP_TO = 5000  # entries of x for which asking Clarabel again takes under a second
+# A face with more directions than the data can see costs an SVD, and loses about one direction for
+# it. A good start meets a few such faces and a poor one thousands; Clarabel costs about this many.
+_PATIENCE = 50
 
 
 class ActiveSetSolver:
@@ -68,7 +72,10 @@ class ActiveSetSolver:
             for k in np.flatnonzero(solved & ~answers.certified).tolist():
                 firsts[k] = Proposal(batch.z[k], batch.signs[k], batch.u[k])
         for k in np.flatnonzero(~answers.certified).tolist():
-            starts = chain(filter(None, [firsts[k]]), self.fallback.guesses(objective, data[k]))
+            first = firsts[k]
+            if isinstance(first, Guess) and not objective.function.curved:
+                first = replace(first, patience=_PATIENCE)
+            starts = chain(filter(None, [first]), self.fallback.guesses(objective, data[k]))
             found = finish(objective, data[k], starts)
             # Where there are many minimizers, give the one that the default solver gives.
             if found.non_unique[0] and objective.n <= _SHARED_UP_TO:

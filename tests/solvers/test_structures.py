@@ -7,6 +7,7 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.linalg
 import scipy.sparse as sp
 from scipy.optimize import isotonic_regression
 from skimage import data, transform
@@ -136,3 +137,14 @@ def test_tall_data_take_little_memory(solver):
     samples, peak = draw(A), tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert samples.certified.all() and peak < 20 * A.nbytes
+
+
+def test_a_start_with_far_more_regions_than_data_gives_way_to_clarabel(monkeypatch):
+    problem = rc.testproblems.tomography(32, angles=range(0, 180, 30))
+    model = problem.posterior(2e-5 * rc.TV())
+    svd, calls = scipy.linalg.svd, []
+    monkeypatch.setattr(scipy.linalg, "svd", lambda *a, **k: calls.append(1) or svd(*a, **k))
+    found = model.solve(solver="active-set")
+    assert 0 < len(calls) < 200  # pivoting all the way takes thousands
+    assert found.certified
+    assert found.face == model.solve().face

@@ -17,7 +17,7 @@ from regcvx.solvers.crossover import kernel
 from regcvx.solvers.crossover.balance import Balance
 from regcvx.solvers.crossover.centring import centred
 from regcvx.solvers.crossover.curved import CurvedCrossover
-from regcvx.solvers.crossover.descent import Crossover
+from regcvx.solvers.crossover.descent import Crossover, OutOfPatience
 from regcvx.solvers.crossover.kernel_algebra import workspace
 from regcvx.solvers.crossover.point import first_point
 
@@ -28,12 +28,16 @@ _KERNEL_SPARSE, _KERNEL_DENSE, _KERNEL_ENTRIES = 200, 2000, 2e7
 
 @dataclass(frozen=True, eq=False)
 class Guess:
-    """A point near the minimizer. `signs`, or else `threshold`, proposes its face."""
+    """A point near the minimizer. `signs`, or else `threshold`, proposes its face.
+
+    The crossover drops it after `patience` rank-deficient faces, so that another start is tried.
+    """
 
     x: Array
     threshold: float = 0.0
     signs: Array | None = None
     multipliers: Array | None = None
+    patience: float = np.inf
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,9 +105,11 @@ def cross_over(objective: Objective, y: Array, guess: Guess | Proposal) -> Itera
     method = CurvedCrossover if table.function.curved else Crossover
     with np.errstate(all="ignore"):
         try:
-            point, u = method(objective, y).run(point, guess.multipliers)
+            point, u = method(objective, y, guess.patience).run(point, guess.multipliers)
             if not table.edges.only:
                 u = centred(Balance(objective, y, point.z, point.signs), u)
+        except OutOfPatience:
+            return
         except RegcvxError:
             raise
         except ValueError:  # LAPACK failed, or was refused a value that overflowed

@@ -27,8 +27,8 @@ _TINY = 1e-30  # stands for 0 under a negative power
 
 
 class CurvedCrossover(Crossover):
-    def __init__(self, objective: Objective, y: Array) -> None:
-        super().__init__(objective, y)
+    def __init__(self, objective: Objective, y: Array, patience: float = np.inf) -> None:
+        super().__init__(objective, y, patience)
         self.rounds = min(self.rounds, _ROUNDS if self.table.rows < _FEW_ROWS else _COSTLY_ROUNDS)
 
     def minimize(self, point: Point) -> Point:

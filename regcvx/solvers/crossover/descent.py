@@ -21,10 +21,15 @@ _NEGLIGIBLE = 1e-15  # of the typical size of x: a few roundings
 _ROUNDS = 100  # and four more for each row; a cold start releases each about once
 
 
+class OutOfPatience(Exception):
+    """The crossover met more rank-deficient faces than its start allows."""
+
+
 class Crossover:
-    def __init__(self, objective: Objective, y: Array) -> None:
+    def __init__(self, objective: Objective, y: Array, patience: float = np.inf) -> None:
         self.objective, self.table, self.y = objective, objective.table, y
         self.size = objective.typical_size(y)
+        self.patience = patience
         self.rounds = _ROUNDS + 4 * len(self.table.lower)
 
     def run(self, point: Point, hint: Array | None = None) -> tuple[Point, Array]:
@@ -52,7 +57,7 @@ class Crossover:
 
     def minimize(self, point: Point) -> Point:
         """Descend until the point is the minimizer over its own face."""
-        system, last = FaceSystem(self.objective.lifted, point.hull), np.inf
+        system, last = self._system(point), np.inf
         while True:
             balance = self.balance(point)
             ray = self.ray(system, balance)
@@ -69,7 +74,14 @@ class Crossover:
             if moved is None:
                 return point
             point, last = moved, np.inf
-            system = FaceSystem(self.objective.lifted, point.hull)
+            system = self._system(point)
+
+    def _system(self, point: Point) -> FaceSystem:
+        system = FaceSystem(self.objective.lifted, point.hull)
+        self.patience -= system.deficient
+        if self.patience < 0:
+            raise OutOfPatience
+        return system
 
     def ray(self, system: FaceSystem, balance: Balance) -> Array | None:
         if not system.singular:

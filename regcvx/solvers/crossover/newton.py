@@ -25,6 +25,7 @@ class FaceSystem:
 
     def __init__(self, matrix: Matrix, hull: Hull) -> None:
         self.hull = hull
+        self.deficient = False  # the face is dense, and too ill-conditioned for Cholesky
         self._flat = np.zeros((0, 0))
         self._solve: Callable[[Array], Array] = np.asarray
         columns, self._basis = hull.columns(matrix), hull.basis
@@ -65,6 +66,7 @@ class FaceSystem:
         factor, failed = la.lapack.dpotrf(gram.T, lower=True, clean=False)
         norm = max(np.abs(gram).sum(axis=0).max(), 1.0)
         if failed or la.lapack.dpocon(factor, norm, uplo="L")[0] < _SHIFT:
+            self.deficient = True
             if max(rows, count) * count**2 <= _SVD_WORK:
                 self._factor_by_svd(dense(columns) * self._scale)
                 return
