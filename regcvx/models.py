@@ -21,7 +21,7 @@ from regcvx.inputs.arrays import (
     check_columns,
     is_operator,
 )
-from regcvx.inputs.labels import check_order
+from regcvx.inputs.labels import Axes, Axis, axes_of, check_order, labels_on_x
 from regcvx.inputs.likelihood import Likelihood, Rows
 from regcvx.inputs.matrices import identity
 from regcvx.inputs.noise import checked_spread, one_of, whitener
@@ -64,8 +64,14 @@ class GaussianPrior:
     offset: Any = None
 
     _probed = False
+    _row_labels = tuple[Axis, ...]()
+    _labels = dict[str, Axes]()  # the arguments' axes that run along x
 
     def __post_init__(self) -> None:
+        given = {name: getattr(self, name) for name in ("operator", "offset", "precision")}
+        object.__setattr__(self, "_labels", labels_on_x("the prior", given))
+        rows = (axes_of(self.operator)[:1], axes_of(self.offset), axes_of(self.precision)[:1])
+        object.__setattr__(self, "_row_labels", next(filter(None, rows), ()))
         object.__setattr__(self, "_probed", is_operator(self.operator))
         checks: dict[str, Any] = {
             "precision": checked_spread,
@@ -104,7 +110,14 @@ class _Model:
         self._regularizer, self._prior = regularizer, prior
         rows, self._layouts = zip(*data, strict=True)
         own = None if prior is None else prior._rows(grid)
-        self._objective = Objective.build(rows, own, function_of(regularizer, grid), grid, **labels)
+        function, labelled = function_of(regularizer, grid), {"the model": grid.labels}
+        for part in (
+            (prior, *(term for _, term in regularizer._terms())) if regularizer else [prior]
+        ):
+            for name, axes in (part._labels if part else {}).items():
+                labelled[name if name not in labelled else f"another {name}"] = axes
+        grid = replace(grid, labels=check_order(labelled))
+        self._objective = Objective.build(rows, own, function, grid, **labels)
         self._solvers: dict[tuple[Any, int], Solver] = {}
 
     def _rescaled(self, strength: float, levels: Array | None) -> Self:
@@ -159,6 +172,10 @@ class _Model:
         if prior_offset is not None:
             if self._prior is None:
                 raise ValueError("prior_offset was given, but the model has no GaussianPrior")
+            if self._prior.operator is not None or not self._objective.grid.labels:
+                check_order(
+                    {"the prior": self._prior._row_labels, "prior_offset": axes_of(prior_offset)}
+                )
             c = row_values(self._objective.grid, "prior_offset", prior_offset, self._prior.operator)
             data[rows : rows + len(c)] = c
         return data
@@ -341,20 +358,17 @@ class Posterior(_Model):
         order: str,
         joint: bool,
     ) -> None:
-        grid = Grid.checked(likelihoods[0].A.shape[1], shape, order)
+        columns = {
+            f"the columns of likelihoods[{k}]": each._labels[1]
+            for k, each in enumerate(likelihoods)
+        }
+        grid = Grid.checked(likelihoods[0].A.shape[1], shape, order, check_order(columns))
         for k, each in enumerate(likelihoods):
             check_columns(f"A of likelihoods[{k}]", each.A, grid.size)
-        named = {
-            f"the columns of likelihoods[{k}]": each._names
-            for k, each in enumerate(likelihoods)
-            if each._names
-        }
-        check_order(**named)
+        names = next((each._names for each in likelihoods if each._names), None)
         with one_thread():
             data = [each._rows(grid) for each in likelihoods]
-            super().__init__(
-                data, regularizer, prior, grid, names=next(iter(named.values()), None), joint=joint
-            )
+            super().__init__(data, regularizer, prior, grid, names=names, joint=joint)
         dims = next(
             (each._dims for each in likelihoods if sum(side > 1 for side in each._dims) > 1), None
         )
@@ -405,9 +419,10 @@ class RegularizedGaussian(_Model):
             raise ValueError("mean must not be empty")
         if shape is None and np.squeeze(centre).ndim > 1:
             shape = centre.shape
-        grid = Grid.checked(centre.size, shape, order)
+        name, value = one_of(precision=precision, cov=cov)
+        labels = check_order({"mean": axes_of(mean), name: axes_of(value)})
+        grid = Grid.checked(centre.size, shape, order, labels if axes_of(mean) else labels[:1])
         with one_thread():
-            name, value = one_of(precision=precision, cov=cov)
             noise = whitener(
                 name, checked_spread(name, value, grid), grid.size, covariance=name == "cov"
             )
@@ -418,4 +433,5 @@ class RegularizedGaussian(_Model):
 
     def prox(self, point: Any, *, solver: Any = "clarabel") -> Solution:
         """The proximal map of f at `point`, in the norm of Σ⁻¹."""
-        return self.solve(as_array("point", point), solver=solver)
+        as_array("point", point)  # None would stand for the mean
+        return self.solve(point, solver=solver)

@@ -19,6 +19,7 @@ from regcvx.geometry.function import Function
 from regcvx.geometry.pieces import Quadratic
 from regcvx.geometry.table import Table
 from regcvx.inputs.arrays import OPERATOR_LIMIT, Array, Grid, Matrix, compact, dense
+from regcvx.inputs.evidence import silent
 from regcvx.inputs.labels import Names
 from regcvx.inputs.likelihood import Rows
 from regcvx.inputs.matrices import add_columns, apply, column_norms, scale_rows, stack
@@ -63,6 +64,11 @@ class Block:
     @cached_property
     def target(self) -> Array:
         return self.noise.whiten(self.centre)
+
+    @cached_property
+    def evidence(self) -> int:
+        """How many of its data say something about the noise level."""
+        return len(self.centre) - int(silent(self.matrix, self.target).sum())
 
     @cached_property
     def gram(self) -> Array:
@@ -184,6 +190,10 @@ class Objective:
     @property
     def data_rows(self) -> int:
         return sum(len(block.centre) for block in self.likelihoods)
+
+    @property
+    def evidence(self) -> int:
+        return sum(block.evidence for block in self.likelihoods)
 
     @property
     def random_rows(self) -> int:
@@ -315,7 +325,7 @@ def _scaled(values: Array, factor: float) -> Array:
 
 def _tabulated(objective: Objective) -> Objective:
     data = [
-        replace(block.rows, matrix=tabulate(block.source, objective.grid))
+        replace(block.rows, matrix=tabulate(block.source, objective.grid, block.noise.root))
         if isinstance(block.source, LinearOperator)
         else block.rows
         for block in objective.likelihoods

@@ -1,5 +1,9 @@
+import re
+from pathlib import Path
+
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from matplotlib.image import imread
 from scipy.io import loadmat, savemat
 
@@ -116,3 +120,15 @@ def test_tune_with_gaps(capsys):
     tuned = rc.tune(model, estimate_noise=True)
     assert tuned.summary() in capsys.readouterr().out
     assert_same_draws(rc.load("d.npz"), tuned.posterior.sample(3, seed=0))
+
+
+@pytest.mark.parametrize(
+    ("name", "cause"),
+    [("text.mat", "text file.*-v7"), ("pickled.npz", "pickled.*savemat"), ("alone.npz", "alone")],
+)
+def test_ordinary_files_that_cannot_be_read_get_their_cause(capsys, name, cause):
+    Path("text.mat").write_text("# Created by Octave\n# name: A\n# type: matrix\n 1 2\n")
+    np.savez("pickled.npz", A=sp.csr_array(A), b=b)
+    sp.save_npz("alone.npz", sp.csr_array(A))
+    assert run(f"sample {name} {COMMON} --out d.npz") == 1
+    assert re.search(cause, capsys.readouterr().err)

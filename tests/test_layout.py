@@ -7,6 +7,7 @@ ROOT = Path(__file__).parents[1]
 LAYERS = [
     {"errors"},
     {"inputs"},
+    {"linalg"},
     {"geometry"},
     {"terms"},
     {"objective"},

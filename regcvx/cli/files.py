@@ -6,10 +6,13 @@ from typing import Any
 
 from regcvx.cli import matlab
 from regcvx.errors import FileFormatError
-from regcvx.inputs.archives import Archive
+from regcvx.inputs.archives import Archive, PickledError
 from regcvx.results.atomic import atomic
 
 PICTURES = (".png", ".pdf", ".svg")
+_TEXT = frozenset(range(32, 256)) | frozenset(b"\t\n\r")  # a binary .mat file has zeros by byte 128
+_SPARSE_MATRIX = {"format", "shape", "data"}  # what SciPy writes for each of its formats
+_KEEP_SPARSE = "Save the problem with scipy.io.savemat('problem.mat', {'A': A, 'b': b})"
 
 
 class Variables:
@@ -30,7 +33,17 @@ class Variables:
                 f"{path} is a MATLAB v7.3 (HDF5) file, which regcvx doesn't read; "
                 "save it again with save(..., '-v7')"
             )
+        if self.matlab and start and _TEXT.issuperset(start):
+            raise FileFormatError(
+                f"{path} is a text file, as Octave writes by default and MATLAB with -ascii; "
+                "save it again with save('-v7', ...)"
+            )
         self.names = self._read(None)
+        if not self.matlab and set(self.names) >= _SPARSE_MATRIX and len(self.names) <= 6:
+            raise FileFormatError(
+                f"{path} comes from scipy.sparse.save_npz, so it holds a matrix alone, and no "
+                f"data. {_KEEP_SPARSE}"
+            )
 
     def _read(self, name: str | None) -> Any:
         """One variable, or with None the names of all."""
@@ -40,6 +53,11 @@ class Variables:
             with self.path.open("rb") as file:
                 archive = Archive(file)
                 return archive.names if name is None else archive[name]
+        except PickledError as error:
+            raise FileFormatError(
+                f"can't read {self.path}: {error}. np.savez stores a sparse matrix that way. "
+                f"{_KEEP_SPARSE}, or pass A.toarray() to np.savez"
+            ) from None
         except Exception as error:  # a damaged file can fail anywhere in SciPy, zlib or zipfile
             what = self.path if name is None else f"{name} in {self.path}"
             raise FileFormatError(f"can't read {what}: {error}") from None

@@ -12,6 +12,10 @@ from regcvx.inputs.resources import require_memory
 _MOST_COMPRESSION = 1100  # deflate can't do better than 1032 to 1
 
 
+class PickledError(ValueError):
+    """A member holds Python objects."""
+
+
 class Archive:
     """Any failure is some `Exception` of zipfile, zlib or NumPy, for the caller to name."""
 
@@ -36,7 +40,9 @@ class Archive:
             )
             shape, _, dtype = read(stream)
             size = math.prod(shape) * dtype.itemsize
-            if dtype.hasobject or not dtype.itemsize or stream.tell() + size != member.file_size:
+            if dtype.hasobject:
+                raise PickledError(f"{name} is a pickled Python object, which regcvx never loads")
+            if not dtype.itemsize or stream.tell() + size != member.file_size:
                 raise ValueError(
                     f"{name} doesn't hold the plain array of shape {shape} that it claims"
                 )

@@ -3,7 +3,7 @@
 import math
 import numbers
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import date, timedelta
 from pathlib import Path
 from typing import Any, Literal, TypeAlias
@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from scipy.sparse.linalg import LinearOperator
 
 from regcvx.errors import TooLargeError
+from regcvx.inputs.labels import Axes, axes_of, check_order
 
 Array: TypeAlias = NDArray[Any]
 Matrix: TypeAlias = Any  # a 2-D ndarray or a scipy.sparse.csr_array
@@ -97,8 +98,9 @@ def as_vector(name: str, value: Any, size: int | None = None) -> Array:
 
 def as_points(name: str, value: Any) -> Array:
     """Strictly ordered places on a line. Dates count in days from the first."""
-    values = getattr(value, "array", value)
-    raw = np.asarray(values.to_timestamp() if hasattr(values, "to_timestamp") else value)
+    raw = np.asarray(value.toarray() if sp.issparse(value) else value)
+    if raw.size and hasattr(raw.flat[0], "to_timestamp"):  # pandas' periods
+        raw = np.array([period.to_timestamp() for period in raw.flat]).reshape(raw.shape)
     if raw.dtype.kind == "O" and raw.size and isinstance(raw.flat[0], date | timedelta):
         try:
             zero = raw.flat[0]
@@ -250,11 +252,13 @@ class Grid:
 
     shape: tuple[int, ...]
     order: Order = "C"
+    labels: Axes = field(default=(), compare=False)
 
     @classmethod
-    def checked(cls, size: int, shape: Any, order: Any) -> "Grid":
+    def checked(cls, size: int, shape: Any, order: Any, labels: Axes = ()) -> "Grid":
         sides = [size] if shape is None else np.ravel(shape).tolist()
-        grid = cls(tuple(as_count("shape", side) for side in sides), as_order("order", order))
+        shape = tuple(as_count("shape", side) for side in sides)
+        grid = cls(shape, as_order("order", order), labels)
         if grid.size != size or not sides:
             raise ValueError(f"shape {grid.shape} has {grid.size} entries, but x has {size}")
         return grid
@@ -271,7 +275,11 @@ class Grid:
         if fill and array.size == 1:
             return np.full(self.size, array.item())
         self.check(name, array)
+        self.check_labels(name, value)
         return array.ravel(self.order)
+
+    def check_labels(self, name: str, value: Any) -> None:
+        check_order({"the model": self.labels, name: axes_of(value)})
 
     def check(self, name: str, array: Array) -> None:
         if array.shape != self.shape and (array.size != self.size or np.squeeze(array).ndim > 1):

@@ -1,6 +1,7 @@
 """Compiled kernels. Numba is imported, and a kernel compiled, only when that kernel is called."""
 
 from collections.abc import Callable
+from fractions import Fraction
 from functools import cached_property
 from typing import Any
 
@@ -32,11 +33,21 @@ def jit(**options: Any) -> Callable[[Any], Any]:
     return lambda function: Kernel(function, {"error_model": "numpy"} | options)
 
 
+def _fma_in_python(a: float, b: float, c: float) -> float:
+    try:
+        return float(Fraction(a) * Fraction(b) + Fraction(c))
+    except (OverflowError, ValueError):  # an operand or the result isn't finite
+        return a * b + c
+
+
 class _FusedMultiplyAdd(Kernel):
     @cached_property
     def compiled(self) -> Any:
-        from numba import float64
+        from numba import config, float64
         from numba.extending import intrinsic
+
+        if config.DISABLE_JIT:
+            return _fma_in_python
 
         def typed(_: Any, a: Any, b: Any, c: Any) -> Any:
             return float64(float64, float64, float64), lambda _, code, __, args: code.fma(*args)

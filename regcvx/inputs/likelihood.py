@@ -1,6 +1,6 @@
 """One instrument's data, as people have it, turned into real rows with no gaps."""
 
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from types import SimpleNamespace
 from typing import Any
 
@@ -16,9 +16,10 @@ from regcvx.inputs.arrays import (
     as_matrix,
     as_order,
     compact,
+    dense,
     is_operator,
 )
-from regcvx.inputs.labels import Names, check_order, column_names, row_labels
+from regcvx.inputs.labels import Axes, Names, axes_of, check_order, column_names
 from regcvx.inputs.matrices import identity, stack
 from regcvx.inputs.noise import Whitener, noise_of_kept, one_of, weightless
 from regcvx.inputs.observations import DataLayout, data_grid
@@ -58,6 +59,7 @@ class Likelihood:
     missing: str = "raise"
     data_order: str | None = None
     _names: Names | None = field(default=None, init=False)
+    _labels: tuple[Axes, Axes] = field(default=((), ()), init=False)  # of the data, and of x
     _dims: tuple[int, ...] = field(default=(), init=False)
     _gaps: Any = field(default=None, init=False)  # the rows of A that have missing entries
     _probed: bool = field(default=False, init=False)
@@ -66,7 +68,8 @@ class Likelihood:
         if not isinstance(self.missing, str) or self.missing not in ("raise", "drop"):
             raise ValueError(f"missing must be 'raise' or 'drop', got {self.missing!r:.60}")
         name, noise = one_of(noise_precision=self.noise_precision, noise_cov=self.noise_cov)
-        check_order(A=row_labels(self.A), b=row_labels(self.b), **{name: row_labels(noise)})
+        own = axes_of(self.A)
+        rows = check_order({"A": own[:1], "b": axes_of(self.b), name: axes_of(noise)})
         with one_thread():
             b = as_gappy("b", self.b)
             A, gaps = _real_rows(self.A, np.iscomplexobj(b))
@@ -74,10 +77,11 @@ class Likelihood:
         checked = {
             "A": A,
             "b": b,
-            name: noise.copy() if sp.issparse(noise) else as_gappy(name, noise, real=True),
+            name: _spread(name, noise),
         }
         checked |= {
             "_names": column_names(self.A),
+            "_labels": (rows, own[1:]),
             "_dims": dims,
             "_gaps": gaps,
             "_probed": is_operator(self.A),
@@ -93,9 +97,10 @@ class Likelihood:
     def _rows(self, grid: Grid) -> tuple[Rows, DataLayout]:
         name, noise = one_of(noise_precision=self.noise_precision, noise_cov=self.noise_cov)
         order = data_grid(self.A, self.b, self._gaps, grid, self.data_order)
+        order = replace(order, labels=self._labels[0])
         b = self.b.ravel(order.order)
-        if not sp.issparse(noise) and noise.shape == order.shape:
-            noise = noise.ravel(order.order)
+        if noise.shape == order.shape:
+            noise = dense(noise).ravel(order.order)
         kept = (
             ~weightless(noise, len(b)) if name == "noise_precision" else np.ones(len(b), dtype=bool)
         )
@@ -116,6 +121,13 @@ class Likelihood:
             matrix = compact(matrix[rows])
         whitener = noise_of_kept(name, noise, kept, layout.complex)
         return Rows(matrix, layout.stacked(b[kept]), whitener, self._probed), layout
+
+
+def _spread(name: str, value: Any) -> Matrix:
+    """A copy of a precision or covariance. It stays sparse only if it can be a whole matrix."""
+    if sp.issparse(value) and value.ndim == 2 and value.shape[0] == value.shape[1] > 1:
+        return sp.csr_array(value, copy=True)
+    return as_gappy(name, value, real=True)
 
 
 def _real_rows(A: Any, complex_data: bool) -> tuple[Matrix, Array]:

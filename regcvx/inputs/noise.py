@@ -131,7 +131,7 @@ def _marginal(name: str, precision: Matrix, kept: Array) -> tuple[Matrix, bool]:
 
 def checked_spread(name: str, value: Any, layout: Grid | None = None) -> Any:
     """A copy of a precision or covariance. One value for each entry of an image is flattened."""
-    if sp.issparse(value):
+    if sp.issparse(value) and value.ndim == 2 and (layout is None or value.shape != layout.shape):
         return as_matrix(name, value)
     array = as_array(name, value)
     if layout is not None and array.shape == layout.shape:

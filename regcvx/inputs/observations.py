@@ -8,6 +8,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, lsqr
 
 from regcvx.inputs.arrays import Array, Grid, Matrix, Order, as_gappy, as_order
+from regcvx.inputs.labels import axes_of, check_order
 
 _POOR_FIT = 0.1  # of the data's norm: more than noise usually leaves unexplained
 _FAR_BETTER = 0.5  # the other order must leave less than this share of that
@@ -36,6 +37,7 @@ class DataLayout:
     def flatten(self, name: str, value: Any) -> Array:
         """The rows, from data like b, from only those that are kept, or from the rows."""
         values = as_gappy(name, value, real=not self.complex)
+        self.grid.check_labels(name, value)
         vector = np.squeeze(values).ndim <= 1
         if vector and values.size == self.rows and not np.iscomplexobj(values):
             rows = values.ravel()
@@ -55,6 +57,8 @@ def flatten_data(name: str, value: Any, layouts: Sequence[DataLayout]) -> Array:
         return layouts[0].flatten(name, value)
     listed = isinstance(value, list | tuple) and len(value) == len(layouts)
     if not listed:
+        for layout in layouts:  # each likelihood's labels are some of these
+            check_order({name: axes_of(value), "the model": layout.grid.labels})
         value = as_gappy(name, value).ravel()
         sizes = [layout.rows // (2 if np.iscomplexobj(value) else 1) for layout in layouts]
         if len(value) != sum(sizes):

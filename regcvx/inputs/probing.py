@@ -1,6 +1,11 @@
-"""Finding the matrix of a large operator from its products."""
+"""Finding the matrix of a large operator from its products.
+
+Each row is judged in its own unit, so that a datum in small units, which a large precision may make
+decisive, keeps its entries.
+"""
 
 import itertools
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,31 +13,85 @@ import scipy.sparse as sp
 
 from regcvx.errors import TooLargeError
 from regcvx.inputs.arrays import Array, Grid, Matrix, compact
+from regcvx.inputs.matrices import column_norms
 from regcvx.inputs.resources import memory_limit
 
 _NOISE = 1e-14  # of the largest entry: what an FFT leaves where the exact product is 0
-_MATCH = 1e-11  # of a product: how closely the matrix must repeat it, with those entries dropped
+_MATCH = 1e-11  # of a row's products: how closely the matrix must repeat them
+_RESCALED = 0.7310585786300049  # any factor with all its digits: rounding doesn't scale with it
+_REPEATS = 1e-3  # a product that changes by less than this share when rescaled isn't all rounding
+_TRIALS = 8  # random vectors, whose largest product is then near the row's length
 _FOOTPRINTS = 16  # rows that are looked at, to guess how far apart two probed entries must be
 _BYTES = 160  # for each nonzero, in all the copies that solving and proving keep
 
 
-def tabulate(operator: Any, grid: Grid) -> Matrix:
-    """The matrix, with entries at the level of rounding taken for 0, and checked on random vectors.
+@dataclass(frozen=True, eq=False)
+class _Rows:
+    """Products with random vectors, as columns, and from them each row's unit and its rounding.
+
+    A row whose products are all rounding has an infinite unit, and so no entries.
+    """
+
+    trials: Array
+    products: Array
+    units: Array
+    rounding: Array
+    exact: bool  # whether the operator gives 0 wherever its matrix has no entry
+
+    @classmethod
+    def of(cls, operator: Any) -> "_Rows":
+        rng, size = np.random.default_rng(0), operator.shape[1]
+        trials = rng.standard_normal((size, _TRIALS))
+        products, rounding = _with_rounding(operator, trials)
+        sizes, rounding = np.abs(products).max(axis=1), rounding.max(axis=1)
+        units = np.where(rounding < _REPEATS * sizes, sizes, np.inf)
+        spikes = 1.0 * (np.arange(size)[:, None] == rng.integers(size, size=_TRIALS))
+        columns, errors = _with_rounding(operator, spikes)
+        exact = bool(np.all(errors <= _MATCH * np.abs(columns)))
+        return cls(trials, products, units, rounding, exact)
+
+    def entries(self, product: Array) -> Array:
+        """The places at which a product is more than rounding."""
+        sizes = np.abs(product) / self.units
+        floor = 0.0 if self.exact else _NOISE * sizes.max()
+        return np.flatnonzero((sizes > floor) & (np.abs(product) > self.rounding * (floor > 0)))
+
+
+def _with_rounding(operator: Any, columns: Array) -> tuple[Array, Array]:
+    products = operator @ columns
+    return products, np.abs(operator @ (_RESCALED * columns) / _RESCALED - products)
+
+
+def tabulate(operator: Any, grid: Grid, root: Matrix) -> Matrix:
+    """The matrix, checked on random vectors: row by row, and after whitening by `root`.
 
     A local operator, such as a blur, is probed at many entries at once. Any other takes a product
     for each column.
     """
     sides = grid.shape if grid.order == "C" else grid.shape[::-1]
-    reach = _reach(operator, sides)
+    reach, rows = _reach(operator, sides), _Rows.of(operator)
     for strides in (reach, 2 * reach, np.array(sides)):
-        matrix = _probe(operator, sides, np.minimum(strides, sides))
-        trials = np.random.default_rng(0).standard_normal((2, grid.size))
-        if all(
-            np.abs(matrix @ x - (y := operator @ x)).max() <= _MATCH * np.abs(y).max()
-            for x in trials
-        ):
+        matrix = _probe(operator, rows, sides, np.minimum(strides, sides))
+        if _repeats(matrix, operator, rows, root):
             return compact(matrix)
-    raise ValueError("A must be linear, to double precision: no matrix repeats its products")
+    raise ValueError(
+        "A must be linear, to double precision: no matrix repeats its products to the accuracy "
+        "that the noise precision asks of each datum"
+    )
+
+
+def _repeats(matrix: Matrix, operator: Any, rows: _Rows, root: Matrix) -> bool:
+    errors = matrix @ rows.trials - rows.products
+    allowed = _MATCH * rows.units + _TRIALS * rows.rounding
+    whitened = np.abs(root @ errors).max() <= _MATCH * (abs(root) @ np.abs(rows.products)).max()
+    if not (whitened and np.all(np.abs(errors).max(axis=1) <= allowed)):
+        return False
+    if not rows.exact:
+        return True
+    # A column in small units hides in those products, so give each column the same weight.
+    lengths = column_norms(matrix)
+    x = rows.trials[:, 0] / np.where(lengths > 0, lengths, np.finfo(float).tiny ** 0.5)
+    return bool(np.all(np.abs(matrix @ x - operator @ x) <= _MATCH * (abs(matrix) @ np.abs(x))))
 
 
 def _reach(operator: Any, sides: tuple[int, ...]) -> Array:
@@ -47,7 +106,7 @@ def _reach(operator: Any, sides: tuple[int, ...]) -> Array:
     return reach
 
 
-def _probe(operator: Any, sides: tuple[int, ...], strides: Array) -> Matrix:
+def _probe(operator: Any, known: _Rows, sides: tuple[int, ...], strides: Array) -> Matrix:
     """Entries a stride apart are probed together, and a second product says which one a row saw."""
     index = np.arange(np.prod(sides)).reshape(sides)
     cuts = [
@@ -63,7 +122,7 @@ def _probe(operator: Any, sides: tuple[int, ...], strides: Array) -> Matrix:
         columns, x = index[np.ix_(*lines)], np.zeros(index.size)
         x[columns] = 1.0
         values = operator @ x
-        rows = np.flatnonzero(np.abs(values) > _NOISE * np.abs(values).max())
+        rows = known.entries(values)
         places = []
         for axis, count in enumerate(columns.shape):
             x[columns] = np.indices(columns.shape)[axis] if count > 1 else 0.0

@@ -9,7 +9,7 @@ import numpy as np
 from regcvx.errors import UncertifiedWarning, quietly, warn
 from regcvx.geometry.face import BOUND, FLAT, ZERO, Face, Layout, split_pattern
 from regcvx.inputs.arrays import Array, Grid, Order, as_count, as_level
-from regcvx.inputs.labels import Names
+from regcvx.inputs.labels import Axes, Names
 
 HYPERPARAMETERS = ("noise_precision", "prior_precision", "strength")
 MOST_NAMES = 40  # that fit on a screen, or along an axis
@@ -32,6 +32,7 @@ class Draws:
     _pattern: Array
     _layout: Layout
     _links: Array
+    _labels: Axes = ()  # of x, which a file doesn't keep
 
     _LEAD: ClassVar[tuple[int, ...]] = (0,)
 

@@ -52,6 +52,7 @@ def save(result: Draws, path: Any) -> None:
     if path.suffix.lower() == ".mat":
         raise ValueError(f"save writes .npz, got path {str(path)!r}; use save_mat for MATLAB")
     values = {item.name: getattr(result, item.name) for item in fields(result)}
+    del values["_labels"]
     header = {name.lstrip("_"): values.pop(name) for name in _IN_HEADER}
     arrays = {name.lstrip("_"): value for name, value in values.items() if value is not None}
     header |= {"kind": type(result).__name__, "arrays": sorted(arrays)}

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from regcvx.inputs.arrays import Array, Grid, as_count
-from regcvx.inputs.labels import Names
+from regcvx.inputs.labels import Axis, Names
 from regcvx.results.draws import MOST_NAMES, Draws
 
 
@@ -113,7 +113,8 @@ class Plots(Draws):
 
     def _truth(self, ax: Any, truth: Any) -> None:
         if truth is not None:
-            grid = Grid(self.shape, self.order)
+            named = (Axis(None, self.names),) if self.names else ()
+            grid = Grid(self.shape, self.order, self._labels or named)
             values = _plane(grid.unflatten(grid.flatten("truth", truth)))
             ax.plot(
                 values, color="k", linewidth=1, label="truth", **{"linestyle": "--"} | self._line

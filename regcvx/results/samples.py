@@ -47,6 +47,7 @@ class _Result(Plots):
             versions=dict(files.library_versions()),
             _pattern=answers.pattern.reshape(*dimension.shape, answers.pattern.shape[1]),
             _layout=objective.layout,
+            _labels=objective.grid.labels,
             _links=objective.extended.table.links(),
             **more,
         )

@@ -8,6 +8,7 @@ import numpy as np
 from regcvx.errors import UnsupportedError
 from regcvx.geometry.pieces import Norms, Opaque, Quadratic, Sphere
 from regcvx.inputs.arrays import Array, as_number
+from regcvx.inputs.evidence import warn_of_repeats
 from regcvx.objective import Objective
 from regcvx.results.draws import HYPERPARAMETERS
 from regcvx.sampling.conditionals import Gamma, draw_delta, draw_gamma
@@ -39,6 +40,9 @@ class Hierarchy:
         hierarchy = cls(settings, *map(_setting, HYPERPARAMETERS[1:], given))
         hierarchy._check_model(objective)
         hierarchy._check_terms(objective)
+        for setting, block in zip(settings, objective.likelihoods, strict=True):
+            if isinstance(setting, Gamma):
+                warn_of_repeats(block.matrix, block.target)
         return hierarchy
 
     @property
@@ -128,7 +132,7 @@ class Hierarchy:
             if isinstance(gamma, Gamma):
                 misfit = np.sum((data.matrix @ x - data.target) ** 2) / data.level
                 values[k] = draw_gamma(
-                    rng, len(data.target) / 2 + gamma.shape, misfit / 2 + gamma.rate
+                    rng, data.evidence / 2 + gamma.shape, misfit / 2 + gamma.rate
                 )
         f = float(objective.function.penalty(x) if penalty is None else penalty[0])
         if isinstance(gamma := self.prior_precision, Gamma) and prior:

@@ -42,7 +42,7 @@ def warn_of_interpolation(
     objective: Objective, hierarchy: Hierarchy, late: list[Answers], values: Array
 ) -> int:
     """The number of chains that interpolate the data of a likelihood whose λ is sampled."""
-    counts = np.array([len(block.centre) for block in objective.likelihoods])
+    counts = np.array([max(block.evidence, 1) for block in objective.likelihoods])
     watched = np.array([isinstance(each, Gamma) for each in hierarchy.noise_precision])
     watched, shares = watched & (counts >= _FEWEST_DATA), []
     for chain, own in enumerate(late):

@@ -26,7 +26,7 @@ def fit(objective: Objective, hierarchy: Hierarchy) -> tuple[Array, int]:
     exact = objective.function.lifted or (objective.n <= _EXACT_UP_TO and not objective.matrix_free)
     solver = prepare(objective, "active-set" if exact else ADMM())
     values = hierarchy.fixed_values(objective)
-    count, x = objective.data_rows, np.zeros(objective.n)
+    count, x = objective.evidence, np.zeros(objective.n)
     best, choice, worse = np.inf, None, 0
     for step in range(30 if hierarchy.scales_prior else 1):
         if hierarchy.scales_prior:
@@ -60,7 +60,7 @@ def _on_path(
     for k, (block, misfit) in enumerate(zip(blocks, _misfits(objective, x), strict=True)):
         # With √δ on f, the fit depends on λ itself, and not only on a ratio.
         if isinstance(hierarchy.noise_precision[k], Gamma) and objective.prior and misfit > 0:
-            values[k] = len(block.target) / (misfit / block.level)
+            values[k] = block.evidence / (misfit / block.level)
     weights = values[:-2] / [block.level for block in blocks]
     slopes = np.append(table.upper[~table.hard], np.abs(table.cost))
     pull = (
@@ -86,5 +86,5 @@ def _freedom(objective: Objective, x: Array, dimension: int) -> float:
         seen = (
             objective.reweighted(objective.weights[:-1], 0.0, 1.0).curvature / objective.curvature
         )
-        return seen * min(dimension, _SEEN * objective.data_rows)
+        return seen * min(dimension, _SEEN * objective.evidence)
     return float(freedom(objective, x).sum())

@@ -8,11 +8,14 @@ import numpy as np
 
 from regcvx.errors import EndOfPathWarning, UncertifiedWarning, UnsupportedError, warn
 from regcvx.inputs.arrays import Array, as_flag, as_vector
+from regcvx.inputs.evidence import warn_of_repeats
 from regcvx.inputs.resources import one_thread
 from regcvx.objective import Objective, objective_of
 from regcvx.results.plots import new_axes
 from regcvx.results.samples import Text
+from regcvx.sampling.hierarchy import penalty_rows
 from regcvx.sampling.progress import progress_bar
+from regcvx.sampling.streams import noise
 from regcvx.solvers.choice import prepare
 from regcvx.solvers.sensitivity import CAUTION, dimension_is_freedom, freedom
 
@@ -21,6 +24,7 @@ _DECADES = 16  # the most that the path climbs or falls, past which doubles can'
 _PAST = 8  # fits beyond the best, each freer than the last, before the path may stop
 _SATURATED = 0.95  # of the data: a fit with this much freedom interpolates
 _STILL = 1e-3  # degrees of freedom, or share of the misfit: a fit that changes less has stopped
+_TRIAL_DRAWS, _MOST = 20, 0.8  # that share of so few draws still shows that it holds for most
 _PASSES, _AGREED = 6, 0.02  # with a prior the path depends on the noise, so both are found in turn
 
 
@@ -122,7 +126,7 @@ class _Path:
 
     def score(self, fit: _Fit) -> float:
         """An estimate of the mean squared error: of the fit by SURE, and of a new datum by GCV."""
-        count = self.objective.data_rows
+        count = max(self.objective.evidence, 1)
         if not self.estimate:
             return (fit.misfit + 2 * fit.freedom) / count - 1
         spare = count - CAUTION * fit.freedom
@@ -146,7 +150,7 @@ class _Path:
         for _ in range(_DECADES):
             other = self.fit(fit.strength * (way or 10), fit)
             same = _same(fit, other) and fit.freedom < _SATURATED * min(
-                self.objective.data_rows, self.objective.n
+                self.objective.evidence, self.objective.n
             )
             if way is None:
                 way, fit = (0.1, fit) if same else (10, other)
@@ -167,7 +171,7 @@ class _Path:
         fits: list[_Fit] = []
         for fit in self._descent():
             fits.append(fit)
-            best, count = self.best(fits), self.objective.data_rows
+            best, count = self.best(fits), self.objective.evidence
             freer = np.unique(np.round([f.freedom for f in fits[best:]]))
             # The rank of A caps the freedom, so stop too where not even a perfect fit would win.
             beaten = self.score(replace(fit, misfit=0.0)) > self.score(fits[best])
@@ -176,6 +180,31 @@ class _Path:
             if turned or ended or fit.freedom >= _SATURATED * count or np.isinf(self.score(fit)):
                 break
         return fits
+
+    def holding(self, flattest: _Fit, change: float) -> _Fit:
+        """That fit, at a strength at which most draws keep its penalties' rows at zero.
+
+        The noise precision of the draws is `change` times the path's.
+        """
+        at_noise = self.objective.reweighted(self.factor * change, 1.0, 1.0)
+        data = at_noise.perturbed(noise(0, 0, _TRIAL_DRAWS, at_noise.random_rows))
+        table = at_noise.extended.table
+        own = self.solver.solve(
+            replace(at_noise, strength=flattest.strength * change), at_noise.centre[None], 1
+        )
+        held = penalty_rows(at_noise) & (table.signs_of(own.pattern[0]) == 0)
+        strength = max(_first_strength(at_noise, 1.0), flattest.strength * change)
+        for _ in range(round(_DECADES / np.log10(_RATIO**2))):
+            current, missed = replace(at_noise, strength=strength), 0
+            for row in data:
+                pattern = self.solver.solve(current, row[None], 1).pattern[0]
+                missed += bool(table.signs_of(pattern)[held].any())
+                if missed > round((1 - _MOST) * _TRIAL_DRAWS):
+                    break
+            else:
+                break
+            strength *= _RATIO**2
+        return self.fit(strength / change, flattest)
 
 
 def _same(one: _Fit, other: _Fit) -> bool:
@@ -190,11 +219,11 @@ def _penalizes(objective: Objective) -> bool:
     )
 
 
-def _first_strength(objective: Objective) -> float:
-    """One at which f pulls about as hard as the data's variation does, in any units."""
+def _first_strength(objective: Objective, variation: float | None = None) -> float:
+    """One at which f pulls about as hard as this variation in the whitened data, or their own."""
     table, rows = objective.extended.table, objective.data_rows
     curvature = objective.reweighted(objective.weights[:-1], 0.0, 0.0).curvature
-    pull = np.sqrt(curvature) * (np.std(objective.target[:rows]) or 1.0)
+    pull = np.sqrt(curvature) * (variation or np.std(objective.target[:rows]) or 1.0)
     slopes = np.concatenate(
         [table.upper[table.scalar & ~table.hard], np.abs(table.cost), table.groups.weights]
     )
@@ -246,8 +275,14 @@ def tune(
         given = np.ones(1)
     with one_thread(), progress_bar(None, 0, progress, "fit") as bar:
         path = _Path(objective, estimate, bar)
+        for block in path.objective.likelihoods if estimate else ():
+            warn_of_repeats(block.matrix, block.target)
         fits, best, change = _search(path, given)
-    _warn(fits, best, given is not None and _penalizes(objective))
+        if given is None and _same(fits[best], fits[0]):
+            # Any strength gives this fit, so the data set none, and the noise must.
+            flattest = path.holding(fits[0], change)
+            fits, best = [flattest, *(f for f in fits if f.strength < flattest.strength)], 0
+    _warn(fits, best, given is not None, _penalizes(objective))
     rising, factor = fits[::-1], path.factor * change
     scale = change if _penalizes(objective) else 1.0
     levels = factor * np.array([block.level for block in objective.likelihoods])
@@ -267,9 +302,9 @@ def tune(
 
 def _search(path: _Path, given: Array | None) -> tuple[list[_Fit], int, float]:
     """The last path, its best fit, and the factor by which that fit changes the precision."""
-    objective, count = path.objective, path.objective.data_rows
+    objective, count = path.objective, path.objective.evidence
     if path.estimate and objective.prior:  # start from noise that explains all of the data
-        path.factor = 1 / (np.var(objective.target[:count]) or 1.0)
+        path.factor = 1 / (np.var(objective.target[: objective.data_rows]) or 1.0)
     for remaining in range(_PASSES, 0, -1):
         fits = path.whole() if given is None else path.along(given * path.factor)
         best = path.best(fits)
@@ -287,15 +322,18 @@ def _search(path: _Path, given: Array | None) -> tuple[list[_Fit], int, float]:
     return fits, best, spare / misfit
 
 
-def _warn(fits: list[_Fit], best: int, given: bool) -> None:
+def _warn(fits: list[_Fit], best: int, given: bool, penalized: bool) -> None:
     if failed := sum(not fit.certified for fit in fits):
         warn(
             f"{failed} of {len(fits)} fits along the path could not be certified",
             UncertifiedWarning,
         )
     strongest = best == 0 or (not given and _same(fits[best], fits[0]))
-    if (given or len(fits) > 1) and (strongest or best == len(fits) - 1):
-        cause = "The data show nothing that the regularizer's flattest fit lacks"
+    if penalized and (strongest or best == len(fits) - 1):
+        cause = (
+            "The data show no structure: nothing that the regularizer's flattest fit lacks. At "
+            "the strength returned, most draws lie on that fit's face"
+        )
         if given or not strongest:
             cause = (
                 "Widen strengths"

@@ -8,6 +8,7 @@ import numpy as np
 from regcvx.geometry.function import Function, Written, matters
 from regcvx.geometry.pieces import Piece
 from regcvx.inputs.arrays import Grid, as_number, is_operator
+from regcvx.inputs.labels import Axes, labels_on_x
 
 
 class Regularizer:
@@ -51,6 +52,7 @@ class Term(Regularizer):
     """One term. A subclass checks its arguments and says which pieces it is made of."""
 
     _probed = False  # whether an argument was an operator
+    _labels = dict[str, Axes]()  # the arguments' axes that run along x
     _shaped = False  # whether it depends on the shape of x
 
     def _terms(self) -> tuple[tuple[float, "Term"], ...]:
@@ -66,10 +68,14 @@ class Term(Regularizer):
 
     def _store(self, **checked: Any) -> None:
         """Replace arguments with their checked copies."""
+        self._keep_labels(type(self).__name__, {name: getattr(self, name) for name in checked})
         for name, value in checked.items():
             if _holds_operator(getattr(self, name)):
                 object.__setattr__(self, "_probed", True)
             object.__setattr__(self, name, value)
+
+    def _keep_labels(self, owner: str, arguments: dict[str, Any]) -> None:
+        object.__setattr__(self, "_labels", {**self._labels, **labels_on_x(owner, arguments)})
 
     def __repr__(self) -> str:
         shown = []

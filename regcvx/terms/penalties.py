@@ -250,9 +250,14 @@ class GroupNorm(Term):
             raise ValueError(f"GroupNorm's p must be one number of at least 1, got {self.p!r}")
         if not np.iterable(self.groups):
             raise TypeError(f"GroupNorm's groups must be a sequence, got {self.groups!r}")
-        groups = tuple(
-            _checked_group(f"GroupNorm's groups[{i}]", group) for i, group in enumerate(self.groups)
-        )
+        shape, kind = getattr(self.groups, "shape", ()), getattr(self.groups, "dtype", float)
+        rows = len(shape) == 2 and np.dtype(kind).kind in "iuf"  # a table, with a group in each row
+        given = list(as_array("GroupNorm's groups", self.groups) if rows else self.groups)
+        groups = tuple(_checked_group(f"GroupNorm's groups[{i}]", g) for i, g in enumerate(given))
+        for i, (group, (matrix, _)) in enumerate(zip(given, groups, strict=True)):
+            if matrix.ndim == 2:
+                pair = dict(zip(("operator", "offset"), group, strict=True))
+                self._keep_labels(f"GroupNorm's groups[{i}]", pair)
         if not groups:
             raise ValueError("GroupNorm's groups must not be empty")
         curved = 1 < p < np.inf and any(len(offset) > 1 for _, offset in groups)

@@ -1,5 +1,6 @@
 """regcvx leaves the user's process as it was, and heeds its limits."""
 
+import os
 import subprocess
 import sys
 import warnings
@@ -70,3 +71,15 @@ def test_the_address_space_limit_is_heeded(monkeypatch):
     monkeypatch.setattr(resource, "getrlimit", lambda _: (10**8, 10**8))
     with pytest.raises(rc.TooLargeError, match=r"may use 0\.1 GB"):
         blur(rc.TV()).sample(10**6)
+
+
+def test_the_kernels_run_as_plain_python():
+    code = (
+        "import regcvx as rc; m = rc.RegularizedGaussian([0, 1, 5, 4], 1, regularizer=rc.TV()); "
+        "n = rc.RegularizedGaussian([0, 1, 5, 4], 1, regularizer=rc.Trend() + rc.Ball(5)); "
+        "solvers = 'clarabel', 'active-set'; "
+        "assert all(k.solve(solver=s).certified for k in (m, n) for s in solvers)"
+    )
+    subprocess.run(
+        [sys.executable, "-c", code], check=True, env=os.environ | {"NUMBA_DISABLE_JIT": "1"}
+    )
