@@ -53,7 +53,9 @@ from regcvx.terms.constraints import (
     Simplex,
 )
 from regcvx.terms.custom import Custom
-from regcvx.terms.penalties import L1, TV, GroupNorm, MaxAffine, Tikhonov, Trend
+from regcvx.terms.penalties import L1, GroupNorm, MaxAffine, Tikhonov, Trend
+from regcvx.terms.variation import TV, GraphTV
+from regcvx.terms.wavelets import Wavelet
 from regcvx.theory.probabilities import face_probabilities, face_probability
 from regcvx.theory.support import in_support
 
@@ -79,6 +81,7 @@ __all__ = [
     "FileFormatError",
     "Gamma",
     "GaussianPrior",
+    "GraphTV",
     "GroupNorm",
     "InfeasibleError",
     "InputWarning",
@@ -109,6 +112,7 @@ __all__ = [
     "UncertifiedWarning",
     "UnsupportedError",
     "ViolationWarning",
+    "Wavelet",
     "audit",
     "coverage",
     "face_probabilities",

@@ -12,6 +12,7 @@ from regcvx.geometry.pieces import Opaque, Piece, Quadratic
 from regcvx.inputs.arrays import Matrix, compact
 from regcvx.objective import Objective
 
+_FROM_CVXPY = ("precision", "factor", "squared")  # only a CVXPY term sets these; it has its trees
 _PROBES = 4  # of an operator, each with other signs, so that no one change can hide from them all
 _SAME = 1e-10  # of a product's size: far above rounding on any machine, and below a real change
 
@@ -58,7 +59,7 @@ def _digest(objective: Objective) -> Digest:
     items: list[Any] = [objective.grid.shape, objective.grid.order, len(objective.likelihoods)]
     for rows in (block.rows for block in (*objective.likelihoods, objective.prior) if block):
         items += [given(rows.matrix, rows.probed), rows.centre, rows.noise.covariance]
-        items.append(given(rows.noise.given, rows.noise.derived))
+        items.append(given(rows.noise.given, rows.noise.whole is not None))
     for name, piece, weight, probed in objective.function.written:
         items += [name, weight, given(piece.matrix, probed), *_items(piece, skip="matrix")]
     return Digest(_hashed(items), probes)
@@ -81,7 +82,7 @@ def _items(piece: Piece, skip: str = "") -> list[Any]:
         return piece.description()
     return [
         type(piece).__name__,
-        *(getattr(piece, f.name) for f in fields(piece) if f.name not in (skip, "precision")),
+        *(getattr(piece, f.name) for f in fields(piece) if f.name not in (skip, *_FROM_CVXPY)),
     ]
 
 

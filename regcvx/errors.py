@@ -1,5 +1,6 @@
 """The project's exceptions and warnings."""
 
+import importlib
 import sys
 import threading
 import warnings
@@ -118,3 +119,13 @@ def warn(message: str, category: type[RegcvxWarning]) -> None:
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def import_extra(module: str, need: str, extra: str) -> Any:
+    """An optional dependency, or an error that says how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise ImportError(
+            f"{need}: install regcvx's extra, as in pip install 'regcvx[{extra}]'"
+        ) from None

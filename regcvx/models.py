@@ -36,10 +36,10 @@ from regcvx.sampling.streams import as_seed, noise
 from regcvx.solvers.admm.settings import ADMM
 from regcvx.solvers.auxiliary.completion import complete, locate
 from regcvx.solvers.auxiliary.solver import shortened
+from regcvx.solvers.certify import certify
 from regcvx.solvers.choice import checked_solver, prepare
-from regcvx.solvers.conic.expressions import plain_problem
-from regcvx.solvers.finish import certify
 from regcvx.solvers.solution import Solution, Solver
+from regcvx.solvers.starts.conic.expressions import plain_problem
 from regcvx.terms.base import function_of
 from regcvx.terms.penalties import operator_on, row_values
 

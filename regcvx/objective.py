@@ -23,7 +23,7 @@ from regcvx.inputs.evidence import silent
 from regcvx.inputs.labels import Names
 from regcvx.inputs.likelihood import Rows
 from regcvx.inputs.matrices import add_columns, apply, column_norms, scale_rows, stack
-from regcvx.inputs.noise import Whitener, whitener
+from regcvx.inputs.noise import Whitener
 from regcvx.inputs.probing import tabulate
 
 Kept = TypeVar("Kept")
@@ -80,7 +80,8 @@ class Objective:
     """The problem, apart from its y.
 
     `weights` multiply the precisions of each likelihood and of the prior, and `strength` multiplies
-    f. They differ from 1 only within a Gibbs chain or along a path of strengths.
+    f. They differ from 1 only within a Gibbs chain or along a path of strengths. A chain reports
+    the precisions themselves, as `levels`, and its weights are those over the given ones, rounded.
     """
 
     likelihoods: tuple[Block, ...]
@@ -90,6 +91,7 @@ class Objective:
     grid: Grid
     weights: tuple[float, ...]
     strength: float = 1.0
+    levels: tuple[float, ...] = ()
     names: Names | None = None  # of the entries of x
     joint: bool = False  # whether results have an axis for the likelihoods
     outer: "Objective | None" = None  # of which this one is the `extended`
@@ -101,9 +103,7 @@ class Objective:
     ) -> "Objective":
         likelihoods, own = tuple(map(Block.of, data)), None if prior is None else Block.of(prior)
         fixed = tuple(
-            Block.of(
-                Rows(p.matrix, p.offset, whitener("a strength", w * p.precision, len(p.offset)))
-            )
+            Block.of(Rows(p.matrix, p.offset, p.noise(w)))
             for p, w in zip(function.given, function.weights, strict=True)
             if isinstance(p, Quadratic)
         )
@@ -125,12 +125,22 @@ class Objective:
 
     def reweighted(self, data: Any, prior: float, strength: float) -> "Objective":
         """`data` is one weight, or one for each likelihood."""
-        each = data * np.ones(len(self.likelihoods))
-        return replace(self, weights=(*each.tolist(), float(prior)), strength=float(strength))
+        weights = (*(data * np.ones(len(self.likelihoods))).tolist(), float(prior))
+        return replace(self, weights=weights, strength=float(strength), levels=())
+
+    def at_levels(self, levels: Array, strength: float) -> "Objective":
+        """With these precisions, of each likelihood and of the prior."""
+        given = [block.level if block else 1.0 for block in (*self.likelihoods, self.prior)]
+        *data, prior = levels / given
+        found = self.reweighted(np.array(data), prior if self.prior else 1.0, strength)
+        return replace(found, levels=tuple(levels.tolist()))
 
     def reweighted_as(self, other: "Objective") -> "Objective":
-        same = (self.weights, self.strength) == (other.weights, other.strength)
-        return self if same else replace(self, weights=other.weights, strength=other.strength)
+        theirs: dict[str, Any] = {
+            name: getattr(other, name) for name in ("weights", "strength", "levels")
+        }
+        same = all(getattr(self, name) == value for name, value in theirs.items())
+        return self if same else replace(self, **theirs)
 
     def tabulated(self) -> "Objective":
         """With the matrix of A in place of an operator."""
@@ -182,6 +192,17 @@ class Objective:
         return [(w, block) for w, block in random if block] + [
             (self.strength, b) for b in self.fixed
         ]
+
+    @cached_property
+    def precisions(self) -> list[tuple[float, bool]]:
+        """For each block an exact factor, and whether it stands in place of the given precision."""
+        found = [(weight, False) for weight, _ in self.blocks]
+        for k, (level, block) in enumerate(
+            zip(self.levels, (*self.likelihoods, self.prior), strict=False)
+        ):
+            if block and block.noise.given.shape == (1,):
+                found[k] = level, True
+        return found
 
     @cached_property
     def block_weights(self) -> tuple[float, ...]:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -32,7 +32,8 @@ class Function:
     """f as a list of pieces, each with the name of the term that it came from.
 
     `given` has the pieces before their `weights` are rounded into them. The last `auxiliaries`
-    entries of the vector that they act on are not the user's.
+    entries of the vector that they act on are not the user's. `notes` holds each term's
+    `Term._notes`.
     """
 
     names: tuple[str, ...]
@@ -40,6 +41,7 @@ class Function:
     weights: tuple[float, ...]
     description: str
     written: tuple[Written, ...]
+    notes: dict[str, dict[str, Any]]
     auxiliaries: int = 0
 
     @cached_property

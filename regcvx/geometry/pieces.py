@@ -14,7 +14,7 @@ import scipy.sparse as sp
 
 from regcvx.inputs.arrays import Array, Matrix
 from regcvx.inputs.matrices import identity
-from regcvx.inputs.noise import whitener
+from regcvx.inputs.noise import Whitener, form_whitener, whitener
 
 _ON_SPHERE = 1e-14  # a projection onto a ball misses its boundary by a few roundings
 _ON_DIAMOND = 1e-13  # the same after a long sum
@@ -200,9 +200,13 @@ class Norms(Grouped):
 
 @dataclass(frozen=True, eq=False)
 class Sphere(Piece):
-    """The constraint ‖t‖ ≤ radius, with the identity as its matrix."""
+    """The constraint ‖t‖ ≤ radius, with the identity as its matrix.
+
+    Where the user gave the radius `squared`, that is what the proof reads.
+    """
 
     radius: float
+    squared: float | None = None
 
     @property
     def hard(self) -> bool:
@@ -221,21 +225,27 @@ class Sphere(Piece):
 
 @dataclass(frozen=True, eq=False)
 class Quadratic(Piece):
-    """½ tᵀP t, for a `precision` P: a number, a vector or a definite matrix.
+    """`factor` × ½ tᵀP t, for a `precision` P: a number, a vector or a semidefinite matrix.
 
     It joins the least-squares rows of the objective, unperturbed. Scaling it makes P the identity.
     """
 
     precision: Any = 1.0
+    factor: float = 1.0
+
+    def noise(self, weight: float) -> Whitener:
+        if np.ndim(self.precision) == 2:
+            return form_whitener(self.precision, weight * self.factor)
+        return whitener("a strength", weight * self.factor * self.precision, len(self.offset))
 
     def scaled(self, weight: float) -> Self:
-        matrix, offset = self.matrix, self.offset
         if np.ndim(self.precision):
-            root = whitener("a quadratic form", self.precision, len(offset)).root
-            matrix, offset = root @ matrix, root @ offset
-        else:
-            weight = weight * self.precision
-        return type(self)(weight**0.5 * matrix, weight**0.5 * offset)
+            root = self.noise(1.0).root
+            return type(self)(
+                weight**0.5 * (root @ self.matrix), weight**0.5 * (root @ self.offset)
+            )
+        weight = weight * self.factor * self.precision
+        return type(self)(weight**0.5 * self.matrix, weight**0.5 * self.offset)
 
     def penalty(self, t: Array) -> Array:
         """Of a scaled piece."""

@@ -23,7 +23,6 @@ from regcvx.inputs.arrays import Array, Matrix, compact
 from regcvx.inputs.matrices import add_columns, apply, stack
 
 ROUNDING = 1e-13  # a general row vanishes if it is this small beside its own summands
-_SHORT_ROW = 8  # nonzeros: differences up to the seventh
 _INHERITED = 0.01  # so that an entry may carry a few roundings of the largest one
 
 
@@ -113,6 +112,7 @@ class Table:
         empty = sp.csr_array((0, self.size))
         matrix = stack([empty, *(block.kinks.matrix[block.live] for block in self._blocks)])
         matrix.eliminate_zeros()
+        matrix.sort_indices()
         offset, self.rows = joined("offset"), matrix.shape[0]
         counts = np.diff(matrix.indptr)
         owner = np.repeat(np.arange(self.rows), counts)
@@ -164,16 +164,6 @@ class Table:
     def simple(self) -> Array:
         """`edges.simple`, for each entry of a sign vector."""
         return np.append(self.edges.simple, np.zeros(len(self.balls), dtype=bool))
-
-    @cached_property
-    def banded(self) -> bool:
-        """Whether all rows are general, short, and independent by their first entries alone."""
-        rows = sp.csr_array(self.matrix).sorted_indices()
-        counts = np.diff(rows.indptr)
-        if not self.rows or self.function.curved or self.edges.simple.any() or not counts.all():
-            return False
-        firsts = rows.indices[rows.indptr[:-1]]
-        return bool(counts.max() <= _SHORT_ROW and len(np.unique(firsts)) == self.rows)
 
     def lift(self, x: Array) -> Array:
         """z for a vector x, or for each row of a batch."""

@@ -47,10 +47,11 @@ def apply(matrix: Matrix, x: Array) -> Array:
     return (matrix @ x.T).T
 
 
-def _as_sparse(matrix: Matrix) -> Matrix:
+def as_sparse(matrix: Matrix) -> Matrix:
     """SciPy searches a dense matrix for its nonzeros first, which takes ten times as long."""
     if sp.issparse(matrix) or matrix.size > np.iinfo(np.int32).max:
-        return sp.csr_array(matrix)
+        matrix = sp.csr_array(matrix)  # sorted now, so that its entries keep their places
+        return matrix if matrix.has_sorted_indices else matrix.sorted_indices()
     rows, columns = matrix.shape
     indices = np.tile(np.arange(columns, dtype=np.int32), rows)
     ends = columns * np.arange(rows + 1, dtype=np.int32)
@@ -62,7 +63,7 @@ def _as_sparse(matrix: Matrix) -> Matrix:
 def stack(matrices: Sequence[Matrix]) -> Matrix:
     """Rows on top of rows; sparse if any block is."""
     if any(sp.issparse(matrix) for matrix in matrices):
-        return sp.vstack([_as_sparse(matrix) for matrix in matrices], format="csr")
+        return sp.vstack([as_sparse(matrix) for matrix in matrices], format="csr")
     return np.vstack(matrices)
 
 
@@ -101,6 +102,12 @@ def unit_rows(matrix: Matrix) -> Matrix:
     """Each row scaled to length 1; rows of zeros stay."""
     lengths = column_norms(matrix.T)
     return scale_rows(1 / np.where(lengths > 0, lengths, 1.0), matrix)
+
+
+def single_entries(matrix: Matrix) -> bool:
+    """Whether no row has two nonzeros, so that MᵀM is diagonal, as in denoising."""
+    counts = np.diff(matrix.indptr) if sp.issparse(matrix) else np.count_nonzero(matrix, axis=1)
+    return bool(counts.max() <= 1)
 
 
 def gram_entries(matrix: Matrix) -> float:

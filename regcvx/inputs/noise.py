@@ -22,13 +22,23 @@ class Whitener:
 
     `given` is the precision, or the `covariance`, as the user gave it: one number in a vector, a
     vector or a symmetric matrix. `level` is the precision if that is one number, and 1 otherwise.
+
+    Attributes
+    ----------
+    whole
+        Where `given` was computed, as the precision of some data alone: the user's precision of
+        those and then of the others.
+    factor
+        What multiplies the matrix of a quadratic form. Rounding the product could make a
+        semidefinite one indefinite.
     """
 
     root: Matrix
     given: Matrix
     covariance: bool = False
     level: float = 1.0
-    derived: bool = False  # `given` was computed from the user's, and rounds as the machine does
+    whole: Matrix = None
+    factor: float = 1.0
 
     def __getstate__(self) -> dict[str, Any]:
         return {item.name: getattr(self, item.name) for item in fields(self)}
@@ -39,10 +49,8 @@ class Whitener:
         if self.given.shape == (1,):
             return whitener("noise_precision", level, size)
         scaled = self.given / level if self.covariance else self.given * level
-        return replace(
-            whitener("noise_precision", scaled, size, covariance=self.covariance),
-            derived=self.derived,
-        )
+        found = whitener("noise_precision", scaled, size, covariance=self.covariance)
+        return found if self.whole is None else replace(found, whole=self.whole * level)
 
     def whiten_matrix(self, matrix: Matrix) -> Matrix:
         if isinstance(matrix, LinearOperator):
@@ -96,14 +104,18 @@ def weightless(precision: Any, size: int) -> Array:
 
 def noise_of_kept(name: str, value: Any, kept: Array, twice: bool) -> Whitener:
     """The noise of the `kept` data alone; `twice` gives it to real and to imaginary parts."""
-    size, covariance, derived = len(kept), name == "noise_cov", False
+    size, covariance, whole = len(kept), name == "noise_cov", None
     if _is_matrix(value, size):
         value = sp.csr_array(value) if sp.issparse(value) else value
         if not (covariance or kept.all()):
-            value, derived = _marginal(name, value, kept)
+            value, whole = _marginal(name, value, kept)
         elif not kept.all():
             value = value[kept][:, kept]
-        value = sp.block_diag([value, value], format="csr") if twice else value
+        if twice:
+            value = sp.block_diag([value, value], format="csr")
+        if twice and whole is not None:
+            order = np.argsort(np.tile(np.arange(whole.shape[0]) >= kept.sum(), 2), kind="stable")
+            whole = sp.csr_array(sp.block_diag([whole, whole]))[order][:, order]
     elif value.ndim < 2 or min(value.shape) == 1:
         value = dense(value).ravel() if value.ndim else value
         if value.size not in (1, size):
@@ -111,22 +123,23 @@ def noise_of_kept(name: str, value: Any, kept: Array, twice: bool) -> Whitener:
         value = np.tile(value[kept], 1 + twice) if value.size > 1 else value
     else:
         raise ValueError(f"{name} must be {size} × {size}, got shape {value.shape}")
-    return replace(
-        whitener(name, value, int(kept.sum()) * (1 + twice), covariance=covariance), derived=derived
-    )
+    found = whitener(name, value, int(kept.sum()) * (1 + twice), covariance=covariance)
+    return replace(found, whole=whole)
 
 
-def _marginal(name: str, precision: Matrix, kept: Array) -> tuple[Matrix, bool]:
-    """The precision of some of the data is a Schur complement; and whether it was computed."""
+def _marginal(name: str, precision: Matrix, kept: Array) -> tuple[Matrix, Matrix]:
+    """The precision of some of the data is a Schur complement; and the `whole`, if that differs."""
     gone, rows = ~kept & ~weightless(precision, len(kept)), precision[kept]
     coupling = sp.csr_array(rows[:, gone])
     if not coupling.count_nonzero():
-        return rows[:, kept], False
+        return rows[:, kept], None
     root = whitener(name, precision[gone][:, gone], int(gone.sum())).root
     touched = np.flatnonzero(np.diff(coupling.indptr))
     half = splu(sp.csc_array(root.T)).solve(coupling[touched].toarray().T)
     spread = sp.csr_array(half) @ sp.eye_array(rows.shape[0], format="csr")[touched]
-    return rows[:, kept] - spread.T @ spread, True
+    order = np.append(np.flatnonzero(kept), np.flatnonzero(gone))
+    whole = precision[order][:, order]
+    return rows[:, kept] - spread.T @ spread, compact((whole + whole.T) / 2)
 
 
 def checked_spread(name: str, value: Any, layout: Grid | None = None) -> Any:
@@ -167,6 +180,20 @@ def whitener(name: str, value: Any, size: int, *, covariance: bool = False) -> W
     if (pivots / diagonal).min() <= size * np.finfo(float).eps:
         raise indefinite
     return Whitener(root, matrix, covariance)
+
+
+def form_whitener(matrix: Matrix, factor: float) -> Whitener:
+    """For a symmetric matrix with a positive diagonal, which may be singular."""
+    try:
+        found = whitener("a quadratic form", matrix, matrix.shape[0])
+    except ValueError:
+        unit = np.sqrt(matrix.diagonal())
+        upper, pivots, rank, _ = la.lapack.dpstrf(dense(matrix) / np.outer(unit, unit))
+        upper[rank:] = 0.0
+        found = Whitener(compact(np.triu(upper)[:, np.argsort(pivots)] * unit), compact(matrix))
+    if found.given.ndim == 1:
+        return whitener("a quadratic form", factor * found.given, matrix.shape[0])
+    return replace(found, root=factor**0.5 * found.root, factor=factor)
 
 
 def _diagonal(name: str, values: Array, size: int, covariance: bool) -> Whitener:

@@ -4,14 +4,16 @@ It takes a solver's proposal as a witness and trusts none of it. Read `verdict` 
 
 | file | job |
 |---|---|
-| `enclosure` | arithmetic in any number of doubles, with a bound on what it loses |
-| `statement` | the problem exactly as the user gave it |
-| `conditions` | by how much a witness misses the optimality conditions |
+| `enclosure`, `accumulate` | arithmetic in any number of doubles, with a bound on what it loses |
+| `statement`, `misfit` | the problem exactly as the user gave it |
+| `conditions` | the residuals that a witness leaves in the optimality conditions |
 | `curved` | the same for group norms and balls, and their curvature |
-| `stiffness` | how little the face can give way to that, from eigenvalue `floors` |
-| `verdict` | the bounds that follow, and the margins that they must fit in |
-| `precise`, `rational` | what double precision can't decide, through python-flint |
+| `face` | a face's dimension, and its two eigenvalue bounds |
+| `regions`, `rank`, `integers` | its simple rows; the rank of the others |
+| `spectrum`, `flats` | bounds on eigenvalues; the directions in which they are exactly 0 |
+| `verdict` | the radii that follow, and the margins that they must fit in |
+| `gap` | a radius that needs no face |
+| `precise`, `rational` | what doubles can't decide, in multiprecision and in rationals |
 | `projection` | the face of x alone, where f has auxiliary variables |
-| `gap` | a bound on the error that needs no face |
 | `illposed` | witnesses of infeasibility and unboundedness |
 """

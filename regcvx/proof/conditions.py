@@ -16,17 +16,11 @@ from regcvx.proof.statement import Statement
 class Witness:
     """A solver's account of the minimizer, a row for each problem. None of it is trusted.
 
-    Attributes
-    ----------
-    z, u
-        The point, and a multiplier for each entry of a sign vector.
-    anchors
-        Entries of z to hold where they are, if the minimizer isn't unique on its face.
+    It is a point, and a multiplier for each entry of a sign vector.
     """
 
     z: Enclosure
     u: Enclosure
-    anchors: Array | None = None
 
     @property
     def depth(self) -> int:
@@ -45,14 +39,14 @@ class Conditions:
         The multipliers, forced into the subdifferential: off its kink, a row has its slope.
     slack
         How far each active row's multiplier may move, at least, and stay there.
-    imbalance
+    residual
         The gradient of the Lagrangian, which should be 0.
     """
 
     values: Enclosure
     u: Enclosure
     slack: Array
-    imbalance: Enclosure
+    residual: Enclosure
     curved: Curved | None
 
 
@@ -73,13 +67,14 @@ def conditions(objective: Objective, data: Array, signs: Array, witness: Witness
         u, slack = curved.admissible(u, slack)
         values, terms = joined(values, *curved.gaps), terms + curved.pressures(u)
     start = 0
-    for (weight, block), misfit in zip(objective.blocks, statement.misfits, strict=True):
-        own, start = data[:, start : start + len(block.centre)], start + len(block.centre)
-        pull = misfit.weighted(depth, total(depth, (misfit.forward, z), (-1.0, own)))
-        pull = pull if weight == 1 else total(depth, (weight, pull))
-        terms.append((misfit.backward, pull.rounded() if z.limbs == 1 else pull))
-    imbalance = total(depth, (statement.backward, u), *terms)
-    return Conditions(values, u, slack, imbalance, curved)
+    for (factor, alone), misfit in zip(objective.precisions, statement.misfits, strict=True):
+        own, start = data[:, start : start + len(misfit.least)], start + len(misfit.least)
+        weighted = total(depth, (misfit.forward, z), (-1.0, own))
+        weighted = weighted if alone else misfit.weighted(depth, weighted)
+        weighted = weighted if factor == 1 else total(depth, (factor, weighted))
+        terms.append((misfit.backward, weighted.rounded() if z.limbs == 1 else weighted))
+    residual = total(depth, (statement.backward, u), *terms)
+    return Conditions(values, u, slack, residual, curved)
 
 
 def _admissible(

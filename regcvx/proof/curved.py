@@ -21,7 +21,7 @@ from regcvx.proof.statement import Statement
 _NEAR, _LARGE = 1e-4, 1e-3
 
 
-class _Runs:
+class Runs:
     """Some of the groups: their rows in the table, and sums over each."""
 
     def __init__(self, objective: Objective, chosen: Array) -> None:
@@ -64,7 +64,7 @@ class Curved:
         table, self.depth, self.values = self.table, depth, values
         self.factors = total(depth + 1, (factors, np.ones(len(signs))))
         moving = signs[table.groups.rows][table.groups.starts] != 0
-        self.moving, self.vanished = _Runs(objective, moving), _Runs(objective, ~moving)
+        self.moving, self.vanished = Runs(objective, moving), Runs(objective, ~moving)
         self.kappa = np.array([1 / ball.radius for ball in table.balls])
         self.gaps, self.normals = [], []
         for ball, kappa in zip(table.balls, self.kappa, strict=True):
@@ -73,7 +73,8 @@ class Curved:
                 depth,
                 (Linear(sp.csr_array(np.ones((1, table.entries)))), total(depth, (inward, inward))),
             )
-            gap = total(depth, (ball.radius, ball.radius), (-1.0, squares))
+            limit = (ball.radius, ball.radius) if ball.squared is None else (ball.squared, 1.0)
+            gap = total(depth, limit, (-1.0, squares))
             self.gaps.append(total(depth, (kappa / 2, gap)))
             levels = Enclosure.of(np.zeros(table.size - table.entries))
             self.normals.append(joined(total(depth, (kappa, inward)), levels))
@@ -81,6 +82,10 @@ class Curved:
     def pressures(self, u: Enclosure) -> list[tuple[Any, Any]]:
         """The balls' terms in the gradient of the Lagrangian."""
         return [(u[[self.table.rows + k]], normal) for k, normal in enumerate(self.normals)]
+
+    def pressure(self, u: Enclosure) -> float:
+        """The balls add at least this multiple of the identity on x to the Lagrangian's Hessian."""
+        return float(self.kappa @ np.maximum(u[self.table.rows :].least(-1.0)[0], 0.0)) / INFLATION
 
     def _slopes(self, change: Any) -> Enclosure:
         """The moving groups' gradients, for all values within `change` of the witness's."""

@@ -91,8 +91,9 @@ class Linear:
         self.rows = matrix.shape[0]
         if sp.issparse(matrix) or np.count_nonzero(matrix) < _SPARSE * matrix.size:
             matrix = sp.csr_array(matrix)
-            index = (np.asarray(part, dtype=np.int64) for part in (matrix.indptr, matrix.indices))
-            self._add, self._arrays = add_sparse, (*index, matrix.data.astype(float, copy=False))
+            # All three are copies, since SciPy may later sort the matrix's own arrays in place.
+            index = (np.array(part, dtype=np.int64) for part in (matrix.indptr, matrix.indices))
+            self._add, self._arrays = add_sparse, (*index, matrix.data.astype(float))
         else:
             smallest = float(np.min(np.abs(matrix), where=matrix != 0, initial=np.inf))
             self._add, self._arrays = add_dense, (np.ascontiguousarray(matrix.T), smallest)

@@ -1,57 +1,203 @@
-"""A bound on the error that needs no face, for a Hessian that is definite.
+"""A bound on the error that needs no face, from the duality gap.
 
-Let the witness z be feasible, and its multipliers u admissible, with imbalance ρ. With the gap
-ε = f(z) − uᵀt ≥ 0, monotonicity of ∂f gives μ e² ≤ ρ e + ε for the distance e to the minimizer.
-So e ≤ ρ/μ + √(ε/μ). A row or group that is off its kink has its exact slope, and adds nothing to ε.
+For admissible multipliers u, let gᵢ(t) = φᵢ(t) − uᵢᵀt ≥ 0, and let ρ be the residual at z. Then
+
+    F(z + e) = constant + ρᵀe + ½ eᵀH e + Σ gᵢ(tᵢ + Kᵢ e).
+
+Within a trial radius, each gᵢ whose multiplier has room is at least a spring kᵢ ‖tᵢ + Kᵢ e‖². With
+Q = H + Σ kᵢ KᵢᵀKᵢ ≥ μ, and a feasible point whose gap is at most G, a minimizer has
+½ μ ‖e‖² ≤ ‖ρ‖ ‖e‖ + 2 G. By convexity that holds beyond the trial radius, if it is well inside.
 """
+
+from dataclasses import dataclass
 
 import numpy as np
 
-from regcvx.geometry.pieces import group_norms
 from regcvx.inputs.arrays import EPS, Array
+from regcvx.inputs.matrices import scale_rows
 from regcvx.objective import Objective
-from regcvx.proof.accumulate import INFLATION
-from regcvx.proof.conditions import Conditions, Witness
+from regcvx.proof.conditions import Conditions, Witness, conditions
+from regcvx.proof.curved import Runs
 from regcvx.proof.enclosure import norm, total
-from regcvx.proof.statement import Statement
+from regcvx.proof.face import PRECISE_FROM, Curvature, Part, ball_part, curvature_of, hull_of
+from regcvx.proof.spectrum import AMPLE
+from regcvx.proof.statement import UP, Statement
 
-_UP = INFLATION**4  # for the roundings in evaluating one bound
-_NORM_ROUNDINGS = 32  # of a p-norm and its weight, beside one for each of its entries
+_STIFFEST = 1e3  # times the data's curvature: a stiffer spring only adds to the rounding
+_TRIAL = 1e3  # times the radius that μ = 1 would give
+_LIGHT = 0.1  # a least eigenvalue of H from which springs could gain little
 
 
-def faceless_bound(
-    objective: Objective, signs: Array, witness: Witness, found: Conditions, x: Array
+@dataclass(frozen=True)
+class Radius:
+    """A minimizer is within `value` of the witness. If it is `unique`, all of them are."""
+
+    value: float = np.inf
+    unique: bool = False
+
+
+def radius(
+    objective: Objective, data: Array, face: Array, signs: Array, witness: Witness
+) -> Radius:
+    """For one problem. Rows have their slopes by `signs`, and constraints are met as in `face`."""
+    statement, table, weights = Statement.of(objective), objective.table, objective.block_weights
+    well_formed = ~table.forbidden(signs) & (signs == table.groups.join(np.sign(signs)))
+    well_formed &= ~table.hard | (face == 0) | (signs != 0)
+    if not (well_formed.all() and statement.convex(weights)):
+        return Radius()
+    found, precise = (
+        conditions(objective, data[None], signs[None], witness),
+        witness.depth >= PRECISE_FROM,
+    )
+    residual, unit = float(norm(found.residual.reach, statement.scale)[0]), min(weights)
+    move, held = _to_feasible(objective, face, found, precise)
+    gap = _gap(objective, signs, found, move, held, witness.depth)
+    gap += move * (residual + _highest(objective, found) * move / 2)
+    trial = _TRIAL * (residual / unit + np.sqrt(gap / unit) + move) + np.finfo(float).tiny
+    for _ in range(2):
+        if not np.isfinite(trial):
+            break
+        curvature, stretch = _curvature(objective, signs, found, trial, precise)
+        mu = statement.convexity(curvature.bound, weights)
+        if not mu > 0:
+            break
+        value = (
+            residual / mu + np.sqrt((residual / mu) ** 2 + 4 * (gap + stretch) / mu) + move
+        ) * UP
+        if curvature.flats:  # the rows that may reach their kinks limit a move along those
+            t = found.values[: table.rows]
+            near = (signs[: table.rows] != 0) & ~(
+                t.least(signs[: table.rows])[0] > statement.lengths * trial * UP
+            )
+            misses = (t.reach[0] + statement.lengths * value)[near] * UP
+            value += curvature.flats.reach(statement.rows[near], misses, statement.scale)
+        if value < trial:
+            return Radius(float(value), curvature.many is False)
+        trial = 100 * value
+    return Radius()
+
+
+def _highest(objective: Objective, found: Conditions) -> float:
+    statement = Statement.of(objective)
+    balls = found.curved.kappa @ found.u[objective.table.rows :].reach[0] if found.curved else 0.0
+    return float(
+        max(objective.block_weights) * statement.highest + balls / statement.scale.min() ** 2
+    )
+
+
+def _to_feasible(
+    objective: Objective, face: Array, found: Conditions, precise: bool
+) -> tuple[float, Array]:
+    """How far the witness is from a feasible point, and the constraints that are tight there.
+
+    That point is on their hull. It misses each active ball's tangent by κ a² / 2, to the inside,
+    for a move of length a.
+    """
+    statement, table, t = Statement.of(objective), objective.table, found.values
+    held = table.hard & (face == 0)
+    met = np.where(table.equality, t.reach[0] == 0, t.middle[0] >= t.radius[0])
+    if np.all(met | ~table.hard):
+        return 0.0, np.zeros_like(held)
+    hull = hull_of(objective, held, found, precise, "constraints")
+    if hull is None or np.any((held & ~hull.general)[table.rows :]):
+        return np.inf, held
+    simple = statement.scale_norm * np.sum(t.reach[0], where=held & table.simple)
+    general = norm(t.reach * hull.general, hull.lengths)[0] + np.sqrt(hull.general.sum()) * simple
+    move, changes = (simple + 2 * general / hull.rank.least) * UP, statement.lengths
+    if found.curved and table.balls:
+        bending = found.curved.kappa / statement.scale.min() ** 2
+        if (
+            np.sum((bending / hull.lengths[table.rows :])[held[table.rows :]]) * move**2 * UP
+            > general
+        ):
+            return np.inf, held
+        normals = [norm(each.reach, statement.scale)[0] for each in found.curved.normals]
+        changes = np.append(changes, normals + bending * move)
+    return (
+        float(move) if np.all(held | ~table.hard | (t.least()[0] > changes * move * UP)) else np.inf
+    ), held
+
+
+def _gap(
+    objective: Objective, signs: Array, found: Conditions, move: float, held: Array, depth: int
 ) -> float:
-    """How far x can be from the minimizer in any entry, for one problem; ∞ if that is open."""
-    statement, table, groups = Statement.of(objective), objective.table, objective.table.groups
-    with np.errstate(all="ignore"):
-        mu, t, off = statement.floor * min(objective.block_weights) / _UP, found.values, signs != 0
-        well_formed = ~table.forbidden(signs) & (signs == groups.join(np.sign(signs)))
-        sure = ~(off & table.scalar & ~table.hard) | (t.least(signs)[0] > 0)
-        inside = np.where(table.equality, t.reach[0] == 0, t.middle[0] >= t.radius[0])
-        if not (mu > 0 and np.all(well_formed & sure & (inside | ~table.hard))):
-            return np.inf
-        gap, back = _kinks_gap(objective, ~off & table.scalar, found), total(2, (found.u, t))
-        if groups:
-            rows, still = groups.rows, ~off[groups.rows][groups.starts]
-            sizes = np.abs(t.middle[0, rows]) + t.radius[0, rows]
-            values = group_norms(sizes * groups.unit, groups.starts, groups.p)
-            values *= objective.strength * groups.weights
-            values *= 1 + 4 * (groups.sizes + _NORM_ROUNDINGS) * EPS
-            returned = back.middle[0, rows] - back.radius[0, rows]
-            lost = np.abs(returned) * 2 * (groups.spread(groups.sizes) + 1) * EPS
-            gap += np.sum(np.abs(values - np.add.reduceat(returned - lost, groups.starts))[still])
-        reach = norm(found.imbalance.reach, statement.scale)[0] / mu + np.sqrt(gap * _UP / mu)
-        apart = total(witness.depth + 1, (1.0, x), (-1.0, witness.z.centre()[: len(x)])).reach[0]
-        bound = float(np.max(apart + reach / statement.scale[: len(x)]) * _UP)
-    return bound if np.isfinite(bound) else np.inf
+    """At least Σ gᵢ at the feasible point. Each grows by at most the spread of its slopes."""
+    statement, table, t = Statement.of(objective), objective.table, found.values
+    changes = np.append(statement.lengths, np.zeros(len(table.balls))) * move * UP
+    kinks = table.scalar & ~table.hard
+    unsure = kinks & ~(t.least(signs)[0] > changes)
+    gap = (objective.upper - objective.lower)[unsure] @ (t.reach[0] + changes)[unsure]
+    pushes = found.u.reach[0] * (table.hard & ~table.equality)
+    gap += np.sum(pushes * t.reach[0], where=~held)  # after a move, only those that are held push
+    if curved := found.curved:
+        gap += pushes[table.rows :] @ curved.kappa * (move / statement.scale.min()) ** 2
+        gap += 2 * curved.factors[table.groups.rows].reach[0] @ changes[table.groups.rows]
+        if len(curved.vanished.rows):
+            gap += _groups_gap(curved.vanished, found, depth)
+    return float(gap * UP) if gap >= 0 else np.inf
 
 
-def _kinks_gap(objective: Objective, rows: Array, found: Conditions) -> float:
-    """Σ (slope − u) t, with the slope of each side that t may be on."""
-    t, u, gap = found.values[rows], found.u[rows], 0.0
-    for way, slope in ((1.0, objective.upper[rows]), (-1.0, objective.lower[rows])):
-        far = way * t.middle[0] + t.radius[0]
-        spare = way * (slope - u.middle[0]) + u.radius[0] + _NORM_ROUNDINGS * EPS * np.abs(slope)
-        gap += np.sum(spare * far, where=~(far <= 0))
-    return gap
+def _groups_gap(runs: Runs, found: Conditions, depth: int) -> float:
+    """w ‖t‖ − uᵀt is at most 2 w ‖t‖₁; and for p = 2, (w² ‖t‖² − (uᵀt)²) / 2 uᵀt if uᵀt > 0."""
+    assert found.curved is not None
+    t, depth = found.values[runs.rows], depth + 1
+    scaled = total(depth, (t, found.curved.factors[runs.rows]))
+    rough = 2 * (runs.members @ scaled.reach[0])
+    squares = total(depth, (runs.sum, total(depth, (scaled, scaled))))
+    along = total(depth, (runs.sum, total(depth, (t, found.u[runs.rows]))))
+    excess = total(depth, (1.0, squares), (total(depth, (-1.0, along)), along)).reach[0]
+    sharp = (runs.p == 2) & (along.least()[0] > 0)
+    return float(np.sum(np.where(sharp, np.fmin(excess / (2 * along.least()[0]), rough), rough)))
+
+
+def _curvature(
+    objective: Objective, signs: Array, found: Conditions, trial: float, precise: bool
+) -> tuple[Curvature, float]:
+    """Of Q over the least weight of a block; and Σ kᵢ tᵢ² over the constraints, which G leaves out.
+
+    A multiplier with room s gives g(t) ≥ s |t| ≥ (s / T) t², while |t| ≤ T.
+    """
+    statement, table, unit = Statement.of(objective), objective.table, min(objective.block_weights)
+    if statement.eigenvalue_bound >= (_LIGHT if table.groups else AMPLE):
+        return Curvature(statement.eigenvalue_bound), 0.0
+    t, active = found.values.reach[0, : table.rows], signs[: table.rows] == 0
+    reach = (t + statement.lengths * trial) * UP
+    springs = np.where(active, found.slack[0, : table.rows], 0.0) / (reach * unit)
+    springs = np.minimum(springs, _STIFFEST / statement.lengths**2)
+    parts = [(statement.matrix, statement.least), *ball_part(statement, found, unit * UP)]
+    parts.append((statement.rows[springs > 0], springs[springs > 0]))
+    blur = 0.0
+    if len((runs := Runs(objective, table.groups.p == 2)).rows):
+        across, blur = _across(statement, runs, found, reach, unit)
+        parts.append(across)
+    still = (signs == 0) | ~table.scalar
+    curvature = curvature_of(objective, signs, np.arange(table.size), still, parts, blur, precise)
+    return curvature, float(unit * np.sum((springs * t**2)[table.hard[: table.rows]]) * UP)
+
+
+def _across(
+    statement: Statement, runs: Runs, found: Conditions, reach: Array, weight: float
+) -> tuple[Part, float]:
+    """The springs across each 2-norm group's multiplier, and the rounding of their rows.
+
+    With P the projection across u, g(t) ≥ ‖u‖ ‖P t‖² / 2 T while ‖t‖ ≤ T.
+    """
+    unit, u = statement.table.unit[runs.rows], found.u[runs.rows]
+
+    def norms(values: Array) -> Array:
+        return np.sqrt(runs.members @ values**2)
+
+    sizes, lengths = norms(u.middle[0] / unit), norms(statement.lengths[runs.rows] * unit)
+    angles = 2 * norms(u.radius[0] / unit) / sizes + 8 * EPS * (runs.sizes + 4)
+    sound = angles < EPS**0.5
+    springs = np.minimum(
+        sizes / (2 * norms(reach[runs.rows] * unit) * weight * UP), _STIFFEST / lengths**2
+    )
+    springs, n = (
+        np.where(sound, springs, 0.0),
+        np.where(sound[runs.owner], u.middle[0] / unit / sizes[runs.owner], 0.0),
+    )
+    rows = scale_rows(unit, statement.rows[runs.rows])
+    rows = rows - scale_rows(n, runs.members.T @ (runs.members @ scale_rows(n, rows)))
+    blur = 3 * np.sqrt(np.sum((springs * (lengths * angles) ** 2)[sound])) * UP
+    return (rows, springs[runs.owner]), float(blur)

@@ -41,7 +41,7 @@ def falls_forever(objective: Objective, direction: Array, still: Array) -> bool:
     from regcvx.proof.rational import exact, null_vector, rows_of
 
     table, statement = objective.table, Statement.of(objective)
-    ray = null_vector(stack([statement.matrix, statement.rows[still]]), direction)
+    ray = null_vector(stack([statement.seen, statement.rows[still]]), direction)
     if ray is None or table.balls:
         return False
     rates = [sum((v * ray[k] for k, v in row.items()), exact(0)) for row in rows_of(statement.rows)]

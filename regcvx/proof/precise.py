@@ -1,17 +1,18 @@
 """Symmetric matrices in multiprecision floating point. Import it only when it is needed.
 
-Numbers are python-flint's `arf`, in NumPy arrays of objects, and each operation rounds once.
+Numbers are gmpy2's `mpfr`, in NumPy arrays of objects, and each operation rounds once. Their
+precision belongs to the thread. python-flint's belongs to the process, so only its integers are
+used.
 """
 
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
 from fractions import Fraction
 from typing import Any
 
+import gmpy2
 import numpy as np
 import scipy.sparse as sp
-from flint import arb, arb_mat, arf, ctx
+from flint import fmpz_mat
+from gmpy2 import mpfr
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from regcvx.inputs.arrays import Array, Matrix, dense
@@ -23,11 +24,11 @@ WORK = 5e7  # multiplications for one factorization or one repair: about half a 
 _MATRIX_SPEEDUP = 8  # how much faster flint multiplies within a dense product than from Python
 # Rounding changes a Gram matrix and its factorization by at most n³ 2^(1 − BITS) of its largest
 # entry. That is far below half of this share of it, for any matrix that fits in memory.
-_LEAST_FLOOR = 1e-120
+_LEAST_BOUND = 1e-120
+_POWER_BITS = 24  # that a power loses: its exponent is rounded, and |e log x| is under 2²²
 _ALL_DOUBLES = 2200  # bits that hold any sum of doubles exactly
-_LOCK = threading.RLock()  # flint's precision is shared between threads
 
-numbers = np.frompyfunc(arf, 1, 1)
+numbers = np.frompyfunc(mpfr, 1, 1)
 
 
 class OverBudget(Exception):
@@ -44,10 +45,9 @@ class Budget:
             raise OverBudget
 
 
-@contextmanager
-def precision(bits: int = BITS) -> Iterator[None]:
-    with _LOCK, ctx.workprec(bits):
-        yield
+def precision(bits: int = BITS) -> Any:
+    """A context of its own, whatever the user's thread has set."""
+    return gmpy2.context(precision=bits)
 
 
 def from_limbs(enclosure: Enclosure) -> Array:
@@ -69,53 +69,55 @@ def power(x: Enclosure, exponents: list[Fraction], depth: int) -> Enclosure:
     with precision(_ALL_DOUBLES):
         radius = numbers(x.padded(x.limbs)[0, -1] * INFLATION)
         ends = from_limbs(x) - radius, from_limbs(x) + radius
-    with precision(64 * (depth + 1)):
-        low, high = ([_power(*pair) for pair in zip(end, exponents, strict=True)] for end in ends)
-        balls = [a.union(b) for a, b in zip(low, high, strict=True)]
-        if not all(ball.is_finite() for ball in balls):
-            return x.widened(np.full(len(balls), np.inf))
-        middle = to_limbs(np.array([_middle(ball) for ball in balls]), depth)
-        gaps = [
-            abs(ball - sum(map(arb, limbs))).upper()
-            for ball, limbs in zip(balls, middle.parts[0].T.tolist(), strict=True)
-        ]
-    return middle.widened(
-        np.array([0.0 if gap == 0 else np.nextafter(float(gap), np.inf) for gap in gaps])
-    )
+    with precision(bits := 64 * (depth + 1)):
+        low, high = (_powers(end, np.array(exponents, dtype=object)) for end in ends)
+        if not all(map(gmpy2.is_finite, [*low, *high])):
+            return x.widened(np.full(len(low), np.inf))
+        middle = to_limbs((low + high) / 2, depth)
+    with precision(_ALL_DOUBLES):
+        centre = from_limbs(middle)
+        gaps = np.maximum(abs(low - centre), abs(high - centre))
+        gaps += np.maximum(abs(low), abs(high)) * mpfr(2) ** (_POWER_BITS - bits)
+    return middle.widened(np.where(gaps == 0, 0.0, np.nextafter(gaps.astype(float), np.inf)))
 
 
 def _power(value: Any, exponent: Fraction) -> Any:
-    if value == 0:
-        return arb(0 if exponent > 0 else "nan")
-    size = abs(arb(value)) ** (arb(exponent.numerator) / exponent.denominator)
-    return size if value > 0 else -size
+    size = abs(value) ** (mpfr(exponent.numerator) / exponent.denominator)
+    return size if value >= 0 else -size
 
 
-def _middle(ball: Any) -> Any:
-    return arf(ball.mid().man_exp())
+_powers = np.frompyfunc(_power, 2, 1)
 
 
-midpoints = np.frompyfunc(_middle, 1, 1)
-
-
-def _to_flint(matrix: Array) -> Any:
-    return arb_mat(*matrix.shape, [arb(value) for value in matrix.flat])
-
-
-def _from_flint(matrix: Any) -> Array:
-    values = np.array([_middle(ball) for ball in matrix.entries()], dtype=object)
-    return values.reshape(matrix.nrows(), matrix.ncols())
-
-
-def inverse(matrix: Array, budget: Budget) -> Array:
-    budget.spend(len(matrix) ** 3 / _MATRIX_SPEEDUP + 10 * matrix.size)
-    return _from_flint(_to_flint(matrix).inv())
+def _as_integers(matrix: Array) -> tuple[Any, int]:
+    """Exactly, with the power of two that multiplies them."""
+    parts = [
+        (int(m), int(e)) for m, e in (mpfr(value, 1).as_mantissa_exp() for value in matrix.flat)
+    ]
+    least = min((exponent for mantissa, exponent in parts if mantissa), default=0)
+    return fmpz_mat(*matrix.shape, [m and m << (e - least) for m, e in parts]), least
 
 
 def multiply(left: Array, right: Array, budget: Budget) -> Array:
-    """Of dense matrices, of doubles or of numbers."""
+    """Of dense matrices. The product is exact, and is then rounded."""
     budget.spend(left.size * right.shape[1] / _MATRIX_SPEEDUP + 5 * (left.size + right.size))
-    return _from_flint(_to_flint(left) * _to_flint(right))
+    (one, first), (other, second) = _as_integers(left), _as_integers(right)
+    values = [mpfr(int(value)) for value in (one * other).entries()]
+    return np.array(values, dtype=object).reshape(len(left), -1) * mpfr(2) ** (first + second)
+
+
+def inverse(matrix: Array, budget: Budget) -> Array:
+    """Of a definite matrix of doubles, by sweeping each pivot in turn."""
+    budget.spend(float(len(matrix)) ** 3)
+    found = numbers(matrix)
+    for k in range(len(found)):
+        pivot, found[k, k] = found[k, k], mpfr(1)
+        found[k] /= pivot
+        for i in np.flatnonzero(found[:, k] != 0):
+            if i != k:
+                factor, found[i, k] = found[i, k], mpfr(0)
+                found[i] -= found[k] * factor
+    return np.asarray(found)
 
 
 class Entries:
@@ -158,7 +160,7 @@ class Entries:
         return np.asarray(result)
 
     def array(self) -> Array:
-        full = np.full(self.shape, arf(0), dtype=object)
+        full = np.full(self.shape, mpfr(0), dtype=object)
         full[self.row, self.column] = self.values
         return full
 
@@ -199,7 +201,7 @@ class Factor:
         budget.spend(np.sum(lengths.astype(float) ** 2 / 2 + 6 * lengths))
         first = np.cumsum(lengths) - lengths
         row, column = self.place[matrix.row], self.place[matrix.column]
-        below, flat = row >= column, np.full(lengths.sum(), arf(0), dtype=object)
+        below, flat = row >= column, np.full(lengths.sum(), mpfr(0), dtype=object)
         flat[(first[column] + row - column)[below]] = matrix.values[below]
         flat[first] += shift[self.order]
         self.columns = np.split(flat, first[1:])  # each is a pivot, and then L below it
@@ -213,10 +215,6 @@ class Factor:
                     self.columns[j + i][: len(own) - i] -= own[i:] * ratio
             own[1:] = ratios
         self.definite = True
-
-    @property
-    def pivots(self) -> Array:
-        return np.array([own[0] for own in self.columns], dtype=object)[self.place]
 
     def _sweep(self, passes: int) -> None:
         self.budget.spend(passes * np.sum(self.stop - np.arange(len(self.stop)) + 6.0))
@@ -242,15 +240,15 @@ class Factor:
                 weight, own[0] = weight * own[0] / pivot, pivot
 
 
-def floor(left: Matrix, right: Matrix, weights: Array, metric: Array) -> float:
-    """`floors.floor`, for a matrix that is singular in double precision."""
+def least_eigenvalue(left: Matrix, right: Matrix, weights: Array, metric: Array) -> float:
+    """`Spectrum.least`, for a matrix that is singular in double precision."""
     budget, size = Budget(), len(metric)
     with precision():
         try:
             rows = entries(left, budget).times(entries(right, budget), budget)
             gram, mass = rows.T.times(rows.scaled(numbers(weights)), budget), numbers(metric)
             bounds = (abs(left) @ (abs(right) @ metric**-0.5)) ** 2 @ weights  # no entry is larger
-            least = _LEAST_FLOOR * max(float(bounds), 1.0)
+            least = _LEAST_BOUND * max(float(bounds), 1.0)
             factor = Factor(gram, mass * least, budget)
             probe = numbers(np.cos(np.arange(size) ** 2.0) / np.sqrt(metric))
             for _ in range(3):  # inverse iteration only guesses the shift

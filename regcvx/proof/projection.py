@@ -1,4 +1,4 @@
-"""The face of x, from a face of x and the auxiliary variables t. Import it only when it is needed.
+"""The face of x, from a face of x and the auxiliary variables t.
 
 The optimal t for one x form a polyhedron, and the face of x has the rows that vanish on all of it.
 Whether a row does depends on the signs alone, and not on the data, so rationals decide it. Along
@@ -14,17 +14,14 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from regcvx.geometry.table import Table
 from regcvx.inputs.arrays import Array, Matrix
 from regcvx.inputs.matrices import stack
 from regcvx.objective import Objective
-from regcvx.proof import rational
-from regcvx.proof.enclosure import Enclosure, total
-from regcvx.proof.rational import exact
+from regcvx.proof.enclosure import Enclosure
+from regcvx.proof.flats import linear_part
+from regcvx.proof.rank import Rows, exact_rank
+from regcvx.proof.regions import regions
 from regcvx.proof.statement import Statement
-from regcvx.proof.stiffness import regions
-
-_DEPTH = 12  # doubles, which hold sums of products of three exactly, or else nothing is proved
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,24 +42,23 @@ class Fibre:
 
 def _fibre(objective: Objective) -> Fibre:
     statement, first = Statement.of(objective), objective.table.entries
-    quadratic = sp.csr_array(statement.matrix[objective.random_rows :])[:, first:]
+    quadratic = sp.csr_array(statement.seen[objective.random_rows :])[:, first:]
     return Fibre(statement.rows[:, first:], quadratic[np.diff(quadratic.indptr) > 0])
 
 
-def push(objective: Objective, signs: Array) -> Enclosure:
-    """The slope on t of the linear term and the inactive rows, without the strength."""
-    table, statement = objective.table, Statement.of(objective)
-    slopes = np.where(signs > 0, table.given.upper, table.given.lower)
-    slopes = np.where((signs == 0) | table.hard | ~table.scalar, 0.0, slopes)
-    each = total(_DEPTH, (slopes, statement.factors))
-    return total(_DEPTH, (statement.backward, each), (1.0, statement.cost(_DEPTH)))[table.entries :]
+def slope_on_auxiliaries(objective: Objective, signs: Array) -> Enclosure:
+    return linear_part(objective, signs)[objective.table.entries :]
 
 
 def stay_active(objective: Objective, signs: Array, guess: Array) -> bool:
     """`guess` has a multiplier for each `tied` row, and then for each quadratic row."""
+    from regcvx.proof import rational
+    from regcvx.proof.rational import exact
+
     table, given, fibre = objective.table, objective.table.given, Fibre.of(objective)
-    tied, (*limbs, lost) = fibre.tied(signs), push(objective, signs).parts[0]
-    if lost.any() or not np.isfinite(guess).all():
+    tied, (*limbs, lost) = fibre.tied(signs), slope_on_auxiliaries(objective, signs).parts[0]
+    known = all(each.seen[1] for each in Statement.of(objective).misfits)
+    if lost.any() or not (known and np.isfinite(guess).all()):
         return False
     equations = rational.rows_of(stack([fibre.rows[tied], fibre.quadratic]).T)
     for equation, parts in zip(equations, np.transpose(limbs), strict=True):
@@ -84,6 +80,9 @@ def stay_active(objective: Objective, signs: Array, guess: Array) -> bool:
 
 def open_together(objective: Objective, before: Array, after: Array, guess: Array) -> bool:
     """Whether about this change of t leads from one sign vector to the other."""
+    from regcvx.proof import rational
+    from regcvx.proof.rational import exact
+
     fibre, opened = Fibre.of(objective), np.flatnonzero(before != after)
     if not len(opened):
         return True
@@ -96,16 +95,15 @@ def open_together(objective: Objective, before: Array, after: Array, guess: Arra
     )
 
 
-def dimension(table: Table, active: Array, z: Array) -> int:
-    """Of the hull's shadow on x; −1 if that is too costly to find.
+def dimension(objective: Objective, active: Array, whole: int) -> int:
+    """Of a hull's shadow on x, where the hull has the `whole` dimension; −1 if that is left open.
 
-    With t eliminated first, the rows that are left are the conditions on x.
+    The difference is the dimension of what the hull leaves of t, with x held still.
     """
+    statement, table = Statement.of(objective), objective.table
     on = active[: table.rows] & table.edges.simple
-    (count,), (labels,) = regions(table.size, table.edges.head, table.edges.tail, on[None])
-    seen = len(np.setdiff1d(labels[: table.entries], [-1]))  # these regions are numbered first
-    rows = sp.csr_array(table.jacobian(z))[active & ~table.simple]
-    rows = rows[abs(rows) @ (labels >= 0) > 0]
-    backwards = np.where(labels >= 0, count - 1 - labels, -1)
-    pivots = rational.echelon(rational.rows_of(rows, backwards), int(count))
-    return -1 if pivots is None else seen - int(sum(lead >= count - seen for lead in pivots))
+    labels = regions(table.size, table.edges.head, table.edges.tail, on[None])[1][0]
+    seen = labels[: table.entries].max() + 1  # the regions that x is in are numbered first
+    labels = np.maximum(labels - seen, -1)
+    rank = exact_rank(Rows(statement, np.flatnonzero(active[: table.rows] & ~on), labels))
+    return -1 if rank is None else whole - (int(labels.max()) + 1 - rank)

@@ -20,16 +20,24 @@ def exact(value: float) -> Any:
     return fmpq(*float(value).as_integer_ratio())
 
 
-def rows_of(matrix: Matrix, labels: Array | None = None) -> list[Row]:
-    """With `labels`, the columns of one label are summed, and those labelled −1 are left out."""
-    matrix = sp.csr_array(matrix)
-    columns = (matrix.indices if labels is None else labels[matrix.indices]).tolist()
+def rows_of(matrix: Matrix, labels: Array | None = None, factors: Any = None) -> list[Row]:
+    """With `labels`, the columns of one label are summed, and those labelled −1 are left out.
+
+    `factors` maps a column to a rational that multiplies it first.
+    """
+    matrix, factors = sp.csr_array(matrix), factors or {}
+    own = matrix.indices.tolist()
+    columns, values = (
+        own if labels is None else labels[matrix.indices].tolist(),
+        matrix.data.tolist(),
+    )
     rows = []
-    for start, stop in zip(matrix.indptr[:-1], matrix.indptr[1:], strict=True):
+    for start, stop in zip(matrix.indptr[:-1].tolist(), matrix.indptr[1:].tolist(), strict=True):
         row: Row = {}
-        for column, value in zip(columns[start:stop], matrix.data[start:stop], strict=True):
-            row[column] = row.get(column, 0) + exact(value)
-        rows.append({column: value for column, value in row.items() if column >= 0 and value != 0})
+        for k in range(start, stop):
+            if columns[k] >= 0:
+                row[columns[k]] = row.get(columns[k], 0) + exact(values[k]) * factors.get(own[k], 1)
+        rows.append({column: value for column, value in row.items() if value != 0})
     return rows
 
 
@@ -104,3 +112,35 @@ def null_vector(matrix: Matrix, guess: Array) -> list[Any] | None:
     )
     vector = solution(rows, [exact(value) for value in guess[order]])
     return None if vector is None else [vector[k] for k in np.argsort(order)]
+
+
+def null_basis(pivots: dict[int, Row], width: int) -> list[Row]:
+    """For each column, its entries in a basis of the null space of an `echelon` form."""
+    found: list[Row] = [{column: fmpq(1)} for column in range(width)]
+    for lead, row in sorted(pivots.items(), reverse=True):
+        found[lead] = combination({k: -v / row[lead] for k, v in row.items() if k != lead}, found)
+    return found
+
+
+def combination(factors: Row, rows: list[Row]) -> Row:
+    found: Row = {}
+    for index, factor in factors.items():
+        for column, value in rows[index].items():
+            found[column] = found.get(column, 0) + factor * value
+    return {column: value for column, value in found.items() if value != 0}
+
+
+def semidefinite(matrix: Matrix) -> bool:
+    """Whether elimination shows that within the cap: a pivot of 0 needs a row of zeros."""
+    rows, work = rows_of(sp.triu(sp.csr_array(matrix))), 0.0
+    for lead, row in enumerate(rows):
+        pivot = row.pop(lead, 0)
+        row = {column: value for column, value in row.items() if value != 0}
+        if pivot < 0 or (pivot == 0 and row) or work > _WORK:
+            return False
+        for other, value in row.items():
+            factor = value / pivot
+            for column in (column for column in row if column >= other):
+                rows[other][column] = rows[other].get(column, 0) - factor * row[column]
+            work += len(row) * (1 + factor.height_bits() / 64)
+    return True

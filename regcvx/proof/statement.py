@@ -6,72 +6,39 @@ covariance, and the separate factors of each slope, so that none of that roundin
 Norms of z are taken as ‖D z‖, and norms of gradients as ‖g / D‖, for the diagonal `scale` D.
 """
 
+from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
 
 from regcvx.inputs.arrays import EPS, Array, Matrix, dense
-from regcvx.inputs.matrices import add_columns, gram_entries, identity, scale_rows, stack
-from regcvx.objective import Block, Objective
+from regcvx.inputs.matrices import gram_entries, identity, scale_columns, scale_rows, stack
+from regcvx.linalg.cholesky import SPARE_ROUNDINGS
+from regcvx.objective import Objective
 from regcvx.proof.accumulate import INFLATION
 from regcvx.proof.enclosure import Enclosure, Linear, norm, quotient, total
-from regcvx.proof.floors import SPARE_ROUNDINGS, definite_floor, floor
+from regcvx.proof.misfit import Misfit
+from regcvx.proof.spectrum import Spectrum, diagonal_part
 
+Kept = TypeVar("Kept")
+UP = INFLATION**4  # for the roundings in evaluating one bound
 _SCALES = (1e-100, 1e100)  # any positive D is valid; within these, its square is a double
 _CHEAP_ENTRIES = 500  # of z, up to which one dense factorization costs milliseconds
 _CHEAP_FILL = 30  # nonzeros in a row of a sparse Gram matrix, up to which the same is true
-_SOLVE_STEPS = 8  # of refinement for each double wanted: enough for a condition number of 1e14
 
 
-class Misfit:
-    """½ (A z − b)ᵀ P (A z − b), for one block. P lies between diag(`least`) and `spread` × that."""
-
-    def __init__(self, block: Block, size: int) -> None:
-        self.noise = block.noise
-        self.matrix = add_columns(block.source, size - block.source.shape[1])
-        self.forward, self.backward = Linear(self.matrix), Linear(self.matrix.T)
-        given, self._precisions = self.noise.given, dict[int, Enclosure]()
-        diagonal, lowest, highest = given, 1.0, 1.0
-        if given.ndim == 2:
-            diagonal, self._given = given.diagonal(), Linear(given)
-            lowest = self._lowest = _correlation_floor(given)
-            highest = np.max(abs(given) @ diagonal**-0.5 * diagonal**-0.5)
-        least = 1 / (diagonal * highest) if self.noise.covariance else diagonal * lowest
-        self.least = least / INFLATION * np.ones(len(block.centre))
-        self.spread = highest / lowest * INFLATION**3 if lowest else np.inf
-
-    def weighted(self, depth: int, residual: Enclosure) -> Enclosure:
-        """P × the residual."""
-        given = self.noise.given
-        if given.ndim == 1:
-            if depth not in self._precisions:
-                top, bottom = (np.ones(1), given) if self.noise.covariance else (given, np.ones(1))
-                self._precisions[depth] = quotient(depth, top, bottom)
-            unit = given.size == 1 and given[0] == 1
-            return residual if unit else total(depth, (self._precisions[depth], residual))
-        if not self.noise.covariance:
-            return total(depth, (self._given, residual))
-        root, sizes = self.noise.root, np.sqrt(given.diagonal())
-        found, left = Enclosure.of(0 * residual.middle), residual
-        going = np.ones((len(left.parts), 1), dtype=bool)
-        for _ in range(_SOLVE_STEPS * depth):
-            step = (root.T @ (root @ left.middle[..., None]))[..., 0] * going  # row by row
-            found = total(depth, (1.0, found), (1.0, step)).centre()
-            before = left
-            left = total(depth, (1.0, residual), (self._given, total(depth, (-1.0, found))))
-            going &= (norm(left.reach, sizes) < 0.5 * norm(before.reach, sizes))[:, None]
-            if not going.any():
-                break
-        return found.widened(norm(left.reach, sizes)[:, None] / (self._lowest * sizes) * INFLATION)
+def _stacked(parts: list[Matrix]) -> Matrix:
+    return parts[0] if len(parts) == 1 else stack(parts)
 
 
-def _correlation_floor(given: Matrix) -> float:
-    """The smallest eigenvalue of a precision or covariance, scaled to a unit diagonal."""
-    scale = given.diagonal() ** -0.5
-    unit = scale_rows(scale, scale_rows(scale, given).T)
-    return definite_floor(unit, SPARE_ROUNDINGS * EPS * float(abs(unit).sum(axis=1).max()))
+def _diagonal(misfits: list[Misfit]) -> Array:
+    return np.asarray(sum(each.least @ (each.rows * each.rows) for each in misfits))
+
+
+def _typical(sizes: Array) -> float:
+    return float(np.median(sizes[sizes > 0])) if sizes.any() else 0.0
 
 
 class Statement:
@@ -79,40 +46,58 @@ class Statement:
 
     Attributes
     ----------
-    matrix, least
-        The blocks of A, stacked, and their `least`: the Hessian is at least Aᵀ diag(least) A.
+    matrix, least, deficit
+        The Hessian is at least matrixᵀ diag(least) matrix − deficit D².
     highest
         At least the Hessian's largest eigenvalue.
+    rows, lengths
+        The table's rows, and at least the norm of each.
     """
 
     def __init__(self, objective: Objective) -> None:
         self.table = table = objective.table
-        self.misfits = [Misfit(block, table.size) for _, block in objective.blocks]
-        parts = [misfit.matrix for misfit in self.misfits]
-        self.matrix = parts[0] if len(parts) == 1 else stack(parts)
-        self.least = np.concatenate([misfit.least for misfit in self.misfits])
+        self.misfits = misfits = [Misfit(block, table.size) for _, block in objective.blocks]
+        diagonal = _diagonal(misfits)
+        if singular := [each for each in misfits if each.singular]:
+            for each in singular:
+                each.bound_singular(_typical(diagonal))
+            diagonal = _diagonal(misfits)
+        self.matrix = _stacked([each.rows for each in misfits])
+        self.least = np.concatenate([each.least for each in misfits])
+        self.scale = np.clip(
+            np.sqrt(np.where(diagonal > 0, diagonal, _typical(diagonal) or 1)), *_SCALES
+        )
+        self.scale_norm = float(norm(self.scale))
+        self.highest = max(self._largest([(each.matrix, each.most) for each in misfits]), 1.0)
+        self.deficit = self._largest([(each.matrix, each.deficit) for each in singular])
         self.forward, self.backward = Linear(table.matrix), Linear(table.matrix.T)
         self.rows = sp.csr_array(table.matrix)
         self.absolute = abs(self.rows)
         self.absolute_adjoint = sp.csr_array(self.absolute.T)
-        sizes = np.sqrt(self.least @ (self.matrix * self.matrix))
-        seen = sizes > 0
-        self.scale = np.clip(
-            np.where(seen, sizes, np.median(sizes[seen]) if seen.any() else 1), *_SCALES
-        )
-        absolute = abs(self.matrix)
-        sums = (self.least * (absolute @ (1 / self.scale))) @ absolute / self.scale
-        self._largest = max(float(sums.max()), 1.0) * INFLATION
-        self.highest = self._largest * max(misfit.spread for misfit in self.misfits)
-        self.scale_norm = float(norm(self.scale))
         self.lengths = self.lengths_of(self.rows)
-        self.memory: tuple[Any, Any] = (None, None)  # the last face's floors, for its refinement
+        self._last: dict[str, tuple[Any, Any]] = {}
         self._offsets: dict[int, Enclosure] = {}
         self._costs: dict[int, Enclosure] = {}
 
     @classmethod
     def of(cls, objective: Objective) -> "Statement":
         return objective.shared(cls)
+
+    def _largest(self, parts: list[tuple[Matrix, Array]]) -> float:
+        """At least the largest eigenvalue of Σ Aᵀ diag(w) A, by its absolute row sums."""
+        sums = np.zeros(len(self.scale))
+        for matrix, weights in parts:
+            sizes = abs(matrix)
+            with np.errstate(invalid="ignore"):
+                sums += (weights * (sizes @ (1 / self.scale))) @ sizes / self.scale
+        return float(np.nan_to_num(sums.max(), nan=np.inf, posinf=np.inf)) * INFLATION
+
+    def remembered(self, name: str, key: Any, find: Callable[[], Kept]) -> Kept:
+        """The last value of each name is kept, since refinement comes back to the same face."""
+        last = self._last.get(name)
+        if last is None or last[0] != key:
+            last = self._last[name] = key, find()
+        return last[1]  # type: ignore[no-any-return]
 
     def lengths_of(self, rows: Matrix) -> Array:
         """Each row's norm, as a gradient; 1 for a row of zeros."""
@@ -138,28 +123,47 @@ class Statement:
         return self._costs[depth]
 
     @cached_property
-    def floor(self) -> float:
-        """The Hessian's smallest eigenvalue, which holds on every face; 0 if that is costly."""
+    def eigenvalue_bound(self) -> float:
+        """On the least eigenvalue of matrixᵀ diag(least) matrix. It holds on every face."""
         size = self.table.size
-        if size > _CHEAP_ENTRIES and gram_entries(self.matrix) > _CHEAP_FILL * size:
-            return 0.0
-        return floor(self.matrix, identity(size), self.least, self.scale**2, precise=False)
+        if (
+            size > _CHEAP_ENTRIES
+            and gram_entries(self.matrix) > _CHEAP_FILL * size
+            and not self.deficit
+        ):
+            rows = scale_columns(scale_rows(np.sqrt(self.least), self.matrix), 1 / self.scale)
+            return diagonal_part(rows) / UP if sp.issparse(rows) else 0.0
+        return Spectrum(self.matrix, identity(size), self.least, self.scale**2).least()
+
+    def convexity(self, bound: Any, weights: tuple[float, ...]) -> Any:
+        """From such a bound to one on the true Hessian, whose blocks have these weights."""
+        return bound * min(weights) / UP - self.deficit * max(weights) * UP
+
+    def convex(self, weights: tuple[float, ...]) -> bool:
+        """Whether the objective is proved to be. Only a singular P leaves a doubt."""
+        return (
+            not self.deficit
+            or self.convexity(self.eigenvalue_bound, weights) > 0
+            or all(each.convex for each in self.misfits)
+        )
+
+    @cached_property
+    def seen(self) -> Matrix:
+        """Rows along whose null space every misfit is exactly constant."""
+        return _stacked([each.seen[0] for each in self.misfits])
 
     @cached_property
     def gram(self) -> tuple[Array, float]:
-        """Aᵀ diag(least) A, and a bound on its error once it is summed over regions."""
+        """matrixᵀ diag(least) matrix, and a bound on its error once it is summed over regions."""
         gram = dense(self.matrix.T @ scale_rows(self.least, self.matrix))
         terms = self.matrix.shape[0] + 4 * self.table.size + SPARE_ROUNDINGS
-        return gram, terms * EPS * self._largest
+        return gram, terms * EPS * max(self._largest([(self.matrix, self.least)]), 1.0)
 
     @cached_property
-    def row_floor(self) -> float:
-        """For a table of independent, banded general rows, a floor that holds for any of them."""
-        if not self.table.banded:
-            return 0.0
-        size, metric = self.table.size, self.lengths**2
-        return floor(
-            identity(size), self.rows.T, self.scale**-2.0 / INFLATION, metric, precise=True
+    def rows_norm(self) -> float:
+        """At least the 2-norm of any of the general rows, as unit rows."""
+        return float(
+            self._largest([(self.rows, ~self.table.edges.simple / self.lengths**2)]) ** 0.5
         )
 
 

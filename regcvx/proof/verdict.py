@@ -13,16 +13,17 @@ import numpy as np
 from regcvx.inputs.arrays import Array
 from regcvx.inputs.matrices import apply
 from regcvx.objective import Objective
-from regcvx.proof.accumulate import INFLATION
 from regcvx.proof.conditions import Conditions, Witness, conditions
 from regcvx.proof.enclosure import Enclosure, norm, total
-from regcvx.proof.statement import Statement
-from regcvx.proof.stiffness import Stiffness, regions, stiffness
+from regcvx.proof.face import PRECISE_FROM, Faces, faces_of
+from regcvx.proof.gap import radius
+from regcvx.proof.regions import regions
+from regcvx.proof.statement import UP, Statement
 
-# No precision shows that a margin is exactly 0. One that is enclosed within this share of the
-# smallest force, or the smallest length, in the problem is a tie, and counts as met.
+# No precision shows that a multiplier is exactly on its bound. One that is enclosed within this
+# share of the smallest force in the problem is a tie, and counts as meeting it.
 TIE = 1e-50
-_UP = INFLATION**4  # for the roundings in evaluating one bound
+_ROUNDED = 1e-13  # of ‖z‖: the most that a row may miss, where rows are dependent to rounding
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,74 +34,111 @@ class Verdict:
     ----------
     proved
         Whether a minimizer lies on the face, within `error_bound` of x in every entry.
-    distance
-        From the witness's `z` to that minimizer, entry by entry; infinite if nothing is proved.
-    unique
-        Whether no other minimizer exists. False leaves that open.
-    stiff
-        Whether the face has positive floors, without which no witness can prove it.
+    to_face, distance
+        From the witness's `z` to z°, and to that minimizer, entry by entry. They differ only where
+        a tie or the rule for dependent rows is used, and are infinite if nothing is proved.
+    strict
+        Whether the multipliers have room, so that the active rows vanish at every minimizer.
+    unique, many
+        Whether x is proved to be the only minimizer; or proved not to be.
+    regular
+        Whether the face has positive μ and τ, without which no witness can prove it.
     """
 
     proved: Array
+    to_face: Array
     distance: Array
     dimension: Array
+    strict: Array
     unique: Array
-    stiff: Array
+    many: Array
+    regular: Array
     conditions: Conditions
     x: Array
     z: Enclosure
 
     def bound(self, x: Array) -> Array:
         """How far any point is from that minimizer, in its worst entry."""
-        n = x.shape[1]
-        same = self.z.limbs == 1 and np.array_equal(x, self.z.parts[:, 0, :n])
-        gap = 0.0 if same else total(self.z.limbs + 1, (1.0, x), (-1.0, self.z[:n])).reach
-        return np.asarray(np.max(gap + self.distance[:, :n], axis=1) * _UP)
+        return error_bound(x, self.z, self.distance)
 
     @cached_property
     def error_bound(self) -> Array:
         return self.bound(self.x)
 
 
-@dataclass(frozen=True, eq=False)
-class _Bounds:
-    """How far z° is from the witness, as columns over the problems."""
+def error_bound(x: Array, z: Enclosure, distance: Array) -> Array:
+    """|x − x*| ≤ |x − z| + distance, in the worst entry of each row."""
+    n = x.shape[1]
+    same = z.limbs == 1 and np.array_equal(x, z.parts[:, 0, :n])
+    gap = 0.0 if same else total(z.limbs + 1, (1.0, x), (-1.0, z[:n])).reach
+    return np.asarray(np.max(gap + distance[:, :n], axis=1) * UP)
 
-    pins: Array  # the part that it takes to meet the simple rows
-    hull: Array  # the part that it takes to meet all active rows
-    point: Array  # all of it
+
+@dataclass(frozen=True, eq=False)
+class _Radii:
+    """How far z° and its multipliers are from the witness, as columns over the problems."""
+
+    fixed: Array  # the move that it takes to meet the simple rows
+    point: Array  # the whole distance
     simple: Array  # the change in a simple row's multiplier
-    general: Array  # the change in a basis row's multiplier, times its length
+    general: Array  # the change in a general row's multiplier, times its length
     valid: Array
 
 
-def prove(objective: Objective, data: Array, signs: Array, x: Array, witness: Witness) -> Verdict:
-    """Each argument has a row for each problem. With curved terms, there is one problem."""
+def prove(
+    objective: Objective,
+    data: Array,
+    signs: Array,
+    x: Array,
+    witness: Witness,
+    found: Conditions | None = None,
+) -> Verdict:
+    """Each argument has a row for each problem. With curved terms, there is one problem.
+
+    `found` saves evaluating the `conditions` of this same witness again.
+    """
     with np.errstate(all="ignore"):  # overflow gives ∞ or NaN, and those pass no test below
         statement, table = Statement.of(objective), objective.table
-        found = conditions(objective, data, signs, witness)
-        face = stiffness(objective, signs, witness, found)
-        bounds = _bounds(objective, signs, found, face)
-        distance = _entrywise(statement, face, bounds.pins, bounds.point)
+        found = found or conditions(objective, data, signs, witness)
+        face = faces_of(objective, signs, found, witness.depth >= PRECISE_FROM)
+        radii = _radii(objective, signs, witness, found, face)
+        to_face = _entrywise(statement, face, radii.fixed, radii.point)
+        changes = _row_changes(objective, found, to_face)
         well_formed = ~table.forbidden(signs) & (signs == table.groups.join(np.sign(signs)))
         # A group that might vanish has no bound on its gradient, which `valid` has seen.
-        keeps_sign = found.values.least(signs) > _row_changes(objective, found, distance)
-        proved = bounds.valid & (well_formed & (keeps_sign | (signs == 0) | ~table.scalar)).all(
-            axis=1
+        keeps_sign = (found.values.least(signs) > changes) | (signs == 0) | ~table.scalar
+        proved = radii.valid & (well_formed & keeps_sign).all(axis=1) & np.isfinite(x).all(axis=1)
+        proved &= statement.convex(objective.block_weights)
+        if table.balls:  # one whose normal depends on the other rows must be met exactly
+            loose = ((signs == 0) & ~face.general)[:, table.rows :]
+            proved &= ~np.any(
+                loose & ((found.values.reach + changes)[:, table.rows :] != 0), axis=1
+            )
+        cramped, overrun = _cramped(objective, signs, found, face, radii)
+        strict, distance = ~cramped.any(axis=1), to_face.copy()
+        unique = (strict & (face.many == 0)) | (
+            statement.convexity(statement.eigenvalue_bound, objective.block_weights) > 0
         )
-        drift = _drift(objective, signs, found, face, bounds)
-        wobble = _wobble(objective, signs, witness, found, face, bounds)
-        tied = np.flatnonzero(proved & ((drift != 0) | ~np.isnan(wobble)))
-        for k in tied:
-            force, length = smallest_scales(objective, data[k])
-            proved[k] = drift[k] <= TIE * length and not wobble[k] > TIE * force
-        proved &= np.isfinite(x).all(axis=1)
+        for k in np.flatnonzero(proved & (~strict | (face.truncated > 0))).tolist():
+            proved[k] = strict[k] or overrun[k] <= TIE * smallest_scales(objective, data[k])[0]
+            forgiven = overrun[k] > 0 or face.truncated[k] > 0
+            if proved[k] and (forgiven or not unique[k]):
+                sides = np.where(found.u.middle[k] > objective.halfway, 1, -1)
+                relaxed = np.where(cramped[k] & table.scalar, sides, signs[k]).astype(np.int8)
+                own = Witness(witness.z.problem(k), witness.u.problem(k))
+                true = radius(objective, data[k], signs[k], relaxed, own)
+                unique[k] |= true.unique
+                if forgiven:
+                    proved[k], distance[k] = true.value < np.inf, true.value / statement.scale * UP
     return Verdict(
         proved=proved,
+        to_face=np.where(proved[:, None], to_face, np.inf),
         distance=np.where(proved[:, None], distance, np.inf),
-        dimension=np.where(proved, face.free_regions - face.basis.sum(axis=1), -1),
-        unique=proved & (np.isnan(wobble) | (statement.floor > 0)),
-        stiff=(face.curvature > 0) & (face.independence > 0),
+        dimension=np.where(proved, face.free_regions - face.rank, -1),
+        strict=proved & strict,
+        unique=proved & unique,
+        many=proved & (face.many > 0),
+        regular=(face.curvature > 0) & (face.independence > 0),
         conditions=found,
         x=x,
         z=witness.z.centre(),
@@ -112,48 +150,70 @@ def _times(factor: Array | float, size: Array) -> Array:
     return np.where(size == 0, 0.0, factor * size)
 
 
-def _bounds(objective: Objective, signs: Array, found: Conditions, face: Stiffness) -> _Bounds:
+def _radii(
+    objective: Objective, signs: Array, witness: Witness, found: Conditions, face: Faces
+) -> _Radii:
+    """With the Hessian between μ and L on the hull, and V the variation of the groups' gradient:
+
+    - a move of a = fixed + (miss + ‖K‖ fixed) / τ puts z on the hull;
+    - the residual there is at most g = ρ + L a + V(a);
+    - so z° is within R = a + g / μ, and its residual is at most c = g + g √(L / μ) + V(R);
+    - the general rows take their part of c with a change of c / τ, and simple rows take the rest.
+    """
     statement, table, curved = Statement.of(objective), objective.table, found.curved
     weights = objective.block_weights
     # The curvature of groups and balls doesn't grow with the blocks' weights.
-    mu = face.curvature * min(*weights, 1.0 if curved else np.inf) / _UP
+    mu = statement.convexity(face.curvature, (*weights, 1.0) if curved else weights)
     highest, tau, width = max(weights) * statement.highest, face.independence, statement.scale_norm
-    missed, rank = found.values.reach, np.sqrt(face.basis.sum(axis=1))
+    missed, size = found.values.reach, np.zeros(len(signs))
     simple = (signs[:, : table.rows] == 0) & table.edges.simple
-    pins = width * np.sum(missed[:, : table.rows], axis=1, where=simple) * _UP
-    gap = norm(missed * face.basis, face.lengths) if rank.any() else 0 * pins
-    force, allowance = norm(found.imbalance.reach, statement.scale), 0 * pins
-    balls = np.flatnonzero(face.basis[0, table.rows :])
+    fixed = width * np.sum(missed[:, : table.rows], axis=1, where=simple) * UP
+    residual, miss, allowance = norm(found.residual.reach, statement.scale), 0 * fixed, 0 * fixed
+    valid = (mu > 0) & (tau > 0)
+    if face.general.any():
+        size = np.minimum(
+            np.sqrt(face.general.sum(axis=1)), statement.rows_norm + len(table.balls) + 1
+        )
+        miss = norm(missed * face.general, face.lengths)
+    if face.truncated.any():
+        # The nearby model's rows of penalties vanish where the witness meets the constraints.
+        nearby, hard = face.truncated > 0, face.general & table.hard
+        length = norm(witness.z.reach * statement.scale)
+        to_hard = norm(missed * hard, face.lengths)
+        to_hard += size * (to_hard + size * fixed) / face.constraints
+        valid &= ~nearby | (miss + to_hard <= _ROUNDED * length)
+        miss = np.where(nearby, to_hard, miss)
+        residual += face.truncated * norm(found.u.reach * face.lengths * (face.general & ~hard))
+    balls = np.flatnonzero(face.general[0, table.rows :])
     if curved and table.balls:  # their second-order terms are allowed for now, and checked below
         bending = curved.kappa / statement.scale.min() ** 2
         highest += bending @ found.u[table.rows :].reach[0]
-        allowance = (force + gap + pins) * bool(len(balls))
-    hull = (pins + (gap + allowance + rank * pins) / tau) * _UP
+        allowance = (residual + miss + fixed) * bool(len(balls))
+    hull = (fixed + (miss + allowance + size * fixed) / tau) * UP
 
     def variation(reach: Array) -> float:
         if not curved:
             return 0.0
-        distance = _entrywise(statement, face, pins, reach)
+        distance = _entrywise(statement, face, fixed, reach)
         return curved.variation(_row_changes(objective, found, distance)[0])
 
-    pull = (force + allowance + _times(highest, hull) + variation(hull)) * _UP
-    point = (hull + pull / mu) * _UP
-    change = (pull + pull * np.sqrt(highest / mu) + variation(point)) * _UP
-    general = change / tau * _UP
-    valid = (mu > 0) & (tau > 0) & np.isfinite(point + change)
-    bounds = _Bounds(pins, hull, point, width * (change + rank * general) * _UP, general, valid)
+    on_hull = (residual + allowance + _times(highest, hull) + variation(hull)) * UP
+    point = (hull + on_hull / mu) * UP
+    change = (on_hull + on_hull * np.sqrt(highest / mu) + variation(point)) * UP
+    general = change / tau * UP
+    valid &= np.isfinite(point + change)
     if curved and len(balls):
-        second = np.sum(bending[balls] / face.lengths[table.rows + balls]) * _UP
+        second = np.sum(bending[balls] / face.lengths[table.rows + balls]) * UP
         valid &= second * point * np.maximum(general, point) <= allowance
     if curved and face.bend < np.inf:
-        distance = _entrywise(statement, face, bounds.pins, point)
+        distance = _entrywise(statement, face, fixed, point)
         valid &= curved.turn(_row_changes(objective, found, distance)[0]) <= face.bend
-    return bounds
+    return _Radii(fixed, point, width * (change + size * general) * UP, general, valid)
 
 
-def _entrywise(statement: Statement, face: Stiffness, pins: Array, reach: Array) -> Array:
-    """From a norm to each entry. A pinned one moves only to meet its pin."""
-    return np.where(face.labels >= 0, reach[:, None], pins[:, None]) / statement.scale
+def _entrywise(statement: Statement, face: Faces, fixed: Array, reach: Array) -> Array:
+    """From a norm to each entry. One that a bound fixes moves only to meet that bound."""
+    return np.where(face.labels >= 0, reach[:, None], fixed[:, None]) / statement.scale
 
 
 def _row_changes(objective: Objective, found: Conditions, distance: Array) -> Array:
@@ -162,63 +222,41 @@ def _row_changes(objective: Objective, found: Conditions, distance: Array) -> Ar
     if found.curved:
         for normal, kappa in zip(found.curved.normals, found.curved.kappa, strict=True):
             changes.append(np.sum((normal.reach + kappa * distance) * distance, 1, keepdims=True))
-    return np.hstack(changes) * _UP
+    return np.hstack(changes) * UP
 
 
-def _drift(
-    objective: Objective, signs: Array, found: Conditions, face: Stiffness, bounds: _Bounds
-) -> Array:
-    """How far from 0 an active row that depends on others can be at z°."""
-    statement, table = Statement.of(objective), objective.table
-    rest = (signs == 0) & ~face.basis
-    simple = rest[:, : table.rows] & table.edges.simple
-    rest[:, : table.rows] &= ~table.edges.simple
-    cycles = simple.sum(axis=1) > table.size - face.free_regions
-    drift = np.where(cycles, 3 * bounds.pins / statement.scale.min(), 0.0)
-    if rest.any():  # a move within the hull leaves such a row as it is, unless it is a ball
-        reach = bounds.point if rest[:, table.rows :].any() else bounds.hull
-        changes = _row_changes(objective, found, _entrywise(statement, face, bounds.pins, reach))
-        drift += np.max(found.values.reach + changes, axis=1, where=rest, initial=0.0)
-    return drift
+def _cramped(
+    objective: Objective, signs: Array, found: Conditions, face: Faces, radii: _Radii
+) -> tuple[Array, Array]:
+    """The rows whose multipliers may end up on or past their bounds, and by how much at most.
 
-
-def _wobble(
-    objective: Objective,
-    signs: Array,
-    witness: Witness,
-    found: Conditions,
-    face: Stiffness,
-    bounds: _Bounds,
-) -> Array:
-    """How far a multiplier can end up outside its interval; NaN if all are strictly inside.
-
-    The imbalance is carried by the basis, and by any simple rows that connect each region. Other
-    multipliers stay as they are. An anchor is a row whose interval is the point 0.
+    The residual is carried by the general rows, and by any simple rows that connect each region.
+    Other multipliers stay as they are.
     """
     table, edges = objective.table, objective.table.edges
-    simple = (signs[:, : table.rows] == 0) & edges.simple
-    roomy = simple & (found.slack[:, : table.rows] > bounds.simple[:, None])
-    connected = np.ones(len(signs), dtype=bool)
-    if len(unsure := np.flatnonzero((roomy != simple).any(axis=1))):
-        counts = regions(table.size, edges.head, edges.tail, np.ascontiguousarray(roomy[unsure]))[0]
-        connected[unsure] = counts == face.free_regions[unsure]
-    if witness.anchors is not None:
-        connected &= ~witness.anchors.any(axis=1)
-    wobble = np.where(connected, np.nan, bounds.simple)
-    if face.basis.any():
-        changes = bounds.general[:, None] / face.lengths * _UP
-        cramped = face.basis & ~(found.slack > changes)
-        worst = np.max(changes, axis=1, where=cramped, initial=0.0)
-        wobble = np.where(cramped.any(axis=1), np.fmax(wobble, worst), wobble)
-    return wobble
+    simple = (signs == 0) & table.simple
+    cramped = simple & ~(found.slack > radii.simple[:, None])
+    if len(unsure := np.flatnonzero(cramped.any(axis=1))):
+        roomy = np.ascontiguousarray((simple & ~cramped)[unsure, : table.rows])
+        counts = regions(table.size, edges.head, edges.tail, roomy)[0]
+        cramped[unsure[counts == face.free_regions[unsure]]] = False
+    overrun = np.where(cramped.any(axis=1), radii.simple, 0.0)
+    if face.general.any():
+        changes = radii.general[:, None] / face.lengths * UP
+        own = face.general & ~(found.slack > changes)
+        cramped, overrun = (
+            cramped | own,
+            np.maximum(overrun, np.max(changes, 1, where=own, initial=0.0)),
+        )
+    return cramped, overrun
 
 
 def smallest_scales(objective: Objective, data: Array) -> tuple[float, float]:
     """The smallest force and the smallest length that the problem holds, of those that aren't 0."""
     table, scale = objective.table, Statement.of(objective).scale
-    pulls = np.abs(objective.whiten(data)) @ objective.absolute
+    gradients = np.abs(objective.whiten(data)) @ objective.absolute
     slopes = np.abs(np.concatenate([table.lower, table.upper, table.cost, table.groups.weights]))
-    forces = np.append(pulls, objective.strength * slopes)
+    forces = np.append(gradients, objective.strength * slopes)
     heaviest = max(objective.block_weights) * scale.max() ** 2
     lengths = np.concatenate(
         [forces / heaviest, np.abs(table.offset), [b.radius for b in table.balls]]

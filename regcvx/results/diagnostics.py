@@ -4,17 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from regcvx.errors import quietly
+from regcvx.errors import import_extra, quietly
 from regcvx.inputs.arrays import Array
 
 
 def _arviz() -> Any:
-    try:
-        with quietly(FutureWarning):  # 0.23 announces 1.0 on import
-            import arviz
-    except ImportError:
-        raise ImportError("this needs ArviZ: install regcvx's extra, 'regcvx[arviz]'") from None
-    return arviz
+    with quietly(FutureWarning):  # 0.23 announces 1.0 on import
+        return import_extra("arviz", "this needs ArviZ", "arviz")
 
 
 def to_arviz(

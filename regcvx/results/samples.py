@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from regcvx.digest import Digest
+from regcvx.errors import import_extra
 from regcvx.inputs.arrays import Array
 from regcvx.objective import Objective
 from regcvx.results import diagnostics, files
@@ -65,12 +66,7 @@ class _Result(Plots):
 
     def to_frame(self, level: float = 0.95) -> Any:
         """A pandas DataFrame of each entry's mean, median, interval and probability of zero."""
-        try:
-            import pandas as pd
-        except ImportError:
-            raise ImportError(
-                "to_frame needs pandas: install regcvx's extra, 'regcvx[pandas]'"
-            ) from None
+        pd = import_extra("pandas", "to_frame needs pandas", "pandas")
         index: Any = self.names
         if index is None and len(self.shape) > 1:
             index = pd.MultiIndex.from_arrays(

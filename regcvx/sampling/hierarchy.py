@@ -151,10 +151,7 @@ class Hierarchy:
 
 def at(objective: Objective, values: Array) -> Objective:
     """The objective at these hyperparameters."""
-    prior = values[-2] / objective.prior.level if objective.prior else 1.0
-    return objective.reweighted(
-        values[:-2] / [block.level for block in objective.likelihoods], prior, values[-1]
-    )
+    return objective.at_levels(values[:-1], values[-1])
 
 
 def penalty_rows(objective: Objective) -> Array:

@@ -1,24 +1,18 @@
 """From the `solver` argument to a prepared solver."""
 
-from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import cvxpy as cp
 
 from regcvx.objective import Objective
-from regcvx.solvers.active_set import ActiveSetSolver
 from regcvx.solvers.admm.settings import ADMM
 from regcvx.solvers.admm.solver import AdmmSolver
 from regcvx.solvers.auxiliary.solver import ExtendedSolver
-from regcvx.solvers.conic.solver import ConicSolver
+from regcvx.solvers.opaque import OpaqueSolver
 from regcvx.solvers.solution import Solver
+from regcvx.solvers.solve import ExactSolver
 
-EXACT: dict[str, Callable[[Objective], Solver]] = {
-    "clarabel": ConicSolver,
-    "osqp": partial(ConicSolver, name=cp.OSQP),
-    "active-set": ActiveSetSolver,
-}
+EXACT = {"clarabel": cp.CLARABEL, "osqp": cp.OSQP, "active-set": None}
 
 
 def checked_solver(solver: Any) -> str | ADMM:
@@ -34,7 +28,9 @@ def prepare(objective: Objective, solver: str | ADMM) -> Solver:
     if isinstance(solver, ADMM):
         return AdmmSolver(objective, solver)
     objective = objective.tabulated() if solver == "active-set" else objective
+    objective.require_matrix("an exact solver")
+    if objective.function.opaque:
+        return OpaqueSolver(objective, EXACT[solver] or cp.CLARABEL)
     if objective.function.lifted:
-        objective.require_matrix("an exact solver")
-        return ExtendedSolver(objective, EXACT[solver])
-    return EXACT[solver](objective)
+        return ExtendedSolver(objective, ExactSolver(objective.extended, EXACT[solver]))
+    return ExactSolver(objective, EXACT[solver])

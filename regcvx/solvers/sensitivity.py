@@ -6,22 +6,30 @@ minimizer, the trace is the face's dimension (Tibshirani and Taylor, 2012).
 
 import numpy as np
 import scipy.linalg as la
+import scipy.sparse as sp
 
 from regcvx.geometry.hulls import Hull, hull_of
-from regcvx.inputs.arrays import Array, dense
-from regcvx.inputs.matrices import column_norms
+from regcvx.inputs.arrays import Array, Matrix, dense
+from regcvx.inputs.matrices import (
+    as_sparse,
+    column_norms,
+    identity,
+    scale_columns,
+    scale_rows,
+    stack,
+    unit_rows,
+)
+from regcvx.linalg.normal import normal_equations
 from regcvx.objective import Objective
 from regcvx.solvers.auxiliary.completion import complete, locate
-from regcvx.solvers.crossover.balance import Balance
-from regcvx.solvers.crossover.multipliers import find_multipliers
-from regcvx.solvers.repair.correction import Corrector, hessian_rows
-from regcvx.solvers.repair.refinement import flat_entries
 
 CAUTION = 1.4  # GCV counts each degree of freedom so often; at 1, it sometimes picks interpolation
 _SVD_WORK = 4e9  # multiplications: a few seconds
 _PROBES = (
     32  # past that, the trace is estimated, with a standard error of at most √(2 trace / this)
 )
+_STIFF = 1e8  # times the data's curvature: a spring that holds a row still, and can be factorized
+_LEAST_ENTRY = 1e-30  # of its group: stands for 0 under a negative power
 
 
 def freedom(objective: Objective, x: Array, signs: Array | None = None) -> Array:
@@ -32,10 +40,10 @@ def freedom(objective: Objective, x: Array, signs: Array | None = None) -> Array
     else:
         z = complete(objective, x)
     objective, table = objective.extended, objective.extended.table
-    active, u = signs == 0, np.zeros(len(signs))
-    if active[table.rows :].any():  # an active ball's curvature depends on its multiplier
-        u = find_multipliers(Balance(objective, objective.target, z, signs)).u
-    rows, hull = hessian_rows(objective, z, signs, u), hull_of(table, active, z)
+    hull = hull_of(table, signs == 0, z)
+    rows = stack(
+        [objective.lifted, *_group_rows(objective, z, signs), *_ball_rows(objective, z, signs)]
+    )
     leverage = np.zeros(rows.shape[0])
     if (
         hull.count
@@ -48,21 +56,77 @@ def freedom(objective: Objective, x: Array, signs: Array | None = None) -> Array
         if sizes.any():
             leverage = np.sum(la.orth(columns[:, sizes > 0] / sizes[sizes > 0]) ** 2, axis=1)
     elif hull.count:
-        regions = Hull.of_simple_rows(table, active[: table.rows])
-        anchors = flat_entries(objective, z, active, rows)
-        if anchors is not None:
-            regions = regions.pinned(np.where(regions.reduce(anchors) > 0, 0.0, np.nan))
-        corrector = Corrector(
-            objective, rows, table.jacobian(z), regions, active & ~table.simple, active
-        )
-        for probe in np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, rows.shape[0])):
-            leverage -= probe * (rows @ corrector(probe @ rows, np.zeros(len(signs)))[0]) / _PROBES
-        if rows.shape[0] == objective.data_rows:  # the sum of them all is then known exactly
-            flat = 0 if anchors is None else hull.count - regions.count
-            leverage *= (hull.dimension - flat) / (leverage.sum() or 1.0)
+        leverage = _estimated(rows, hull)
+        if (
+            rows.shape[0] == objective.data_rows
+            and abs(leverage.sum() - hull.dimension) < 3 * (2 * hull.dimension / _PROBES) ** 0.5
+        ):
+            leverage *= (
+                hull.dimension / leverage.sum()
+            )  # if no direction is unseen, the sum is known
     return np.array(
         [part.sum() for part in objective.split(leverage)[: len(objective.likelihoods)]]
     )
+
+
+def _estimated(rows: Matrix, hull: Hull) -> Array:
+    """Each row's leverage on the hull, by Hutchinson's random probes."""
+    columns = hull.columns(rows)
+    sizes = column_norms(columns)
+    unit = 1 / np.where(sizes > 0, sizes, 1.0)
+    columns, held = (
+        scale_columns(columns, unit),
+        as_sparse(unit_rows(scale_columns(hull.general, unit))),
+    )
+    normal = normal_equations(columns, held, uses=1)
+    solve = normal.solver(
+        np.full(held.shape[0], normal.stiffest), np.full(hull.count, _STIFF**-1.5), held
+    )
+    probes = np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, rows.shape[0]))
+    return -np.mean(
+        [
+            probe * (columns @ solve(probe @ columns, np.zeros(held.shape[0]))[0])
+            for probe in probes
+        ],
+        axis=0,
+    )
+
+
+def _group_rows(objective: Objective, z: Array, signs: Array) -> list[Matrix]:
+    """R, with RᵀR the Hessian of the groups that don't vanish."""
+    table, groups = objective.table, objective.table.groups
+    if not (moving := signs[groups.rows] != 0).any():
+        return []
+    (norms, unit), p = groups.directions(table.values(z)), groups.spread(groups.p)
+    weights = groups.spread(objective.strength * groups.weights / np.where(norms > 0, norms, 1))
+    diagonal = weights * (p - 1) * np.maximum(np.abs(unit), _LEAST_ENTRY) ** (p - 2)
+    diagonal = np.minimum(diagonal, _STIFF * objective.curvature / groups.unit**2)
+    rows, group = (
+        scale_rows(groups.unit, table.matrix[groups.rows]),
+        groups.spread(np.arange(len(norms))),
+    )
+    members = sp.csr_array((np.ones(len(group)), group, np.arange(len(group) + 1)))
+    radial = members.T @ scale_rows(np.sign(unit) * np.abs(unit) ** (p - 1), rows)
+    return [scale_rows(np.sqrt(diagonal), rows - scale_rows(unit, members @ radial))[moving]]
+
+
+def _ball_rows(objective: Objective, z: Array, signs: Array) -> list[Matrix]:
+    """The same for the active balls, whose multipliers balance the gradient on the hull."""
+    table = objective.table
+    if not len(on := np.flatnonzero(signs[table.rows :] == 0)):
+        return []
+    jacobian, flat = (
+        table.jacobian(z),
+        hull_of(table, (signs == 0) & (np.arange(len(signs)) < table.rows)),
+    )
+    gradient = (objective.lifted @ z - objective.target) @ objective.lifted
+    gradient += objective.strength * (table.slopes(z, signs) @ jacobian + table.cost)
+    *normals, gradient = (
+        flat.tangent_part(each) for each in (*dense(jacobian[table.rows + on]), gradient)
+    )
+    pressures = la.lstsq(np.transpose(normals), gradient)[0] if len(gradient) else 0 * on
+    curvature = np.sum(np.maximum(pressures, 0) / [table.balls[k].radius for k in on])
+    return [curvature**0.5 * identity(table.size)[: table.entries]]
 
 
 def dimension_is_freedom(objective: Objective) -> bool:

@@ -66,6 +66,10 @@ class Term(Regularizer):
         pieces = self._pieces(grid)
         return pieces, pieces
 
+    def _notes(self, grid: Grid) -> dict[str, Any]:
+        """What a result needs to know in order to lay out the term's signs, as plain JSON."""
+        return {}
+
     def _store(self, **checked: Any) -> None:
         """Replace arguments with their checked copies."""
         self._keep_labels(type(self).__name__, {name: getattr(self, name) for name in checked})
@@ -83,7 +87,7 @@ class Term(Regularizer):
             value = getattr(self, field.name)
             if value is None:
                 continue
-            if isinstance(value, bool | int | float) or getattr(value, "ndim", None) == 0:
+            if isinstance(value, bool | int | float | str) or getattr(value, "ndim", None) == 0:
                 if value != field.default:
                     shown.append(f"{field.name}={np.asarray(value).item()!r}")
             else:
@@ -117,7 +121,7 @@ def function_of(regularizer: Any, grid: Grid) -> Function:
             f"regularizer must be a term or a sum of terms, such as 20 * rc.TV(), "
             f"got {regularizer!r:.60}"
         )
-    names, pieces, weights, kinds, written = [], [], [], [], []
+    names, pieces, weights, kinds, written, notes = [], [], [], [], [], {}
     for weight, term in regularizer._terms():
         kind = type(term).__name__
         kinds.append(kind)
@@ -127,4 +131,7 @@ def function_of(regularizer: Any, grid: Grid) -> Function:
         names += [name] * len(solved)
         weights += [weight] * len(solved)
         pieces += solved
-    return Function(tuple(names), tuple(pieces), tuple(weights), repr(regularizer), tuple(written))
+        notes[name] = {"term": repr(term)} | term._notes(grid)
+    return Function(
+        tuple(names), tuple(pieces), tuple(weights), repr(regularizer), tuple(written), notes
+    )

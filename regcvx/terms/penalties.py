@@ -21,7 +21,7 @@ from regcvx.inputs.arrays import (
     broadcast,
     check_columns,
 )
-from regcvx.inputs.matrices import differences, identity, neighbours, scale_rows, stack
+from regcvx.inputs.matrices import identity, scale_rows, stack
 from regcvx.terms.base import Term
 
 # CVXPY rounds 1/p to a fraction with a denominator of at most 1024, which must not be 0 or 1.
@@ -89,37 +89,6 @@ class L1(Term):
             )
             for rows in (~held, held)
         ]
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class TV(Term):
-    """Total variation on the model's shape, in any number of dimensions.
-
-    Parameters
-    ----------
-    isotropic : bool
-        False: Σ |xᵢ − xⱼ| over all neighbours. True: the sum over entries of the 2-norm of their
-        forward differences. Nothing is charged across the border.
-    """
-
-    isotropic: bool = False
-
-    _shaped = True
-
-    def __post_init__(self) -> None:
-        if not isinstance(self.isotropic, bool | np.bool_):
-            raise TypeError(
-                f"isotropic must be True or False, got {self.isotropic!r}; "
-                "a strength multiplies the term, as in 20 * TV()"
-            )
-
-    def _pieces(self, grid: Grid) -> list[Piece]:
-        matrix = differences(grid)
-        if not self.isotropic:
-            return [Kinks.absolute(matrix)]
-        owner = neighbours(grid)[0]
-        sizes = np.unique(owner, return_counts=True)[1]
-        return norm_pieces(matrix[np.argsort(owner, kind="stable")], 0.0 * owner, sizes, 2.0)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

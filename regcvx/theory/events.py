@@ -9,12 +9,11 @@ import math
 
 import numpy as np
 import scipy.linalg as la
+from scipy.optimize import linprog
 
 from regcvx.geometry.hulls import hull_of
 from regcvx.inputs.arrays import Array, dense
 from regcvx.objective import Objective
-from regcvx.solvers.crossover.balance import STATIONARY, Balance
-from regcvx.solvers.crossover.multipliers import find_multipliers
 from regcvx.theory.polyhedra import Slabs
 
 _FACET_WORK = 3e6  # subsets of the active rows, times the square of their rank
@@ -98,11 +97,16 @@ class Event:
 
     def balanced(self, noise: Array) -> bool:
         """The same question for one value of ε, as a feasibility problem."""
-        objective = self.model.objective
-        y = objective.target.copy()
-        y[: objective.random_rows] += self.model.rotation @ noise
-        balance = Balance(objective, y, self.z @ np.append(1.0, noise), self.signs)
-        return bool(balance.kkt_residual(find_multipliers(balance).u) <= STATIONARY)
+        table, pull = self.model.objective.table, self.pull @ np.append(1.0, noise)
+        unit = np.max(self._pull_size @ np.abs(np.append(1.0, noise))) or 1.0
+        rows, ends = (
+            self.model.rows[self.active],
+            np.column_stack([table.lower, table.upper])[self.active],
+        )
+        return bool(
+            linprog(np.zeros(len(rows)), A_eq=rows.T, b_eq=pull / unit, bounds=ends / unit).status
+            == 0
+        )
 
     def _slabs(self, values: Array, size: Array, lower: Array, upper: Array, strict: bool) -> Slabs:
         """lower ≤ values ≤ upper. One that the noise doesn't move holds always, or never."""

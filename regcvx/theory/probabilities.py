@@ -11,7 +11,7 @@ from regcvx.inputs.arrays import Array
 from regcvx.inputs.resources import one_thread, require_memory
 from regcvx.objective import Objective, objective_of
 from regcvx.sampling.streams import as_seed
-from regcvx.solvers.wellposed import check_well_posed
+from regcvx.solvers.claims.wellposed import check_well_posed
 from regcvx.theory.events import Event, Reduced
 from regcvx.theory.faces import is_face, list_faces, too_many
 from regcvx.theory.polyhedra import probability

@@ -8,14 +8,14 @@ import scipy.linalg as la
 import scipy.sparse as sp
 
 from regcvx.errors import SolverError, UnsupportedError
+from regcvx.geometry.table import Table
 from regcvx.inputs.arrays import Array, Matrix, dense
-from regcvx.inputs.matrices import column_norms, unit_rows
+from regcvx.inputs.matrices import column_norms, scale_rows, unit_rows
 from regcvx.inputs.resources import one_thread
 from regcvx.objective import objective_of
 from regcvx.solvers.auxiliary.completion import complete
-from regcvx.solvers.conic.quiet import Problem, solve_quietly
-from regcvx.solvers.crossover.balance import Balance
-from regcvx.solvers.crossover.multipliers import multiplier_variable
+from regcvx.solvers.starts.conic.expressions import group_norm_expression
+from regcvx.solvers.starts.conic.quiet import Problem, solve_quietly
 
 _SVD_WORK = 2e10
 _ACCURACY, _MET = 1e-10, 1e-7  # asked of Clarabel; and, of the subgradient, safely above its error
@@ -44,27 +44,52 @@ def in_support(posterior: Any, x: Any) -> bool:
         )
     z, objective = complete(objective, objective.grid.flatten("x", x)), objective.extended
     table, count = objective.table, objective.random_rows
-    balance = Balance(objective, objective.target, z, table.read(z))
-    if table.forbidden(balance.signs).any():
+    if table.forbidden(signs := table.read(z)).any():
         return False
     random, fixed = objective.lifted[:count], objective.lifted[count:]
-    misfit = fixed @ balance.z - objective.target[count:]
-    gradient = balance.penalty_gradient + fixed.T @ misfit
-    summands = abs(balance.jacobian).T @ np.abs(balance.slopes) + np.abs(table.cost)
+    misfit, jacobian, slopes = (
+        fixed @ z - objective.target[count:],
+        table.jacobian(z),
+        table.slopes(z, signs),
+    )
+    gradient = slopes @ jacobian + table.cost + fixed.T @ misfit
+    summands = abs(jacobian).T @ np.abs(slopes) + np.abs(table.cost)
     summands += abs(fixed).T @ (np.abs(misfit) + _CANCELLED * np.abs(objective.target[count:]))
     unit = summands.max()
     if unit == 0:
         return True
+    subgradient, limits = gradient / unit, list[Any]()
+    if (active := signs == 0).any():
+        u, limits = _multipliers(table, active, unit)
+        subgradient = subgradient + jacobian[active].T @ u
     with one_thread():
-        return _distance(balance, random, gradient / unit, unit) <= _MET
+        return _distance(subgradient, limits, random) <= _MET
 
 
-def _distance(balance: Balance, random: Matrix, gradient: Array, unit: float) -> float:
+def _multipliers(table: Table, active: Array, unit: float) -> tuple[Any, list[Any]]:
+    """The active rows' multipliers over `unit` in CVXPY, and the constraints that admit them."""
+    u, groups, limits = cp.Variable(int(active.sum())), table.groups, []
+    for way, ends in ((-1, table.lower[active]), (1, table.upper[active])):
+        if (finite := np.isfinite(ends)).any():
+            limits.append(way * u[finite] <= way * ends[finite] / unit)
+    full, vanished = (
+        sp.eye_array(len(active), format="csr")[:, active],
+        active[groups.rows][groups.starts],
+    )
+    for p in np.unique(groups.p[vanished]):
+        chosen = vanished & (groups.p == p)
+        members, sizes = (
+            groups.rows.start + np.flatnonzero(groups.spread(chosen)),
+            groups.sizes[chosen],
+        )
+        values = scale_rows(1 / table.unit[members], full[members]) @ u
+        norms = group_norm_expression(values, np.cumsum(sizes) - sizes, p / (p - 1))
+        limits.append(norms <= groups.weights[chosen] / unit)
+    return u, limits
+
+
+def _distance(subgradient: Any, limits: list[Any], random: Matrix) -> float:
     """From the subdifferential to the range of the random rows' transpose."""
-    subgradient, limits = gradient, list[Any]()
-    if balance.active.any():
-        u, limits = multiplier_variable(balance, unit)
-        subgradient = gradient + balance.jacobian[balance.active].T @ u
     rows, size = random.shape
     # A basis of the null space is dense, so it pays only where that space is small.
     if max(rows, size) * size**2 <= _SVD_WORK and size - rows <= 100:

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from regcvx.proof.enclosure import Enclosure, Linear, inverse_root, norm, quotient, total
-from regcvx.proof.floors import floor, region_floors
+from regcvx.proof.spectrum import Spectrum, least_on_regions
 from tests.helpers import normal
 from validation.judges.rational import exact
 
@@ -67,28 +67,45 @@ def test_quotients_and_roots(seed, depth):
     assert np.all(upper - lower <= 1e-14**depth * upper)
 
 
+def least(*given, precise):
+    spectrum = Spectrum(*given)
+    found = spectrum.least()
+    return (
+        (found or spectrum.least(doubled=True) or spectrum.least_in_multiprecision())
+        if precise
+        else found
+    )
+
+
 @pytest.mark.parametrize("gap", [1, 1e-3, 1e-6, 1e-9, 2.0**-52])
-def test_a_floor_is_below_the_eigenvalue_and_near_it(gap):
+def test_a_bound_is_below_the_eigenvalue_and_near_it(gap):
     rows = np.array([[1, 1], [1, 1 + gap]])
     gram = exact(rows).T @ exact(rows)
-    found = Fraction(floor(rows, np.eye(2), np.ones(2), np.ones(2), precise=True))
+    found = Fraction(least(rows, np.eye(2), np.ones(2), np.ones(2), precise=True))
     for shift, definite in ((found, True), (20 * found, False)):
         assert ((gram[0, 0] - shift) * (gram[1, 1] - shift) > gram[0, 1] ** 2) == definite
 
 
 @pytest.mark.parametrize("precise", [False, True])
-def test_a_singular_matrix_has_no_floor(precise):
+def test_a_singular_matrix_has_no_least(precise):
     rows = np.round(1e3 * normal(9, 4))
     rows[:, 3] = rows[:, 0] - 3 * rows[:, 1]
-    assert floor(rows, np.eye(4), np.full(9, 0.3), np.ones(4), precise) == 0
+    assert least(rows, np.eye(4), np.full(9, 0.3), np.ones(4), precise=precise) == 0
     labels = np.array([[0, 1, 2, 3], [0, 0, 1, -1]])
     gram = rows.T @ rows
-    floors = region_floors(gram, gram.diagonal().copy(), 1e-14, labels, np.ones(2, bool))
-    assert floors[0] == 0 < floors[1]
+    bounds = least_on_regions(gram, gram.diagonal().copy(), 1e-14, labels, np.ones(2, bool))
+    assert bounds[0] == 0 < bounds[1]
 
 
-def test_a_sparse_floor_has_the_closed_form_of_a_path():
+def test_a_sparse_bound_has_the_closed_form_of_a_path():
     n = 2000
     rows = sp.eye_array(n + 1, n, format="csr") - sp.eye_array(n + 1, n, k=-1, format="csr")
-    found = floor(rows, sp.eye_array(n, format="csr"), np.ones(n + 1), np.ones(n), precise=False)
+    found = least(rows, sp.eye_array(n, format="csr"), np.ones(n + 1), np.ones(n), precise=False)
     assert 0.1 < found / (4 * np.sin(np.pi / (2 * n + 2)) ** 2) < 1
+
+
+def test_sorting_a_matrix_later_leaves_its_products_alone():
+    matrix = sp.csr_array(([-1.0, 2.0], [1, 0], [0, 2]), shape=(1, 2))
+    linear = Linear(matrix)
+    matrix.sort_indices()
+    assert total(2, (linear, np.array([1.0, 10.0]))).middle[0, 0] == -8

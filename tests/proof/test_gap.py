@@ -7,11 +7,11 @@ import pytest
 import regcvx as rc
 from regcvx.objective import objective_of
 from regcvx.proof import projection
-from regcvx.proof.conditions import Witness, conditions
+from regcvx.proof.conditions import Witness
 from regcvx.proof.enclosure import Enclosure
-from regcvx.proof.gap import faceless_bound
+from regcvx.proof.gap import radius
 from regcvx.solvers.auxiliary.completion import locate
-from regcvx.solvers.crossover import Guess, cross_over
+from regcvx.solvers.solve import ExactSolver
 from tests.helpers import denoise, normal
 
 Y = 2 * normal(6)
@@ -29,16 +29,16 @@ LENGTHS = np.linalg.norm(Y.reshape(3, 2), axis=1).repeat(2)
 )
 def test_no_witness_gives_a_bound_below_its_error(f, exact):
     objective, rng, tight = objective_of(denoise(Y, f)), np.random.default_rng(0), 0
-    best = next(cross_over(objective, objective.target, Guess(exact, 1e-9)))
+    with np.errstate(all="ignore"):
+        best = ExactSolver(objective).candidate(objective, objective.centre)
     for _ in range(300):
         z, u = (v + 10 ** rng.uniform(-14, 0) * rng.normal(size=len(v)) for v in (best.z, best.u))
         z = np.abs(z) if "NonNegative" in repr(f) else z
         signs = np.where(rng.random(len(u)) < 0.2, rng.integers(-1, 2, len(u)), best.signs)
         signs, witness = signs.astype(np.int8), Witness(Enclosure.of(z), Enclosure.of(u))
         with np.errstate(all="ignore"):
-            found = conditions(objective, objective.centre[None], signs[None], witness)
-        bound = faceless_bound(objective, signs, witness, found, z)
-        assert bound >= np.abs(z - exact).max() - 1e-15
+            bound = radius(objective, objective.centre, signs, signs, witness).value
+        assert bound >= np.linalg.norm(z - exact) - 1e-15
         tight += bound < 1e-3
     assert tight > 10
 

@@ -13,9 +13,9 @@ from regcvx.objective import objective_of
 from regcvx.proof.conditions import Witness
 from regcvx.proof.enclosure import Enclosure, total
 from regcvx.proof.verdict import prove
-from regcvx.solvers.crossover import Guess, cross_over
-from regcvx.solvers.repair.candidate import Candidate
-from regcvx.solvers.repair.multiprecision import repair
+from regcvx.solvers.finish import multiprecision
+from regcvx.solvers.finish.iterate import on_simple_rows
+from regcvx.solvers.solve import ExactSolver, best_of
 from tests.helpers import blur, denoise
 from validation.judges import rational
 from validation.judges.problems import hard_case
@@ -23,9 +23,13 @@ from validation.judges.problems import hard_case
 
 def best_witness(model):
     objective = objective_of(model)
-    first = next(cross_over(objective, objective.target, Guess(np.zeros(objective.n))))
-    first = Candidate.judged(objective, objective.centre, first.signs, first.z, first.u)
-    return objective, repair(objective, objective.centre, first)
+    solver = ExactSolver(objective)
+    with np.errstate(all="ignore"):
+        first = solver.candidate(objective, objective.centre)
+        start = multiprecision.solve(objective, objective.centre, first)
+        return objective, best_of(
+            objective, objective.centre, [(start, solver.system)], solver.system
+        )
 
 
 def judged(objective, signs, witness):
@@ -49,11 +53,9 @@ def test_no_neighbouring_face_or_spoiled_witness_gives_a_false_claim(index):
             total(9, (1.0, v), (v.middle, size * rng.normal(size=v.middle.shape))) for v in (z, u)
         ]
         for pair in ((moved[0], u), (z, moved[1]), moved):
-            witness = Candidate.judged(objective, objective.centre, best.signs, *pair).witness
-            offers.append((best.signs, witness))
-    offers += [
-        (best.signs, Witness(z, u, np.eye(z.parts.shape[2], dtype=bool)[[k]])) for k in (0, 1)
-    ]
+            offers.append(
+                (best.signs, Witness(on_simple_rows(objective, best.signs, pair[0]), pair[1]))
+            )
     for signs, witness in offers:
         verdict, x = judged(objective, signs, witness)
         if verdict.proved[0]:

@@ -17,7 +17,7 @@ import pytest
 from scipy.sparse.linalg import LinearOperator
 
 import regcvx as rc
-from regcvx.solvers.conic.solver import ConicSolver
+from regcvx.solvers.solve import ExactSolver
 from tests.helpers import VAGUE, assert_close, assert_same_draws, blur, normal
 
 ROOT = Path(__file__).parents[2]
@@ -70,7 +70,7 @@ def test_more_draws_extend_it_and_fewer_leave_it(tmp_path, run, solver):
 @both
 def test_saved_draws_are_not_solved_again_and_the_seed_is_found(tmp_path, monkeypatch, run):
     first = run(12, checkpoint=tmp_path / "run", seed=None)
-    monkeypatch.setattr(ConicSolver, "solve_one", None)
+    monkeypatch.setattr(ExactSolver, "answer", None)
     assert_same_draws(run(12, checkpoint=tmp_path / "run", seed=None), first)
 
 

@@ -1,15 +1,14 @@
 """Ill-posed problems, and solvers that fail or lie."""
 
-from itertools import islice
-
 import cvxpy as cp
 import numpy as np
 import pytest
 
 import regcvx as rc
-from regcvx.proof import verdict
-from regcvx.solvers import active_set, crossover
-from regcvx.solvers.conic import program as conic
+from regcvx.proof import gap, verdict
+from regcvx.solvers import starts
+from regcvx.solvers.starts import interior
+from regcvx.solvers.starts.conic import program as conic
 from tests.helpers import EXACT, VAGUE, assert_close, blur, denoise, normal
 
 
@@ -101,18 +100,18 @@ def test_a_failing_solver_changes_no_draw(monkeypatch, fault, f):
 
 def test_a_draw_that_cannot_be_certified_is_kept_and_counted(monkeypatch):
     expected = blur(20 * rc.TV()).sample(3, seed=0)
-    monkeypatch.setattr(verdict, "_UP", np.inf)  # no bound is then small enough
+    for module in (verdict, gap):
+        monkeypatch.setattr(module, "UP", np.inf)  # no bound is then small enough
     with pytest.warns(rc.UncertifiedWarning, match="3 of 3") as caught:
         samples = blur(20 * rc.TV()).sample(3, seed=0)
     assert len(caught) == 1 and not samples.certified.any() and set(samples.face_dimension) == {-1}
     assert_close(samples.x, expected.x, 1e-3)
 
 
-def test_the_general_crossover_agrees_with_the_compiled_one(monkeypatch):
+def test_the_general_start_agrees_with_the_compiled_pivots(monkeypatch):
     f = 20 * rc.TV() + rc.Box(0, 0.9)
     expected = blur(f, 128).sample(10, seed=0, solver="active-set")
-    for module in (crossover, active_set):
-        monkeypatch.setattr(module, "suits_kernel", lambda _: False)
+    monkeypatch.setattr(starts, "STARTS", ())
     samples = blur(f, 128).sample(10, seed=0, solver="active-set")
     assert samples.face_frequencies() == expected.face_frequencies()
     assert_close(samples.x, expected.x)
@@ -129,16 +128,13 @@ def solves(monkeypatch):
 
 
 @pytest.mark.parametrize("f", [20 * rc.TV(), rc.L1(normal(40, 32))])
-def test_active_set_needs_clarabel_at_most_once_and_can_fall_back(monkeypatch, solves, f):
+def test_active_set_needs_no_clarabel_and_can_fall_back_on_it(monkeypatch, solves, f):
     expected = blur(f).sample(20, seed=0, solver="active-set")
-    assert len(solves) <= 1
-    monkeypatch.setattr(active_set, "suits_kernel", lambda _: False)
-    first = active_set.finish
-    monkeypatch.setattr(
-        active_set, "finish", lambda o, d, starts: first(o, d, islice(starts, 1, None))
-    )
+    assert not solves
+    monkeypatch.setattr(starts, "STARTS", ())
+    monkeypatch.setattr(interior, "proposals", lambda *_: ())
     assert_close(blur(f).sample(20, seed=0, solver="active-set").x, expected.x, 1e-8)
-    assert len(solves) >= 20
+    assert len(solves) == 20
 
 
 @pytest.mark.parametrize("model", ["strength", "prior_precision"])

@@ -7,13 +7,13 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
-import scipy.linalg
 import scipy.sparse as sp
 from scipy.optimize import isotonic_regression
 from skimage import data, transform
 
 import regcvx as rc
-from regcvx.solvers.conic.solver import ConicSolver
+from regcvx.solvers.finish.iterate import Iterate
+from regcvx.solvers.starts.conic.start import ConicStart
 from tests.helpers import EXACT, assert_close, assert_same_draws, denoise, normal
 
 WAVE = np.sin(np.arange(400) / 40) + 0.3 * normal(400)
@@ -61,7 +61,7 @@ MODELS = {
 @pytest.mark.parametrize("name", MODELS)
 def test_a_start_alone_finds_the_default_solvers_draws(monkeypatch, name):
     expected = MODELS[name]().sample(3, seed=0)
-    monkeypatch.setattr(ConicSolver, "guesses", lambda *_: (pytest.fail("fell back") for _ in [0]))
+    monkeypatch.setattr(ConicStart, "proposals", lambda *_: (pytest.fail("fell back") for _ in [0]))
     model = MODELS[name]()
     samples = model.sample(3, seed=0, solver="active-set")
     assert samples.certified.all() and samples.face_frequencies() == expected.face_frequencies()
@@ -139,12 +139,11 @@ def test_tall_data_take_little_memory(solver):
     assert samples.certified.all() and peak < 20 * A.nbytes
 
 
-def test_a_start_with_far_more_regions_than_data_gives_way_to_clarabel(monkeypatch):
+def test_a_start_with_far_more_regions_than_data_soon_gives_way(monkeypatch):
     problem = rc.testproblems.tomography(32, angles=range(0, 180, 30))
-    model = problem.posterior(2e-5 * rc.TV())
-    svd, calls = scipy.linalg.svd, []
-    monkeypatch.setattr(scipy.linalg, "svd", lambda *a, **k: calls.append(1) or svd(*a, **k))
+    model, at, calls = problem.posterior(2e-5 * rc.TV()), Iterate.at, []
+    monkeypatch.setattr(Iterate, "at", lambda *a: calls.append(1) or at(*a))
     found = model.solve(solver="active-set")
-    assert 0 < len(calls) < 200  # pivoting all the way takes thousands
+    assert 0 < len(calls) < 30  # pivoting all the way takes thousands of rounds
     assert found.certified
     assert found.face == model.solve().face

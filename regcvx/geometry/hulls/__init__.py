@@ -2,14 +2,11 @@
 
 import numpy as np
 
-from regcvx.geometry.hulls.banded import BandedHull
 from regcvx.geometry.hulls.general import GeneralHull
 from regcvx.geometry.hulls.graph import Hull
 from regcvx.geometry.table import Table
 from regcvx.inputs.arrays import EPS, Array, Matrix, dense
 from regcvx.inputs.matrices import scale_rows, stack
-
-_BANDED_FROM = 100  # entries; below, an SVD is as fast, and sees more of a singular face
 
 __all__ = ["Hull", "hull_of"]
 
@@ -26,8 +23,6 @@ def hull_of(table: Table, active: Array, at: Array | None = None) -> Hull:
         normals = dense(table.jacobian(at)[tangent])
         rows = stack([rows, normals])
         target = np.append(target, normals @ at - table.values(at)[tangent])
-    if table.banded and table.size > _BANDED_FROM:
-        return BandedHull(regions, *_restricted(regions, rows, target))
     general, level = _restricted(regions, rows, target)
     if (single := (general != 0).sum(axis=1) == 1).any():  # such a row fixes its region exactly
         values = np.full(regions.count, np.nan)

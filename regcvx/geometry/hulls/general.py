@@ -44,6 +44,9 @@ class GeneralHull(Hull):
 
     @cached_property
     def dimension(self) -> int:
+        rows = sp.csr_array(self.general).sorted_indices()
+        if len(np.unique(rows.indices[rows.indptr[:-1]])) == rows.shape[0]:  # an echelon form
+            return self.count - rows.shape[0]
         rank = _sparse_rank(self.general) if self.sparse else len(self._svd[1])
         return -1 if rank is None else self.count - rank
 

@@ -3,7 +3,6 @@
 That is exact, and needs only connected components.
 """
 
-from collections.abc import Callable
 from typing import Self
 
 import numpy as np
@@ -12,7 +11,6 @@ import scipy.sparse as sp
 from regcvx.geometry.table import Table
 from regcvx.inputs.arrays import Array, Matrix
 from regcvx.inputs.jit import jit
-from regcvx.inputs.matrices import symmetric_lu
 
 _DENSE_WORK = 500_000  # multiplications that cost less than building a sparse matrix
 
@@ -122,10 +120,6 @@ class Hull:
     def least_change(self, gap: Array) -> Array:
         """The shortest change in w that changes the general rows by `gap`."""
         return np.zeros(self.count)
-
-    def saddle(self, hessian: Matrix, rows: Matrix) -> Callable[[Array], Array]:
-        """Solves with the sparse [[H, Gᵀ], [G, 0]], where G is `general` with scaled columns."""
-        return symmetric_lu(hessian).solve  # type: ignore[no-any-return]
 
     def onto_general_rows(self, values: Array) -> Array:
         return values

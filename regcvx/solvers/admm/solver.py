@@ -9,14 +9,14 @@ from regcvx.inputs.likelihood import Rows
 from regcvx.inputs.matrices import identity
 from regcvx.inputs.noise import whitener
 from regcvx.objective import Objective
-from regcvx.solvers.active_set import ActiveSetSolver
 from regcvx.solvers.admm.iteration import Splitting
 from regcvx.solvers.admm.settings import ADMM
 from regcvx.solvers.auxiliary.completion import complete
 from regcvx.solvers.auxiliary.faces import dimension_of
 from regcvx.solvers.auxiliary.solver import ExtendedSolver
+from regcvx.solvers.claims.wellposed import check_well_posed
 from regcvx.solvers.solution import Answers, Solver
-from regcvx.solvers.wellposed import check_well_posed
+from regcvx.solvers.solve import ExactSolver
 
 _BATCH = 16  # problems: past this, a dense solve runs no faster for each
 _BATCH_ENTRIES = 1_000_000  # numbers in a batch, of which a dozen copies are alive at once
@@ -61,5 +61,5 @@ class AdmmSolver:
         rows = Rows(identity(n), np.zeros(n), whitener("a precision", 1.0, n))
         objective = Objective.build([rows], None, function, self.base.grid)
         if function.lifted:
-            return objective, ExtendedSolver(objective, ActiveSetSolver)
-        return objective, ActiveSetSolver(objective)
+            return objective, ExtendedSolver(objective, ExactSolver(objective.extended))
+        return objective, ExactSolver(objective)

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 
-import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
@@ -14,10 +13,9 @@ from regcvx.inputs.likelihood import Rows
 from regcvx.inputs.noise import whitener
 from regcvx.objective import Objective
 from regcvx.solvers.auxiliary.faces import dimension_of, signs_of_x
-from regcvx.solvers.conic.program import Attempt, Program
-from regcvx.solvers.crossover import Guess, cross_over
+from regcvx.solvers.finish.refinement import iterates
+from regcvx.solvers.solve import ExactSolver
 
-_ACCURACY, _ZERO = 1e-9, 1e-7  # asked of Clarabel; and of x, what is first taken for 0
 _STIFF = 1e4  # times f's own pull: a spring that stands in for holding an infeasible x
 
 
@@ -44,7 +42,7 @@ def locate(objective: Objective, x: Array, threshold: float = 0.0) -> Place:
 
 
 def complete(objective: Objective, x: Array) -> Array:
-    """z. The crossover puts its rows on their kinks to within rounding, as in a draw."""
+    """z. The finish puts its rows on their kinks to within rounding, as in a draw."""
     extended = objective.extended
     lifted = [piece for piece in objective.function.pieces if isinstance(piece, Lifted)]
     diamonds = [piece for piece in lifted if isinstance(piece, Diamond)]
@@ -61,13 +59,23 @@ def complete(objective: Objective, x: Array) -> Array:
     )
     for each, stiffness in ((held, 1.0), (function, _STIFF)):
         problem = _pulled(extended, each, x, stiffness / unit)
-        program = Program(problem, unit, gram=False, narrow=False)
-        z = program.solve(problem, problem.target, Attempt(cp.CLARABEL, _ACCURACY))
-        if z is not None:
-            *_, last = cross_over(problem, problem.target, Guess(z, _ZERO * unit))
-            same = np.array_equal(last.z[: len(x)], x)
-            return last.z if same else extended.table.lift(np.append(x, last.z[len(x) : problem.n]))
+        z = _minimizer(problem)
+        if z is not None and (each is function or np.array_equal(z[: len(x)], x)):
+            same = np.array_equal(z[: len(x)], x)
+            return z if same else extended.table.lift(np.append(x, z[len(x) : problem.n]))
     raise SolverError("the solver failed to find the auxiliary variables of a Custom term at x")
+
+
+def _minimizer(problem: Objective) -> Array | None:
+    """In double precision, and with no proof. None if no start leads to one."""
+    with np.errstate(all="ignore"):
+        for start, system in ExactSolver(problem, checked=False).starts(
+            problem, problem.centre, None
+        ):
+            for at, close in iterates(problem, problem.centre, start, system):
+                if close and at.witness.z.limbs > 1:
+                    return at.z
+    return None
 
 
 def _pulled(extended: Objective, function: Function, x: Array, stiffness: float) -> Objective:

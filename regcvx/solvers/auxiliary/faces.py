@@ -13,26 +13,27 @@ from regcvx.geometry.hulls import hull_of
 from regcvx.inputs.arrays import Array
 from regcvx.inputs.matrices import stack
 from regcvx.objective import Objective
+from regcvx.proof import projection
+from regcvx.proof.projection import Fibre, open_together, slope_on_auxiliaries, stay_active
 
 
 def dimension_of(objective: Objective, active: Array, z: Array) -> int:
     """In x, of the hull of these rows of an extended objective's table."""
-    if not objective.function.auxiliaries:
-        return hull_of(objective.table, active, z).dimension
-    from regcvx.proof import projection
-
-    return projection.dimension(objective.table, active, z)
+    whole = hull_of(objective.table, active, z).dimension
+    return (
+        projection.dimension(objective, active, whole)
+        if objective.function.auxiliaries and whole >= 0
+        else whole
+    )
 
 
 def signs_of_x(objective: Objective, signs: Array) -> Array | None:
     """From the signs at any optimal auxiliary values; None if that isn't proved."""
     if not objective.function.auxiliaries:
         return signs
-    from regcvx.proof.projection import Fibre, open_together, push, stay_active
-
     table, fibre = objective.table, Fibre.of(objective)
     tied = fibre.tied(signs)
-    slope = push(objective, signs).middle[0]
+    slope = slope_on_auxiliaries(objective, signs).middle[0]
     rows = stack([fibre.rows[tied], fibre.quadratic])
     if not rows.shape[0]:
         return signs if stay_active(objective, signs, np.zeros(0)) else None

@@ -1,6 +1,5 @@
 """An exact solver, run on the extended objective."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 from regcvx.inputs.arrays import Array
@@ -11,9 +10,8 @@ from regcvx.solvers.solution import Answers, Solver
 class ExtendedSolver:
     batch = 1
 
-    def __init__(self, objective: Objective, kind: Callable[[Objective], Solver]) -> None:
-        self.base = objective
-        self.inner = kind(objective.extended)
+    def __init__(self, objective: Objective, inner: Solver) -> None:
+        self.base, self.inner = objective, inner
 
     def solve(
         self, objective: Objective, data: Array, count: int, start: Array | None = None

@@ -1,41 +1,42 @@
 """What every start offers, and facts about a problem that several of them use."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
-import scipy.sparse as sp
 
 from regcvx.inputs.arrays import Array
 from regcvx.objective import Objective
-from regcvx.solvers.crossover import Guess, Proposal
+from regcvx.solvers.proposal import Proposal
 
 
 class Start:
     batch = 1  # how many problems it prefers at once
-    takes_slopes = False  # whether it heeds a linear term
 
     @classmethod
     def suits(cls, objective: Objective) -> bool:
         raise NotImplementedError
 
-    def __init__(self, objective: Objective) -> None:
-        self.base = objective
+    def __init__(self, objective: Objective, estimate: Callable[[], Array]) -> None:
+        self.base, self.estimate = objective, estimate
+        self.prepare(objective)
+
+    def prepare(self, objective: Objective) -> None:
+        """Work that serves every draw."""
 
     def __call__(
-        self, objective: Objective, data: Array, near: Array | None
-    ) -> Sequence[Guess | Proposal | None]:
-        return [self.one(objective, row, near) for row in data]
+        self, objective: Objective, data: Array, count: int, near: Array | None
+    ) -> Sequence[Proposal | None] | Proposal:
+        """For the first `count` rows of data: one proposal each, or a finished batch."""
+        return [self.one(objective, row, near) for row in data[:count]]
 
-    def one(self, objective: Objective, data: Array, near: Array | None) -> Guess | Proposal | None:
-        """None where it gives up."""
+    def one(self, objective: Objective, data: Array, near: Array | None) -> Proposal | None:
+        """`near` is a nearby minimizer, if there is one. None where it gives up."""
         raise NotImplementedError
 
 
-def is_diagonal(objective: Objective) -> bool:
-    """Whether MᵀM is diagonal because each datum sees one entry, as in denoising."""
-    matrix = objective.matrix
-    counts = np.diff(matrix.indptr) if sp.issparse(matrix) else np.count_nonzero(matrix, axis=1)
-    return bool(counts.max() <= 1)
+def as_it_shows(objective: Objective, x: Array) -> Proposal:
+    """On a graph the finish needs no multipliers to start from."""
+    return Proposal(x, np.zeros(objective.table.rows), objective.table.read(x))
 
 
 def separable_slopes(

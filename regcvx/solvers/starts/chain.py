@@ -4,9 +4,10 @@ import numpy as np
 from scipy.optimize import isotonic_regression
 
 from regcvx.inputs.arrays import Array
+from regcvx.inputs.matrices import single_entries
 from regcvx.objective import Objective
-from regcvx.solvers.crossover import Guess, Proposal
-from regcvx.solvers.starts.base import Start, is_diagonal
+from regcvx.solvers.proposal import Proposal
+from regcvx.solvers.starts.base import Start, as_it_shows
 from regcvx.solvers.starts.proximal import entrywise_prox
 from regcvx.solvers.tv_kernel import denoise, level_runs
 
@@ -20,7 +21,7 @@ class ChainStart(Start):
     def suits(cls, objective: Objective) -> bool:
         table = objective.table
         edges, links = table.edges, ~table.edges.unary
-        if not (edges.only and links.sum() == table.n - 1 > 0 and is_diagonal(objective)):
+        if not (edges.only and links.sum() == table.n - 1 > 0 and single_entries(objective.matrix)):
             return False
         head, tail, hard = edges.head[links], edges.tail[links], table.hard[links]
         in_order = np.array_equal(np.minimum(head, tail), np.arange(table.n - 1))
@@ -33,8 +34,7 @@ class ChainStart(Start):
             and objective.diagonal.any()
         )
 
-    def __init__(self, objective: Objective) -> None:
-        super().__init__(objective)
+    def prepare(self, objective: Objective) -> None:
         table = objective.table
         self.alone = not table.edges.unary.any()
         self.links = slice(None) if self.alone else np.flatnonzero(~table.edges.unary)
@@ -42,7 +42,7 @@ class ChainStart(Start):
         self.monotone = bool(table.hard[self.links][0])
         self.seen = np.flatnonzero(objective.diagonal)
 
-    def one(self, objective: Objective, data: Array, near: Array | None) -> Guess | Proposal:
+    def one(self, objective: Objective, data: Array, near: Array | None) -> Proposal:
         mass, pull, weights = objective.diagonal, objective.pull(data), objective.upper[self.links]
         whole = len(self.seen) == objective.n
         if not whole:
@@ -59,7 +59,9 @@ class ChainStart(Start):
         if not whole:
             x = x[np.maximum(np.searchsorted(self.seen, np.arange(objective.n), "right") - 1, 0)]
         if not (whole and self.alone):
-            return Guess(entrywise_prox(objective, x, np.full(len(x), mass.mean())))
+            return as_it_shows(
+                objective, entrywise_prox(objective, x, np.full(len(x), mass.mean()))
+            )
         return Proposal(
-            x, np.sign(self.ways * np.diff(x)).astype(np.int8), self.ways * u[: len(x) - 1]
+            x, self.ways * u[: len(x) - 1], np.sign(self.ways * np.diff(x)).astype(np.int8)
         )

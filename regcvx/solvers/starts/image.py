@@ -12,16 +12,16 @@ import scipy.sparse as sp
 
 from regcvx.inputs.arrays import Array, Matrix
 from regcvx.inputs.jit import jit
-from regcvx.inputs.matrices import neighbours
+from regcvx.inputs.matrices import neighbours, single_entries
 from regcvx.objective import Objective
 from regcvx.solvers.admm.linear import WOODBURY_ROWS
-from regcvx.solvers.crossover import Guess
-from regcvx.solvers.starts.base import Start, is_diagonal
+from regcvx.solvers.proposal import Proposal
+from regcvx.solvers.starts.base import Start
 from regcvx.solvers.starts.proximal import entrywise_prox
 from regcvx.solvers.tv_kernel import sweep
 
 _CHECK = 25  # steps between two looks at the face
-# A round of the crossover costs as much as tens of sweeps, or hundreds of gradient steps under a
+# A round of the finish costs as much as tens of sweeps, or hundreds of gradient steps under a
 # blur. So go on until no more than this share of the edges changes from one look to the next.
 _SETTLED_SWEEPS, _SETTLED_STEPS = 1e-3, 1e-4
 _MOST_SWEEPS, _MOST_STEPS = 1000, 3000
@@ -88,17 +88,15 @@ class ImageStart(Start):
         if not table.edges.only or (found := _links(objective)) is None:
             return False
         links = found[0]
-        matrix, longest = objective.matrix, max(objective.grid.shape)
         flat = sum(side > 1 for side in objective.grid.shape) < 2
         return not (
             flat
             or table.hard[links].any()
             or np.ptp(np.append(table.upper[links], -table.lower[links])) > 0
-            or _sees_lines(objective, matrix, longest)
+            or sees_lines(objective)
         )
 
-    def __init__(self, objective: Objective) -> None:
-        super().__init__(objective)
+    def prepare(self, objective: Objective) -> None:
         grid, found = objective.grid, _links(objective)
         assert found is not None
         self.links, self.ways = found
@@ -106,7 +104,7 @@ class ImageStart(Start):
         counts = [grid.size - grid.size // side for side in grid.shape]
         parts = np.split(self.links, np.cumsum(counts)[:-1])
         self.rows = np.concatenate(parts if grid.order == "C" else parts[::-1])
-        self.diagonal = is_diagonal(objective)
+        self.diagonal = single_entries(objective.matrix)
         self.bounded = bool(objective.table.edges.unary.any())
 
     @cached_property
@@ -120,7 +118,7 @@ class ImageStart(Start):
             found.append(_POWER_MARGIN * float(np.linalg.norm(probe)))
         return found
 
-    def one(self, objective: Objective, data: Array, near: Array | None) -> Guess:
+    def one(self, objective: Objective, data: Array, near: Array | None) -> Proposal:
         table, direct = objective.table, self.diagonal and np.ptp(objective.diagonal) == 0
         weights = objective.block_weights
         mass = (
@@ -148,7 +146,7 @@ class ImageStart(Start):
         u[self.rows] = mass * dual.multipliers()
         signs[self.links] *= self.ways
         u[self.links] *= self.ways
-        return Guess(x, 0.0, signs, u)
+        return Proposal(x, u, signs)
 
 
 def _links(objective: Objective) -> tuple[Array, Array] | None:
@@ -165,11 +163,9 @@ def _links(objective: Objective) -> tuple[Array, Array] | None:
     return (rows[place], ways[place]) if np.array_equal(own[place], wanted) else None
 
 
-def _sees_lines(objective: Objective, matrix: Matrix, longest: int) -> bool:
-    """Whether there are few data, each of which sees much of the image, as in sparse-angle CT.
-
-    MᵀM is then too ill-conditioned for gradient steps, and ADMM's solves are of the data's size.
-    """
+def sees_lines(objective: Objective) -> bool:
+    """Whether there are few data, each of which sees much of the image, as in sparse-angle CT."""
+    matrix, longest = objective.matrix, max(objective.grid.shape)
     few = matrix.shape[0] <= min(objective.n / 2, WOODBURY_ROWS)
     return bool(few and sp.issparse(matrix) and matrix.nnz * _LOCAL > matrix.shape[0] * longest)
 

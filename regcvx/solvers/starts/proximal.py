@@ -5,9 +5,10 @@ import scipy.sparse as sp
 
 from regcvx.geometry.pieces import Norms, Quadratic, Sphere
 from regcvx.inputs.arrays import Array
+from regcvx.inputs.matrices import single_entries
 from regcvx.objective import Objective
-from regcvx.solvers.crossover import Guess, Proposal
-from regcvx.solvers.starts.base import Start, is_diagonal, separable_slopes
+from regcvx.solvers.proposal import Proposal
+from regcvx.solvers.starts.base import Start, separable_slopes
 
 
 def entrywise_prox(objective: Objective, v: Array, mass: Array) -> Array:
@@ -30,7 +31,9 @@ class ProximalStart(Start):
     @classmethod
     def suits(cls, objective: Objective) -> bool:
         table = objective.table
-        if not (is_diagonal(objective) and objective.diagonal.all() and table.size == table.n):
+        if not (
+            single_entries(objective.matrix) and objective.diagonal.all() and table.size == table.n
+        ):
             return False
         if table.edges.only and table.edges.unary.all():
             return True
@@ -45,21 +48,17 @@ class ProximalStart(Start):
             and picks.sum(axis=0).max() == 1
         )
 
-    def one(self, objective: Objective, data: Array, near: Array | None) -> Guess | Proposal:
+    def one(self, objective: Objective, data: Array, near: Array | None) -> Proposal:
         table, mass = objective.table, objective.diagonal
         v = objective.pull(data) / mass
         if table.edges.only:
             x = entrywise_prox(objective, v, mass)
             signs, u = separable_slopes(objective, np.arange(table.rows), x, mass * (v - x))
-            exact = (
-                np.bincount(np.minimum(table.edges.head, table.edges.tail), ~table.hard, 1).max()
-                <= 1
-            )
-            return Proposal(x, signs, u) if exact else Guess(x)
+            return Proposal(x, u, signs)
         (piece,) = (p for p in objective.function.pieces if not isinstance(p, Quadratic))
         picked, x = sp.csr_array(piece.matrix).indices, v.copy()
         moved = piece.prox((v[picked] - piece.offset)[:, None], objective.strength / mass[0])[:, 0]
         x[picked] = moved + piece.offset
         pull = mass[0] * (v - x)[picked]
         u = np.array([-np.linalg.norm(pull)]) if table.balls else pull
-        return Proposal(x, piece.signs(moved).astype(np.int8), u)
+        return Proposal(x, u, piece.signs(moved).astype(np.int8))

@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from regcvx.inputs.arrays import Array, dense
 from regcvx.inputs.jit import jit
 from regcvx.objective import Objective
-from regcvx.solvers.crossover import Guess, Proposal
+from regcvx.solvers.proposal import Proposal
 from regcvx.solvers.starts.base import Start, separable_slopes
 
 _FIRST = 30  # entries that the working set may gain in a round, or half of what it has
@@ -140,9 +140,8 @@ class WorkingSetStart(Start):
         plain = np.all(groups.p == 2) and np.all(groups.unit == 1) and np.all(grouped < table.n)
         return bool(plain and not table.offset.any() and np.all(counts[grouped] == 1))
 
-    def __init__(self, objective: Objective) -> None:
+    def prepare(self, objective: Objective) -> None:
         """Entries are reordered so that each block is a run."""
-        super().__init__(objective)
         table = objective.table
         self.scalar = np.arange(table.groups.rows.start)
         self.grouped = table.edges.head[table.groups.rows]
@@ -223,12 +222,12 @@ class WorkingSetStart(Start):
                 break
         return x, None
 
-    def one(self, objective: Objective, data: Array, near: Array | None) -> Guess | Proposal | None:
+    def one(self, objective: Objective, data: Array, near: Array | None) -> Proposal | None:
         x, gradient = self._minimize(
             objective, objective.whiten(data), self._map if near is None else near
         )
         if gradient is None:
-            return None if objective.function.curved else Guess(x)
+            return None
         signs, u = separable_slopes(objective, self.scalar, x, -gradient)
         signs = objective.table.groups.join(np.append(signs, x[self.grouped] != 0).astype(np.int8))
-        return Proposal(x + 0.0, signs, np.append(u, -gradient[self.grouped]))
+        return Proposal(x + 0.0, np.append(u, -gradient[self.grouped]), signs)

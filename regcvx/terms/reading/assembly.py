@@ -146,7 +146,10 @@ class Assembly:
         if not 0 <= bound < np.inf:  # nothing is inside, or everything is
             return Kinks.at_least(sp.csr_array((1, self.n)), -np.sign(bound))
         radius = float((bound**0.5 if squares else bound) / sizes[0])
-        return ball(Diamond if diamond else Sphere, center + 0.0, radius)
+        found = ball(Diamond if diamond else Sphere, center + 0.0, radius)
+        if squares and isinstance(found, Sphere):
+            return replace(found, squared=float(bound / sizes[0] / sizes[0]))
+        return found
 
     def finished(self, trees: Trees) -> list[Piece]:
         """On x alone. If there are auxiliary variables, one piece holds them all."""

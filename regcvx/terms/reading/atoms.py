@@ -5,12 +5,10 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-import scipy.linalg as la
 import scipy.sparse as sp
 from cvxpy.atoms.affine.affine_atom import AffAtom
 
 from regcvx.inputs.arrays import Array, Order, dense
-from regcvx.inputs.noise import whitener
 from regcvx.terms.penalties import POWERS
 from regcvx.terms.reading.affine import Affine
 from regcvx.terms.reading.symbols import (
@@ -50,6 +48,12 @@ def _beyond(node: Any) -> Unreadable:
 
 def _values(node: Any) -> Array:
     return np.asarray(dense(node.value), dtype=float).ravel("F")
+
+
+def _power_of(pnorm: Any) -> float:
+    """As the user gave it. CVXPY rounds it to a fraction, which this copy of the atom forgets."""
+    pnorm.p = float(pnorm.original_p)
+    return float(pnorm.p)
 
 
 def _places(shape: tuple[int, ...]) -> Array:
@@ -201,9 +205,9 @@ class Reader:
         return self._norm(node, rows, np.inf)
 
     def _atom_pnorm(self, node: Any, rows: Affine) -> Affine:
-        if not POWERS[0] < node.p < POWERS[1]:
+        if not POWERS[0] < _power_of(node) < POWERS[1]:
             raise _beyond(node)
-        return self._norm(node, rows, float(node.p))
+        return self._norm(node, rows, _power_of(node))
 
     def _atom_max(self, node: Any, rows: Affine) -> Affine:
         return self._define(Largest, self._runs(node, rows)[0], node.shape)
@@ -264,7 +268,7 @@ class Reader:
         return found + sums.mapped((w[k - 1] - w[k])[None])
 
     def _squares(self, node: Any, rows: Affine) -> Affine:
-        if name_of(node) == "pnorm" and node.p == 2:
+        if name_of(node) == "pnorm" and _power_of(node) == 2:
             return self._sums(node, self._squares(node.args[0], self.read(node.args[0])))
         return self._define(Square, rows, node.shape)
 
@@ -285,14 +289,11 @@ class Reader:
         way = 1.0 if node.is_convex() else -1.0
         P = way * given.constant.reshape(len(rows), -1)
         P = (P + P.T) / 2
-        try:
-            whitener("P", P, len(P))
-            return self._define(Form, rows, (), P) * way
-        except ValueError:  # it is singular, so its factor stands in for it
-            factor, pivots, rank, _ = la.lapack.dpstrf(P)
-        root = np.triu(factor)[: max(rank, 1), np.argsort(pivots)] * (rank > 0)
-        squares = self._define(Square, rows.mapped(root), (len(root),))
-        return squares.mapped(np.full((1, len(root)), way))
+        if not (kept := P.any(axis=1)).any():
+            return Affine.fixed(np.zeros(1))
+        if P.diagonal()[kept].min() <= 0:
+            raise Unreadable("has a quad_form whose matrix isn't semidefinite")
+        return self._define(Form, rows[np.flatnonzero(kept)], (), P[kept][:, kept]) * way
 
     def _atom_huber(self, node: Any, rows: Affine) -> Affine:
         """The least (t − w)² + 2 M |w| over w."""

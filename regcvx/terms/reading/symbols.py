@@ -140,7 +140,7 @@ class Square(Symbols):
 
 @dataclass(frozen=True, eq=False)
 class Form(Symbols):
-    """tᵀP t, for one run and a positive definite P."""
+    """tᵀP t, for one run and a semidefinite P with a positive diagonal."""
 
     P: Any
 
@@ -148,5 +148,5 @@ class Form(Symbols):
         return np.atleast_1d(rows[0] @ (self.P @ rows[0]))
 
     def penalties(self, entries: Array, weights: Array, width: int) -> list[Piece]:
-        rows, precision = self.argument, 2 * weights[0] * sp.csr_array(self.P)
-        return [Quadratic(rows.wide(width), -rows.constant, precision)]
+        rows, precision = self.argument, sp.csr_array(self.P)
+        return [Quadratic(rows.wide(width), -rows.constant, precision, 2 * float(weights[0]))]

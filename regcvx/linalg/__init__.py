@@ -1,0 +1,1 @@
+"""Symmetric factorizations, which the solvers and the proof share."""

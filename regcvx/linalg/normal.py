@@ -1,0 +1,329 @@
+"""Matrices of the form SᵀS + Rᵀ diag(weights) R + diag(shift), prepared to be factorized.
+
+The *steady* rows S stay as they are from one factorization to the next. The weights of the other
+rows change, and so may their values, but not their pattern. A weight may be negative, so long as
+the sum is semidefinite.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+import numpy as np
+import scipy.sparse as sp
+
+from regcvx.inputs.arrays import EPS, Array, Matrix, dense
+from regcvx.inputs.jit import jit
+from regcvx.inputs.matrices import as_sparse, gram_of
+from regcvx.inputs.resources import require_memory
+from regcvx.linalg.cholesky import ADVICE, DenseFactor, SupernodalFactor
+from regcvx.linalg.ordering import Analysis, analyse, dense_cost
+
+_DENSE_UP_TO = 150  # unknowns for which ordering a sparse matrix costs more than it saves
+_SHORT = 16  # nonzeros: a row that is always multiplied out
+_FILL = 12  # times their own nonzeros: the most that longer rows may add when multiplied out
+_SAMPLED = 8  # columns, from which that is estimated
+_FULL = 0.25  # the share of a matrix's entries from which no order saves much
+_CANCELLATION = 8 * EPS  # of a diagonal entry: what rounding can take from its pivot
+_SCATTER_SLOWDOWN = 30  # of a scattered multiplication, beside one in a dense product
+
+# From a force and each row's miss, to the step d and each row's push v, which satisfy
+# (SᵀS + shift) d + Rᵀv = −force and v = weights × (R d + miss).
+Solve = Callable[[Array, Array], tuple[Array, Array]]
+
+
+class Inertia(NamedTuple):
+    """At least `count` eigenvalues of SᵀS, as it was summed, are at least `bound`."""
+
+    count: int  # type: ignore[assignment]
+    bound: float
+
+
+class Normal(Protocol):
+    stiffest: float  # the largest weight of a unit row that leaves a unit SᵀS some digits
+
+    def solver(self, weights: Array, shift: Array, rows: Matrix) -> Solve: ...
+
+    def reweight(self, steady: Matrix) -> None:
+        """Take other values for the steady rows."""
+
+    def inverse(self, shift: float) -> Callable[[Array], Array]:
+        """Of SᵀS + shift I, with its pivots kept positive."""
+
+    def inertia(self, shift: float, definite: bool) -> Inertia:
+        """From the signs of SᵀS − shift I. If it is to be `definite`, any other count is 0."""
+
+
+def normal_equations(
+    steady: Matrix, rows: Matrix | None = None, uses: int = 2
+) -> "DenseNormal | SparseNormal":
+    """Dense or sparse, whichever costs less over so many factorizations."""
+    size = steady.shape[1]
+    rows = sp.csr_array((0, size)) if rows is None else rows
+    if size > _DENSE_UP_TO and (
+        sp.issparse(steady)
+        or len(steady) < 2 * _FULL * size
+        or np.count_nonzero(steady) < _FULL * steady.size
+    ):
+        sparse = as_sparse(steady)
+        long = _long_rows(sparse), _long_rows(rows)
+        count = sum(int(each.sum()) for each in long)
+        if count < 2 * _FULL * size:
+            pattern = _pattern(sparse, rows, *long)
+            if pattern[:size, :size].nnz < _FULL * size**2:
+                stages = np.repeat([0, 1, 2], [size, long[0].sum(), long[1].sum()])
+                analysis = analyse(pattern, uses, stages)
+                if analysis.cost < dense_cost(size) + long[1].sum() * size**2:
+                    return SparseNormal(analysis, sparse, rows, *long)
+    return DenseNormal(steady, rows)
+
+
+def symmetric(matrix: Matrix) -> "DenseNormal | SparseNormal":
+    """With this matrix, which has its whole diagonal, in place of SᵀS."""
+    size = matrix.shape[0]
+    none, no_long = sp.csr_array((0, size)), np.zeros(0, dtype=bool)
+    if sp.issparse(matrix) and size > _DENSE_UP_TO and matrix.nnz < _FULL * size**2:
+        analysis = analyse(matrix := sp.csr_array(matrix), uses=2)
+        sparse = SparseNormal(analysis, none, none, no_long, no_long)
+        sparse.values = matrix.data[analysis.lower.data - 1]
+        return sparse
+    found = DenseNormal(none, none)
+    found.gram = dense(matrix)
+    return found
+
+
+def _ones(matrix: Matrix) -> Matrix:
+    return sp.csr_array(
+        (np.ones(matrix.nnz, np.float32), matrix.indices, matrix.indptr), matrix.shape
+    )
+
+
+def _long_rows(matrix: Matrix) -> Array:
+    """The rows that would fill the matrix in, judged together with those of about their length."""
+    lengths, size = np.diff(matrix.indptr), matrix.shape[1]
+    long, kinds = np.zeros(len(lengths), dtype=bool), np.log2(lengths + 1).astype(int)
+    for kind in np.unique(kinds[lengths > _SHORT]):
+        own = _ones(matrix[chosen := (kinds == kind) & (lengths > _SHORT)])
+        touched = np.flatnonzero(np.bincount(own.indices, minlength=size))
+        picks = np.zeros((size, _SAMPLED), np.float32)
+        picks[
+            touched[(np.arange(_SAMPLED) * 0.618 % 1 * len(touched)).astype(int)], range(_SAMPLED)
+        ] = 1
+        filled = np.count_nonzero(own.T @ (own @ picks)) / _SAMPLED * len(touched)
+        long[chosen] = filled > min(_FILL * own.nnz, _FULL * size**2)
+    return long
+
+
+def _pattern(steady: Matrix, rows: Matrix, long_steady: Array, long_rows: Array) -> Matrix:
+    """Short rows are multiplied out, and each long one gets an unknown of its own."""
+    both, long = _ones(sp.vstack([steady, rows], format="csr")), np.append(long_steady, long_rows)
+    short = both[~long] if long.any() else both
+    gram = sp.csr_array(short.T) @ short + sp.eye_array(both.shape[1], dtype=np.float32)
+    if not long.any():
+        return sp.csr_array(gram)
+    return sp.block_array(
+        [[gram, both[long].T], [both[long], sp.eye_array(long.sum())]], format="csr"
+    )
+
+
+@jit()
+def _add_to_dense(matrix: Array, ends: Array, index: Array, data: Array, weights: Array) -> None:
+    for r in range(len(weights)):
+        if weights[r] != 0:
+            for a in range(ends[r], ends[r + 1]):
+                target, factor = matrix[index[a]], weights[r] * data[a]
+                for b in range(ends[r], ends[r + 1]):
+                    target[index[b]] += factor * data[b]
+
+
+class DenseNormal:
+    stiffest = 1e11
+
+    def __init__(self, steady: Matrix, rows: Matrix) -> None:
+        require_memory(24.0 * steady.shape[1] ** 2, "a dense factorization", ADVICE)
+        self.long = np.diff(rows.indptr) * _SCATTER_SLOWDOWN**0.5 > max(rows.shape[1], _DENSE_UP_TO)
+        self.reweight(steady)
+
+    def reweight(self, steady: Matrix) -> None:
+        self.gram = dense(gram_of(steady))
+
+    def _shifted(self, matrix: Array, shift: Array | float) -> Array:
+        matrix = matrix.copy()
+        matrix.flat[:: len(matrix) + 1] += shift
+        return matrix
+
+    def _factor(self, matrix: Array, shift: Array) -> DenseFactor:
+        extra = _CANCELLATION
+        while (
+            factor := DenseFactor(self._shifted(matrix, shift + extra * matrix.diagonal()))
+        ).failed and extra < 1:
+            extra *= 100
+        return factor
+
+    def inverse(self, shift: float) -> Callable[[Array], Array]:
+        """Of SᵀS + shift I, for a vector or for each column."""
+        return self._factor(self.gram, np.asarray(shift)).solve
+
+    def solver(self, weights: Array, shift: Array, rows: Matrix) -> Solve:
+        matrix, adjoint = self.gram.copy(), rows.T
+        _add_to_dense(matrix, *_arrays(rows), rows.data, weights * ~self.long)
+        if (long := self.long & (weights != 0)).any():
+            own = rows[long].toarray()
+            matrix += own.T @ (weights[long, None] * own)
+        factor = self._factor(matrix, shift)
+
+        def solve(force: Array, miss: Array) -> tuple[Array, Array]:
+            step = -factor.solve(force + adjoint @ (weights * miss))
+            return step, weights * (rows @ step + miss)
+
+        return solve
+
+    def inertia(self, shift: float, definite: bool) -> Inertia:
+        factor = (DenseFactor if definite else SupernodalFactor.dense)(
+            self._shifted(self.gram, -shift)
+        )
+        return Inertia(factor.positives, shift - factor.errors.max())
+
+
+def _arrays(matrix: Matrix) -> tuple[Array, Array]:
+    return matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64)
+
+
+class _Scatter(NamedTuple):
+    """Where some rows go in the lower triangle of an analysis.
+
+    The short rows are listed with their columns in its order, and `source` is each entry's place
+    among the rows' data. `entries` lists them again column by column, from `firsts`.
+    """
+
+    ends: Array
+    index: Array
+    owner: Array
+    source: Array
+    firsts: Array
+    entries: Array
+    long_owner: Array
+    long_source: Array
+    long_places: Array
+
+    @classmethod
+    def of(cls, analysis: Analysis, rows: Matrix, long: Array, first_node: int) -> "_Scatter":
+        place, lower = np.argsort(analysis.order), analysis.lower
+        owner, index = np.repeat(np.arange(len(long)), np.diff(rows.indptr)), place[rows.indices]
+        short = sp.csr_array(
+            (np.arange(1, rows.nnz + 1) * ~long[owner], index, rows.indptr.copy()),
+            (len(long), len(place)),
+            copy=True,
+        )
+        short.eliminate_zeros()
+        short.sort_indices()
+        by_column = sp.csc_array(
+            sp.csr_array((np.arange(short.nnz), short.indices, short.indptr), short.shape)
+        )
+        source = np.flatnonzero(long[owner])
+        ends = np.sort(
+            [index[source], place[first_node + np.cumsum(long)[owner[source]] - 1]], axis=0
+        )
+        keys = (
+            np.repeat(np.arange(len(place)), np.diff(lower.indptr)) * len(place) + lower.indices
+            if len(source)
+            else source
+        )
+        return cls(
+            *_arrays(short),
+            owner[short.data - 1],
+            short.data - 1,
+            by_column.indptr.astype(np.int64),
+            by_column.data,
+            owner[source],
+            source,
+            np.searchsorted(keys, ends[0] * len(place) + ends[1]),
+        )
+
+
+@jit()
+def _add_to_sparse(
+    values: Array, ends: Array, index: Array, rows: _Scatter, data: Array, weights: Array
+) -> None:
+    column, own = np.zeros(len(ends) - 1), data[rows.source]
+    for j in range(len(column)):
+        for p in range(rows.firsts[j], rows.firsts[j + 1]):
+            a = rows.entries[p]
+            factor = weights[rows.owner[a]] * own[a]
+            if factor != 0:
+                for b in range(np.uint64(a), np.uint64(rows.ends[rows.owner[a] + 1])):
+                    column[np.uint64(rows.index[b])] += factor * own[b]
+        for p in range(ends[j], ends[j + 1]):
+            values[p] += column[index[p]]
+            column[index[p]] = 0.0
+    for k in range(len(rows.long_places)):
+        root = np.sqrt(abs(weights[rows.long_owner[k]]))
+        values[rows.long_places[k]] = root * data[rows.long_source[k]]
+
+
+class SparseNormal:
+    """A long row r of weight w has the unknown ν and the equation √|w| (r d + miss) = sign(w) ν."""
+
+    def __init__(
+        self, analysis: Analysis, steady: Matrix, rows: Matrix, long_steady: Array, long: Array
+    ) -> None:
+        self.analysis, self.size, self.long = analysis, steady.shape[1], long
+        self.first = self.size + int(long_steady.sum())
+        self.steady = _Scatter.of(analysis, steady, long_steady, self.size)
+        self.rows = _Scatter.of(analysis, rows, long, self.first) if len(long) else self.steady
+        self.pattern = _arrays(analysis.lower)
+        self.diagonal = analysis.lower.indptr[np.argsort(analysis.order)]  # each column's first
+        # A long row's pivot grows by its weight over the smallest pivot before it.
+        self.stiffest = 1e11 if len(analysis.order) == self.size else 1e9
+        self.reweight(steady)
+
+    def reweight(self, steady: Matrix) -> None:
+        steady, self.values = as_sparse(steady), np.zeros(self.analysis.lower.nnz)
+        _add_to_sparse(
+            self.values, *self.pattern, self.steady, steady.data, np.ones(steady.shape[0])
+        )
+        self.values[self.diagonal[self.size :]] = -1.0
+
+    def _factor(self, values: Array, shift: Array) -> SupernodalFactor:
+        own, nodes = self.diagonal[: self.size], values[self.diagonal[self.size :]]
+        shift = shift + _CANCELLATION * np.abs(values[own])
+        values[own] += shift
+        least = np.append(shift, np.where(nodes < 0, nodes, _CANCELLATION))
+        return SupernodalFactor.sparse(self.analysis, values, least)
+
+    def inverse(self, shift: float) -> Callable[[Array], Array]:
+        """Of SᵀS + shift I, for a vector or for each column."""
+        factor, extra = (
+            self._factor(self.values.copy(), np.asarray(shift)),
+            len(self.diagonal) - self.size,
+        )
+        return lambda right: factor.solve(
+            np.concatenate([right, np.zeros((extra, *right.shape[1:]))])
+        )[: self.size]
+
+    def solver(self, weights: Array, shift: Array, rows: Matrix) -> Solve:
+        values, adjoint, short = self.values.copy(), rows.T, weights * ~self.long
+        if len(weights):
+            _add_to_sparse(values, *self.pattern, self.rows, rows.data, weights)
+        values[self.diagonal[self.first :]] = np.where(weights[self.long] < 0, 1.0, -1.0)
+        factor, roots = self._factor(values, shift), np.sqrt(np.abs(weights[self.long]))
+
+        def solve(force: Array, miss: Array) -> tuple[Array, Array]:
+            right = (
+                force + adjoint @ (short * miss),
+                np.zeros(self.first - self.size),
+                roots * miss[self.long],
+            )
+            both = -factor.solve(np.concatenate(right))
+            pushes = short * (rows @ both[: self.size] + miss)
+            pushes[self.long] = roots * both[self.first :]
+            return both[: self.size], pushes
+
+        return solve
+
+    def inertia(self, shift: float, definite: bool) -> Inertia:
+        """An error e in the long rows' corner, −I, scales their share of SᵀS by 1 / (1 − e)."""
+        values = self.values.copy()
+        values[self.diagonal[: self.size]] -= shift
+        factor = SupernodalFactor.sparse(self.analysis, values)
+        own, corner = factor.errors[: self.size].max(), factor.errors[self.size :].max(initial=0.0)
+        return Inertia(factor.positives, (shift - own) * (1 - corner) if corner < 1 else -np.inf)

@@ -1,0 +1,271 @@
+"""The sparse factorization L S Lᵀ, with S a diagonal of signs, by supernodes. Compiled.
+
+A *supernode* is a run of columns that are stored as one dense panel, so that most of the work is
+done by matrix products. Matrices come as the pattern of their lower triangle, column by column.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from regcvx.inputs.arrays import Array
+from regcvx.inputs.jit import jit
+
+WIDEST = 64  # columns: wider panels make faster products, but are themselves slower to factorize
+_PADDING, _SMALL = 0.15, 24  # the share of a panel, or the count, that may be zeros
+_BLAS_FROM = 500  # multiplications, below which a loop beats the call
+
+vectorized = jit(fastmath={"reassoc", "contract"})  # the error bounds hold in any order of summing
+
+
+class Supernodes(NamedTuple):
+    """Supernode s has the columns from `columns[s]`, and `rows` from `starts[s]`, its own first."""
+
+    columns: Array
+    starts: Array
+    rows: Array
+    offsets: Array  # where its panel begins among the values, row after row
+
+
+@jit()
+def postorder(ends: Array, index: Array) -> Array:
+    """Of the elimination tree of a symmetric pattern. It brings columns that are alike together."""
+    n = len(ends) - 1
+    parent, ancestor = np.full(n, n), np.full(n, n)
+    for j in range(n):
+        for p in range(ends[j], ends[j + 1]):
+            i = index[p]
+            while i < j:
+                following, ancestor[i] = ancestor[i], j
+                if following == n:
+                    parent[i] = j
+                i = following
+    sizes, stop = np.full(n + 1, 1), np.full(n + 1, n)
+    for j in range(n):
+        sizes[parent[j]] += sizes[j]
+    order = np.full(n, 0)
+    for j in range(n - 1, -1, -1):  # a node comes last in its subtree's run
+        stop[j] = stop[parent[j]] - 1
+        order[stop[j]] = j
+        stop[parent[j]] -= sizes[j]
+    return order
+
+
+@jit()
+def partition(ends: Array, index: Array) -> tuple[Array, Array, Array]:
+    """`columns`, `starts` and `rows`. A column joins the run before it if few zeros result."""
+    n = len(ends) - 1
+    columns, starts, rows = np.full(n + 1, 0), np.full(n + 1, 0), np.full(2 * n + 2, 0)
+    child, sibling = np.full(n, -1), np.full(n, -1)
+    in_run, seen, run, own = np.full(n + 1, -1), np.full(n, -1), np.full(n, 0), np.full(n, 0)
+    count = length = below = zeros = 0
+    for j in range(n + 1):
+        size = new = 0
+        s, source, first, stop = child[j % n], index, ends[j], ends[min(j + 1, n)]
+        while j < n:  # the column's own entries, and then those of the supernodes below it
+            for p in range(first, stop):
+                i = source[p]
+                if i > j and seen[i] != j:
+                    seen[i], own[size] = j, i
+                    size, new = size + 1, new + (in_run[i] != count)
+            if s < 0:
+                break
+            s, source, first, stop = sibling[s], rows, starts[s], starts[s + 1]
+        width, linked = j - columns[count], in_run[j] == count
+        below -= linked
+        zeros += (new + (not linked)) * width
+        # A sibling may join only with the very same rows: any other would cause fill further up.
+        alike = linked or (new == 0 and size == below > 0)
+        allowed = _PADDING * (width + 1) * (below + new + width / 2 + 1) + _SMALL
+        if j == n or width == WIDEST or (width > 0 and not (alike and zeros <= allowed)):
+            at = starts[count]
+            if at + width + length > len(rows):
+                rows = np.concatenate((rows, np.full(len(rows) + n, 0)))
+            for i in range(width):
+                rows[at + i] = columns[count] + i
+            at, kept = at + width, 0
+            for i in np.sort(run[:length]):
+                if i >= j:
+                    rows[at], at = i, at + 1
+                if i > j and linked:  # j is its parent, so the next run inherits these
+                    run[kept], in_run[i], kept = i, count + 1, kept + 1
+            if at > starts[count] + width and not linked:
+                parent = rows[starts[count] + width]
+                child[parent], sibling[count] = count, child[parent]
+            count, length, below, zeros = count + 1, kept, kept, 0
+            columns[count], starts[count] = j, at
+        for p in range(size):
+            if in_run[own[p]] != count:
+                in_run[own[p]], run[length] = count, own[p]
+                length, below = length + 1, below + 1
+    return columns[: count + 1], starts[: count + 1], rows[: starts[count]]
+
+
+@jit(inline="always")
+def _panel(nodes: Supernodes, values: Array, s: int) -> Array:
+    height, width = nodes.starts[s + 1] - nodes.starts[s], nodes.columns[s + 1] - nodes.columns[s]
+    return values[nodes.offsets[s] : nodes.offsets[s + 1]].reshape(height, width)
+
+
+@jit()
+def places(nodes: Supernodes, ends: Array, index: Array) -> Array:
+    """Where each entry of the pattern lies among the panels' values."""
+    found, local = np.full(len(index), 0), np.full(len(ends), 0)
+    for s in range(len(nodes.columns) - 1):
+        first, width = nodes.columns[s], nodes.columns[s + 1] - nodes.columns[s]
+        for p in range(nodes.starts[s], nodes.starts[s + 1]):
+            local[nodes.rows[p]] = nodes.offsets[s] + (p - nodes.starts[s]) * width - first
+        for j in range(first, first + width):
+            for p in range(ends[j], ends[j + 1]):
+                found[p] = local[index[p]] + j
+    return found
+
+
+@jit(inline="always")
+def _dot(left: Array, i: int, right: Array, j: int, count: int) -> float:
+    total, a, b = 0.0, np.uint64(i), np.uint64(j)
+    for k in range(np.uint64(count)):
+        total += left[a + k] * right[b + k]
+    return total
+
+
+@vectorized
+def factorize(nodes: Supernodes, values: Array, least: Array) -> Array:
+    """Overwrite the panels with L, and return S.
+
+    A pivot takes the sign of its entry of `least`, and at least that size. Where that is 0, it
+    stays as it is found.
+    """
+    columns, starts, rows, offsets = nodes
+    count, signs, tallest = len(columns) - 1, np.full(len(least), 1.0), 0
+    owner, local = np.full(len(least), 0), np.full(len(least), 0)
+    for s in range(count):
+        tallest = max(tallest, starts[s + 1] - starts[s])
+        for j in range(columns[s], columns[s + 1]):
+            owner[j] = s
+    waiting, following, reached = np.full(count, -1), np.full(count, -1), np.full(count, 0)
+    signed, product = np.full(WIDEST**2, 0.0), np.full(tallest * WIDEST, 0.0)
+    inverse, across = np.full(WIDEST, 0.0), np.full(WIDEST, 0)
+    for s in range(count):
+        first, width, height = columns[s], columns[s + 1] - columns[s], starts[s + 1] - starts[s]
+        for i in range(height):
+            local[rows[starts[s] + i]] = offsets[s] + i * width
+        while waiting[s] >= 0:  # each earlier supernode with rows among these columns
+            d = waiting[s]
+            waiting[s], depth = following[d], columns[d + 1] - columns[d]
+            top, tall, wide = reached[d], starts[d + 1] - reached[d], 0
+            at = offsets[d] + (top - starts[d]) * depth
+            while wide < tall and rows[top + wide] < first + width:
+                for k in range(depth):
+                    signed[wide * depth + k] = values[at + wide * depth + k] * signs[columns[d] + k]
+                across[wide], wide = rows[top + wide] - first, wide + 1
+            if tall * wide * depth < _BLAS_FROM:
+                for i in range(tall):
+                    for j in range(wide):
+                        product[i * wide + j] = _dot(
+                            values, at + i * depth, signed, j * depth, depth
+                        )
+            else:
+                np.dot(
+                    values[at : at + tall * depth].reshape(tall, depth),
+                    signed[: wide * depth].reshape(wide, depth).T,
+                    product[: tall * wide].reshape(tall, wide),
+                )
+            for i in range(tall):
+                target, source = local[rows[top + i]], np.uint64(i * wide)
+                for j in range(np.uint64(wide)):
+                    values[np.uint64(target + across[j])] -= product[source + j]
+            if wide < tall:
+                reached[d], later = top + wide, owner[rows[top + wide]]
+                waiting[later], following[d] = d, waiting[later]
+        for j in range(width):
+            at = offsets[s] + j * width
+            for k in range(j):
+                signed[k] = values[at + k] * signs[first + k]
+            pivot = values[at + j] - _dot(values, at, signed, 0, j)
+            signs[first + j] = (
+                -1.0 if (least[first + j] if least[first + j] != 0 else pivot) < 0 else 1.0
+            )
+            values[at + j] = np.sqrt(max(abs(pivot), abs(least[first + j])))
+            inverse[j] = signs[first + j] / values[at + j]
+            for k in range(j + 1, width):
+                values[at + k] = 0.0
+            for row in range(at + width, offsets[s + 1], width):
+                values[row + j] = (values[row + j] - _dot(values, row, signed, 0, j)) * inverse[j]
+        if height > width:
+            reached[s], later = starts[s] + width, owner[rows[starts[s] + width]]
+            waiting[later], following[s] = s, waiting[later]
+    return signs
+
+
+@vectorized
+def solve(nodes: Supernodes, values: Array, signs: Array, x: Array) -> None:
+    """In place, for one vector."""
+    columns, starts, rows, offsets = nodes
+    for s in range(len(columns) - 1):
+        first, width = columns[s], columns[s + 1] - columns[s]
+        for i in range(starts[s + 1] - starts[s]):
+            at, row = offsets[s] + i * width, rows[starts[s] + i]
+            x[row] -= _dot(values, at, x, first, min(i, width))
+            if i < width:
+                x[row] /= values[at + i]
+    for j in range(len(x)):
+        x[j] *= signs[j]
+    for s in range(len(columns) - 2, -1, -1):
+        first, width = np.uint64(columns[s]), columns[s + 1] - columns[s]
+        for i in range(starts[s + 1] - starts[s] - 1, -1, -1):
+            at, row = offsets[s] + i * width, rows[starts[s] + i]
+            if i < width:
+                x[row] /= values[at + i]
+            value, start = x[row], np.uint64(at)
+            for k in range(np.uint64(min(i, width))):
+                x[first + k] -= value * values[start + k]
+
+
+@vectorized
+def solve_many(nodes: Supernodes, values: Array, signs: Array, x: Array) -> None:
+    """In place, for the columns of x."""
+    count, many = len(nodes.columns) - 1, x.shape[1]
+    for s in range(count):
+        panel, own = _panel(nodes, values, s), x[nodes.columns[s] : nodes.columns[s + 1]]
+        for i in range(len(own)):
+            for j in range(i + 1):
+                for k in range(many):
+                    own[i, k] = (
+                        own[i, k] - panel[i, j] * own[j, k] if j < i else own[i, k] / panel[i, i]
+                    )
+        change = np.dot(panel[len(own) :], own)
+        for i in range(len(change)):
+            row = x[nodes.rows[nodes.starts[s] + len(own) + i]]
+            for k in range(many):
+                row[k] -= change[i, k]
+    for s in range(count - 1, -1, -1):
+        panel, own = _panel(nodes, values, s), x[nodes.columns[s] : nodes.columns[s + 1]]
+        below = nodes.rows[nodes.starts[s] + len(own) : nodes.starts[s + 1]]
+        change = np.dot(panel[len(own) :].T, x[below])
+        for i in range(len(own) - 1, -1, -1):
+            sign = signs[nodes.columns[s] + i]
+            for k in range(many):
+                own[i, k] = (sign * own[i, k] - change[i, k]) / panel[i, i]
+            for j in range(i):
+                for k in range(many):
+                    change[j, k] += panel[i, j] * own[i, k]
+
+
+@jit()
+def growth(nodes: Supernodes, values: Array) -> Array:
+    """The row sums of |L| |L|ᵀ, and below them the number of entries in each row of L."""
+    found, sums = np.zeros((2, nodes.columns[-1])), np.full(WIDEST, 0.0)
+    for s in range(len(nodes.columns) - 1):
+        panel = _panel(nodes, values, s)
+        for k in range(panel.shape[1]):
+            sums[k] = 0.0
+        for i in range(len(panel)):
+            for k in range(panel.shape[1]):
+                sums[k] += abs(panel[i, k])
+        for i in range(len(panel)):
+            row = nodes.rows[nodes.starts[s] + i]
+            found[1, row] += panel.shape[1]
+            for k in range(panel.shape[1]):
+                found[0, row] += abs(panel[i, k]) * sums[k]
+    return found

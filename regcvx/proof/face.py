@@ -1,0 +1,258 @@
+"""What the proof needs to know of a face: its dimension, and two bounds on eigenvalues.
+
+Active simple rows leave free regions. The other active rows, the *general* ones, act on those.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from regcvx.inputs.arrays import Array, Matrix, compact
+from regcvx.inputs.matrices import identity, stack
+from regcvx.objective import Objective
+from regcvx.proof.accumulate import INFLATION
+from regcvx.proof.conditions import Conditions
+from regcvx.proof.enclosure import norm
+from regcvx.proof.flats import Flats, flats_of
+from regcvx.proof.rank import Rank, Rows, rank_of
+from regcvx.proof.regions import fixed_values, indicators, masses, regions
+from regcvx.proof.spectrum import AMPLE, Spectrum, least_on_regions
+from regcvx.proof.statement import UP, Statement
+
+PRECISE_FROM = 4  # a witness this deep has had its chance without multiprecision
+_SMALL_GRAM, _FEW_REGIONS = 2000, 120  # up to these, compiled loops beat LAPACK's overhead
+_EXACT_UP_TO = 40  # entries for which multiprecision is quick, so constraints never meet the rule
+
+Part = tuple[Matrix, Array]  # rows, and the weights of their squares in a Hessian
+
+
+@dataclass(frozen=True, eq=False)
+class Hull:
+    """Where some rows of one problem vanish, if they are proved to do so together.
+
+    Attributes
+    ----------
+    rank
+        Of the `general` rows, which include a ball only if its normal is independent of the rest.
+    constraints
+        Under the rule for dependent rows, τ of those among them that are linear constraints.
+    lengths
+        The norms that make each a unit row.
+    """
+
+    labels: Array
+    general: Array
+    rank: Rank
+    constraints: float
+    lengths: Array
+
+
+def hull_of(
+    objective: Objective, active: Array, found: Conditions, precise: bool, name: str = "face"
+) -> Hull | None:
+    statement, table = Statement.of(objective), objective.table
+    key = active[: table.rows].tobytes(), precise
+    linear = statement.remembered(name, key, lambda: _linear_hull(statement, active, precise))
+    if linear is None or not (found.curved and active[table.rows :].any()):
+        return linear and linear[0]
+    (hull, rows), balls = linear, np.flatnonzero(active[table.rows :])
+    normals = [found.curved.normals[k] for k in balls]
+    middles = np.vstack([normal.middle for normal in normals])
+    lengths = hull.lengths.copy()
+    lengths[table.rows + balls] = own = statement.lengths_of(middles)
+    errors = norm(np.vstack([normal.radius for normal in normals]), statement.scale)
+    wanted, blur = hull.rank.value + len(balls), float(np.sum(errors / own)) + hull.rank.truncated
+    if wanted <= rows.count:
+        spectrum = rows.spectrum(len(rows.chosen) + len(balls) <= rows.count, middles, blur)
+        for count, bound in (
+            each for doubled in (False, True) for each in spectrum.counts(doubled)
+        ):
+            if count >= wanted:
+                rank = replace(hull.rank, value=wanted, least=bound**0.5 / INFLATION)
+                return replace(hull, general=active & ~table.simple, rank=rank, lengths=lengths)
+    return hull
+
+
+def _linear_hull(statement: Statement, active: Array, precise: bool) -> tuple[Hull, Rows] | None:
+    table = statement.table
+    on, general = active[: table.rows] & table.edges.simple, active & ~table.simple
+    general[table.rows :] = False
+    if (fixed := fixed_values(table, on)) is None:
+        return None
+    labels = regions(table.size, table.edges.head, table.edges.tail, on[None])[1][0]
+    rows = Rows(statement, np.flatnonzero(general), labels, fixed)
+    rule = table.size > _EXACT_UP_TO or not (np.any(active & table.hard) or fixed[0].any())
+    if (rank := rank_of(rows, rule, precise)) is None:
+        return None
+    held = rank_of(rows.only(table.hard[rows.chosen]), False, precise) if rank.truncated else rank
+    assert held is not None
+    lengths = np.append(statement.lengths, np.ones(len(table.balls)))
+    return Hull(labels, general, rank, held.least, lengths), rows
+
+
+@dataclass(frozen=True, eq=False)
+class Curvature:
+    """μ: at most the Hessian's least eigenvalue on a hull, across any flat directions.
+
+    Attributes
+    ----------
+    many
+        Whether x moves along those; None if that is left open.
+    bend
+        μ holds only while no group turns by more than this angle.
+    """
+
+    bound: float
+    flats: Flats | None = None
+    many: bool | None = False
+    bend: float = np.inf
+
+
+def spectrum_on(
+    statement: Statement, parts: list[Part], labels: Array, blur: float = 0.0
+) -> Spectrum:
+    """Of the sum of these parts, on the regions."""
+    (matrices, weights), members, free = zip(*parts, strict=True), indicators(labels), labels >= 0
+    left = matrices[0]
+    if len(parts) > 1:  # a wide matrix is costly to stack whole
+        left, members = (
+            compact(stack([each if free.all() else each[:, free] for each in matrices])),
+            members[free],
+        )
+    return Spectrum(
+        left, compact(members), np.concatenate(weights), masses(labels, statement.scale), blur
+    )
+
+
+def ball_part(statement: Statement, found: Conditions, unit: float = 1.0) -> list[Part]:
+    """The balls' curvature in this unit, but no more than the data's."""
+    table, pressure = statement.table, found.curved.pressure(found.u) if found.curved else 0.0
+    weights = np.minimum(pressure / unit, statement.scale[: table.entries] ** 2)
+    return [(identity(table.size)[: table.entries], weights)] if pressure > 0 else []
+
+
+def curvature_of(
+    objective: Objective,
+    signs: Array,
+    labels: Array,
+    still: Array,
+    parts: list[Part],
+    blur: float,
+    precise: bool,
+) -> Curvature:
+    """Each way is tried only if the cheaper ones give nothing."""
+    statement, table = Statement.of(objective), objective.table
+    spectrum = spectrum_on(statement, parts, labels, blur)
+    if (bound := spectrum.least()) > 0:
+        return Curvature(bound)
+    if flats := flats_of(objective, signs, labels, still, spectrum):
+        many: bool | None = bool(flats.labels[: table.entries].max() >= 0)
+        if many and table.size > table.entries:  # x moves if holding it leaves fewer of them
+            rest = np.maximum(labels - labels[: table.entries].max() - 1, -1)
+            counts = spectrum_on(statement, parts, rest, blur).counts() if rest.max() >= 0 else ()
+            many = (
+                rest.max() + 1 - max((each.count for each in counts), default=0) < flats.count
+                or None
+            )
+        return Curvature(flats.bound, flats, many)
+    bound = spectrum.least(doubled=True)
+    return Curvature(bound if bound > 0 or not precise else spectrum.least_in_multiprecision())
+
+
+def face_curvature(
+    objective: Objective, signs: Array, hull: Hull, found: Conditions, precise: bool
+) -> Curvature:
+    """On the hull its rows vanish, so their squares may be added to the Hessian."""
+    statement, table, curved = Statement.of(objective), objective.table, found.curved
+    if hull.labels.max() + 1 == hull.rank.value:  # the face is a point
+        return Curvature(np.inf)
+    if statement.eigenvalue_bound >= AMPLE:
+        return Curvature(statement.eigenvalue_bound)
+    general = np.flatnonzero(hull.general[: table.rows])
+    parts = [(statement.matrix, statement.least), *ball_part(statement, found)]
+    parts += [(statement.rows[general], statement.lengths[general] ** -2.0 / UP)] * bool(
+        len(general)
+    )
+    still, blur = (signs == 0) & ~table.simple | ~table.scalar, hull.rank.truncated
+
+    def find() -> Curvature:
+        return curvature_of(objective, signs, hull.labels, still, parts, blur, precise)
+
+    if not curved:
+        return statement.remembered("curvature", (signs.tobytes(), precise), find)
+    if len(curved.moving.rows):
+        if (bound := spectrum_on(statement, parts, hull.labels, blur).least()) > 0:
+            return Curvature(bound)
+        rows, size = curved.curvature()
+        bound = spectrum_on(
+            statement, [*parts, (rows, np.ones(rows.shape[0]))], hull.labels, blur
+        ).least()
+        if bound > 0:  # √μ loses at most half to the groups' turning
+            return Curvature(bound / 4, bend=np.sqrt(bound / 4) / size)
+    return find()
+
+
+@dataclass(eq=False)
+class Faces:
+    """The same for a batch, with a row for each problem. Where μ or τ is 0, nothing is known."""
+
+    labels: Array
+    free_regions: Array
+    curvature: Array
+    many: Array  # 1 if x is proved to move along a flat direction, −1 if it may, and else 0
+    rank: Array
+    independence: Array  # τ
+    truncated: Array
+    constraints: Array
+    general: Array
+    lengths: Array
+    bend: float = np.inf
+
+
+def faces_of(objective: Objective, signs: Array, found: Conditions, precise: bool) -> Faces:
+    """Faces of simple rows alone, which their witnesses meet exactly, are done all at once."""
+    statement, table, active, count = (
+        Statement.of(objective),
+        objective.table,
+        signs == 0,
+        len(signs),
+    )
+    on = np.ascontiguousarray(active[:, : table.rows] & table.edges.simple)
+    free, labels = regions(table.size, table.edges.head, table.edges.tail, on)
+    zeros, endless = np.zeros(count, dtype=int), np.full(count, np.inf)
+    lengths = np.append(statement.lengths, np.ones(len(table.balls)))
+    faces = Faces(
+        labels,
+        free,
+        0.0 * zeros,
+        zeros,
+        zeros.copy(),
+        endless,
+        0.0 * zeros,
+        endless.copy(),
+        np.zeros_like(active),
+        lengths,
+    )
+    plain = ~np.any(active & (~table.simple | (found.values.reach != 0)), axis=1)
+    if statement.eigenvalue_bound >= AMPLE:
+        faces.curvature[:] = statement.eigenvalue_bound
+    elif table.size <= _SMALL_GRAM and (small := plain & (free <= _FEW_REGIONS)).any():
+        gram, error = statement.gram
+        faces.curvature[:] = least_on_regions(gram, statement.scale**2, error, labels, small)
+    faces.curvature[free == 0] = np.inf
+    for k in np.flatnonzero(~plain | (faces.curvature == 0)).tolist():
+        hull = (
+            Hull(labels[k], faces.general[k], Rank(0, np.inf), np.inf, lengths)
+            if plain[k]
+            else hull_of(objective, active[k], found, precise)
+        )
+        if hull is None:
+            faces.independence[k] = 0.0
+            continue
+        own = face_curvature(objective, signs[k], hull, found, precise)
+        faces.curvature[k], faces.bend = own.bound, own.bend
+        faces.many[k] = -1 if own.many is None else own.many
+        faces.rank[k], faces.independence[k] = hull.rank.value, hull.rank.least
+        faces.truncated[k], faces.constraints[k] = hull.rank.truncated, hull.constraints
+        faces.general[k], faces.lengths = hull.general, hull.lengths
+    return faces

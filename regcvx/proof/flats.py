@@ -1,0 +1,143 @@
+"""Flat directions: those along which the objective is exactly constant near a point.
+
+Counting eigenvalues shows that there are at most d, and bounds the Hessian across them. That there
+are d is shown exactly: the data, the rows that must stay as they are and the slope all vanish on
+them. A direction that is flat only to rounding proves nothing, since the minimizer may lie
+anywhere along it.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from regcvx.inputs.arrays import Array, Matrix
+from regcvx.inputs.matrices import identity, stack
+from regcvx.objective import Objective
+from regcvx.proof.enclosure import Enclosure, Linear, total
+from regcvx.proof.rank import pattern_rank
+from regcvx.proof.regions import indicators, masses
+from regcvx.proof.spectrum import Spectrum
+from regcvx.proof.statement import UP, Statement
+
+_DEPTH = 12  # doubles, which hold sums of products of three exactly, or else nothing is proved
+_SUPPORT = 1e-9  # of its largest entry: where a computed null vector is more than its own error
+
+
+def linear_part(objective: Objective, signs: Array) -> Enclosure:
+    """The gradient of the linear term and of the inactive scalar rows, without the strength."""
+    table, statement = objective.table, Statement.of(objective)
+    slopes = np.where(signs > 0, table.given.upper, table.given.lower)
+    slopes = np.where((signs == 0) | table.hard | ~table.scalar, 0.0, slopes)
+    each = total(_DEPTH, (slopes, statement.factors))
+    return total(_DEPTH, (statement.backward, each), (1.0, statement.cost(_DEPTH)))
+
+
+@dataclass(eq=False)
+class Flats:
+    """There are `count`, within the regions that `labels` numbers.
+
+    Attributes
+    ----------
+    bound
+        On the Hessian's eigenvalues across them.
+    rows, slope
+        What vanishes on them; the slope is on the regions already.
+    """
+
+    count: int
+    bound: float
+    labels: Array
+    rows: Matrix
+    slope: Enclosure
+
+    def within(self, kept: Array) -> "Flats":
+        """With the directions sought among these regions alone."""
+        numbers = np.append(np.where(kept, np.cumsum(kept) - 1, -1), -1)
+        return Flats(self.count, self.bound, numbers[self.labels], self.rows, self.slope[kept])
+
+    @property
+    def width(self) -> int:
+        return int(self.labels.max()) + 1
+
+    def shown_by_pattern(self) -> bool:
+        sloped = sp.csr_array(1.0 * (self.slope.reach != 0))
+        reduced = abs(self.rows) @ indicators(self.labels)
+        pattern = stack([reduced, sloped if sp.issparse(reduced) else sloped.toarray()])
+        return self.width - pattern_rank(pattern) >= self.count
+
+    @cached_property
+    def basis(self) -> list[dict[int, Any]] | None:
+        """Each region's entries in the directions, in rationals; None if there are too few."""
+        from regcvx.proof import rational
+
+        *limbs, lost = self.slope.padded(self.slope.limbs)[0]
+        parts = enumerate(np.transpose(limbs))
+        slope = {
+            k: value for k, own in parts if (value := sum(map(rational.exact, own[own != 0]))) != 0
+        }
+        rows = sp.csr_array(self.rows[:, self.labels >= 0])
+        rows = rational.rows_of(rows[np.diff(rows.indptr) > 0], self.labels[self.labels >= 0])
+        pivots = (
+            None if lost.any() else rational.echelon([*filter(None, [*rows, slope])], self.width)
+        )
+        if pivots is None or self.width - len(pivots) < self.count:
+            return None
+        return rational.null_basis(pivots, self.width)
+
+    def reach(self, rows: Matrix, misses: Array, scale: Array) -> float:
+        """If any flat direction meets inequalities that 0 `misses`, then one this short does.
+
+        In k coordinates, and with the inequalities in integers, it needs entries of no more than
+        k Δ times the largest miss, where Δ bounds their minors (Cook, Gerards, Schrijver and
+        Tardos, 1986). Hadamard's inequality gives Δ.
+        """
+        from regcvx.proof import rational
+
+        touched = abs(rows) @ (self.labels >= 0) > 0
+        if not misses[touched].any():
+            return 0.0
+        if self.basis is None:
+            return np.inf
+        logs, worst = [], -np.inf
+        for row, miss in zip(
+            rational.rows_of(rows[touched], self.labels), misses[touched], strict=True
+        ):
+            if values := rational.combination(row, self.basis).values():
+                unit = math.lcm(*(int(value.q) for value in values))
+                whole = [int((value * unit).p) for value in values]
+                common = math.gcd(*whole)
+                logs.append(math.log(sum((value // common) ** 2 for value in whole)) / 2)
+                worst = max(worst, np.log(miss) + math.log(unit) - math.log(common))
+        sizes = [float(sum(abs(value) for value in own.values())) for own in self.basis]
+        length = np.sqrt(masses(self.labels, scale) @ np.square(sizes))
+        return float(self.count * length * np.exp(sum(sorted(logs)[-self.count :]) + worst) * UP**2)
+
+
+def flats_of(
+    objective: Objective, signs: Array, labels: Array, still: Array, spectrum: Spectrum
+) -> Flats | None:
+    """For a Hessian with this `spectrum` on the regions. The rows that are `still` must stay so."""
+    statement, table = Statement.of(objective), objective.table
+    counts = list(spectrum.counts())
+    found = max(counts, key=lambda each: each.count, default=None)
+    if found is None or found.count == spectrum.size:
+        return None
+    rows = [statement.seen, statement.rows[still[: table.rows]]]
+    if still[table.rows :].any():  # a sphere holds no segment
+        rows.append(identity(table.size)[: table.entries])
+    slope = total(_DEPTH, (Linear(indicators(labels).T), linear_part(objective, signs)))
+    exact = stack([each for each in rows if each.shape[0]])
+    flats = Flats(spectrum.size - found.count, found.bound, labels, exact, slope)
+    vectors = np.abs(spectrum.null_vectors(min(flats.count, 2), found.bound)).max(axis=1)
+    if not np.isfinite(vectors).all():
+        return None
+    near = flats.within(vectors > _SUPPORT * vectors.max())
+    if near.shown_by_pattern():
+        return near
+    if flats.shown_by_pattern():
+        return flats
+    return near if near.basis is not None else None

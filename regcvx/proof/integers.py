@@ -1,0 +1,107 @@
+"""The rank of rows that are multiples of small integers, by sparse elimination. Compiled."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from regcvx.inputs.arrays import Array, Matrix
+from regcvx.inputs.jit import jit
+from regcvx.proof.enclosure import total
+
+_SMALL = 2**20  # so that a row's sum over any region is still far from overflow
+_REDUCED, _LARGEST = 2**24, 2**31 - 1  # an entry that calls for a gcd; one that can be squared
+_WORK = 1e9  # entries merged: a few seconds
+
+
+def as_integers(rows: Matrix) -> tuple[Matrix, Array]:
+    """Each row over its smallest entry, or over a power of two; and where that is exact."""
+    filled, owner = (
+        np.diff(rows.indptr) > 0,
+        np.repeat(np.arange(rows.shape[0]), np.diff(rows.indptr)),
+    )
+    values, whole = np.ones(rows.nnz, dtype=np.int64), ~filled
+    if not rows.nnz:
+        return sp.csr_array(rows.shape, dtype=np.int64), whole
+    sizes, units = np.abs(rows.data), np.ones((2, rows.shape[0]))
+    units[0, filled] = np.minimum.reduceat(sizes, rows.indptr[:-1][filled])
+    units[1, filled] = np.ldexp(
+        1 / _SMALL, np.frexp(np.maximum.reduceat(sizes, rows.indptr[:-1][filled]))[1]
+    )
+    for unit in units[:, owner]:
+        counts = np.clip(np.nan_to_num(np.round(rows.data / unit)), -_SMALL, _SMALL)
+        wrong = total(2, (counts, unit), (-1.0, rows.data)).reach[0] != 0
+        found = ~whole & (np.bincount(owner, wrong, len(whole)) == 0)
+        values[found[owner]], whole = counts[found[owner]], whole | found
+    return sp.csr_array((values, rows.indices, rows.indptr), rows.shape), whole
+
+
+def integer_rank(rows: Matrix) -> int | None:
+    """None if the numbers or the work grow too large."""
+    rows = rows[np.diff(rows.indptr) > 0].sorted_indices()
+    order = np.argsort(rows.indices[rows.indptr[:-1]], kind="stable")
+    ends, index = rows.indptr.astype(np.int64), rows.indices.astype(np.int64)
+    rank = _eliminate(order, ends, index, rows.data, rows.shape[1])
+    return None if rank < 0 else int(rank)
+
+
+@jit()
+def _reduce(row: Array, length: int) -> bool:
+    """Divide large values by their gcd; say whether they can then be multiplied."""
+    peak = common = 0
+    for k in range(length):
+        peak = max(peak, abs(row[k, 1]))
+    if peak < _REDUCED:
+        return True
+    for k in range(length):
+        common = np.gcd(common, row[k, 1])
+    for k in range(length):
+        row[k, 1] //= common
+    return peak // common <= _LARGEST
+
+
+@jit()
+def _cancel(row: Array, pivot: Array, found: Array) -> int:
+    """The combination of two rows that has no leading entry; its length."""
+    common = np.gcd(row[0, 1], pivot[0, 1])
+    own, other, i, j, length = pivot[0, 1] // common, row[0, 1] // common, 1, 1, 0
+    while i < len(row) or j < len(pivot):
+        left = row[i, 0] if i < len(row) else len(found)
+        right = pivot[j, 0] if j < len(pivot) else len(found)
+        value = 0
+        if left <= right:
+            value, i = own * row[i, 1], i + 1
+        if right <= left:
+            value, j = value - other * pivot[j, 1], j + 1
+        if value != 0:
+            found[length, 0], found[length, 1], length = min(left, right), value, length + 1
+    return length
+
+
+@jit()
+def _eliminate(order: Array, ends: Array, index: Array, data: Array, width: int) -> int:
+    """A row is a list of (column, value). Of two with the same lead, the shorter is the pivot."""
+    pool, used = np.zeros((2 * len(data) + width, 2), np.int64), 0
+    firsts, lengths = np.zeros(width, np.int64), np.zeros(width, np.int64)
+    row, spare = np.zeros((width, 2), np.int64), np.zeros((width, 2), np.int64)
+    rank = work = 0
+    for r in order:
+        length = ends[r + 1] - ends[r]
+        for k in range(length):
+            row[k, 0], row[k, 1] = index[ends[r] + k], data[ends[r] + k]
+        while length:
+            if work > _WORK or not _reduce(row, length):
+                return -1
+            lead, rest = row[0, 0], 0
+            if lengths[lead]:
+                rest = _cancel(
+                    row[:length], pool[firsts[lead] : firsts[lead] + lengths[lead]], spare
+                )
+            else:
+                rank, firsts[lead], used = rank + 1, used, used + length
+                if used > len(pool):
+                    pool = np.concatenate((pool, np.zeros_like(pool)))
+            if length < lengths[lead] or not lengths[lead]:
+                lengths[lead] = length
+                for k in range(length):
+                    pool[firsts[lead] + k, 0], pool[firsts[lead] + k, 1] = row[k, 0], row[k, 1]
+            row, spare, length, work = spare, row, rest, work + length + rest
+    return rank

@@ -1,0 +1,230 @@
+"""The rank of a face's general rows on its regions, and their least nonzero singular value.
+
+Counting singular values bounds the rank from below. Exact arguments bound it from above, with the
+rows' constant terms as one more column. Where the two meet, the rows can all vanish together.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import chain
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import structural_rank
+
+from regcvx.inputs.arrays import EPS, Array, Matrix, compact
+from regcvx.inputs.matrices import identity
+from regcvx.linalg.normal import Inertia
+from regcvx.proof.accumulate import INFLATION
+from regcvx.proof.integers import as_integers, integer_rank
+from regcvx.proof.regions import indicators, masses
+from regcvx.proof.spectrum import Spectrum
+from regcvx.proof.statement import UP, Statement
+
+# The rule for rows of penalties: singular values under the first count as zero, if the next is
+# over the second. Filters that were rounded to doubles leave 1e-16, and tabulated ones 1e-12.
+NEGLIGIBLE, SEPARATE = 1e-10, 1e-6
+_NULL_ENTRIES = 1e8  # of a basis of null vectors: under a gigabyte
+
+
+@dataclass(frozen=True)
+class Rank:
+    """`least` is τ. Under the rule, both are those of rows within `truncated` of the given ones."""
+
+    value: int
+    least: float
+    truncated: float = 0.0
+
+
+def pattern_rank(matrix: Matrix) -> int:
+    """No matrix with these nonzeros has a higher rank."""
+    if not sp.issparse(matrix):
+        return int(min(matrix.any(axis=0).sum(), matrix.any(axis=1).sum()))
+    return int(structural_rank(sp.csr_array(matrix))) if matrix.nnz else 0
+
+
+class Rows:
+    """Some rows of the table, on the regions that `labels` gives, with the other entries `fixed`.
+
+    Without those values, the constant terms are left out.
+    """
+
+    def __init__(
+        self,
+        statement: Statement,
+        chosen: Array,
+        labels: Array,
+        fixed: tuple[Array, Array] | None = None,
+    ) -> None:
+        self.statement, self.chosen, self.labels, self.fixed = statement, chosen, labels, fixed
+        self.rows, self.count = statement.rows[chosen], int(labels.max()) + 1
+
+    def only(self, kept: Array) -> "Rows":
+        return Rows(self.statement, self.chosen[kept], self.labels, self.fixed)
+
+    def spectrum(self, by_rows: bool, more: Matrix = None, blur: float = 0.0) -> Spectrum:
+        """As unit rows, with `more` below them. `by_rows` is that of the transpose."""
+        rows, lengths = self.rows, self.statement.lengths[self.chosen]
+        if more is not None:
+            rows, lengths = (
+                sp.vstack([rows, sp.csr_array(more)], format="csr"),
+                np.append(lengths, self.statement.lengths_of(more)),
+            )
+        members, metric = (
+            compact(indicators(self.labels)),
+            masses(self.labels, self.statement.scale),
+        )
+        if by_rows:
+            return Spectrum(members.T, compact(rows.T), 1 / (metric * INFLATION), lengths**2, blur)
+        return Spectrum(compact(rows), members, lengths**-2.0 / INFLATION, metric, blur)
+
+    @cached_property
+    def _extended(self) -> tuple[Matrix, Array]:
+        """With the offsets as a last column; and each column's place once like ones are summed.
+
+        The constants come after the regions, each distinct one as an unknown of its own.
+        """
+        table, places = self.statement.table, np.append(self.labels, -1)
+        offset = table.given.offset[self.chosen, None]
+        if self.fixed is not None:
+            known = np.flatnonzero(self.fixed[0])
+            pairs = self.fixed[0][known] + 1j * self.fixed[1][known]
+            places[known], places[-1] = (
+                self.count + 1 + np.unique(pairs, return_inverse=True)[1],
+                self.count,
+            )
+        own = sp.diags_array(table.unit[self.chosen]) @ self.rows  # powers of two
+        return sp.hstack([own, sp.csr_array(-offset)], format="csr"), places
+
+    def upper_bounds(self) -> Iterator[int]:
+        """From the nonzeros, and from elimination in machine integers: no worse each time."""
+        yield len(self.chosen)
+        (rows, places), free = self._extended, self.count
+        integers, whole = as_integers(rows)
+        reduced = sp.csr_array(integers @ indicators(places, np.int64))  # other rows are all ones
+        reduced.eliminate_zeros()
+        merged = np.minimum(np.arange(reduced.shape[1]), free)
+        yield (bound := pattern_rank(abs(reduced) @ indicators(merged) if len(merged) else reduced))
+        if whole.all() and (rank := integer_rank(reduced)) is not None:
+            yield min(rank, bound)
+
+    def independent(self) -> list[int] | None:
+        """A basis of them in rationals, constant terms included; None past the cap on work."""
+        from regcvx.proof import rational
+
+        (rows, places), values = self._extended, {}
+        if self.fixed is not None:
+            top, bottom = self.fixed
+            values = {
+                k: rational.exact(top[k]) / rational.exact(bottom[k])
+                for k in np.flatnonzero(top).tolist()
+            }
+        return rational.independent(
+            rational.rows_of(rows, np.minimum(places, self.count), values), self.count + 1
+        )
+
+
+def _as_rank(found: Inertia) -> Rank:
+    return Rank(found.count, found.bound**0.5 / INFLATION)
+
+
+def exact_rank(rows: Rows) -> int | None:
+    """Of rows with no constant terms."""
+    if not (rows.count and len(rows.chosen)):
+        return 0
+    found = rank_of(rows, rule=False, precise=False)
+    if found is None and (basis := rows.independent()) is not None:
+        return len(basis)
+    return None if found is None else found.value
+
+
+def rank_of(rows: Rows, rule: bool, precise: bool) -> Rank | None:
+    """None if the rows conflict, or if that is left open. `precise` allows multiprecision."""
+    count = len(rows.chosen)
+    if not count:
+        return Rank(0, np.inf)
+    spectrum = rows.spectrum(by_rows=count <= rows.count) if rows.count else None
+    if spectrum and count <= rows.count and (bound := spectrum.least()) > 0:
+        return _as_rank(Inertia(count, bound))
+    upper, later, best = count, rows.upper_bounds(), Inertia(0, np.inf)
+
+    def meets(lower: int) -> bool:
+        nonlocal upper
+        while upper > lower and (bound := next(later, None)) is not None:
+            upper = bound
+        return upper == lower
+
+    for doubled in (False, True):
+        for found in chain([best], spectrum.counts(doubled) if spectrum else ()):
+            best = found if found.count > best.count else best
+            if meets(best.count):
+                return _as_rank(best)
+        if rule and not doubled and (near := _by_the_rule(rows, _as_rank(best), precise)):
+            return near
+    if (basis := rows.independent()) is None or len(basis) > rows.count:
+        return None
+    if len(basis) > best.count and precise:
+        best = Inertia(
+            len(basis), rows.only(np.array(basis)).spectrum(True).least_in_multiprecision()
+        )
+    return _as_rank(best) if len(basis) == best.count and best.bound > 0 else None
+
+
+def _by_the_rule(rows: Rows, counted: Rank, precise: bool) -> Rank | None:
+    """Show that changing the penalties' rows by σ leaves no more than the counted rank.
+
+    If U has left null vectors to within ε, whose parts on those rows have singular values of at
+    least s, then σ = ε / s. For right null vectors V, the constraints' rows must first be made to
+    vanish on them, which moves V by up to ε / τ of those rows.
+    """
+    table, scale = rows.statement.table, rows.statement.scale
+    hard, skew = table.hard[rows.chosen], scale.max() / scale.min()  # the rule is in plain norms
+    if (
+        hard.all()
+        or table.given.offset[rows.chosen[~hard]].any()
+        or counted.least <= skew * SEPARATE
+    ):
+        return None
+    if (held := rank_of(rows.only(hard), rule=False, precise=precise)) is None:
+        return None
+    left, right = int((~hard).sum()) - (counted.value - held.value), rows.count - counted.value
+    sizes = left * len(hard), right * rows.count
+    by_rows = sizes[0] <= max(sizes[1], _NULL_ENTRIES / 10 * bool(held.value))
+    if sizes[not by_rows] > _NULL_ENTRIES:
+        return None
+    moved = 0.0
+    if (left if by_rows else right) > 0:
+        spectrum = rows.spectrum(by_rows)
+        vectors = spectrum.null_vectors(left if by_rows else right, min(counted.least, 1.0) ** 2)
+        part = vectors[~hard] if by_rows else vectors
+        least = (
+            Spectrum(
+                part, identity(part.shape[1]), np.ones(len(part)), np.ones(part.shape[1])
+            ).least()
+            ** 0.5
+        )
+        missed = _product_norm(spectrum, vectors)
+        shift = 0.0 if by_rows else missed / held.least
+        moved = (
+            (missed + shift * spectrum.largest**0.5) / max(least - shift, 0.0) * UP
+            if least > shift
+            else np.inf
+        )
+    if not skew * moved < NEGLIGIBLE:
+        return None
+    return Rank(counted.value, counted.least - moved, max(moved, np.finfo(float).tiny))
+
+
+def _product_norm(spectrum: Spectrum, vectors: Array) -> float:
+    """At least ‖B V‖ for the true B. A sum of k terms is off by at most k ε of their sizes."""
+    rows = spectrum.rows
+    terms = (
+        np.diff(sp.csr_array(rows).indptr) if sp.issparse(rows) else np.count_nonzero(rows, axis=1)
+    )
+    rounding = (terms + 1) * EPS * (abs(rows) @ np.linalg.norm(vectors, axis=1))
+    size = np.abs(vectors.T @ vectors).sum(axis=0).max() ** 0.5 + len(vectors) ** 2 * EPS
+    return (
+        float(np.linalg.norm(rows @ vectors) + np.linalg.norm(rounding) + spectrum.error * size)
+        * UP
+    )

@@ -1,0 +1,51 @@
+"""Active simple rows merge entries into regions and fix some of those, with no arithmetic."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from regcvx.geometry.hulls.graph import components
+from regcvx.geometry.table import Table
+from regcvx.inputs.arrays import Array, Matrix
+from regcvx.inputs.jit import jit
+from regcvx.proof.enclosure import total
+
+
+@jit()
+def regions(nodes: int, head: Array, tail: Array, on: Array) -> tuple[Array, Array]:
+    """For each row of `on`, the number of free regions, and each entry's; −1 if it is fixed."""
+    counts, labels = np.zeros(len(on), np.int64), np.zeros((len(on), nodes), np.int64)
+    for problem in range(len(on)):
+        count, own = components(nodes + 1, head, tail, on[problem])
+        counts[problem], ground, row = count - 1, own[nodes], labels[problem]
+        for node in range(nodes):
+            row[node] = -1 if own[node] == ground else own[node] - (own[node] > ground)
+    return counts, labels
+
+
+def indicators(labels: Array, dtype: type = float) -> Matrix:
+    """A column for each region."""
+    free = labels >= 0
+    parts = np.ones(free.sum(), dtype), labels[free], np.append(0, np.cumsum(free))
+    return sp.csr_array(parts, (len(labels), labels.max() + 1))
+
+
+def masses(labels: Array, scale: Array) -> Array:
+    """The squared norm of each region's indicator."""
+    return np.bincount(labels + 1, scale**2)[1:]
+
+
+def fixed_values(table: Table, on: Array) -> tuple[Array, Array] | None:
+    """Each entry's value as an exact quotient, 0 if it is free; None if two bounds conflict."""
+    edges, top, bottom = table.edges, np.zeros(table.size), np.ones(table.size)
+    bounds = np.flatnonzero(on & edges.unary)
+    if not table.given.offset[bounds].any():
+        return top, bottom
+    labels = components(table.size, edges.head, edges.tail, on & ~edges.unary)[1]
+    head, tail = edges.head[bounds], edges.tail[bounds]
+    own, values = (
+        labels[np.minimum(head, tail)],
+        np.where(head < tail, 1, -1) * table.given.offset[bounds],
+    )
+    top[own], bottom[own] = values, table.unit[bounds]
+    apart = total(2, (values, bottom[own]), (-top[own], table.unit[bounds]))
+    return None if apart.reach.any() else (top[labels], bottom[labels])

@@ -1,0 +1,79 @@
+"""From a witness to what the user is told."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from regcvx.inputs.arrays import Array
+from regcvx.objective import Objective
+from regcvx.proof import projection
+from regcvx.proof.conditions import Conditions, Witness
+from regcvx.proof.enclosure import Enclosure
+from regcvx.proof.verdict import prove
+from regcvx.solvers.auxiliary.faces import dimension_of, signs_of_x
+from regcvx.solvers.claims.uniqueness import has_rival
+from regcvx.solvers.finish.candidate import Candidate
+from regcvx.solvers.finish.refinement import TIGHT
+from regcvx.solvers.proposal import Proposal
+from regcvx.solvers.residual import kkt_residual, relative_residual
+from regcvx.solvers.solution import Answers
+
+
+def proved_batch(objective: Objective, data: Array, batch: Proposal) -> Answers:
+    """The rows of a batch that are proved as they stand, and unique; the rest aren't certified."""
+    assert batch.signs is not None
+    x, answers = batch.z + 0.0, Answers.blank(objective, len(data))
+    verdict = prove(
+        objective, data, batch.signs, x, Witness(Enclosure.of(x), Enclosure.of(batch.u))
+    )
+    answers.x[:], answers.pattern[:] = x, objective.table.patterns.of(batch.signs)
+    answers.dimension[:], answers.error_bound[:] = verdict.dimension, verdict.error_bound
+    answers.certified[:] = verdict.unique & (verdict.error_bound <= TIGHT * np.abs(x).max(axis=1))
+    answers.kkt_residual[:] = _residual(objective, objective.whiten(data), x, verdict.conditions)
+    return answers
+
+
+def _residual(objective: Objective, y: Array, z: Array, found: Conditions) -> Array:
+    with np.errstate(all="ignore"):
+        return relative_residual(objective, y, z, found.u.parts[:, 0], found.residual.middle)
+
+
+def face_of_x(found: Candidate) -> tuple[Array, int] | None:
+    """Its signs and its dimension, if they are proved."""
+    objective, verdict = found.objective, found.verdict
+    if not (verdict and found.proved):
+        return None
+    signs, dimension = found.signs, int(verdict.dimension[0])
+    if not objective.function.auxiliaries:
+        return signs, dimension
+    opened = signs if verdict.strict[0] else signs_of_x(objective, signs)
+    if opened is None:
+        return None
+    same = np.array_equal(opened, signs)
+    dimension = (
+        projection.dimension(objective, signs == 0, dimension)
+        if same
+        else dimension_of(objective, opened == 0, found.z)
+    )
+    return (opened, dimension) if dimension >= 0 else None
+
+
+def answers_of(found: Candidate, finish: Callable[[Proposal], Candidate]) -> Answers:
+    """`finish` is for a second minimizer, if the proof leaves open whether there is one."""
+    objective, table, verdict = found.objective, found.objective.table, found.verdict
+    y, refined = objective.whiten(found.data), found.witness.z.limbs > 1
+    x = found.shown() if found.proved and refined else found.z[: table.n] + 0.0
+    answers = Answers.unproved(objective, x)
+    if verdict and found.proved and not refined:
+        answers.kkt_residual[:] = _residual(objective, y, found.z, verdict.conditions)
+    else:  # the residual of x itself, and not of its longer witness
+        z = found.z if found.proved else table.lift(x)
+        answers.kkt_residual[0] = kkt_residual(
+            objective, y, z, found.signs if found.proved else table.read(z), found.u
+        )
+    answers.error_bound[0] = found.bound(x[: table.entries])
+    if verdict and (face := face_of_x(found)):
+        answers.prove(table.patterns.of(face[0]), face[1])
+        rival = bool(verdict.many[0]) or (not verdict.unique[0] and has_rival(found, finish))
+        answers.non_unique[0], answers.undecided[0] = rival is True, rival is None
+    return answers

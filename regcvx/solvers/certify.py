@@ -1,0 +1,46 @@
+"""Judging a point that comes from elsewhere."""
+
+import numpy as np
+
+from regcvx.inputs.arrays import Array
+from regcvx.objective import Objective
+from regcvx.solvers.answers import face_of_x
+from regcvx.solvers.auxiliary.faces import signs_of_x
+from regcvx.solvers.finish.candidate import USABLE
+from regcvx.solvers.proposal import Proposal
+from regcvx.solvers.residual import STATIONARY, kkt_residual
+from regcvx.solvers.solution import Answers
+from regcvx.solvers.solve import ExactSolver, best_of
+
+
+def certify(objective: Objective, data: Array, z: Array) -> Answers:
+    """Any point of the table as it stands: on the face that it shows, and where it is.
+
+    The multipliers come from solving the problem, since the same ones serve every minimizer.
+    """
+    table, y = objective.table, objective.whiten(data)
+    answers, x, signs = Answers.unproved(objective, z[: table.n]), z[: table.entries], table.read(z)
+    if table.function.opaque or table.forbidden(signs).any():
+        answers.kkt_residual[0] = np.nan if table.function.opaque else np.inf
+        return answers
+    solver = ExactSolver(objective)
+    with np.errstate(all="ignore"):
+        found = solver.candidate(objective, data)
+        answers.kkt_residual[0] = kkt_residual(objective, y, z, signs, found.u)
+        stationary = answers.kkt_residual[0] <= STATIONARY
+        if stationary and not (found.verdict and found.verdict.unique[0]):  # x may be another one
+            own = best_of(
+                objective, data, [(Proposal(z, found.u, signs), solver.system)], solver.system
+            )
+            found = own if own.proved else found
+    answers.error_bound[0] = found.bound(x)
+    close = (
+        answers.error_bound[0] <= USABLE * np.abs(x).max()
+        if x.any()
+        else found.within(0.0) and not found.shown()[: len(x)].any()
+    )
+    if close and stationary and (face := face_of_x(found)):
+        shown = signs_of_x(objective, signs)
+        if shown is not None and np.array_equal(face[0], shown):
+            answers.prove(table.patterns.of(shown), face[1])
+    return answers

@@ -1,0 +1,1 @@
+"""Witnesses that a problem is infeasible, is unbounded, or has many minimizers."""

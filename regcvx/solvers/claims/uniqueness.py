@@ -1,0 +1,130 @@
+"""Is a proved minimizer the only one?
+
+The proof itself says whether, unless it met a tie on a flat face. Then another minimizer exists
+exactly when some direction leaves M x unchanged and keeps the same multipliers valid: rows whose
+multipliers are strictly inside their interval stay active, and the others leave only to the side
+that their multiplier has reached. The witness of that is a second minimizer, proved like the first.
+"""
+
+from collections.abc import Callable
+
+import cvxpy as cp
+import numpy as np
+import scipy.linalg as la
+import scipy.sparse as sp
+from scipy.optimize import linprog
+
+from regcvx.geometry.hulls import Hull
+from regcvx.geometry.pieces import Quadratic
+from regcvx.inputs.arrays import EPS, Array, Matrix, dense
+from regcvx.inputs.matrices import column_norms, identity, stack, unit_rows
+from regcvx.objective import Objective
+from regcvx.proof.conditions import Conditions
+from regcvx.proof.enclosure import total
+from regcvx.proof.statement import Statement
+from regcvx.solvers.finish.candidate import Candidate
+from regcvx.solvers.proposal import Proposal
+from regcvx.solvers.starts.conic.expressions import expression
+from regcvx.solvers.starts.conic.quiet import Problem, solve_quietly
+
+_ON_BOUND = 1e-30  # of the largest multiplier: a slack this small is a tie's, at its precision
+_STRIDE = 1e-3  # of the way to the nearest kink, since other entries may move further
+_MOVES = 1e-6  # a rate that an LP with rates up to 1 doesn't leave by its own inaccuracy
+_OPENS = 1e-4  # of such a rate, in all: more than a nearly singular M lets an LP gain
+_SVD_WORK = 1e9  # multiplications: a few seconds
+_LEVEL, _FAR = 1e-9, 1e-2  # Clarabel's error in f, and a move that it can't explain even if squared
+
+
+def has_rival(found: Candidate, finish: Callable[[Proposal], Candidate]) -> bool | None:
+    """True if a second minimizer is proved; None if one seems to exist, but isn't proved."""
+    objective, table, verdict = found.objective, found.objective.table, found.verdict
+    assert verdict is not None
+    if objective.outer is not None and Statement.of(objective.outer).eigenvalue_bound > 0:
+        return False  # auxiliary variables often have room, and only x matters
+    direction, signs = _along_ties(found, verdict.conditions)
+    if not direction.any():
+        return False
+    margins = np.abs(verdict.conditions.values.middle[0]) / (
+        abs(table.jacobian(found.z)).sum(axis=1) + EPS
+    )
+    length = _STRIDE * np.min(
+        margins[table.scalar & (found.signs != 0)], initial=np.abs(found.z).max() or 1.0
+    )
+    depth = max(found.witness.depth, 3)
+    z = total(depth, (1.0, found.witness.z), (length, direction / np.abs(direction).max()))
+    rival = finish(Proposal(z.centre(), verdict.conditions.u.centre(), signs))
+    gap = total(
+        max(depth, rival.witness.depth) + 1, (1.0, rival.witness.z), (-1.0, found.witness.z)
+    )
+    reach = 2 * (gap.radius + rival.distance + found.distance)
+    return True if np.any((np.abs(gap.middle) > reach)[:, : table.entries]) else None
+
+
+def _along_ties(found: Candidate, conditions: Conditions) -> tuple[Array, Array]:
+    """A direction that opens some tied rows at no cost, or 0; and the signs along it."""
+    objective, table, signs = found.objective, found.objective.table, found.signs
+    u, still = conditions.u.middle[0], (np.zeros(table.size), signs)
+    weak = (
+        (signs == 0)
+        & table.scalar
+        & (conditions.slack[0] <= _ON_BOUND * (np.abs(u).max(initial=0.0) or 1.0))
+    )
+    weak[table.rows :] = False
+    if not (weak.any() or objective.outer):
+        return still
+    strong, curved = (signs == 0) & ~weak, (signs != 0)[: table.rows] & ~table.scalar[: table.rows]
+    on_sphere = identity(table.size)[: table.entries * np.any(u[table.rows :])]
+    rows = stack([objective.lifted, Statement.of(objective).rows[curved], on_sphere])
+    regions, jacobian = Hull.of_simple_rows(table, strong[: table.rows]), table.jacobian(found.z)
+
+    def reduced(matrix: Matrix) -> Matrix:
+        return sp.csr_array(regions.columns(matrix))
+
+    sides = np.where(u > objective.halfway, 1, -1)
+    opening = sp.diags_array(1.0 * sides[weak]) @ reduced(jacobian[weak])
+    held = unit_rows(
+        sp.vstack([reduced(rows), reduced(jacobian[strong & ~table.simple])], format="csr")
+    )
+    # Any direction that opens rows can be scaled to open one by 1, or to move x by about 1.
+    goals, bounds = [-opening.sum(axis=0)], (-np.inf, np.inf)
+    if objective.outer is not None:
+        probe = np.cos(np.arange(1, table.size + 1) ** 2.0) * (
+            np.arange(table.size) < table.entries
+        )
+        goals, bounds = [regions.reduce(probe), -regions.reduce(probe)], (-1.0, 1.0)
+    limits = {"A_ub": sp.vstack([-opening, opening]), "b_ub": np.repeat([0.0, 1.0], weak.sum())}
+    limits |= {"A_eq": held, "b_eq": np.zeros(held.shape[0]), "bounds": bounds}
+    ends = (linprog(goal, **limits) for goal in goals)
+    if (best := next((end for end in ends if end.status == 0 and end.fun < -_OPENS), None)) is None:
+        return still
+    signs = signs.copy()
+    signs[weak] = sides[weak] * (opening @ best.x > _MOVES)
+    return regions.expand(best.x), signs
+
+
+def blind_directions(objective: Objective) -> Array | None:
+    """A basis of the null space of M, as columns; None if M is too large to tell."""
+    rows, n = objective.matrix.shape
+    if max(rows, n) * n**2 > _SVD_WORK:
+        return None
+    matrix, sizes = dense(objective.matrix), column_norms(objective.matrix)
+    sizes = np.where(sizes > 0, sizes, 1.0)
+    _, values, right = la.svd(matrix / sizes, full_matrices=rows < n)
+    return (right[np.sum(values > 64 * EPS * values[0]) :] / sizes).T
+
+
+def has_rival_in_cvxpy(objective: Objective, blind: Array | None, x: Array, unit: float) -> bool:
+    """For a Custom term: can x move far in the null space of M without raising f?"""
+    if blind is None or not blind.shape[1]:
+        return False
+    basis, w = la.orth(blind), cp.Variable(blind.shape[1])
+    pieces = [piece for piece in objective.function.pieces if not isinstance(piece, Quadratic)]
+    penalty, limits = expression(pieces, x / unit + basis @ w, unit)
+    here = Problem(cp.Minimize(penalty), limits)
+    if solve_quietly(here) != cp.OPTIMAL:
+        return False
+    limits += [penalty <= here.value + _LEVEL * abs(here.value), cp.abs(w) <= 1]
+    probe = np.cos(np.arange(1, w.size + 1) ** 2.0)
+    ends = [Problem(cp.Minimize(sign * probe @ w), limits) for sign in (1, -1)]
+    solved = all(solve_quietly(end) == cp.OPTIMAL for end in ends)
+    return solved and -(ends[0].value + ends[1].value) > _FAR * np.linalg.norm(probe)

@@ -1,0 +1,127 @@
+"""A face and a witness for one problem, and the double-precision x that shows them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from regcvx.geometry.hulls.graph import components
+from regcvx.inputs.arrays import Array
+from regcvx.objective import Objective
+from regcvx.proof.conditions import Witness
+from regcvx.proof.enclosure import total
+from regcvx.proof.face import PRECISE_FROM
+from regcvx.proof.gap import radius
+from regcvx.proof.statement import UP, Statement
+from regcvx.proof.verdict import Verdict, error_bound, prove, smallest_scales
+from regcvx.solvers.finish.iterate import Iterate
+
+USABLE = 1e-6  # of max |x|: a bound past this is worth multiprecision
+_NUDGES = 16  # the longest run of jumps, each below the spacing of doubles, that x is made to show
+_VANISHED = 1e-40  # of the problem's smallest length: an x that may be 0 has no size of its own
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """The `verdict` is None where the proof of the face wasn't worth trying."""
+
+    objective: Objective
+    data: Array
+    signs: Array
+    witness: Witness
+    u: Array
+    verdict: Verdict | None
+
+    @classmethod
+    def of(cls, data: Array, at: Iterate) -> "Candidate":
+        x = at.witness.z.middle[:, : at.objective.table.entries]
+        same = not at.found.curved or len(at.found.curved.moving.rows) == np.count_nonzero(
+            at.signs[at.objective.table.groups.rows]
+        )
+        verdict = prove(
+            at.objective, data[None], at.signs[None], x, at.witness, at.found if same else None
+        )
+        return cls(at.objective, data, at.signs, at.witness, at.u, verdict)
+
+    @classmethod
+    def unproved(cls, data: Array, at: Iterate) -> "Candidate":
+        u = at.moved(at.witness.depth, 0 * at.z, 0 * at.u)[1]
+        return cls(at.objective, data, at.signs, Witness(at.witness.z, u), at.u, None)
+
+    @property
+    def proved(self) -> bool:
+        return self.verdict is not None and bool(self.verdict.proved[0])
+
+    @property
+    def regular(self) -> bool:
+        """Whether a better witness could prove this face."""
+        return self.verdict is None or bool(self.verdict.regular[0])
+
+    @property
+    def z(self) -> Array:
+        return np.asarray(self.witness.z.middle[0])
+
+    @cached_property
+    def distance(self) -> Array:
+        """From the witness to a minimizer, in each entry; without a face, by the duality gap."""
+        if self.verdict and self.proved:
+            return np.asarray(self.verdict.distance[0])
+        table, signs = self.objective.table, self.signs.copy()
+        signs[table.groups.rows] *= table.groups.spread(table.groups.p != 2)  # each keeps its own u
+        with np.errstate(all="ignore"):
+            found = radius(self.objective, self.data, self.signs, signs, self.witness)
+        return np.asarray(found.value / Statement.of(self.objective).scale * UP)
+
+    def bound(self, x: Array) -> float:
+        """How far any point is from that minimizer, in its worst entry."""
+        return float(error_bound(x[None], self.witness.z.centre(), self.distance[None])[0])
+
+    def within(self, share: float) -> bool:
+        """Whether it is proved, to this share of its largest entry. A tie with 0 is as good."""
+        if not self.proved:
+            return False
+        x, distance = (
+            np.abs(self.z[: self.objective.table.entries]),
+            self.distance[: self.objective.table.entries],
+        )
+        if distance.max() <= share * x.max():
+            return True
+        if not (self.witness.depth >= PRECISE_FROM and np.all(x <= distance)):
+            return False
+        return bool(distance.max() <= _VANISHED * smallest_scales(self.objective, self.data)[1])
+
+    def shown(self) -> Array:
+        """x, with exact zeros, and with each jump of the face at least one spacing of doubles."""
+        assert self.verdict is not None
+        table, distance = self.objective.table, self.verdict.to_face[0]
+        z = np.where(np.abs(self.z) <= distance * self.within(USABLE), 0.0, self.z)
+        if table.size > table.entries:
+            z[: table.entries] = self._rounded_alike(z[: table.entries], distance)
+        edges, signs = table.edges, self.signs[: table.rows]
+        count, labels = components(
+            table.size + 1, edges.head, edges.tail, edges.simple & (signs == 0)
+        )
+        z, rows = np.append(z, 0.0), np.flatnonzero(edges.exact[: table.rows] & (signs != 0))
+        high = np.where(signs[rows] > 0, edges.head[rows], edges.tail[rows])
+        low, offset = edges.head[rows] + edges.tail[rows] - high, signs[rows] * table.offset[rows]
+        fixed = labels == labels[-1]
+        for _ in range(_NUDGES):
+            if not (hidden := z[high] - z[low] <= offset).any():
+                break
+            way, up = np.zeros(count), hidden & ~fixed[high]
+            way[labels[high[up]]], way[labels[low[hidden & ~up]]] = 1.0, -1.0
+            z = np.where(
+                fixed | (way[labels] == 0), z, np.nextafter(z, np.copysign(np.inf, way[labels]))
+            )
+        return z[: table.n] + 0.0
+
+    def _rounded_alike(self, x: Array, distance: Array) -> Array:
+        """Entries of one size can round apart, if that size is halfway between two doubles."""
+        sizes, first, place = np.unique(np.abs(x), return_index=True, return_inverse=True)
+        pairs = np.flatnonzero(sizes[1:] == np.nextafter(sizes[:-1], np.inf))
+        if len(pairs):
+            z, low, high = self.witness.z, first[pairs], first[pairs + 1]
+            gap = total(z.limbs + 1, (np.sign(x[high]), z[high]), (-np.sign(x[low]), z[low]))
+            same = pairs[np.abs(gap.middle[0]) <= distance[low] + distance[high]]
+            sizes[same + 1] = sizes[same]
+        return np.sign(x) * sizes[place]

@@ -1,0 +1,193 @@
+"""Corrections on any face, from one regularized factorization of the `System`."""
+
+import numpy as np
+
+from regcvx.inputs.arrays import EPS, Array
+from regcvx.proof.statement import Statement
+from regcvx.solvers.finish import krylov
+from regcvx.solvers.finish.iterate import Iterate, Step, dual_norms
+from regcvx.solvers.system import STIFFEST_CONE, System
+
+# Dependent rows share a correction in inverse proportion to their δ. Each row's is so large that
+# the rounding of t moves its multiplier by only this share of its room.
+_DISTURBANCE = 1e-3
+_SOFTEST = 1e-4  # the δ of a row with no room, which still takes what no other row can
+_OVERRUN = 1e-3  # of a correction: a multiplier that passes its bound by less is just put back
+_LEAST_ENTRY = 1e-30  # of its group: stands for 0 under a negative power
+_ALIGNED = 1e-3  # groups that have changed by a smaller share keep their factorization
+
+
+class GeneralCorrector:
+    """The equations are H dz + Jᵀdu = −residual, and P (miss + J dz) = Θ du for the rows in use.
+
+    An active row has Θ = 0. A nonzero group has its inverse curvature, and P removes the part along
+    its t, where a norm has none.
+    """
+
+    def __init__(self, system: System, at: Iterate) -> None:
+        objective, table, groups, units = (
+            at.objective,
+            at.objective.table,
+            at.objective.table.groups,
+            at.units,
+        )
+        self.system, self.first, self.statement = system, at, Statement.of(objective)
+        self.used = (at.signs == 0) | ~table.scalar
+        self.moving = at.signs[groups.rows][groups.starts] != 0
+        room = np.minimum(
+            at.found.slack[0] * units.lengths, np.abs(at.u * units.lengths).max(initial=0.0)
+        )
+        delta = np.fmin(EPS * np.abs(at.z * units.scale).max() / (_DISTURBANCE * room), _SOFTEST)
+        delta[groups.rows][groups.spread(self.moving)] = 0.0
+        least = np.where(
+            table.scalar & (np.arange(len(delta)) < table.rows), 0.0, 1 / STIFFEST_CONE
+        )
+        self.delta = (
+            np.maximum(np.maximum(delta, least), 1 / system.normal.stiffest) * units.lengths**2
+        )
+        self.normals = np.array(
+            [(ball.offset - at.z[: table.entries]) / ball.radius for ball in table.balls]
+        ).reshape(-1, table.entries)
+        self.pressures = np.maximum(-at.u[table.rows :], 0.0) / [
+            ball.radius for ball in table.balls
+        ]
+        self._factorize(np.zeros(len(groups.unit), dtype=bool))
+
+    def suits(self, at: Iterate) -> bool:
+        """Whether the factorization still serves."""
+        first, table = self.first, at.objective.table
+        if not np.array_equal(at.signs, first.signs):
+            return False
+        moves = np.linalg.norm((at.z - first.z)[: table.entries]) / np.array(
+            [ball.radius for ball in table.balls]
+        )
+        if self.moving.any():
+            norms, changes = (
+                table.groups.directions(at.t)[0],
+                table.groups.directions(at.t - first.t)[0],
+            )
+            moves = np.append(
+                moves, (changes / norms + dual_norms(at.objective, at.u - first.u))[self.moving]
+            )
+        return bool(np.all(moves <= _ALIGNED)) and bool(np.all(table.groups.p >= 2))
+
+    def _factorize(self, cautious: Array) -> None:
+        at, system = self.first, self.system
+        table, groups = at.objective.table, at.objective.table.groups
+        self.theta, self.along = np.zeros(len(at.signs)), np.zeros(len(groups.unit))
+        if self.moving.any():
+            self._curve(cautious)
+        weights = self.used / (self.theta + self.delta)
+        self.across = weights[groups.rows] * self.along
+        sums = np.add.reduceat(self.across * self.along, groups.starts) if groups else np.zeros(0)
+        self.radial = np.divide(1.0, sums, out=0 * sums, where=sums > 0)
+        rows = np.append(weights[: table.rows], np.repeat(self.pressures, table.entries))
+        direction, radial = (
+            np.append(self.across, self.normals),
+            np.append(-self.radial, weights[table.rows :]),
+        )
+        self.solve = system.solver(at.objective, at.units, rows, direction, radial)
+
+    def _curve(self, cautious: Array) -> None:
+        """Across t, a p-norm's Hessian has the diagonal (p − 1) w |tᵢ|^(p − 2) / ‖t‖^(p − 1)."""
+        at, groups = self.first, self.first.objective.table.groups
+        (norms, unit), p = groups.directions(at.t), groups.spread(groups.p)
+        weights, u = at.objective.strength * groups.weights, at.u[groups.rows] / groups.unit
+        by_multiplier = (p == 2) | groups.spread(norms == 0)
+        unit = np.where(
+            by_multiplier, np.sign(u) * np.abs(u / groups.spread(weights)) ** (1 / (p - 1)), unit
+        )
+        reach = (
+            np.maximum(np.add.reduceat(at.u[groups.rows] * at.t[groups.rows], groups.starts), 0.0)
+            / weights**2
+        )
+        bend = np.where(cautious, 1.0, p - 1) * np.maximum(np.abs(unit), _LEAST_ENTRY) ** (p - 2)
+        moving = groups.spread(self.moving)
+        self.theta[groups.rows] = np.where(
+            moving, groups.spread(reach) / np.maximum(bend, EPS) / groups.unit**2, 0.0
+        )
+        self.along = np.where(moving, unit / groups.unit, 0.0)
+
+    def _projected(self, values: Array) -> Array:
+        groups, values = self.first.objective.table.groups, values * self.used
+        if self.moving.any():
+            shares = self.radial * np.add.reduceat(self.across * values[groups.rows], groups.starts)
+            values[groups.rows] -= self.along * groups.spread(shares)
+        return values
+
+    def rates(self, dz: Array) -> Array:
+        return np.append(self.statement.rows @ dz, self.normals @ dz[: self.normals.shape[1]])
+
+    def _multiply(self, both: Array) -> Array:
+        objective, units, table = self.first.objective, self.first.units, self.first.objective.table
+        dz, du = both[: table.size] / units.scale, both[table.size :] / units.lengths
+        force = du[: table.rows] @ self.statement.rows
+        force[: table.n] += objective.adjoint @ (objective.lifted @ dz)
+        force[: table.entries] += (
+            du[table.rows :] @ self.normals + self.pressures.sum() * dz[: table.entries]
+        )
+        return np.append(
+            force / units.scale, (self._projected(self.rates(dz)) - self.theta * du) / units.lengths
+        )
+
+    def _precondition(self, right: Array) -> Array:
+        units, table, system = self.first.units, self.first.objective.table, self.system
+        groups, miss = table.groups, -right[table.size :] * units.lengths
+        rows = np.append(miss[: table.rows], np.zeros(self.normals.size))
+        radial = np.append(
+            system.sums(np.append(self.across, 0 * self.normals) * rows[system.conic])[
+                : len(groups)
+            ],
+            miss[table.rows :],
+        )
+        dz, du, pushes = self.solve(-right[: table.size] * units.scale, rows, radial)
+        du[groups.rows] += self.across * groups.spread(pushes[: len(groups)])
+        return np.concatenate(
+            [dz * units.scale, np.append(du[: table.rows], pushes[len(groups) :]) * units.lengths]
+        )
+
+    def step(self, at: Iterate) -> Step:
+        step, groups = self._step(at), at.objective.table.groups
+        # Newton's method overshoots the zero of |t|ᵖ for p < 2, unless a parabola lies above it.
+        if np.any(
+            flips := (at.t * (at.t + self.rates(step.dz)) < 0)[groups.rows]
+            & groups.spread(self.moving & (groups.p < 2))
+        ):
+            self._factorize(flips)
+            return self._step(at)
+        return step
+
+    def _step(self, at: Iterate) -> Step:
+        units, table, groups = at.units, at.objective.table, at.objective.table.groups
+        miss = at.t * (at.signs == 0)
+        if at.turn.any():  # t is its gradient times ‖t‖ / w, and P removes the multiplier
+            reach = groups.directions(at.t)[0] / (at.objective.strength * groups.weights)
+            miss[groups.rows] -= groups.spread(reach) * at.turn[groups.rows] / groups.unit**2
+        right = -np.append(at.residual / units.scale, self._projected(miss) / units.lengths)
+        both, left = krylov.solve(self._multiply, self._precondition, right)
+        ray = (
+            self._precondition(left)[: table.size] / units.scale
+            if krylov.stuck(left[: table.size], right)
+            else None
+        )
+        return Step(
+            both[: table.size] / units.scale,
+            both[table.size :] / units.lengths,
+            krylov.share(left, right),
+            ray,
+        )
+
+    def multipliers(self, at: Iterate, step: Step) -> tuple[Array, Array]:
+        """Their change; and each one's overrun of its interval, where that calls for a pivot."""
+        objective, groups, lengths = at.objective, at.objective.table.groups, at.units.lengths
+        down, up = at.rooms()
+        overrun = np.maximum(step.du - up, 0.0) + np.minimum(step.du - down, 0.0)
+        if groups:
+            excess = np.maximum(dual_norms(objective, at.u + step.du) - 1 - 8 * EPS, 0.0)
+            overrun[groups.rows] = (
+                groups.spread(excess * objective.strength * groups.weights) * groups.unit
+            )
+        overrun = np.where(at.signs == 0, overrun * lengths, 0.0)
+        return step.du, overrun * (
+            np.abs(overrun) > _OVERRUN * np.maximum(np.abs(step.du) * lengths, at.size)
+        )

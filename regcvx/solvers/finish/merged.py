@@ -1,0 +1,96 @@
+"""Corrections where every row is simple: on merged regions, with the multipliers as a flow.
+
+The system is far smaller, and a flow needs no central multipliers to start from.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from regcvx.geometry.hulls import Hull
+from regcvx.inputs.arrays import Array
+from regcvx.inputs.matrices import scale_columns, single_entries
+from regcvx.linalg.normal import normal_equations
+from regcvx.objective import Objective
+from regcvx.proof.statement import Statement
+from regcvx.solvers.finish import krylov
+from regcvx.solvers.finish.flow import adjacency, route
+from regcvx.solvers.finish.iterate import Iterate, Step
+from regcvx.solvers.system import EPSILON
+
+_THOROUGH = 1e-4  # of a step's error: what a flow may leave at one entry
+
+
+class MergedCorrector:
+    def __init__(self, at: Iterate) -> None:
+        objective, self.signs = at.objective, at.signs
+        self.rows = Statement.of(objective).rows
+        self.regions = Hull.of_simple_rows(objective.table, at.signs == 0)
+        self.unit = self.regions.reduce(at.units.scale**2) ** -0.5
+        if objective.shared(_is_diagonal):
+            diagonal = self.regions.reduce(objective.diagonal) * self.unit**2
+            self.multiply: Callable[[Array], Array] = lambda w: diagonal * w
+            self.inverse: Callable[[Array], Array] = lambda w: w / (diagonal + EPSILON)
+        elif self.regions.count:
+            columns = scale_columns(self.regions.columns(objective.matrix), self.unit)
+            self.multiply, self.inverse = (
+                lambda w: (columns @ w) @ columns,
+                normal_equations(columns, uses=1).inverse(EPSILON),
+            )
+        else:
+            self.multiply = self.inverse = np.asarray
+
+    def suits(self, at: Iterate) -> bool:
+        return np.array_equal(at.signs, self.signs)
+
+    def rates(self, dz: Array) -> Array:
+        return np.asarray(self.rows @ dz)
+
+    def step(self, at: Iterate) -> Step:
+        right = -self.unit * self.regions.reduce(at.residual)
+        values, left = krylov.solve(self.multiply, self.inverse, right)
+        ray = (
+            self.regions.expand(self.unit * self.inverse(left))
+            if krylov.stuck(left, right)
+            else None
+        )
+        return Step(
+            self.regions.expand(self.unit * values),
+            np.zeros(len(at.signs)),
+            krylov.share(left, right),
+            ray,
+        )
+
+    def multipliers(self, at: Iterate, step: Step) -> tuple[Array, Array]:
+        """Their change; and if a cut blocks the flow, the way in which each of its rows opens."""
+        objective, edges, scale = at.objective, at.objective.table.edges, at.units.scale
+        on, change = np.flatnonzero(at.signs == 0), np.zeros(len(at.signs))
+        left = at.residual + objective.adjoint @ (objective.matrix @ step.dz)
+        sizes = (np.abs(at.residual) + np.abs(left)) / scale + Statement.of(
+            objective
+        ).highest * scale * np.abs(step.dz)
+        allowed = step.share * sizes.max() * scale
+        # No flow changes a free region's total, so share that out.
+        total = self.regions.reduce(left) / np.maximum(
+            self.regions.reduce(allowed), np.finfo(float).tiny
+        )
+        left = left - allowed * self.regions.expand(total)
+        (down, up), inset = (room[on] for room in at.rooms()), at.inset[on]
+        change[on] = flows = np.clip(0.0, down + inset, up - inset)
+        left, cut = np.append(left + change @ self.rows, 0.0), np.zeros(len(left))
+        graph = adjacency(len(cut), edges.head[on], edges.tail[on])
+        # Leave the proof its room if that can be done. A thorough flow comes first, since many
+        # deficits, each too small to count, would strand a surplus.
+        for room, slack in (
+            (inset, _THOROUGH * allowed),
+            (0.0, _THOROUGH * allowed),
+            (0.0, allowed),
+        ):
+            if done := route(graph, down + room, up - room, flows, left, slack, cut):
+                break
+        change[on] = flows
+        return change, np.sign(self.rows @ cut) * (at.signs == 0) * (not done)
+
+
+def _is_diagonal(objective: Objective) -> bool:
+    return single_entries(objective.matrix)

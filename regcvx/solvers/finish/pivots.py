@@ -1,0 +1,86 @@
+"""Changing the face: activate the rows that cross their kinks, and release those that overrun."""
+
+from typing import Protocol
+
+import numpy as np
+
+from regcvx.inputs.arrays import Array
+from regcvx.proof.statement import Statement
+from regcvx.solvers.finish.iterate import Iterate, Step
+
+_TIED = 1e-7  # of a step: a row that ends this near its kink is taken to be on it
+_FAR = 10  # times the size of z: the longest way that a ray is followed
+_CHANCES = 3  # rounds without fewer violators, after which fewer of them are swapped at once
+
+
+class Corrector(Protocol):
+    """Linear algebra on one face."""
+
+    def suits(self, at: Iterate) -> bool: ...
+
+    def rates(self, dz: Array) -> Array: ...
+
+    def step(self, at: Iterate) -> Step: ...
+
+    def multipliers(self, at: Iterate, step: Step) -> tuple[Array, Array]: ...
+
+
+class Pivots:
+    """Swapping every violator at once is fast, but can cycle (Júdice and Pires, 1994).
+
+    So when their number stops falling, fewer are swapped, down to the first one in the way.
+    """
+
+    def __init__(self) -> None:
+        self.fewest, self.failures = np.inf, 0
+
+    def _allowed(self, count: int) -> int:
+        self.failures = 0 if count < self.fewest else self.failures + 1
+        self.fewest = min(self.fewest, count)
+        return max(count >> 2 * max(self.failures - _CHANCES + 1, 0), 1)
+
+    def take(self, corrector: Corrector, at: Iterate) -> tuple[Array, Array, Array]:
+        """The changes in z and in u, and the next face."""
+        table, step, signs = at.objective.table, corrector.step(at), at.signs.copy()
+        size = max(np.abs(at.z * at.units.scale).max(), 1.0)
+        dz = step.dz if step.ray is None else step.dz + _down(at, step.ray, size)
+        times = _crossing_times(corrector, at, dz, step.share)
+        if len(ahead := np.sort(times[times <= 1])):
+            wild = step.ray is not None or np.abs(dz * at.units.scale).max() > size
+            count = 1 if wild else self._allowed(len(ahead))
+            length = 1.0 if count == len(ahead) and not wild else ahead[count - 1]
+            signs[times <= length] = 0
+            return length * dz, length * step.du, signs
+        change, overrun = corrector.multipliers(at, step)
+        sides = np.sign(overrun).astype(np.int8)
+        if len(sizes := np.sort(np.abs(overrun[(sides != 0) & ~table.forbidden(sides)]))):
+            leaving = (np.abs(overrun) >= sizes[-self._allowed(len(sizes))]) & ~table.forbidden(
+                sides
+            )
+            signs[leaving] = sides[leaving]
+        return dz, change, table.groups.join(signs)
+
+
+def _down(at: Iterate, ray: Array, size: float) -> Array:
+    """To the least value along a ray, whose curvature is too small for the factorization to see."""
+    ray = ray * (size / np.abs(ray * at.units.scale).max())
+    length = -(at.residual @ ray) / np.sum((at.objective.lifted @ ray) ** 2)
+    return np.asarray(np.clip(np.nan_to_num(length), 0.0, _FAR) * ray)
+
+
+def _crossing_times(corrector: Corrector, at: Iterate, dz: Array, share: float) -> Array:
+    """When each inactive row reaches its kink; for a group, when its tangent does. ∞ if never."""
+    table, groups, scale = at.objective.table, at.objective.table.groups, at.units.scale
+    noise = max(share, _TIED) * np.abs(dz * scale).max()
+    noise = noise * np.append(
+        Statement.of(at.objective).absolute @ (1 / scale), at.units.lengths[table.rows :]
+    )
+    way = np.where(table.scalar, at.signs, at.u)
+    parts = np.array([way * at.t, -way * corrector.rates(dz), np.abs(way) * noise])
+    if groups:
+        parts[:, groups.rows] = groups.spread(
+            np.add.reduceat(parts[:, groups.rows], groups.starts, axis=1)
+        )
+    room, closing, noise = parts
+    times = np.clip(np.nan_to_num(np.where(closing > 0, room / closing, 0.0)), 0.0, 1.0)
+    return np.where((at.signs != 0) & (room - closing <= noise), times, np.inf)

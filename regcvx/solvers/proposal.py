@@ -1,0 +1,42 @@
+"""What a start hands to the finish."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from regcvx.inputs.arrays import Array
+from regcvx.objective import Objective
+from regcvx.proof.statement import Statement
+
+
+@dataclass(frozen=True, eq=False)
+class Proposal:
+    """A point near the minimizer, its multipliers, and its face if the start knows one; or a batch.
+
+    z and u are arrays, or `Enclosure`s if they are known to more than one double.
+    """
+
+    z: Any
+    u: Any
+    signs: Array | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Units:
+    """In these, the Hessian's diagonal and the rows are about 1.
+
+    Attributes
+    ----------
+    scale, lengths
+        For z, and for each entry of a sign vector: z × scale, t / length and u × length compare.
+    """
+
+    scale: Array
+    lengths: Array
+
+    @classmethod
+    def of(cls, objective: Objective) -> "Units":
+        statement, root = Statement.of(objective), max(objective.block_weights) ** 0.5
+        balls = np.full(len(objective.table.balls), np.mean(statement.scale**-2.0) ** 0.5)
+        return cls(statement.scale * root, np.append(statement.lengths, balls) / root)

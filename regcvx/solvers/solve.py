@@ -1,0 +1,139 @@
+"""Every exact solver: start, finish, prove. They differ only in the starts that they try."""
+
+from collections.abc import Iterable, Iterator
+from functools import cached_property
+
+import cvxpy as cp
+import numpy as np
+
+from regcvx.errors import SolverError
+from regcvx.inputs.arrays import Array
+from regcvx.objective import Objective
+from regcvx.solvers.answers import answers_of, proved_batch
+from regcvx.solvers.claims.wellposed import check_well_posed
+from regcvx.solvers.finish.candidate import USABLE, Candidate
+from regcvx.solvers.finish.refinement import MANY_GROUPS, finish
+from regcvx.solvers.proposal import Proposal
+from regcvx.solvers.solution import Answers
+from regcvx.solvers.starts import interior, special_start
+from regcvx.solvers.starts.conic.start import ConicStart
+from regcvx.solvers.system import System
+
+_BATCH_DATA = 500_000  # numbers in one batch of data, of which several copies are alive at once
+_SMALL = 200  # entries of z for which multiprecision costs less than trying every other start
+_FAIR = 1e-6  # of max |x|: among many groups, such a bound with no face ends the search
+
+
+class ExactSolver:
+    """`conic` names the solver behind CVXPY. Without one, CVXPY is the last start to be tried.
+
+    Unless it is `checked`, a problem with no minimizer is solved as if it had one.
+    """
+
+    def __init__(
+        self, objective: Objective, conic: str | None = None, checked: bool = True
+    ) -> None:
+        self.base, self.conic_first, self.system = objective, conic is not None, System(objective)
+        self.conic = ConicStart(
+            objective, conic or cp.CLARABEL, check_well_posed(objective) if checked else 0.0
+        )
+        self.special = None if conic else special_start(objective, self._map)
+        self.batch = max(
+            1, min(self.special.batch if self.special else 1, _BATCH_DATA // len(objective.centre))
+        )
+
+    def _map(self) -> Array:
+        return self.answer(self.base, self.base.centre).x[0]
+
+    @cached_property
+    def _doubled(self) -> System:
+        return System(self.base, doubled=True)
+
+    def starts(
+        self, objective: Objective, data: Array, first: Proposal | None
+    ) -> Iterator[tuple[Proposal, System]]:
+        """Each with the system that is to finish it."""
+        conic = ((each, self.system) for each in self.conic.proposals(objective, data))
+        yield from [(first, self.system)] * bool(first)
+        yield from conic if self.conic_first else ()
+        if interior.suits(objective):
+            yield from (
+                (each, self.system) for each in interior.proposals(objective, data, self.system)
+            )
+            if self._doubled.normal.stiffest > self.system.normal.stiffest:
+                yield from (
+                    (each, self._doubled)
+                    for each in interior.proposals(objective, data, self._doubled)
+                )
+        yield from conic
+
+    def candidate(
+        self, objective: Objective, data: Array, first: Proposal | None = None
+    ) -> Candidate:
+        return best_of(objective, data, self.starts(objective, data, first), self.system)
+
+    def answer(self, objective: Objective, data: Array, first: Proposal | None = None) -> Answers:
+        with np.errstate(all="ignore"):  # in extreme units a proposal is wrong, and no more
+            found = self.candidate(objective, data, first)
+            return answers_of(
+                found, lambda rival: best_of(objective, data, [(rival, self.system)], self.system)
+            )
+
+    def solve(
+        self, objective: Objective, data: Array, count: int, start: Array | None = None
+    ) -> Answers:
+        objective = self.base.reweighted_as(objective) if objective.matrix_free else objective
+        with np.errstate(all="ignore"):
+            firsts = self.special(objective, data, count, start) if self.special else [None] * count
+        answers = Answers.blank(objective, count)
+        if isinstance(batch := firsts, Proposal):
+            answers = proved_batch(objective, data[:count], batch)
+        for k in np.flatnonzero(~answers.certified).tolist():
+            first = (
+                Proposal(batch.z[k], batch.u[k], batch.signs[k])
+                if isinstance(batch, Proposal)
+                else batch[k]
+            )
+            answers.put(k, self.answer(objective, data[k], first))
+        return answers
+
+
+def best_of(
+    objective: Objective, data: Array, starts: Iterable[tuple[Proposal, System]], system: System
+) -> Candidate:
+    """The first that is proved, or else the one with the lowest bound."""
+    table, best = objective.table, None
+    precise = not objective.function.curved  # whether multiprecision is still to be tried
+    for start, own in starts:
+        if (found := finish(objective, data, start, own)) is None:
+            continue
+        if precise and not found.within(USABLE) and (found.proved or table.size <= _SMALL):
+            found, precise = _in_multiprecision(found, system), False
+        if found.proved or best is None or _rank(found) < _rank(best):
+            best = found
+        x = best.z[: table.entries]
+        if best.proved or (
+            len(table.groups) > MANY_GROUPS and best.bound(x) <= _FAIR * np.abs(x).max()
+        ):
+            return best
+    if best is None:
+        raise SolverError(
+            "every solver failed on this problem, and regcvx couldn't decide whether it has a "
+            "minimizer; check the constraints, and the scale of the data"
+        )
+    return _in_multiprecision(best, system) if precise else best
+
+
+def _rank(found: Candidate) -> tuple[float, bool, float]:
+    """Of those that aren't proved, the best has the lowest bound, is feasible, or is lowest."""
+    objective, table = found.objective, found.objective.table
+    value = float(objective.value(found.z[: table.n], objective.whiten(found.data)))
+    return float(found.distance.max()), bool(table.forbidden(table.read(found.z)).any()), value
+
+
+def _in_multiprecision(first: Candidate, system: System) -> Candidate:
+    from regcvx.solvers.finish import multiprecision
+
+    start = multiprecision.solve(first.objective, first.data, first)
+    found = start and finish(first.objective, first.data, start, system)
+    return found if found and (found.proved or not first.proved) else first

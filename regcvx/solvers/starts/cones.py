@@ -1,0 +1,173 @@
+"""The two kinds of complementarity in the interior-point start, behind one interface.
+
+Each kind keeps primal and dual variables inside a cone, with a product that the method drives to
+0. It linearizes that as `wanted` + Θ du = t + K dz, and then recovers its own steps from du.
+"""
+
+import numpy as np
+
+from regcvx.inputs.arrays import Array
+from regcvx.objective import Objective
+from regcvx.solvers.system import System
+
+
+class Pairs:
+    """A pair for each finite end of a row's interval: the part of t on that side, and the room."""
+
+    def __init__(self, objective: Objective, t: Array, lengths: Array, mu: float) -> None:
+        self.rows = objective.table.groups.rows.start
+        ends = np.array([objective.upper[: self.rows], objective.lower[: self.rows]])
+        side, self.row = np.nonzero(np.isfinite(ends))
+        self.way, half = 1.0 - 2 * side, (ends[0] - ends[1])[self.row] / 2
+        self.dual = np.where(np.isfinite(half), half, mu**0.5 / lengths[self.row])
+        self.primal = np.maximum(self.way * t[self.row], 0.0) + mu / self.dual
+        self.u = np.zeros(self.rows)
+        self.u[self.row] = ends[side, self.row] - self.way * self.dual
+        self.count = len(self.row)
+
+    def product(self, length: float = 0.0) -> float:
+        """Of the primal and the dual variables, so far along the last step."""
+        if not length:
+            return float(self.primal @ self.dual)
+        return float((self.primal + length * self.steps[0]) @ (self.dual + length * self.steps[1]))
+
+    def compliance(self) -> Array:
+        """Θ."""
+        self.ratio = self.primal / self.dual
+        return np.bincount(self.row, self.ratio, self.rows)
+
+    def wanted(self, target: float | None) -> Array:
+        """For a product of 0; or of `target`, with the last step's second-order term."""
+        self.aim = 0.0 if target is None else (target - self.steps[0] * self.steps[1]) / self.dual
+        return np.bincount(self.row, self.way * self.aim, self.rows)
+
+    def recover(self, du: Array) -> float:
+        """The largest rate at which a variable shrinks along the step."""
+        dual = -self.way * du[self.row]
+        self.steps = self.aim - self.primal - self.ratio * dual, dual
+        self.rates = self.steps[0] / self.primal, dual / self.dual
+        return -float(min(rate.min(initial=0.0) for rate in self.rates))
+
+    def lead(self) -> Array:
+        """After a step towards 0: near 1 if t stays and the room vanishes, and −1 the other way."""
+        return np.asarray(self.rates[0] - self.rates[1])
+
+    def advance(self, length: float) -> None:
+        self.primal, self.dual = (
+            self.primal + length * self.steps[0],
+            self.dual + length * self.steps[1],
+        )
+
+
+Vectors = tuple[Array, Array]  # one in each cone: their heads, and their tails end to end
+
+
+class Cones:
+    """Second-order cones, in Nesterov and Todd's scaling.
+
+    A group has (τ, t) and (w, −u), with its weight w fixed. A ball has (r, x − c) and (ν, −u), with
+    its radius r fixed.
+    """
+
+    def __init__(
+        self, objective: Objective, system: System, t: Array, lengths: Array, mu: float
+    ) -> None:
+        table, self.sums, self.owner = objective.table, system.sums, system.owner
+        self.count, groups = len(system.sizes), len(table.groups)
+        self.ball, radii = (
+            np.arange(self.count) >= groups,
+            np.array([ball.radius for ball in table.balls]),
+        )
+        weights = objective.strength * table.groups.weights
+        heads = np.append(np.sqrt(self.sums(t * t)[:groups]) + mu / weights, radii)
+        self.primal = heads, t * ~self.ball[self.owner]
+        self.dual = (
+            np.append(weights, np.maximum(mu / radii, mu**0.5 / lengths[groups:])),
+            np.zeros(len(t)),
+        )
+
+    def _dot(self, a: Vectors, b: Vectors, sign: float = 1.0) -> Array:
+        return np.asarray(a[0] * b[0] + sign * self.sums(a[1] * b[1]))
+
+    def _determinant(self, a: Vectors) -> Array:
+        size = np.sqrt(self.sums(a[1] ** 2))
+        return np.asarray((a[0] - size) * (a[0] + size))
+
+    def _moved(self, length: float) -> list[Vectors]:
+        both = zip((self.primal, self.dual), self.steps, strict=True)
+        return [(at[0] + length * step[0], at[1] + length * step[1]) for at, step in both]
+
+    def product(self, length: float = 0.0) -> float:
+        return float(
+            self._dot(*(self._moved(length) if length else (self.primal, self.dual))).sum()
+        )
+
+    def _scaled(self, a: Vectors, power: int) -> Vectors:
+        """W a, or W⁻¹ a."""
+        (head, tail), eta = self.point, self.eta**power
+        along = power * self.sums(tail * a[1])
+        share = power * (a[0] + along / (1 + head))
+        return eta * (head * a[0] + along), eta[self.owner] * (a[1] + share[self.owner] * tail)
+
+    def compliance(self) -> tuple[Array, Array, Array]:
+        """Θ across a unit direction, Θ along it, and that direction."""
+        self.determinants = self._determinant(self.primal), self._determinant(self.dual)
+        primal, dual = np.sqrt(self.determinants)
+        twice = np.sqrt(2 * (1 + self._dot(self.primal, self.dual) / (primal * dual)))
+        tail = (
+            self.primal[1] / (primal * twice)[self.owner]
+            - self.dual[1] / (dual * twice)[self.owner]
+        )
+        squares, self.eta = self.sums(tail**2), np.sqrt(primal / dual)
+        self.point, self.spread = (np.sqrt(1 + squares), tail), 1 + 2 * squares
+        along = self.eta**2 * np.where(self.ball, 1 / self.spread, self.spread)
+        return self.eta**2, along, tail / np.sqrt(np.where(squares > 0, squares, 1.0))[self.owner]
+
+    def wanted(self, target: float | None) -> Array:
+        (head, tail), owner = self.point, self.owner
+        self.aim = 0 * head, 0 * tail
+        if target is not None:
+            a, b, middle = (
+                self._scaled(self.steps[0], -1),
+                self._scaled(self.steps[1], 1),
+                self._scaled(self.dual, 1),
+            )
+            right = target - self._dot(a, b), -(a[0][owner] * b[1] + b[0][owner] * a[1])
+            first = self._dot(middle, right, -1.0) / np.sqrt(np.multiply(*self.determinants))
+            self.aim = self._scaled(
+                (first, (right[1] - first[owner] * middle[1]) / middle[0][owner]), 1
+            )
+        return np.asarray(
+            self.aim[1]
+            - (2 * self.ball * head * (self.aim[0] - self.primal[0]) / self.spread)[owner] * tail
+        )
+
+    def recover(self, du: Array, t: Array) -> float:
+        """`t` is the value that the step gives the rows."""
+        head, tail = self.point
+        rest = self.aim[0] - self.primal[0] + 2 * self.eta**2 * head * self.sums(tail * du)
+        self.steps = (
+            (rest * ~self.ball, t - self.primal[1]),
+            (rest * self.ball / (self.eta**2 * self.spread), -du),
+        )
+        self.rates, fastest = [], 0.0
+        for at, step, determinant in zip(
+            (self.primal, self.dual), self.steps, self.determinants, strict=True
+        ):
+            first, second = (
+                self._dot(at, step, -1.0) / determinant,
+                self._dot(step, step, -1.0) / determinant,
+            )
+            fastest = max(
+                fastest, np.max(np.sqrt(np.maximum(first**2 - second, 0.0)) - first, initial=0.0)
+            )
+            self.rates.append(
+                np.where(self.ball == (at is self.primal), 2 * first, step[0] / at[0])
+            )
+        return fastest
+
+    def lead(self) -> Array:
+        return np.asarray(self.rates[0] - self.rates[1])
+
+    def advance(self, length: float) -> None:
+        self.primal, self.dual = self._moved(length)

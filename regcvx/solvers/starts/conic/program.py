@@ -1,0 +1,192 @@
+"""The problem as a scaled CVXPY expression, compiled once, and the ways to solve it."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.linalg as la
+import scipy.sparse as sp
+
+from regcvx.errors import UnsupportedError
+from regcvx.geometry.pieces import Kinks, Maxima, Norms, Opaque, Piece, Quadratic, Sphere
+from regcvx.inputs.arrays import Array, Matrix, compact, dense
+from regcvx.inputs.matrices import as_sparse
+from regcvx.linalg.doubled import DoubledNormal, products
+from regcvx.objective import Objective
+from regcvx.solvers.claims.wellposed import unbounded
+from regcvx.solvers.proposal import Proposal
+from regcvx.solvers.starts.conic.expressions import expression
+from regcvx.solvers.starts.conic.quiet import Problem, solve_quietly
+from regcvx.solvers.starts.conic.rows import Rows
+
+_ITERATIONS = 20_000  # for OSQP and SCS, which only propose a start
+_REFINED_BELOW = 1e-8  # Clarabel reaches looser tolerances without iterative refinement
+_GRAM_ENTRIES = 2000  # of x: past this, CVXPY takes longer to compile MᵀM than to solve with it
+_NEGLIGIBLE = 1e-13  # of its diagonal: an entry of MᵀM that can't move a first guess
+_TABLE_ENTRIES = 3e7  # of CVXPY's table of variables against parameters: past this, compile anew
+_TALL = 10  # data for each entry of x, from which their QR factors cost less than they do
+_SUPERNODAL_FROM, _BAND = 400, 60  # entries of x, and a band, from which faer beats QDLDL
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """One way to solve: a solver, its tolerance, and whether MᵀM may be formed."""
+
+    solver: str
+    tolerance: float
+    gram: bool = False
+
+    def options(self, supernodal: bool) -> dict[str, Any]:
+        if self.solver == cp.OSQP:
+            return {
+                "eps_abs": self.tolerance,
+                "eps_rel": self.tolerance,
+                "max_iter": _ITERATIONS,
+                "polishing": False,
+                "adaptive_rho_interval": 50,  # some builds choose it by the clock
+            }
+        if self.solver == cp.SCS:
+            return {"eps": self.tolerance, "max_iters": _ITERATIONS}
+        return {
+            "tol_gap_abs": self.tolerance,
+            "tol_gap_rel": self.tolerance,
+            "tol_feas": self.tolerance,
+            "direct_solve_method": "faer" if supernodal else "qdldl",
+            "iterative_refinement_enable": self.tolerance < _REFINED_BELOW,
+        }
+
+
+def suits_gram(objective: Objective) -> bool:
+    """Whether MᵀM is no larger than M. (CVXPY's compilation of qᵀx also grows like n².)"""
+    rows, n = objective.matrix.shape
+    return not sp.issparse(objective.matrix) and n <= min(_GRAM_ENTRIES, 2 * rows)
+
+
+def require_quadratic(objective: Objective) -> None:
+    """OSQP takes quadratic programs alone."""
+    function, x = objective.function, cp.Variable(objective.n)
+    curved = function.terms_with(Norms, Sphere)
+    for name, piece in zip(function.names, function.pieces, strict=True):
+        if isinstance(piece, Opaque):
+            cost, limits = piece.expression(x, 1.0)
+            if not Problem(cp.Minimize(cost), limits).is_qp():
+                curved.append(name)
+    if curved:
+        raise UnsupportedError(
+            f"solver='osqp' needs a quadratic program (QP), and {' + '.join(curved)} makes this "
+            "problem another kind; use solver='clarabel'"
+        )
+
+
+class Program:
+    """The objective in units in which x and the Hessian are about 1.
+
+    Only vectors and scalars are parameters, so CVXPY compiles it once for all perturbations and
+    all reweightings.
+    """
+
+    def __init__(self, objective: Objective, unit: float, gram: bool) -> None:
+        table, opaque = objective.table, objective.function.opaque
+        self.supernodal = _is_wide(objective)
+        self.unit, self.gram, self.curvature = unit, gram, objective.curvature
+        self.z = cp.Variable(objective.n if opaque else table.size)
+        self.x = self.z[: objective.n] if self.z.size > objective.n else self.z
+        self.strength = cp.Parameter(nonneg=True)
+        self.weights = [cp.Parameter(nonneg=True) for _ in objective.blocks[1:]]
+        weighted = zip([1.0, *self.weights], objective.blocks, strict=True)
+        if gram:
+            self.data = cp.Parameter(objective.n)
+            misfit = -self.data @ self.x
+            for weight, (_, block) in weighted:
+                # Leaving out negligible entries keeps a blur banded.
+                hessian = block.gram / self.curvature
+                size = np.sqrt(np.diag(hessian))
+                hessian = sp.csc_array(
+                    hessian * (np.abs(hessian) > _NEGLIGIBLE * np.outer(size, size))
+                )
+                misfit += weight * (0.5 * cp.quad_form(self.x, hessian, assume_PSD=True))
+        else:
+            self.rotations, matrices = zip(
+                *(_shortened(b.matrix) for _, b in objective.blocks), strict=True
+            )
+            self.data = cp.Parameter(sum(matrix.shape[0] for matrix in matrices))
+            fits = [
+                w * ((m / self.curvature**0.5) @ self.x)
+                for (w, _), m in zip(weighted, matrices, strict=True)
+            ]
+            misfit = 0.5 * cp.sum_squares(cp.hstack(fits) - self.data)
+        # To compile once, CVXPY makes dense tables of variables against parameter entries.
+        self.recompile = self.data.size * (objective.n + table.rows) > _TABLE_ENTRIES
+        self.rows = None if opaque else Rows(table, self.z, unit, self.curvature * unit)
+        if self.rows:
+            penalty, limits = self.strength * self.rows.penalty, self.rows.limits
+        else:  # such a term never meets a Gibbs chain, so it has no strength
+            pieces = (p for p in objective.function.pieces if not isinstance(p, Quadratic))
+            scale = 1 / (self.curvature * unit**2)
+            penalty, limits = expression([_balanced(p).scaled(scale) for p in pieces], self.x, unit)
+        self.problem = Problem(cp.Minimize(misfit + penalty), limits)
+
+    def solve(self, objective: Objective, y: Array, attempt: Attempt) -> Proposal | None:
+        """A point near the minimizer, or None. The solver's status is no evidence either way."""
+        first = objective.weights[0]
+        for parameter, (weight, _) in zip(self.weights, objective.blocks[1:], strict=True):
+            parameter.value = weight / first if self.gram else (weight / first) ** 0.5
+        self.strength.value = objective.strength / first
+        if self.gram:
+            self.data.value = objective.matrix.T @ y / (first * self.curvature * self.unit)
+        else:
+            parts = zip(objective.split(y), self.rotations, strict=True)
+            y = np.concatenate([part if q is None else part @ q for part, q in parts])
+            self.data.value = y / ((first * self.curvature) ** 0.5 * self.unit)
+        options = attempt.options(self.supernodal) | {"ignore_dpp": self.recompile}
+        # No warm start: a draw must not depend on the one before it.
+        status = solve_quietly(self.problem, attempt.solver, warm_start=False, **options)
+        if status == "failed":
+            return None
+        if status == cp.UNBOUNDED and objective.function.opaque:
+            raise unbounded(objective)
+        z, duals = self.z.value, (each.dual_value for each in self.problem.constraints)
+        if (
+            z is None
+            or not np.isfinite(z).all()
+            or (self.rows and any(each is None for each in duals))
+        ):
+            return None
+        u = self.rows.multipliers(self.strength.value) if self.rows else np.zeros(0)
+        return Proposal(self.unit * z, first * self.curvature * self.unit * u)
+
+
+def _is_wide(objective: Objective) -> bool:
+    """Whether a factorization will have dense blocks: whether rows reach far, in any order."""
+    if objective.n <= _SUPERNODAL_FROM:
+        return False
+    matrix, rows = objective.lifted, as_sparse(objective.table.matrix)
+    if products(matrix) + products(rows) > _BAND**2 * objective.table.size:
+        return True
+    return DoubledNormal(matrix, rows).cost > _BAND**2 * objective.table.size
+
+
+def _shortened(matrix: Matrix) -> tuple[Array | None, Matrix]:
+    """Q and R, for tall data: ‖R x − Qᵀy‖ differs from the misfit by a constant."""
+    rows, n = matrix.shape
+    if (
+        rows < _TALL * n
+        or n > _GRAM_ENTRIES
+        or (sp.issparse(matrix) and rows * n > _TALL * matrix.nnz)
+    ):
+        return None, matrix
+    return la.qr(dense(matrix), mode="economic")  # type: ignore[no-any-return]
+
+
+def _balanced(piece: Piece) -> Piece:
+    """The same piece, with the size of its rows moved into its weights."""
+    if isinstance(piece, Kinks):
+        size = np.ravel(abs(sp.csr_array(piece.matrix)).max(axis=1).toarray())
+        size[size == 0] = 1.0
+        matrix = compact(sp.diags_array(1 / size) @ piece.matrix)
+        return Kinks(matrix, piece.offset / size, piece.lower * size, piece.upper * size)
+    if isinstance(piece, Maxima | Norms):
+        peak = float(abs(piece.matrix).max()) or 1.0
+        return replace(piece, matrix=piece.matrix / peak, offset=piece.offset / peak).scaled(peak)
+    return piece

@@ -1,0 +1,60 @@
+"""The start from Clarabel or OSQP."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import cvxpy as cp
+import numpy as np
+
+from regcvx.inputs.arrays import Array
+from regcvx.objective import Objective
+from regcvx.solvers.proposal import Proposal
+from regcvx.solvers.starts.conic.program import Attempt, Program, require_quadratic, suits_gram
+
+# A flow mends a loose start on a graph for less than a tight one costs. Other faces need one that
+# is about the tightest that each solver meets.
+_ON_GRAPH, _TIGHT = {cp.CLARABEL: 1e-8, cp.OSQP: 1e-6}, {cp.CLARABEL: 1e-11, cp.OSQP: 1e-8}
+_SAME_UNIT = 1e3  # the factor by which a solver's own scaling can make up for a wrong unit
+
+
+class ConicStart:
+    """`demanded` is the size of x that the constraints demand."""
+
+    def __init__(self, objective: Objective, name: str, demanded: float) -> None:
+        if name == cp.OSQP:
+            require_quadratic(objective)
+        self.base, self.demanded = objective, demanded
+        tolerance = (_ON_GRAPH if objective.table.edges.only else _TIGHT)[name]
+        self.attempts = [Attempt(name, tolerance, suits_gram(objective))]
+        if np.any(objective.table.groups.p != 2):  # no other start takes these
+            self.attempts += [
+                Attempt(cp.CLARABEL, each) for each in (_TIGHT[name], _ON_GRAPH[name])
+            ]
+        self.programs: dict[tuple[float, bool], Program] = {}
+
+    @cached_property
+    def unit(self) -> float:
+        return self._unit(self.base, self.base.target)
+
+    def _unit(self, objective: Objective, y: Array) -> float:
+        """The size of x: what the data or the noise suggest, within what the constraints allow."""
+        table = objective.table
+        size = max(objective.typical_size(y), objective.curvature**-0.5)
+        allowed = [np.abs(table.bounds()).max()]
+        allowed += [ball.radius + np.abs(ball.offset).max() for ball in table.balls]
+        return max(min(size, min(allowed) or size), self.demanded)
+
+    def proposals(
+        self, objective: Objective, data: Array, attempts: list[Attempt] | None = None
+    ) -> Iterator[Proposal]:
+        y = objective.whiten(data)
+        unit = self._unit(objective, y) if np.abs(y).max() > 0 else self.unit
+        if 1 / _SAME_UNIT < unit / self.unit < _SAME_UNIT:
+            unit = self.unit
+        else:  # data far from the model's own get a program in their own unit
+            unit = _SAME_UNIT ** np.round(np.log(unit) / np.log(_SAME_UNIT))
+        for attempt in attempts or self.attempts:
+            if (unit, attempt.gram) not in self.programs:
+                self.programs[unit, attempt.gram] = Program(self.base, unit, attempt.gram)
+            if found := self.programs[unit, attempt.gram].solve(objective, y, attempt):
+                yield found

@@ -1,0 +1,155 @@
+"""The general start: Mehrotra's interior-point method on the table, with no CVXPY in the loop.
+
+It ends near the centre of the optimal multipliers, so they have room wherever any have. It stops as
+soon as its steps show the face (El-Bakry, Tapia and Zhang, 1994), and goes on if it is asked again.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from regcvx.inputs.arrays import Array
+from regcvx.objective import Objective
+from regcvx.solvers.proposal import Proposal, Units
+from regcvx.solvers.starts.cones import Cones, Pairs
+from regcvx.solvers.system import STIFFEST_CONE, System
+
+_STEPS = 80  # it takes 8 to 30
+_TO_BOUNDARY = 0.99  # of the way, as is usual
+_DECIDED = 0.5  # a row is decided when its t and its room shrink at rates this far apart
+_SMALL = 1e-8  # of the first gap: before this, every t shrinks, whatever its end
+_LAST, _LAST_CONE = 1e-24, 1e-15  # of the first gap: past this, rounding decides
+_SHORT, _SHORT_STEPS = 0.02, 4  # so many steps this short, in a row, are a stall
+
+
+def suits(objective: Objective) -> bool:
+    return bool(np.all(objective.table.groups.p == 2))
+
+
+def proposals(objective: Objective, data: Array, system: System) -> Iterator[Proposal]:
+    """One when every row is decided, and one at the end."""
+    path, short, offered = _Path(objective, objective.whiten(data), system), 0, False
+    first, last = path.gap(), _LAST_CONE if path.cones else _LAST
+    for step in range(_STEPS):
+        decided, gap = path.predict(), path.gap()
+        if not np.isfinite(path.reach):
+            break
+        ending = gap <= last * first or short == _SHORT_STEPS or step == _STEPS - 1
+        if ending or (decided and gap < _SMALL * first and not offered):
+            offered = True
+            yield path.proposal()
+        if ending:
+            return
+        short = short + 1 if path.correct() < _SHORT else 0
+    yield Proposal(path.z, path.multipliers())
+
+
+class _Path:
+    def __init__(self, objective: Objective, y: Array, system: System) -> None:
+        table, self.objective, self.system, self.y = objective.table, objective, system, y
+        self.units, self.count = Units.of(objective), system.conic.start
+        self.cost = objective.strength * table.cost
+        lengths = np.append(
+            self.units.lengths[: table.rows],
+            np.tile(1 / self.units.scale[: table.entries], len(table.balls)),
+        )
+        cones = np.sqrt(system.sums((lengths[system.conic] * system.stretch) ** 2) / system.sizes)
+        stiffest = system.normal.stiffest
+        self.delta = lengths[: self.count] ** 2 / stiffest, cones**2 / min(stiffest, STIFFEST_CONE)
+        # Begin where every row is pulled towards its kink as hard as the data pull.
+        solve = system.solver(objective, self.units, lengths**-2.0, 0 * system.stretch, 0 * cones)
+        self.z = solve(-(y @ objective.lifted), -system.offset, 0 * cones)[0]
+        t = system.rows @ self.z - system.offset
+        slopes = np.append(
+            np.where(table.hard, 0.0, objective.upper - objective.lower)[: self.count] / 2,
+            objective.strength * table.groups.spread(table.groups.weights) * table.groups.unit,
+        )
+        spread = max(float(np.sqrt(np.mean((t / lengths) ** 2))) if len(t) else 0.0, 1.0)
+        forces = np.append(slopes * lengths[: table.rows], np.abs(self.cost) / self.units.scale)
+        force = float(np.mean(forces[forces > 0])) if forces.any() else spread
+        mu = spread * (max(force, spread) if table.hard.any() else force)
+        self.pairs = Pairs(objective, t, lengths, mu)
+        self.cones = (
+            Cones(objective, system, t[system.conic] * system.stretch, cones, mu)
+            if len(cones)
+            else None
+        )
+        self.kinds: list[Pairs | Cones] = [self.pairs, *[self.cones] * len(cones[:1])]
+        self.u = np.append(self.pairs.u, 0 * system.stretch)
+
+    def gap(self, length: float = 0.0) -> float:
+        """The mean product of a primal and a dual variable."""
+        return sum(kind.product(length) for kind in self.kinds) / max(
+            sum(kind.count for kind in self.kinds), 1
+        )
+
+    def predict(self) -> bool:
+        """Factorize, and find the step towards a gap of 0; say whether it decides every row."""
+        system, matrix = self.system, self.objective.lifted
+        self.t = system.rows @ self.z - system.offset
+        self.residual = self.cost + system.adjoint @ self.u
+        self.residual[: self.objective.n] += self.objective.adjoint @ (matrix @ self.z - self.y)
+        weights, self.direction, radial = (
+            1 / (self.pairs.compliance() + self.delta[0]),
+            system.stretch,
+            np.zeros(0),
+        )
+        if self.cones:
+            across, along, direction = self.cones.compliance()
+            across, along = 1 / (across + self.delta[1]), 1 / (along + self.delta[1])
+            weights = np.append(weights, across[system.owner] * system.stretch**2)
+            self.direction, radial = direction * system.stretch, along - across
+        self.solve = system.solver(self.objective, self.units, weights, self.direction, radial)
+        self._step(None)
+        return all(np.all(np.abs(kind.lead()) > _DECIDED) for kind in self.kinds)
+
+    def _step(self, target: float | None) -> None:
+        system, miss = self.system, self.t.copy()
+        miss[: self.count] -= self.pairs.wanted(target)
+        if self.cones:
+            miss[system.conic] -= self.cones.wanted(target) / system.stretch
+        self.dz, self.du, radial = self.solve(
+            self.residual, miss, system.sums(self.direction * miss[system.conic])
+        )
+        fastest = self.pairs.recover(self.du[: self.count])
+        if self.cones:
+            self.du[system.conic] += self.direction * radial[system.owner]
+            du, t = (
+                self.du[system.conic] / system.stretch,
+                (self.t + system.rows @ self.dz)[system.conic],
+            )
+            fastest = np.maximum(
+                fastest,
+                self.cones.recover(du, t * system.stretch - self.delta[1][system.owner] * du),
+            )
+        self.reach = 1 / np.maximum(fastest, _TO_BOUNDARY) + 0 * self.dz.sum()
+
+    def correct(self) -> float:
+        """Take Mehrotra's step, and give its length."""
+        gap = self.gap()
+        self._step(gap * np.divide(self.gap(min(self.reach, 1.0)), gap) ** 3)
+        if not np.isfinite(length := _TO_BOUNDARY * self.reach):
+            return 0.0
+        self.z, self.u = self.z + length * self.dz, self.u + length * self.du
+        for kind in self.kinds:
+            kind.advance(length)
+        return float(length)
+
+    def multipliers(self) -> Array:
+        rows = self.objective.table.rows
+        return np.append(self.u[:rows], -self.cones.dual[0][self.cones.ball] if self.cones else [])
+
+    def proposal(self) -> Proposal:
+        """With the face that the last prediction points to. A row that it leaves open is a tie."""
+        pairs, table = self.pairs, self.objective.table
+        signs = np.sign(
+            np.bincount(
+                pairs.row, pairs.way * pairs.primal * (pairs.lead() > _DECIDED / 2), self.count
+            )
+        )
+        if self.cones:
+            moving = self.cones.lead() > 0
+            signs = np.concatenate(
+                [signs, table.groups.spread(moving[: len(table.groups)]), moving[self.cones.ball]]
+            )
+        return Proposal(self.z, self.multipliers(), signs.astype(np.int8))

@@ -1,0 +1,111 @@
+"""The linear system that the interior-point start and the finish share.
+
+Its matrix is H + ε D² + Kᵀ W K. W is diagonal, but for one term of rank one in each *cone*: a group
+or a ball, whose rows are x itself. A row that is to vanish has the weight 1 / δ. With ε and δ the
+matrix is definite whatever the rank, and one analysis of its pattern serves every draw.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from regcvx.inputs.arrays import Array
+from regcvx.inputs.matrices import identity
+from regcvx.linalg.doubled import DoubledNormal, products
+from regcvx.linalg.normal import Normal, normal_equations
+from regcvx.objective import Objective
+from regcvx.proof.spectrum import DOUBLED_WORK
+from regcvx.proof.statement import Statement
+from regcvx.solvers.proposal import Units
+
+EPSILON = 1e-13  # on a unit diagonal: a smaller one would magnify a residual's rounding past itself
+STIFFEST_CONE = 1e12  # a cone's direction is rounded, and that leaves ε of its weight along it
+_USES = 40  # factorizations, over which to spread the cost of an analysis: a few draws' worth
+# Double-doubles cost no more than the rest of a step up to this many multiplications for each
+# unknown, or in all.
+_CHEAP_EACH, _CHEAP = 40, 3e5
+
+# From a force, each row's miss and each cone's, to the step, and the rows' and the cones' pushes.
+Solve = Callable[[Array, Array, Array], tuple[Array, Array, Array]]
+
+
+class System:
+    """With `doubled`, it is factorized in double-doubles wherever the cap on work allows.
+
+    Attributes
+    ----------
+    rows, offset
+        The table's, and then the balls'. Those of the cones are the last, `conic`.
+    stretch
+        What multiplies a cone's row to give the entries whose norm is meant.
+    """
+
+    def __init__(self, objective: Objective, doubled: bool = False) -> None:
+        table, self.base, self.doubled = objective.table, objective, doubled
+        own, on_x = Statement.of(objective).rows, identity(table.size)[: table.entries]
+        self.rows = (
+            sp.vstack([own, *[on_x] * len(table.balls)], format="csr") if table.balls else own
+        )
+        self.adjoint = sp.csr_array(self.rows.T)
+        self.offset = np.concatenate([table.offset, *(ball.offset for ball in table.balls)])
+        self.sizes = np.append(table.groups.sizes, [table.entries] * len(table.balls)).astype(int)
+        self.starts, self.conic = (
+            np.cumsum(self.sizes) - self.sizes,
+            slice(table.groups.rows.start, None),
+        )
+        self.owner = np.repeat(np.arange(len(self.sizes)), self.sizes)
+        self.stretch = np.append(table.groups.unit, np.ones(table.entries * len(table.balls)))
+        self._weights = objective.block_weights
+
+    def sums(self, values: Array) -> Array:
+        """Over each cone."""
+        return np.bincount(self.owner, values, len(self.sizes))
+
+    @cached_property
+    def _all_rows(self) -> tuple[sp.csr_array, sp.csr_array]:
+        """With a row for each cone's term of rank one; and the map from directions to those."""
+        own, size = self.rows[self.conic].tocoo(), self.rows.shape[1]
+        places, entry = np.unique(
+            self.owner[own.row].astype(np.int64) * size + own.col, return_inverse=True
+        )
+        ends = np.searchsorted(places, size * np.arange(len(self.sizes) + 1))
+        combined = sp.csr_array(
+            (np.ones(len(places)), places % size, ends), (len(self.sizes), size)
+        )
+        spread = sp.csr_array((own.data, (entry, own.row)), (len(places), len(self.owner)))
+        return sp.vstack([self.rows, combined], format="csr") if len(
+            ends
+        ) > 1 else self.rows, spread
+
+    @cached_property
+    def normal(self) -> Normal:
+        steady, rows = self.base.lifted, self._all_rows[0]
+        most = DOUBLED_WORK / _USES if self.doubled else _CHEAP + _CHEAP_EACH * rows.shape[1]
+        if (
+            products(rows) <= 2 * most
+            and products(steady) <= _USES / 2 * most
+            and (found := DoubledNormal(steady, rows)).cost <= most
+        ):
+            return found
+        return normal_equations(steady, rows, _USES)
+
+    def solver(
+        self, objective: Objective, units: Units, weights: Array, direction: Array, radial: Array
+    ) -> Solve:
+        """For W = diag(weights) + Σ radial × direction directionᵀ over the cones."""
+        normal, (rows, spread), count = self.normal, self._all_rows, len(weights)
+        if objective.block_weights != self._weights:
+            normal.reweight(objective.lifted)
+            self._weights = objective.block_weights
+        if len(direction):
+            rows.data[self.rows.nnz :] = spread @ direction
+            rows = rows.copy()
+        inner = normal.solver(np.append(weights, radial), EPSILON * units.scale**2, rows)
+
+        def solve(force: Array, miss: Array, radial_miss: Array) -> tuple[Array, Array, Array]:
+            step, pushes = inner(force, np.append(miss, radial_miss))
+            return step, pushes[:count], pushes[count:]
+
+        return solve

@@ -1,0 +1,147 @@
+"""Wavelet sparsity. PyWavelets supplies the filters, and its transforms define the rows."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import KW_ONLY, dataclass
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from regcvx.errors import import_extra
+from regcvx.geometry.pieces import Kinks, Piece
+from regcvx.inputs.arrays import Grid, Matrix, as_count, as_flag, as_vector
+from regcvx.inputs.matrices import identity, stack
+from regcvx.inputs.resources import require_memory
+from regcvx.terms.base import Term
+
+_BYTES = 100.0  # for each nonzero of the rows, over the copies that the table and the proof keep
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Wavelet(Term):
+    """The 1-norm of the detail coefficients. The coarsest approximation is not penalized.
+
+    The transform is ``pywt.wavedecn(x, wavelet, "periodization", level)`` over the axes that are
+    longer than 1. The face lists its levels coarsest first, a level's bands in alphabetical order
+    ("ad", "da", "dd"), and each band row by row. It needs the extra ``regcvx[wavelets]``.
+
+    Parameters
+    ----------
+    wavelet : str or pywt.Wavelet
+    level : int, optional
+        By default as many as there are `weights`, or else the most that the filter fits into.
+    redundant : bool
+        Use the undecimated ``pywt.swtn(x, wavelet, level, norm=True, trim_approx=True)``, which
+        commutes with shifts. Each side must then be a multiple of 2 to the power `level`.
+    weights : vector, optional
+        One for each level, coarsest first.
+
+    Examples
+    --------
+    >>> import regcvx as rc
+    >>> rc.RegularizedGaussian([1, 2, 9, 8], 1, regularizer=rc.Wavelet("haar")).solve().face
+    Face(dimension=2, Wavelet='-00')
+    """
+
+    wavelet: Any = "db4"
+    level: int | None = None
+    _: KW_ONLY
+    redundant: bool = False
+    weights: Any = None
+
+    _shaped = True
+
+    def __post_init__(self) -> None:
+        self._filters()
+        self._store(redundant=as_flag("Wavelet's redundant", self.redundant))
+        if self.level is not None:
+            self._store(level=as_count("Wavelet's level", self.level))
+        if self.weights is not None:
+            weights = as_vector("Wavelet's weights", self.weights)
+            if weights.min() < 0:
+                raise ValueError(f"Wavelet's weights must not be negative, got {weights.min():g}")
+            if self.level not in (None, len(weights)):
+                raise ValueError(
+                    f"Wavelet's weights must be {self.level}, one for each level, "
+                    f"got {len(weights)}"
+                )
+            object.__setattr__(self, "weights", weights)
+
+    def _filters(self) -> Any:
+        """The low-pass and the high-pass one."""
+        pywt = import_extra("pywt", "Wavelet needs PyWavelets", "wavelets")
+        if isinstance(self.wavelet, pywt.Wavelet):
+            return np.array(self.wavelet.filter_bank[:2])
+        if not isinstance(self.wavelet, str):
+            raise TypeError(
+                f"wavelet must be a name such as 'db4', or a pywt.Wavelet, got {self.wavelet!r:.60}"
+            )
+        if self.wavelet.lower() not in ("db1", *pywt.wavelist(kind="discrete")):
+            raise ValueError(
+                f"wavelet must be one of pywt.wavelist(kind='discrete'), such as 'haar', 'db4' or "
+                f"'sym8', got {self.wavelet!r}"
+            )
+        return np.array(pywt.Wavelet(self.wavelet).filter_bank[:2])
+
+    def _depth(self, sides: list[int]) -> int:
+        """The number of levels."""
+        shortest, taps = min(sides, default=1), self._filters().shape[1]
+        most = (shortest - 1).bit_length()
+        if self.redundant:
+            most = min(((side & -side).bit_length() - 1 for side in sides), default=0)
+        fitting = max((shortest // (taps - 1)).bit_length() - 1, 1)
+        depth = len(self.weights) if self.weights is not None else self.level
+        if (depth := depth or max(min(fitting, most), 1)) > most:
+            cause = f"sides that are multiples of {2**depth}" if self.redundant else "longer sides"
+            levels = f"levels 1 to {most} fit" if most > 1 else "only level 1 fits"
+            raise ValueError(
+                f"{self!r} at level {depth} needs {cause}, got shape {tuple(sides) or (1,)}; "
+                f"{levels if most else 'no level fits'}"
+            )
+        return depth
+
+    def _bands(self, grid: Grid) -> Iterator[tuple[int, str, list[Matrix]]]:
+        """Each band's level and name, and its transform along each axis."""
+        sides = [side for side in grid.shape if side > 1]
+        depth = self._depth(sides)
+        lines = [list(_levels(self._filters(), side, depth, self.redundant)) for side in sides]
+        for level in range(depth, 0, -1):
+            for name in list(itertools.product("ad", repeat=len(sides)))[1:]:
+                factors = [line[level - 1][kind] for line, kind in zip(lines, name, strict=True)]
+                yield level, "".join(name), factors
+
+    def _pieces(self, grid: Grid) -> list[Piece]:
+        bands = list(self._bands(grid))
+        entries = sum(np.prod([float(each.nnz) for each in factors]) for *_, factors in bands)
+        require_memory(_BYTES * entries, f"{self!r}", "use fewer levels, or a shorter filter")
+        parts = [reduce(lambda a, b: sp.kron(a, b, "csr"), factors) for *_, factors in bands]
+        levels = np.repeat([level for level, *_ in bands], [each.shape[0] for each in parts])
+        matrix = sp.csr_array(stack(parts))
+        if grid.order == "F":
+            matrix = matrix[:, np.arange(grid.size).reshape(grid.shape).ravel("F")]
+        weights = 1.0 if self.weights is None else self.weights[-levels]
+        return [Kinks.absolute(matrix, 0.0, weights)]
+
+    def _notes(self, grid: Grid) -> dict[str, Any]:
+        bands = self._bands(grid)
+        return {"bands": [[*band, [each.shape[0] for each in factors]] for *band, factors in bands]}
+
+
+def _levels(filters: Any, side: int, depth: int, redundant: bool) -> Iterator[dict[str, Matrix]]:
+    """From a signal to each level's approximation "a" and detail "d", finest first."""
+    smooth, taps = identity(side), filters.shape[1]
+    for level in range(depth):
+        size, lags = smooth.shape[0], taps // 2 - np.arange(taps)
+        if redundant:
+            places = (np.arange(size)[:, None] + 2**level * lags) % size
+        else:  # a signal of odd length repeats its last entry
+            places = (np.arange(0, size, 2)[:, None] + lags) % (size + size % 2)
+        index = np.repeat(np.arange(len(places)), taps), np.minimum(places, size - 1).ravel()
+        steps = [
+            sp.csr_array((np.tile(each, len(places)), index), (len(places), size))
+            for each in (filters / 2**0.5 if redundant else filters)
+        ]
+        smooth, detail = steps[0] @ smooth, steps[1] @ smooth
+        yield {"a": smooth, "d": detail}
