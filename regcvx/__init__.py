@@ -4,6 +4,7 @@ The names below are the public interface; the submodules other than `testproblem
 """
 
 from regcvx import testproblems
+from regcvx.cuqipy import from_cuqi
 from regcvx.errors import (
     CheckpointError,
     CollapseWarning,
@@ -27,6 +28,7 @@ from regcvx.errors import (
 from regcvx.geometry.face import Face
 from regcvx.inputs.likelihood import Likelihood
 from regcvx.models import GaussianPrior, Posterior, RegularizedGaussian
+from regcvx.results.comparison import Comparison
 from regcvx.results.files import library_versions as _library_versions
 from regcvx.results.perturbations import Perturbations
 from regcvx.results.report import AuditReport
@@ -38,6 +40,7 @@ from regcvx.solvers.admm.direct_tv import prox_tv
 from regcvx.solvers.admm.settings import ADMM
 from regcvx.solvers.solution import Solution
 from regcvx.studies.audit import audit
+from regcvx.studies.compare import assert_consistent, compare
 from regcvx.studies.coverage import Coverage, coverage
 from regcvx.studies.tune import Tuned, tune
 from regcvx.terms.base import Regularizer
@@ -71,6 +74,7 @@ __all__ = [
     "Chains",
     "CheckpointError",
     "CollapseWarning",
+    "Comparison",
     "Concave",
     "ConvergenceWarning",
     "Convex",
@@ -113,10 +117,13 @@ __all__ = [
     "UnsupportedError",
     "ViolationWarning",
     "Wavelet",
+    "assert_consistent",
     "audit",
+    "compare",
     "coverage",
     "face_probabilities",
     "face_probability",
+    "from_cuqi",
     "gibbs",
     "in_support",
     "load",

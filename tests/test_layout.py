@@ -17,7 +17,7 @@ LAYERS = [
     {"results"},
     {"sampling"},
     {"models"},
-    {"theory", "studies", "testproblems"},
+    {"theory", "studies", "testproblems", "cuqipy"},
     {"__init__"},
     {"cli", "__main__"},
 ]

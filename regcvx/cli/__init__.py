@@ -8,7 +8,9 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import regcvx as rc
-from regcvx.cli import demo, sample
+from regcvx.cli import compare, demo, export, sample
+
+_COMMANDS = {"demo": demo, "sample": sample, "export": export, "compare": compare}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -31,7 +33,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser = _Parser(prog="regcvx", description="Exact draws from regularized Gaussians.")
     parser.add_argument("--version", action="version", version=f"regcvx {rc.__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
-    for name, module in {"demo": demo, "sample": sample}.items():
+    for name, module in _COMMANDS.items():
         text = (module.__doc__ or "").partition(": ")[2]
         command = commands.add_parser(name, help=text, description=text)
         module.add_arguments(command)
@@ -41,12 +43,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.simplefilter("default", rc.RegcvxWarning)
             warnings.showwarning = lambda message, *_, **__: _one_line("warning", message)
-            options.run(options)
-    except (ValueError, TypeError, OSError, MemoryError, rc.RegcvxError) as error:
+            return options.run(options) or 0
+    except (ValueError, TypeError, OSError, MemoryError, ImportError, rc.RegcvxError) as error:
         _one_line("error", error)
-        return 1
+        return getattr(_COMMANDS[options.command], "FAILURE", 1)
     except KeyboardInterrupt:
         resumable = getattr(options, "checkpoint", None)
         _one_line("interrupted", "the same command resumes" if resumable else "nothing was saved")
         return 130
-    return 0

@@ -4,6 +4,8 @@ import os
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from regcvx.cli import matlab
 from regcvx.errors import FileFormatError
 from regcvx.inputs.archives import Archive, PickledError
@@ -72,6 +74,16 @@ class Variables:
         if value is None or value.dtype.kind not in "biufc":
             raise TypeError(f"{name} in {self.path} must be a numeric array, not text or a struct")
         return value
+
+
+def read_npy(path: Path) -> Any:
+    """Mapped first, so that a damaged header can't ask for more memory than the file holds."""
+    if not path.is_file():
+        raise FileNotFoundError(f"{path}: no such file")
+    try:
+        return np.array(np.lib.format.open_memmap(path, mode="r"))
+    except Exception as error:  # a damaged header can fail in NumPy, ast or tokenize
+        raise FileFormatError(f"can't read {path} as an array of numbers: {error}") from None
 
 
 def check_output(flag: str, path: Path, suffixes: tuple[str, ...], overwrite: bool) -> None:

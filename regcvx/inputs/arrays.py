@@ -253,6 +253,7 @@ class Grid:
     shape: tuple[int, ...]
     order: Order = "C"
     labels: Axes = field(default=(), compare=False)
+    geometry: Any = field(default=None, compare=False)  # CUQIpy's, if the model came from there
 
     @classmethod
     def checked(cls, size: int, shape: Any, order: Any, labels: Axes = ()) -> "Grid":

@@ -19,7 +19,7 @@ from regcvx.inputs.arrays import Array, Matrix, dense
 from regcvx.proof.accumulate import INFLATION
 from regcvx.proof.enclosure import Enclosure
 
-BITS = 1152  # 347 digits: room for a condition number of 1e160, and an answer to as many again
+BITS = 1280  # 385 digits: room for a condition number of 1e160, and an answer to 200 digits
 WORK = 5e7  # multiplications for one factorization or one repair: about half a minute
 _MATRIX_SPEEDUP = 8  # how much faster flint multiplies within a dense product than from Python
 # Rounding changes a Gram matrix and its factorization by at most n³ 2^(1 − BITS) of its largest

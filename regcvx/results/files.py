@@ -17,8 +17,8 @@ from regcvx.results.atomic import atomic
 from regcvx.results.draws import HYPERPARAMETERS, Draws
 from regcvx.solvers.solution import check_claims
 
-FORMAT_VERSION = 2
-_IN_HEADER = ("order", "seed", "settings", "versions", "names", "_layout")
+FORMAT_VERSION = 3
+_IN_HEADER = ("order", "seed", "settings", "versions", "names", "_layout", "_notes")
 
 
 @cache
@@ -52,7 +52,7 @@ def save(result: Draws, path: Any) -> None:
     if path.suffix.lower() == ".mat":
         raise ValueError(f"save writes .npz, got path {str(path)!r}; use save_mat for MATLAB")
     values = {item.name: getattr(result, item.name) for item in fields(result)}
-    del values["_labels"]
+    del values["_labels"], values["_source"]
     header = {name.lstrip("_"): values.pop(name) for name in _IN_HEADER}
     arrays = {name.lstrip("_"): value for name, value in values.items() if value is not None}
     header |= {"kind": type(result).__name__, "arrays": sorted(arrays)}
@@ -101,6 +101,8 @@ def _from_archive(path: Path, archive: Any, kinds: dict[str, type[Draws]]) -> Dr
     kind, arrays = kinds[header["kind"]], {name: archive[name] for name in set(header["arrays"])}
     if version == 1:  # it holds no bounds
         arrays["error_bound"] = np.full(arrays["certified"].shape, np.nan)
+    if version < 3:  # no term had notes
+        header["notes"] = {}
     header["layout"] = tuple(
         (name, as_count("a count of signs", size)) for name, size in header["layout"]
     )
@@ -112,6 +114,7 @@ def _from_archive(path: Path, archive: Any, kinds: dict[str, type[Draws]]) -> Dr
     result = kind(**{name: stored[name.lstrip("_")] for name in names})
     _check_header(result)
     _check_arrays(result, arrays)
+    _check_notes(result)
     return result
 
 
@@ -167,3 +170,18 @@ def _check_arrays(result: Draws, arrays: dict[str, Array]) -> None:
     check_claims(
         result.x, result._pattern, result.face_dimension, result.certified, result.error_bound, n
     )
+
+
+def _check_notes(result: Draws) -> None:
+    def within(values: Any, stop: int) -> bool:
+        return all(isinstance(each, int) and 0 <= each < stop for each in values)
+
+    axes = [*sum(result._noted("periodic"), []), *result._noted("channel_axis")]
+    sound = within(axes, len(result.shape))
+    for name, own in result._notes.items():
+        pairs, bands = own.get("edges", []), own.get("bands", [])
+        sound &= all(len(pair) == 2 and within(pair, math.prod(result.shape)) for pair in pairs)
+        if bands:
+            sound &= sum(math.prod(shape) for *_, shape in bands) == dict(result._layout)[name]
+    if not sound:
+        raise ValueError("its terms don't fit its draws")

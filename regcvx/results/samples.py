@@ -10,6 +10,7 @@ from regcvx.errors import import_extra
 from regcvx.inputs.arrays import Array
 from regcvx.objective import Objective
 from regcvx.results import diagnostics, files
+from regcvx.results.draws import Source
 from regcvx.results.plots import Plots, plot_traces
 from regcvx.solvers.solution import Answers
 
@@ -48,7 +49,9 @@ class _Result(Plots):
             versions=dict(files.library_versions()),
             _pattern=answers.pattern.reshape(*dimension.shape, answers.pattern.shape[1]),
             _layout=objective.layout,
+            _notes=objective.function.notes,
             _labels=objective.grid.labels,
+            _source=Source(objective),
             _links=objective.extended.table.links(),
             **more,
         )
@@ -75,6 +78,19 @@ class _Result(Plots):
         return pd.DataFrame(
             self._statistics(level), index=index if self.names is None else list(index)
         )
+
+    def to_cuqi(self) -> Any:
+        """CUQIpy's `Samples`, in the geometry of a model that came from `from_cuqi`."""
+        cuqi, objective = (
+            import_extra("cuqi", "to_cuqi needs CUQIpy", "cuqi"),
+            self._source.objective,
+        )
+        geometry = objective and objective.grid.geometry
+        if geometry is None and len(self.shape) == 2:
+            geometry = cuqi.geometry.Image2D(self.shape, order=self.order)
+        elif geometry is None and self.names:
+            geometry = cuqi.geometry.Discrete(list(map(str, self.names)))
+        return cuqi.samples.Samples(self._flat.T.copy(), geometry=geometry)
 
     def to_arviz(self) -> Any:
         """An `InferenceData` under ArviZ 0.x, and a `DataTree` under 1.x."""

@@ -22,7 +22,7 @@ from regcvx.solvers.proposal import Proposal
 
 _EPSILON = 1e-80  # below the curvature of a face of condition number 1e20, by 1e-40
 _SOLVED = 1e-100  # of the problem's size: a centre that moves less is final, and a smaller t is 0
-_ROUNDING = 1e-170  # of that size: the rounding of `BITS`, divided by ε twice
+_ROUNDING = 1e-200  # of that size: a step that moves u by far less than that, and yet isn't noise
 _FULL_STEP = 1e-30  # a step whose length is this near 1 met no change of curvature
 _CENTRES = 8  # each gains 30 digits or more; without a minimizer, they never settle
 _DEPTH = 9  # doubles, to hand the proof all of those digits

@@ -1,0 +1,144 @@
+"""What `compare` found, in words and in a figure."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from regcvx.inputs.arrays import Array
+from regcvx.results.plots import new_row, plot_departure
+from regcvx.results.samples import Samples, Text
+
+
+class Finding(NamedTuple):
+    """Of the statistics of one `kind`, the one that differs most.
+
+    `score` is the difference in mean rank, in standard errors, and `p_value` allows for all the
+    other statistics. `draws` and `exact` are its mean over either set.
+    """
+
+    kind: str
+    score: float
+    p_value: float
+    statistic: str
+    draws: float
+    exact: float
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Comparison:
+    """The verdict of `compare`. As a condition, it is true if the draws are consistent.
+
+    Attributes
+    ----------
+    consistent : bool
+        Whether `p_value` is above `alpha`.
+    p_value : float
+        Over all statistics together.
+    tolerance : float
+        The error in an entry that was accepted; the median, where entries differ.
+    findings : tuple
+        For each kind of statistic, the one that differs most, the largest first. Each has `kind`,
+        `statistic`, `score`, `p_value`, and the means `draws` and `exact`.
+    count, thinning : int
+        Of the draws that were given, one in `thinning` was tested.
+    detectable_shift, detectable_spread : float
+        A shift in one entry's mean, and a change in its spread, as shares of its standard
+        deviation, that would be caught 9 times in 10 if it were Gaussian. Less may be missed.
+    mean_shift, spread_ratio : ndarray
+        For each entry, the draws' mean less the exact one, and their standard deviation, both over
+        the exact standard deviation; NaN where that is 0.
+    exact : Samples
+        The reference, which another call can use again.
+    """
+
+    consistent: bool
+    p_value: float
+    alpha: float
+    tolerance: float
+    findings: tuple[Finding, ...]
+    count: int
+    thinning: int
+    detectable_shift: float
+    detectable_spread: float
+    mean_shift: Array
+    spread_ratio: Array
+    exact: Samples
+    _tested: tuple[int, int]
+    _critical: float
+    _default_tolerance: bool
+    _with_model: bool
+
+    def __bool__(self) -> bool:
+        return self.consistent
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def summary(self) -> str:
+        verdict = "consistent" if self.consistent else "NOT consistent"
+        p_value = f"p = {self.p_value:.3g}" if self.p_value > 1e-15 else "p < 1e-15"
+        share = " in a typical entry, which is 1% of its spread" * self._default_tolerance
+        lines = [
+            f"The draws are {verdict} with the exact distribution: {p_value}, at alpha = "
+            f"{self.alpha:g}.",
+            f"{self._tested[0]:,} draws were tested against {self._tested[1]:,} exact ones, to a "
+            f"tolerance of {self.tolerance:.2g}{share}.",
+        ]
+        if self.thinning > 1:
+            lines.append(
+                f"The {self.count:,} draws are correlated, as a Markov chain's are, so they were "
+                f"thinned to one in {self.thinning}."
+            )
+        if unproved := int(np.sum(~self.exact.certified)):
+            lines.append(
+                f"{unproved:,} of the exact draws aren't certified; their largest error bound is "
+                f"{self.exact.error_bound.max():.1e}."
+            )
+        if not self._with_model:
+            lines.append("Samples from a file have no model, so the misfit wasn't tested.")
+        return Text("\n".join(lines + (self._passed() if self.consistent else self._failed())))
+
+    def _passed(self) -> list[str]:
+        return [
+            f"The test could have missed a shift in one entry of up to {self.detectable_shift:.2g} "
+            f"standard deviations, or a change in its spread of {self.detectable_spread:.0%}."
+        ]
+
+    def _failed(self) -> list[str]:
+        shown = [each for each in self.findings if each.p_value <= self.alpha]
+        width = max(len(each.statistic) for each in shown)
+        lines = [
+            "",
+            f"{'kind':16}{'where it differs most':{max(width, 21)}}"
+            f"{'draws':>11}{'exact':>11}{'score':>8}",
+            *(
+                f"{each.kind:16}{each.statistic:{max(width, 21)}}"
+                f"{each.draws:11.4g}{each.exact:11.4g}{each.score:8.1f}"
+                for each in shown
+            ),
+            "",
+            f"Those are means. A score is in standard errors, and counts past {self._critical:.1f}.",
+        ]
+        if np.isfinite(self.spread_ratio).any():
+            lines.append(
+                f"In a typical entry the spread is {np.nanmedian(self.spread_ratio):.2f} times the "
+                f"exact one, and the mean is off by {np.nanmedian(np.abs(self.mean_shift)):.2f} "
+                "standard deviations."
+            )
+        return lines
+
+    def plot(self, axes: Any = None) -> Any:
+        """Three panels: each entry's mean and its spread, and each kind of statistic's score."""
+        mean, spread, scores = np.ravel(axes := new_row(axes, 3, (13, 3.8)))
+        noise = np.sqrt(1 / self._tested[0] + 1 / self._tested[1])
+        names = self.exact.names
+        plot_departure(mean, self.mean_shift, 0, noise, "shift in the mean, in exact s.d.", names)
+        plot_departure(spread, self.spread_ratio, 1, noise / 2**0.5, "spread over exact", names)
+        found = self.findings[::-1]
+        colours = ["C3" if each.p_value <= self.alpha else "C0" for each in found]
+        scores.barh([each.kind for each in found], [each.score for each in found], color=colours)
+        scores.axvline(self._critical, color="k", linestyle="--", linewidth=0.8)
+        verdict = "consistent" if self.consistent else "not consistent"
+        scores.set(title=verdict, xlabel=f"largest score; the line is at alpha = {self.alpha:g}")
+        return axes

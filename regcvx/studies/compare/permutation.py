@@ -1,0 +1,83 @@
+"""One p-value for the largest of many differences in mean rank (Westfall and Young, 1993).
+
+Ranks are taken over both sets of draws, so under the hypothesis any split of them is as likely as
+the true one, with ties and atoms too. The true split's difference is first reduced by all that the
+tolerance could explain, which only makes the test more cautious.
+"""
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.stats import rankdata
+
+from regcvx.inputs.arrays import Array
+from regcvx.studies.compare.statistics import Family
+
+_PERMUTATIONS = (999, 9999)  # within these, enough for a p-value of a quarter of alpha
+_ROUNDING = 1e-4  # of a score that was summed in single precision, so that ties stay ties
+_BLOCK = 1000  # permutations that are multiplied at once
+
+
+class RankTest:
+    """The first `count` of each statistic's values are under test, and the `exact` rest are not."""
+
+    def __init__(self, count: int, exact: int, alpha: float, rng: np.random.Generator) -> None:
+        self.count, self.total, self.alpha = count, count + exact, alpha
+        permutations = int(np.clip(np.ceil(4 / alpha) - 1, *_PERMUTATIONS))
+        split = np.arange(self.total) < count
+        self.splits = rng.permuted(np.tile(split, (permutations, 1)), axis=1)
+        self.largest = np.zeros(permutations)
+        self.peaks: list[Array] = []  # each statistic's largest standardized rank
+        self.error = np.sqrt(count * exact / (self.total - 1))  # of a sum of `count` of those
+
+    def add(self, family: Family) -> Array:
+        """Each statistic's score: its difference beyond the tolerance, in standard errors."""
+        scores, count = np.zeros(len(family.value)), self.count
+        varying = np.flatnonzero(family.value.max(axis=1) > family.value.min(axis=1))
+        if not len(varying):
+            return scores
+        value = family.value[varying]
+        low, high = family.low[varying, :count], family.high[varying, :count]
+        if value.dtype == bool:
+            ranks, ends = value.astype(np.float32), (low.sum(axis=1), high.sum(axis=1))
+        else:
+            ranks, ends = rankdata(value, axis=1), _rank_sums(value, low, high)
+        centre, spread = ranks.mean(axis=1, dtype=float), ranks.std(axis=1, dtype=float)
+        expected = ranks[:, count:].mean(axis=1, dtype=float) * count
+        beyond = np.maximum(np.maximum(ends[0] - expected, expected - ends[1]), 0.0)
+        scores[varying] = beyond * (1 - count / self.total) / (spread * self.error)
+        standard = ((ranks - centre[:, None]) / spread[:, None]).astype(np.float32)
+        self.peaks.append(np.abs(standard).max(axis=1))
+        for first in range(0, len(self.splits), _BLOCK):
+            own = slice(first, first + _BLOCK)
+            sums = np.abs(self.splits[own].astype(np.float32) @ standard.T).max(axis=1)
+            self.largest[own] = np.maximum(self.largest[own], sums / self.error)
+        return scores
+
+    def p_value(self, score: float) -> float:
+        """By the permutations; and past all of them, by a bound if that is lower."""
+        reached = int(np.sum(self.largest >= score - _ROUNDING))
+        share = (1 + reached) / (1 + len(self.largest))
+        return share if reached else min(share, self._bound(score))
+
+    def _bound(self, score: float) -> float:
+        """Bernstein's inequality, which holds without replacement too (Hoeffding, 1963)."""
+        size, peaks = score * self.error, np.concatenate([np.zeros(0), *self.peaks]).astype(float)
+        fewer = min(self.count, self.total - self.count)
+        return float(2 * np.exp(-(size**2) / (2 * (fewer + peaks * size / 3))).sum())
+
+    def critical(self) -> float:
+        """The score past which the draws are inconsistent."""
+        allowed = int(self.alpha * (1 + len(self.largest)))
+        if allowed or self._bound(self.largest.max()) <= self.alpha:
+            return float(np.sort(self.largest)[-max(allowed, 1)])
+        return float(brentq(lambda score: self._bound(score) - self.alpha, 0, 1e6))
+
+
+def _rank_sums(value: Array, low: Array, high: Array) -> tuple[Array, Array]:
+    """Of the ranks that `low` and `high` would have among the values, row by row."""
+    sums = np.zeros((2, len(value)))
+    ordered, ends = np.sort(value, axis=1), np.sort([low, high], axis=2)
+    for k, row in enumerate(ordered):
+        places = row.searchsorted(ends[:, k], "left") + row.searchsorted(ends[:, k], "right")
+        sums[:, k] = (places + 1).sum(axis=1) / 2
+    return sums[0], sums[1]

@@ -1,0 +1,1 @@
+"""Speed and certificates on a distribution of ordinary models."""
