@@ -135,22 +135,3 @@ def symmetric_lu(matrix: Matrix) -> Matrix:
         diag_pivot_thresh=0.0,
         options={"SymmetricMode": True},
     )
-
-
-def thin(matrix: Matrix) -> bool:
-    """Whether a square matrix is large and sparse enough for a sparse factorization to win."""
-    size = matrix.shape[0]
-    return bool(sp.issparse(matrix) and size > THIN_FROM and matrix.nnz < THIN * size**2)
-
-
-def pivoted_rows(matrix: Matrix) -> tuple[Array, Array | None]:
-    """The rows, most independent first, and what each adds to those before it.
-
-    A large matrix keeps its order, and gets no sizes.
-    """
-    if np.prod(matrix.shape, dtype=float) * min(matrix.shape) > _QR_WORK:
-        return np.arange(matrix.shape[0]), None
-    if not matrix.shape[1]:
-        return np.arange(matrix.shape[0]), np.zeros(0)
-    upper, order = la.qr(dense(matrix).T, mode="r", pivoting=True, check_finite=False)
-    return order, np.abs(np.diag(upper))

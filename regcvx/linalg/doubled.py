@@ -1,7 +1,8 @@
 """`normal`'s matrices in double-double arithmetic, within their envelope. Compiled.
 
 Multiplying rows out squares their condition number. With 32 digits that does no harm, and on a
-narrow band it costs little more than 16 do.
+narrow band it costs little more than 16 do. Long rows would fill the band, so each has an unknown of
+its own in a *border*. A column holds its part of the band, and then its part of the border.
 """
 
 from collections.abc import Callable
@@ -18,6 +19,8 @@ from regcvx.linalg.cholesky import SPARE_ROUNDINGS
 from regcvx.linalg.normal import Inertia, Solve
 
 DOUBLED_EPS = 2.0**-100  # of its operands: several times what one operation below can lose
+_STIFFEST = 1e26  # a weight that leaves five digits
+_LONG, _SHORT = 0.1, 100  # a row is long past this share of the unknowns, and this many nonzeros
 
 
 @jit(inline="always")
@@ -56,33 +59,47 @@ def _add_rows(values: Array, offsets: Array, rows: _Rows, weights: Array) -> Non
                     high[p], low[p] = _add(high[p], low[p], term, term_low)
 
 
+@jit(inline="always")
+def _subtract(values: Array, source: int, target: int, count: int, a: float, a_low: float) -> None:
+    high, low, start, end = values[0], values[1], np.uint64(source), np.uint64(target)
+    for k in range(np.uint64(count)):
+        term, term_low = _times(-a, -a_low, high[start + k], low[start + k])
+        high[end + k], low[end + k] = _add(high[end + k], low[end + k], term, term_low)
+
+
+@jit(inline="always")
+def _row(offsets: Array, border: int, column: int, place: int) -> int:
+    """Of the entry at this place in the values."""
+    left = offsets[column + 1] - place
+    return int(len(offsets) - 1 - left if left <= border else column + place - offsets[column])
+
+
 @jit()
 def _factorize(values: Array, offsets: Array, shift: Array, definite: bool) -> None:
-    """L D Lᵀ, with the shift added. Each column becomes 1 / D, and then L below it."""
-    high, low = values[0], values[1]
-    for j in range(len(shift)):
+    """L D Lᵀ, with the shift added to the band. Each column becomes 1 / D, and then L below it."""
+    high, low, border = values[0], values[1], len(offsets) - 1 - len(shift)
+    for j in range(len(offsets) - 1):
         first, stop = offsets[j], offsets[j + 1]
-        pivot, pivot_low = _add(high[first], low[first], shift[j], 0.0)
-        if definite and not pivot > shift[j]:
-            pivot, pivot_low = max(shift[j], -pivot), 0.0
+        pivot, pivot_low = high[first], low[first]
+        if j < len(shift):
+            pivot, pivot_low = _add(pivot, pivot_low, shift[j], 0.0)
+            if definite and not pivot > shift[j]:
+                pivot, pivot_low = max(shift[j], -pivot), 0.0
         inverse = 1 / pivot
         inverse_low = inverse * fma(-inverse, pivot_low, fma(-inverse, pivot, 1.0))
         high[first], low[first] = inverse, inverse_low
         for p in range(first + 1, stop):
             ratio, ratio_low = _times(high[p], low[p], inverse, inverse_low)
             if ratio != 0:
-                source, target = np.uint64(p), np.uint64(offsets[j + p - first])
-                for k in range(np.uint64(stop - p)):
-                    term, term_low = _times(-ratio, -ratio_low, high[source + k], low[source + k])
-                    high[target + k], low[target + k] = _add(
-                        high[target + k], low[target + k], term, term_low
-                    )
+                i, last = _row(offsets, border, j, p), min(border, stop - p)
+                _subtract(values, p, offsets[i], stop - p - last, ratio, ratio_low)
+                _subtract(values, stop - last, offsets[i + 1] - last, last, ratio, ratio_low)
             high[p], low[p] = ratio, ratio_low
 
 
 @jit()
 def _solve(
-    values: Array, offsets: Array, rows: _Rows, weights: Array, x: Array, miss: Array
+    values: Array, offsets: Array, border: int, rows: _Rows, weights: Array, x: Array, miss: Array
 ) -> Array:
     """Turn x from the force into the step; give the rows' pushes."""
     high, low, x_low, pushes = values[0], values[1], np.zeros(len(x)), np.zeros(len(weights))
@@ -94,16 +111,16 @@ def _solve(
             x[j], x_low[j] = _add(x[j], x_low[j], term, term_low)
     for j in range(len(x)):
         value, value_low = -x[j], -x_low[j]
-        for k in range(1, offsets[j + 1] - offsets[j]):
-            term, term_low = _times(high[offsets[j] + k], low[offsets[j] + k], value, value_low)
-            x[j + k], x_low[j + k] = _add(x[j + k], x_low[j + k], term, term_low)
+        for p in range(offsets[j] + 1, offsets[j + 1]):
+            i = _row(offsets, border, j, p)
+            term, term_low = _times(high[p], low[p], value, value_low)
+            x[i], x_low[i] = _add(x[i], x_low[i], term, term_low)
         x[j], x_low[j] = _times(value, value_low, high[offsets[j]], low[offsets[j]])
     for j in range(len(x) - 1, -1, -1):
         value, value_low = x[j], x_low[j]
-        for k in range(offsets[j + 1] - offsets[j] - 1, 0, -1):
-            term, term_low = _times(
-                high[offsets[j] + k], low[offsets[j] + k], x[j + k], x_low[j + k]
-            )
+        for p in range(offsets[j + 1] - 1, offsets[j], -1):
+            i = _row(offsets, border, j, p)
+            term, term_low = _times(high[p], low[p], x[i], x_low[i])
             value, value_low = _add(value, value_low, -term, -term_low)
         x[j], x_low[j] = value, value_low
     for r in range(len(weights)):
@@ -132,26 +149,40 @@ def _offsets(pattern: Matrix, order: Array) -> Array:
     return np.append(0, np.cumsum(np.maximum.accumulate(stop) - np.arange(size)))
 
 
+def _band(rows: Matrix) -> tuple[Array, Array]:
+    """An order with a small envelope, and the length of each column in it."""
+    size = rows.shape[1]
+    offsets = _offsets(rows, order := np.arange(size))
+    if offsets[-1] > 2 * size * np.diff(rows.indptr).max(initial=1):
+        marks = sp.csr_array((np.ones(rows.nnz), rows.indices, rows.indptr), rows.shape)
+        graph = sp.block_array([[None, marks.T], [marks, None]], format="csr")
+        other = reverse_cuthill_mckee(graph, symmetric_mode=True)
+        if (own := _offsets(rows, other := other[other < size]))[-1] < offsets[-1]:
+            order, offsets = other, own
+    return order, np.diff(offsets)
+
+
 class DoubledNormal:
-    """Nothing is summed before the first factorization, whose `cost` is in multiplications."""
+    """A long row r of weight w has the unknown v, its push, and the equation r d + miss = v / w.
 
-    stiffest = 1e26
+    Nothing is summed before the first factorization, whose `cost` is in multiplications. Summing
+    the steady rows takes `products`, once.
+    """
 
-    def __init__(self, steady: Matrix, rows: Matrix | None = None) -> None:
+    def __init__(self, steady: Matrix, rows: Matrix | None = None, bordered: bool = False) -> None:
         self.size = size = steady.shape[1]
         self.reweight(steady)
         both = self.steady if rows is None else sp.vstack([self.steady, rows], format="csr")
-        self.order = np.arange(size)
-        self.offsets = _offsets(both, self.order)
-        if self.offsets[-1] > 2 * size * np.diff(both.indptr).max(initial=1):
-            marks = sp.csr_array((np.ones(both.nnz), both.indices, both.indptr), both.shape)
-            graph = sp.block_array([[None, marks.T], [marks, None]], format="csr")
-            order = reverse_cuthill_mckee(graph, symmetric_mode=True)
-            offsets = _offsets(both, order := order[order < size])
-            if offsets[-1] < self.offsets[-1]:
-                self.order, self.offsets = order, offsets
-        self.place = np.argsort(self.order)
-        self.cost = float(np.sum(np.diff(self.offsets).astype(float) ** 2) / 2)
+        long = np.diff(both.indptr) > (max(_LONG * size, _SHORT) if bordered else size)
+        long &= 2 * long.sum() < size
+        self.long_steady, self.long = np.split(long, [steady.shape[0]])
+        self.border, self.stiffest = int(long.sum()), np.full(len(self.long), _STIFFEST)
+        self.order, lengths = _band(both[~long] if self.border else both)
+        lengths = np.append(lengths + self.border, np.arange(self.border, 0, -1))
+        self.offsets, self.place = np.append(0, np.cumsum(lengths)), np.argsort(self.order)
+        squares = np.diff(both.indptr).astype(float) ** 2 * ~long / 2
+        self.products, own = (float(each.sum()) for each in np.split(squares, [steady.shape[0]]))
+        self.cost = max(float(np.sum(lengths.astype(float) ** 2) / 2), own / 2)
 
     def _placed(self, rows: Matrix) -> _Rows:
         return _Rows(rows.indptr.astype(np.int64), self.place[rows.indices], rows.data)
@@ -159,23 +190,33 @@ class DoubledNormal:
     def reweight(self, steady: Matrix) -> None:
         self.steady, self._gram = as_sparse(steady), None
 
+    def _put(self, values: Array, rows: Matrix, long: Array, weights: Array, first: int) -> None:
+        """The short rows into the band, and the long ones into the border from `first` on."""
+        _add_rows(values, self.offsets, self._placed(rows), weights * ~long)
+        if long.any():
+            own, weights = rows[long].tocoo(), weights[long]
+            places = self.offsets[self.place[own.col] + 1] - self.border + first + own.row
+            values[0, places] = own.data * (weights != 0)[own.row]
+            nodes = self.offsets[self.size + first + np.arange(len(weights))]
+            values[0, nodes] = -1 / np.where(weights != 0, weights, 1.0)
+
     def _summed(self) -> Array:
         if self._gram is None:
             self._gram = np.zeros((2, self.offsets[-1]))
-            _add_rows(
-                self._gram, self.offsets, self._placed(self.steady), np.ones(self.steady.shape[0])
-            )
+            self._put(self._gram, self.steady, self.long_steady, np.ones(self.steady.shape[0]), 0)
         return self._gram.copy()
 
     def solver(self, weights: Array, shift: Array, rows: Matrix) -> Solve:
-        values, placed = self._summed(), self._placed(rows)
-        _add_rows(values, self.offsets, placed, weights)
-        shift = shift[self.order] + DOUBLED_EPS * np.abs(values[0, self.offsets[:-1]])
+        values, placed, first = self._summed(), self._placed(rows), int(self.long_steady.sum())
+        self._put(values, rows, self.long, weights, first)
+        shift = shift[self.order] + DOUBLED_EPS * np.abs(values[0, self.offsets[: self.size]])
         _factorize(values, self.offsets, shift, True)
+        short, used = weights * ~self.long, weights[self.long] != 0
 
         def solve(force: Array, miss: Array) -> tuple[Array, Array]:
-            x = force[self.order]
-            pushes = _solve(values, self.offsets, placed, weights, x, miss)
+            x = np.concatenate([force[self.order], np.zeros(first), used * miss[self.long]])
+            pushes = _solve(values, self.offsets, self.border, placed, short, x, miss)
+            pushes[self.long] = x[self.size + first :]
             return x[self.place], pushes
 
         return solve
@@ -196,13 +237,23 @@ class DoubledNormal:
         return self._inertia(values, shift)
 
     def _inertia(self, values: Array, shift: float) -> Inertia:
-        """The backward error is a multiple of |L| |D| |L|ᵀ, as in `cholesky`."""
+        """The backward error is a multiple of |L| |D| |L|ᵀ, as in `cholesky`.
+
+        An error e in the border's corner, −I, scales the long rows' share by 1 / (1 − e).
+        """
         _factorize(values, self.offsets, np.full(self.size, -shift), False)
-        pivots, lengths = 1 / values[0, self.offsets[:-1]], np.diff(self.offsets)
-        sizes = np.abs(values[0])
-        sizes[self.offsets[:-1]] = 1.0
-        row = np.arange(len(sizes)) - np.repeat(self.offsets[:-1] - np.arange(self.size), lengths)
-        columns = np.abs(pivots) * np.add.reduceat(sizes, self.offsets[:-1])
-        sums = np.bincount(row, sizes * np.repeat(columns, lengths))
-        error = (lengths.max() + SPARE_ROUNDINGS) * DOUBLED_EPS * sums.max()
-        return Inertia(int(np.sum(pivots > 0)), shift - error if error < np.inf else -np.inf)
+        starts, lengths = self.offsets[:-1], np.diff(self.offsets)
+        pivots, sizes, places = (
+            1 / values[0, starts],
+            np.abs(values[0]),
+            np.arange(self.offsets[-1]),
+        )
+        sizes[starts], left = 1.0, np.repeat(self.offsets[1:], lengths) - places
+        row = places - np.repeat(starts - np.arange(len(starts)), lengths)
+        row = np.where(left <= self.border, len(starts) - left, row)
+        columns = np.abs(pivots) * np.add.reduceat(sizes, starts)
+        terms = (len(starts) if self.border else lengths.max()) + SPARE_ROUNDINGS
+        errors = terms * DOUBLED_EPS * np.bincount(row, sizes * np.repeat(columns, lengths))
+        own, corner = errors[: self.size].max(), errors[self.size :].max(initial=0.0)
+        bound = (shift - own) * (1 - corner) if own < np.inf and corner < 1 else -np.inf
+        return Inertia(int(np.sum(pivots > 0)), bound)

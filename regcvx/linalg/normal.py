@@ -13,7 +13,7 @@ import scipy.sparse as sp
 
 from regcvx.inputs.arrays import EPS, Array, Matrix, dense
 from regcvx.inputs.jit import jit
-from regcvx.inputs.matrices import as_sparse, gram_of
+from regcvx.inputs.matrices import as_sparse, column_norms, gram_of
 from regcvx.inputs.resources import require_memory
 from regcvx.linalg.cholesky import ADVICE, DenseFactor, SupernodalFactor
 from regcvx.linalg.ordering import Analysis, analyse, dense_cost
@@ -24,6 +24,9 @@ _FILL = 12  # times their own nonzeros: the most that longer rows may add when m
 _SAMPLED = 8  # columns, from which that is estimated
 _FULL = 0.25  # the share of a matrix's entries from which no order saves much
 _CANCELLATION = 8 * EPS  # of a diagonal entry: what rounding can take from its pivot
+_LONG_ROUNDING = 50 * EPS  # of their Gram matrix: the least pivot that may come before long rows
+# Weights that leave five digits. A long row's pivot grows by its weight over the least before it.
+_STIFFEST, _STIFFEST_LONG = 1e11, 1e9
 _SCATTER_SLOWDOWN = 30  # of a scattered multiplication, beside one in a dense product
 
 # From a force and each row's miss, to the step d and each row's push v, which satisfy
@@ -39,7 +42,7 @@ class Inertia(NamedTuple):
 
 
 class Normal(Protocol):
-    stiffest: float  # the largest weight of a unit row that leaves a unit SᵀS some digits
+    stiffest: Array  # for each row at unit length, the most weight that leaves a unit SᵀS digits
 
     def solver(self, weights: Array, shift: Array, rows: Matrix) -> Solve: ...
 
@@ -101,15 +104,19 @@ def _long_rows(matrix: Matrix) -> Array:
     """The rows that would fill the matrix in, judged together with those of about their length."""
     lengths, size = np.diff(matrix.indptr), matrix.shape[1]
     long, kinds = np.zeros(len(lengths), dtype=bool), np.log2(lengths + 1).astype(int)
-    for kind in np.unique(kinds[lengths > _SHORT]):
+    kept: list[Matrix] = []  # longer rows that are multiplied out, whose entries cost nothing more
+    for kind in np.unique(kinds[lengths > _SHORT])[::-1]:
         own = _ones(matrix[chosen := (kinds == kind) & (lengths > _SHORT)])
         touched = np.flatnonzero(np.bincount(own.indices, minlength=size))
-        picks = np.zeros((size, _SAMPLED), np.float32)
-        picks[
-            touched[(np.arange(_SAMPLED) * 0.618 % 1 * len(touched)).astype(int)], range(_SAMPLED)
-        ] = 1
-        filled = np.count_nonzero(own.T @ (own @ picks)) / _SAMPLED * len(touched)
-        long[chosen] = filled > min(_FILL * own.nnz, _FULL * size**2)
+        picks, places = np.zeros((size, _SAMPLED), np.float32), np.arange(_SAMPLED) * 0.618 % 1
+        picks[touched[(places * len(touched)).astype(int)], range(_SAMPLED)] = 1
+        new, *old = (each.T @ (each @ picks) > 0 for each in (own, *kept))
+        filled = np.count_nonzero(new & ~np.any(old, axis=0)) / _SAMPLED * len(touched)
+        reached = len(touched) if max(2 * own.shape[0], _FULL * size) < len(touched) else size
+        if filled > min(_FILL * own.nnz, _FULL * reached**2):
+            long[chosen] = True
+        else:
+            kept.append(own)
     return long
 
 
@@ -136,10 +143,9 @@ def _add_to_dense(matrix: Array, ends: Array, index: Array, data: Array, weights
 
 
 class DenseNormal:
-    stiffest = 1e11
-
     def __init__(self, steady: Matrix, rows: Matrix) -> None:
         require_memory(24.0 * steady.shape[1] ** 2, "a dense factorization", ADVICE)
+        self.stiffest = np.full(rows.shape[0], _STIFFEST)
         self.long = np.diff(rows.indptr) * _SCATTER_SLOWDOWN**0.5 > max(rows.shape[1], _DENSE_UP_TO)
         self.reweight(steady)
 
@@ -267,13 +273,12 @@ class SparseNormal:
         self, analysis: Analysis, steady: Matrix, rows: Matrix, long_steady: Array, long: Array
     ) -> None:
         self.analysis, self.size, self.long = analysis, steady.shape[1], long
-        self.first = self.size + int(long_steady.sum())
+        self.first, self.long_steady = self.size + int(long_steady.sum()), long_steady
         self.steady = _Scatter.of(analysis, steady, long_steady, self.size)
         self.rows = _Scatter.of(analysis, rows, long, self.first) if len(long) else self.steady
         self.pattern = _arrays(analysis.lower)
         self.diagonal = analysis.lower.indptr[np.argsort(analysis.order)]  # each column's first
-        # A long row's pivot grows by its weight over the smallest pivot before it.
-        self.stiffest = 1e11 if len(analysis.order) == self.size else 1e9
+        self.stiffest = np.where(long, _STIFFEST_LONG, _STIFFEST)
         self.reweight(steady)
 
     def reweight(self, steady: Matrix) -> None:
@@ -282,6 +287,10 @@ class SparseNormal:
             self.values, *self.pattern, self.steady, steady.data, np.ones(steady.shape[0])
         )
         self.values[self.diagonal[self.size :]] = -1.0
+        # The long rows are divided by the pivots before them, and must keep some digits even so.
+        sizes = abs(steady[self.long_steady])
+        norms = np.maximum(column_norms(sizes), np.finfo(float).tiny ** 0.5)
+        self.least = _LONG_ROUNDING * norms * ((sizes @ (1 / norms)) @ sizes)
 
     def _factor(self, values: Array, shift: Array) -> SupernodalFactor:
         own, nodes = self.diagonal[: self.size], values[self.diagonal[self.size :]]
@@ -305,7 +314,8 @@ class SparseNormal:
         if len(weights):
             _add_to_sparse(values, *self.pattern, self.rows, rows.data, weights)
         values[self.diagonal[self.first :]] = np.where(weights[self.long] < 0, 1.0, -1.0)
-        factor, roots = self._factor(values, shift), np.sqrt(np.abs(weights[self.long]))
+        factor = self._factor(values, np.maximum(shift, self.least))
+        roots = np.sqrt(np.abs(weights[self.long]))
 
         def solve(force: Array, miss: Array) -> tuple[Array, Array]:
             right = (

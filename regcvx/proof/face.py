@@ -21,7 +21,8 @@ from regcvx.proof.statement import UP, Statement
 
 PRECISE_FROM = 4  # a witness this deep has had its chance without multiprecision
 _SMALL_GRAM, _FEW_REGIONS = 2000, 120  # up to these, compiled loops beat LAPACK's overhead
-_EXACT_UP_TO = 40  # entries for which multiprecision is quick, so constraints never meet the rule
+_TURNED = 1e-20  # a smaller μ would not outlast the rounding of the groups' directions
+EXACT_UP_TO = 40  # entries for which multiprecision is quick, so constraints never meet the rule
 
 Part = tuple[Matrix, Array]  # rows, and the weights of their squares in a Hessian
 
@@ -81,7 +82,7 @@ def _linear_hull(statement: Statement, active: Array, precise: bool) -> tuple[Hu
         return None
     labels = regions(table.size, table.edges.head, table.edges.tail, on[None])[1][0]
     rows = Rows(statement, np.flatnonzero(general), labels, fixed)
-    rule = table.size > _EXACT_UP_TO or not (np.any(active & table.hard) or fixed[0].any())
+    rule = table.size > EXACT_UP_TO or not (np.any(active & table.hard) or fixed[0].any())
     if (rank := rank_of(rows, rule, precise)) is None:
         return None
     held = rank_of(rows.only(table.hard[rows.chosen]), False, precise) if rank.truncated else rank
@@ -178,17 +179,21 @@ def face_curvature(
     def find() -> Curvature:
         return curvature_of(objective, signs, hull.labels, still, parts, blur, precise)
 
+    def from_data() -> float:
+        return spectrum_on(statement, parts, hull.labels, blur).least()
+
+    key = signs.tobytes(), precise
     if not curved:
-        return statement.remembered("curvature", (signs.tobytes(), precise), find)
+        return statement.remembered("curvature", key, find)
     if len(curved.moving.rows):
-        if (bound := spectrum_on(statement, parts, hull.labels, blur).least()) > 0:
+        bound = from_data() if table.balls else statement.remembered("data", key, from_data)
+        if bound > 0:
             return Curvature(bound)
         rows, size = curved.curvature()
-        bound = spectrum_on(
-            statement, [*parts, (rows, np.ones(rows.shape[0]))], hull.labels, blur
-        ).least()
-        if bound > 0:  # √μ loses at most half to the groups' turning
-            return Curvature(bound / 4, bend=np.sqrt(bound / 4) / size)
+        more = [*parts, (rows, np.ones(rows.shape[0]))]
+        own = curvature_of(objective, signs, hull.labels, still, more, blur, precise=False)
+        if own.bound > _TURNED:  # √μ loses at most half to the groups' turning
+            return replace(own, bound=own.bound / 4, bend=np.sqrt(own.bound / 4) / size)
     return find()
 
 

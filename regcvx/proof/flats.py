@@ -18,12 +18,15 @@ from regcvx.inputs.arrays import Array, Matrix
 from regcvx.inputs.matrices import identity, stack
 from regcvx.objective import Objective
 from regcvx.proof.enclosure import Enclosure, Linear, total
+from regcvx.proof.integers import as_integers, integer_rank
 from regcvx.proof.rank import pattern_rank
 from regcvx.proof.regions import indicators, masses
 from regcvx.proof.spectrum import Spectrum
 from regcvx.proof.statement import UP, Statement
 
 _DEPTH = 12  # doubles, which hold sums of products of three exactly, or else nothing is proved
+_BENT = 1e-11  # a computed null vector that the rows miss by more is not worth an exact argument
+_WORK = 5e5  # word operations: flat directions have short or few numbers, and take far less
 _SUPPORT = 1e-9  # of its largest entry: where a computed null vector is more than its own error
 
 
@@ -63,11 +66,23 @@ class Flats:
     def width(self) -> int:
         return int(self.labels.max()) + 1
 
-    def shown_by_pattern(self) -> bool:
+    def _pattern_rank(self, rows: Matrix) -> int:
+        """At least the rank of these rows and the slope."""
         sloped = sp.csr_array(1.0 * (self.slope.reach != 0))
-        reduced = abs(self.rows) @ indicators(self.labels)
-        pattern = stack([reduced, sloped if sp.issparse(reduced) else sloped.toarray()])
-        return self.width - pattern_rank(pattern) >= self.count
+        reduced = abs(rows) @ indicators(self.labels)
+        return pattern_rank(stack([reduced, sloped if sp.issparse(reduced) else sloped.toarray()]))
+
+    def shown_by_pattern(self) -> bool:
+        return self.width - self._pattern_rank(self.rows) >= self.count
+
+    def shown_by_integers(self) -> bool:
+        """The rank is at most that of the rows of small integers, plus that of the others."""
+        integers, whole = as_integers(rows := sp.csr_array(self.rows))
+        reduced = sp.csr_array(integers[whole] @ indicators(self.labels, np.int64))
+        reduced.eliminate_zeros()
+        if (rank := integer_rank(reduced)) is None:
+            return False
+        return self.width - rank - self._pattern_rank(rows[~whole]) >= self.count
 
     @cached_property
     def basis(self) -> list[dict[int, Any]] | None:
@@ -81,9 +96,8 @@ class Flats:
         }
         rows = sp.csr_array(self.rows[:, self.labels >= 0])
         rows = rational.rows_of(rows[np.diff(rows.indptr) > 0], self.labels[self.labels >= 0])
-        pivots = (
-            None if lost.any() else rational.echelon([*filter(None, [*rows, slope])], self.width)
-        )
+        rows = [*filter(None, [*rows, slope])]
+        pivots = None if lost.any() else rational.echelon(rows, self.width, _WORK)
         if pivots is None or self.width - len(pivots) < self.count:
             return None
         return rational.null_basis(pivots, self.width)
@@ -132,12 +146,14 @@ def flats_of(
     slope = total(_DEPTH, (Linear(indicators(labels).T), linear_part(objective, signs)))
     exact = stack([each for each in rows if each.shape[0]])
     flats = Flats(spectrum.size - found.count, found.bound, labels, exact, slope)
-    vectors = np.abs(spectrum.null_vectors(min(flats.count, 2), found.bound)).max(axis=1)
-    if not np.isfinite(vectors).all():
+    vectors = spectrum.null_vectors(min(flats.count, 2), found.bound)
+    if not np.isfinite(sizes := np.abs(vectors).max(axis=1)).all():
         return None
-    near = flats.within(vectors > _SUPPORT * vectors.max())
+    near = flats.within(sizes > _SUPPORT * sizes.max())
     if near.shown_by_pattern():
         return near
     if flats.shown_by_pattern():
         return flats
-    return near if near.basis is not None else None
+    if np.linalg.norm(spectrum.rows @ vectors) > _BENT * np.linalg.norm(vectors):
+        return None
+    return near if near.shown_by_integers() or near.basis is not None else None

@@ -25,6 +25,7 @@ from regcvx.proof.statement import UP, Statement
 
 _STIFFEST = 1e3  # times the data's curvature: a stiffer spring only adds to the rounding
 _TRIAL = 1e3  # times the radius that μ = 1 would give
+_SLOPE_ROUNDING = 4 * EPS  # of a slope in doubles, which is a product of three given numbers
 _LIGHT = 0.1  # a least eigenvalue of H from which springs could gain little
 
 
@@ -121,12 +122,19 @@ def _to_feasible(
 def _gap(
     objective: Objective, signs: Array, found: Conditions, move: float, held: Array, depth: int
 ) -> float:
-    """At least Σ gᵢ at the feasible point. Each grows by at most the spread of its slopes."""
+    """At least Σ gᵢ at the feasible point. A kink's is |t| times the room on the side of its t."""
     statement, table, t = Statement.of(objective), objective.table, found.values
     changes = np.append(statement.lengths, np.zeros(len(table.balls))) * move * UP
     kinks = table.scalar & ~table.hard
     unsure = kinks & ~(t.least(signs)[0] > changes)
-    gap = (objective.upper - objective.lower)[unsure] @ (t.reach[0] + changes)[unsure]
+    u, value, reach = (
+        found.u.middle[0, unsure],
+        t.middle[0, unsure],
+        (t.radius[0] + changes)[unsure],
+    )
+    ends = np.array([objective.upper[unsure], objective.lower[unsure]])
+    rooms = np.abs(ends - u) + found.u.radius[0, unsure] + _SLOPE_ROUNDING * np.abs(ends)
+    gap = np.sum(np.max(rooms * np.maximum([reach + value, reach - value], 0.0), axis=0))
     pushes = found.u.reach[0] * (table.hard & ~table.equality)
     gap += np.sum(pushes * t.reach[0], where=~held)  # after a move, only those that are held push
     if curved := found.curved:

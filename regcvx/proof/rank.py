@@ -105,9 +105,10 @@ class Rows:
         reduced = sp.csr_array(integers @ indicators(places, np.int64))  # other rows are all ones
         reduced.eliminate_zeros()
         merged = np.minimum(np.arange(reduced.shape[1]), free)
-        yield (bound := pattern_rank(abs(reduced) @ indicators(merged) if len(merged) else reduced))
-        if whole.all() and (rank := integer_rank(reduced)) is not None:
-            yield min(rank, bound)
+        pattern = abs(reduced) @ indicators(merged) if len(merged) else reduced
+        yield (bound := pattern_rank(pattern))
+        if whole.any() and (rank := integer_rank(reduced[whole])) is not None:
+            yield min(rank + pattern_rank(pattern[~whole]), bound)
 
     def independent(self) -> list[int] | None:
         """A basis of them in rationals, constant terms included; None past the cap on work."""

@@ -52,7 +52,7 @@ def _is_dense(rows: list[Row], width: int) -> bool:
     return sum(map(len, rows)) > _SHORT_ROW * len(rows) and len(rows) * width <= _DENSE_ENTRIES
 
 
-def _eliminate(rows: list[Row]) -> tuple[dict[int, Row], list[int]] | None:
+def _eliminate(rows: list[Row], cap: float = _WORK) -> tuple[dict[int, Row], list[int]] | None:
     """An echelon form by leading column, and the rows that entered it; None past the cap."""
     pivots: dict[int, Row] = {}
     kept, work = [], 0.0
@@ -68,7 +68,7 @@ def _eliminate(rows: list[Row]) -> tuple[dict[int, Row], list[int]] | None:
                 if (value := row.pop(column, 0) - factor * entry) != 0:
                     row[column] = value
             work += len(pivots[lead]) * (1 + factor.height_bits() / 64)
-            if work > _WORK:
+            if work > cap:
                 return None
         if row:
             pivots[lead] = row
@@ -76,11 +76,11 @@ def _eliminate(rows: list[Row]) -> tuple[dict[int, Row], list[int]] | None:
     return pivots, kept
 
 
-def echelon(rows: list[Row], width: int) -> dict[int, Row] | None:
+def echelon(rows: list[Row], width: int, cap: float = _WORK) -> dict[int, Row] | None:
     """Rows with the same span, by their leading columns; None if that is too costly to find."""
     if _is_dense(rows, width):
         return _dense_echelon(rows, width)
-    found = _eliminate(sorted(rows, key=len))
+    found = _eliminate(sorted(rows, key=len), cap)
     return None if found is None else found[0]
 
 
@@ -100,7 +100,7 @@ def independent(rows: list[Row], width: int) -> list[int] | None:
     if _is_dense(rows, width):
         columns = [{k: row[j] for k, row in enumerate(rows) if j in row} for j in range(width)]
         return sorted(_dense_echelon(columns, len(rows)))
-    found = _eliminate(rows)
+    found = _eliminate(rows, _WORK / 10)  # it follows other ways, which seldom fail where it works
     return None if found is None else found[1]
 
 

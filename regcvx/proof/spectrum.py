@@ -15,17 +15,18 @@ from regcvx.inputs.arrays import EPS, Array, Matrix, compact
 from regcvx.inputs.jit import jit
 from regcvx.inputs.matrices import scale_columns, scale_rows
 from regcvx.linalg.cholesky import SPARE_ROUNDINGS
-from regcvx.linalg.doubled import DOUBLED_EPS, DoubledNormal, products
+from regcvx.linalg.doubled import DOUBLED_EPS, DoubledNormal
 from regcvx.linalg.normal import Inertia, Normal, normal_equations
 from regcvx.proof.accumulate import INFLATION
 
 AMPLE = 1e-3  # on a unit diagonal: a bound so high that a better one isn't worth finding
 DOUBLED_WORK = 3e9  # multiplications in double-doubles: several seconds
+_QUICK = 30  # times less is not worth saving
 _UNDERFLOW = 1e-200  # more than underflow can cost a Gram matrix
 _RETREAT = 8  # a shift that fails is divided by this
 # Shifts for counting eigenvalues, down to what double precision and double-doubles can prove.
 _SHIFTS, _DOUBLED_SHIFTS = (1e-4, 1e-8, 1e-11), (1e-15, 1e-20, 1e-25)
-_SWEEPS = 4  # towards a null vector, each of which gains three digits or more
+_SWEEPS, _GAIN = 4, 1e-5  # towards a null vector, and what each leaves of its error
 
 
 def least_eigenvalue(matrix: Normal, size: int, error: float) -> float:
@@ -92,10 +93,13 @@ class Spectrum:
 
     @cached_property
     def _doubled(self) -> Normal | None:
-        if not (np.isfinite(self.largest) and products(self.rows) <= DOUBLED_WORK):
+        if not np.isfinite(self.largest):
             return None
-        found = DoubledNormal(self.rows)
-        return found if found.cost <= DOUBLED_WORK else None
+        for bordered in (False, True):  # a border's errors are larger
+            found = DoubledNormal(self.rows, bordered=bordered)
+            if max(found.cost, found.products) <= DOUBLED_WORK / (1 if bordered else _QUICK):
+                return found
+        return None
 
     def _arithmetic(self, doubled: bool) -> tuple[Normal | None, float]:
         """The Gram matrix, and the error of its sums."""
@@ -142,7 +146,7 @@ class Spectrum:
     def null_vectors(self, count: int, gap: float) -> Array:
         """A guess at so many, nearly orthonormal, where the other eigenvalues are above `gap`."""
         assert self._in_doubles is not None
-        solve = self._in_doubles.inverse(max(EPS**0.5 * gap, self._summing * EPS / 10))
+        solve = self._in_doubles.inverse(max(_GAIN * gap, self._summing * EPS / 10))
         vectors = np.random.default_rng(0).standard_normal((self.size, count))
         for sweep in range(_SWEEPS):
             vectors -= solve(self.rows.T @ (self.rows @ vectors))

@@ -42,7 +42,9 @@ class Verdict:
     unique, many
         Whether x is proved to be the only minimizer; or proved not to be.
     regular
-        Whether the face has positive μ and τ, without which no witness can prove it.
+        Whether the face has positive μ and τ and an exact rank, so that a better witness helps.
+    nearby
+        Whether the face is that of a nearby model, by the rule for dependent rows.
     """
 
     proved: Array
@@ -53,6 +55,7 @@ class Verdict:
     unique: Array
     many: Array
     regular: Array
+    nearby: Array
     conditions: Conditions
     x: Array
     z: Enclosure
@@ -138,7 +141,8 @@ def prove(
         strict=proved & strict,
         unique=proved & unique,
         many=proved & (face.many > 0),
-        regular=(face.curvature > 0) & (face.independence > 0),
+        regular=(face.curvature > 0) & (face.independence > 0) & (face.truncated == 0),
+        nearby=face.truncated > 0,
         conditions=found,
         x=x,
         z=witness.z.centre(),

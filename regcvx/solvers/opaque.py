@@ -16,7 +16,10 @@ from regcvx.solvers.starts.conic.start import ConicStart
 
 # About the tightest tolerance that each solver meets, and then looser ones.
 _OSQP = Attempt(cp.OSQP, 1e-10)
-_LADDER = (*(Attempt(cp.CLARABEL, each) for each in (1e-13, 1e-11, 1e-8)), Attempt(cp.SCS, 1e-9))
+_LADDER = (
+    *(Attempt(cp.CLARABEL, each, refined=each < 1e-8) for each in (1e-13, 1e-11, 1e-8)),
+    Attempt(cp.SCS, 1e-9),
+)
 
 
 class OpaqueSolver:

@@ -14,12 +14,14 @@ from regcvx.proof.statement import Statement
 class Proposal:
     """A point near the minimizer, its multipliers, and its face if the start knows one; or a batch.
 
-    z and u are arrays, or `Enclosure`s if they are known to more than one double.
+    z and u are arrays, or `Enclosure`s if they are known to more than one double. A `final` one
+    is as near as its method can come before rounding stops it.
     """
 
     z: Any
     u: Any
     signs: Array | None = None
+    final: bool = False
 
 
 @dataclass(frozen=True, eq=False)

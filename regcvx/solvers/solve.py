@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from functools import cached_property
+from itertools import chain
 
 import cvxpy as cp
 import numpy as np
@@ -9,8 +10,9 @@ import numpy as np
 from regcvx.errors import SolverError
 from regcvx.inputs.arrays import Array
 from regcvx.objective import Objective
+from regcvx.proof.face import EXACT_UP_TO
 from regcvx.solvers.answers import answers_of, proved_batch
-from regcvx.solvers.claims.wellposed import check_well_posed
+from regcvx.solvers.claims.wellposed import check_bounded, check_feasible
 from regcvx.solvers.finish.candidate import USABLE, Candidate
 from regcvx.solvers.finish.refinement import MANY_GROUPS, finish
 from regcvx.solvers.proposal import Proposal
@@ -21,7 +23,9 @@ from regcvx.solvers.system import System
 
 _BATCH_DATA = 500_000  # numbers in one batch of data, of which several copies are alive at once
 _SMALL = 200  # entries of z for which multiprecision costs less than trying every other start
-_FAIR = 1e-6  # of max |x|: among many groups, such a bound with no face ends the search
+# Of max |x|: among many groups, such a bound with no face ends the search. The second is for a start
+# that has gone as far as rounding lets it, which no other would improve on.
+_FAIR = (1e-7, 1e-3)
 
 
 class ExactSolver:
@@ -35,8 +39,9 @@ class ExactSolver:
     ) -> None:
         self.base, self.conic_first, self.system = objective, conic is not None, System(objective)
         self.conic = ConicStart(
-            objective, conic or cp.CLARABEL, check_well_posed(objective) if checked else 0.0
+            objective, conic or cp.CLARABEL, check_feasible(objective) if checked else 0.0
         )
+        self.bounded = not checked  # a proved minimizer shows that at no cost
         self.special = None if conic else special_start(objective, self._map)
         self.batch = max(
             1, min(self.special.batch if self.special else 1, _BATCH_DATA // len(objective.centre))
@@ -53,19 +58,24 @@ class ExactSolver:
         self, objective: Objective, data: Array, first: Proposal | None
     ) -> Iterator[tuple[Proposal, System]]:
         """Each with the system that is to finish it."""
-        conic = ((each, self.system) for each in self.conic.proposals(objective, data))
-        yield from [(first, self.system)] * bool(first)
-        yield from conic if self.conic_first else ()
+        conic = self.conic.proposals(objective, data)
+        for each in chain([first] if first else [], conic if self.conic_first else []):
+            yield each, self.system
         if interior.suits(objective):
-            yield from (
-                (each, self.system) for each in interior.proposals(objective, data, self.system)
-            )
-            if self._doubled.normal.stiffest > self.system.normal.stiffest:
-                yield from (
-                    (each, self._doubled)
-                    for each in interior.proposals(objective, data, self._doubled)
-                )
-        yield from conic
+            for each in interior.proposals(objective, data, self.system):
+                yield each, self.system
+                self._check_bounded()
+            if np.any(self._doubled.stiffest > self.system.stiffest):
+                for each in interior.proposals(objective, data, self._doubled):
+                    yield each, self._doubled
+        self._check_bounded()
+        for each in conic:
+            yield each, self.system
+
+    def _check_bounded(self) -> None:
+        if not self.bounded:
+            check_bounded(self.base)
+            self.bounded = True
 
     def candidate(
         self, objective: Objective, data: Array, first: Proposal | None = None
@@ -102,25 +112,27 @@ def best_of(
     objective: Objective, data: Array, starts: Iterable[tuple[Proposal, System]], system: System
 ) -> Candidate:
     """The first that is proved, or else the one with the lowest bound."""
-    table, best = objective.table, None
+    table, unproved = objective.table, []
     precise = not objective.function.curved  # whether multiprecision is still to be tried
     for start, own in starts:
         if (found := finish(objective, data, start, own)) is None:
             continue
-        if precise and not found.within(USABLE) and (found.proved or table.size <= _SMALL):
+        tight = found.within(USABLE) or (found.nearby and table.size > EXACT_UP_TO)
+        if precise and not tight and (found.proved or table.size <= _SMALL):
             found, precise = _in_multiprecision(found, system), False
-        if found.proved or best is None or _rank(found) < _rank(best):
-            best = found
-        x = best.z[: table.entries]
-        if best.proved or (
-            len(table.groups) > MANY_GROUPS and best.bound(x) <= _FAIR * np.abs(x).max()
+        x = found.z[: table.entries]
+        if found.proved or (
+            len(table.groups) > MANY_GROUPS
+            and found.bound(x) <= _FAIR[start.final] * np.abs(x).max()
         ):
-            return best
-    if best is None:
+            return found
+        unproved.append(found)
+    if not unproved:
         raise SolverError(
             "every solver failed on this problem, and regcvx couldn't decide whether it has a "
             "minimizer; check the constraints, and the scale of the data"
         )
+    best = min(unproved, key=_rank)
     return _in_multiprecision(best, system) if precise else best
 
 

@@ -21,7 +21,7 @@ from regcvx.proof.statement import Statement
 from regcvx.solvers.proposal import Units
 
 EPSILON = 1e-13  # on a unit diagonal: a smaller one would magnify a residual's rounding past itself
-STIFFEST_CONE = 1e12  # a cone's direction is rounded, and that leaves ε of its weight along it
+_STIFFEST_CONE = 1e12  # a cone's direction is rounded, and that leaves ε of its weight along it
 _USES = 40  # factorizations, over which to spread the cost of an analysis: a few draws' worth
 # Double-doubles cost no more than the rest of a step up to this many multiplications for each
 # unknown, or in all.
@@ -83,13 +83,23 @@ class System:
     def normal(self) -> Normal:
         steady, rows = self.base.lifted, self._all_rows[0]
         most = DOUBLED_WORK / _USES if self.doubled else _CHEAP + _CHEAP_EACH * rows.shape[1]
-        if (
-            products(rows) <= 2 * most
-            and products(steady) <= _USES / 2 * most
-            and (found := DoubledNormal(steady, rows)).cost <= most
-        ):
-            return found
+        if self.doubled or products(rows) + 4 * products(steady) / _USES <= 4 * most:
+            found = DoubledNormal(steady, rows, bordered=self.doubled)
+            if max(found.cost, 2 * found.products / _USES) <= most:
+                return found
         return normal_equations(steady, rows, _USES)
+
+    @cached_property
+    def stiffest(self) -> Array:
+        """For each entry of a sign vector, the largest weight that its unit row may have."""
+        table, own = self.base.table, self.normal.stiffest
+        cones = np.minimum(own[self.rows.shape[0] :], _STIFFEST_CONE)
+        if len(cones):
+            cones = np.minimum(
+                cones, np.minimum.reduceat(own[self.conic][: len(self.owner)], self.starts)
+            )
+        groups, balls = np.split(cones, [len(table.groups)])
+        return np.concatenate([own[: self.conic.start], table.groups.spread(groups), balls])
 
     def solver(
         self, objective: Objective, units: Units, weights: Array, direction: Array, radial: Array

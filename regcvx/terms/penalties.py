@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -242,10 +243,13 @@ class GroupNorm(Term):
             name = f"GroupNorm's groups[{i}]"
             if rows.ndim == 1 and rows.max() >= grid.size:
                 raise ValueError(f"{name} has index {rows.max()}, but x has {grid.size} entries")
-            matrices.append(eye[rows] if rows.ndim == 1 else check_columns(name, rows, grid.size))
+            matrices.append(rows if rows.ndim == 1 else check_columns(name, rows, grid.size))
             offsets.append(offset)
         sizes = np.array([len(offset) for offset in offsets])
-        return norm_pieces(sp.csr_array(stack(matrices)), np.concatenate(offsets), sizes, self.p)
+        parts = []
+        for rank, run in groupby(matrices, lambda rows: rows.ndim):
+            parts += [eye[np.concatenate(list(run))]] if rank == 1 else run
+        return norm_pieces(sp.csr_array(stack(parts)), np.concatenate(offsets), sizes, self.p)
 
 
 def _checked_group(name: str, group: Any) -> tuple[Any, Array]:

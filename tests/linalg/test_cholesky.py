@@ -45,7 +45,8 @@ def test_the_signs_count_the_eigenvalues_above_a_shift(sides, long):
     rows = differences(*sides)
     rows = sp.vstack([rows, sp.csr_array(normal(long, rows.shape[1]) / 20)], format="csr")
     values = np.linalg.eigvalsh((rows.T @ rows).toarray())
-    kinds = [normal_equations(rows, uses=uses) for uses in (1, 10**9)] + [DoubledNormal(rows)]
+    kinds = [normal_equations(rows, uses=uses) for uses in (1, 10**9)]
+    kinds += [DoubledNormal(rows, bordered=bordered) for bordered in (False, True)]
     for kind in kinds:
         count, bound = kind.inertia(0.123, definite=False)
         assert count == np.sum(values > 0.123) < len(values) and 0.1229 < bound <= 0.123
@@ -57,13 +58,16 @@ def test_double_doubles_see_the_rank_of_fourth_differences():
     assert count == 1996 and bound > 0
 
 
-@pytest.mark.parametrize("kind", [DenseNormal, SparseNormal, DoubledNormal])
+@pytest.mark.parametrize("kind", [DenseNormal, SparseNormal, DoubledNormal, "bordered"])
 def test_each_kind_solves_the_same_equations(kind):
     steady = sp.vstack([sp.eye_array(400) / 2, sp.csr_array(normal(5, 400))], format="csr")
     rows = sp.vstack([differences(20, 20), sp.csr_array(normal(2, 400, seed=1) / 99)], format="csr")
     weights = np.append(np.abs(normal(760)) * (normal(760, seed=2) > 0), [3.0, -1.0])
-    prepared = normal_equations(steady, rows) if kind is SparseNormal else kind(steady, rows)
-    assert isinstance(prepared, kind)
+    if kind == "bordered":
+        assert (prepared := DoubledNormal(steady, rows, bordered=True)).border == 7
+    else:
+        prepared = normal_equations(steady, rows) if kind is SparseNormal else kind(steady, rows)
+        assert isinstance(prepared, kind)
     prepared.reweight(2 * steady)
     force, miss = normal(400, seed=3), normal(762, seed=4)
     step, pushes = prepared.solver(weights, np.full(400, 0.1), rows)(force, miss)

@@ -3,6 +3,7 @@
 import time
 import warnings
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import cvxpy as cp
@@ -72,6 +73,24 @@ class Result:
 
 def measure(recipe: Recipe) -> Result:
     with threadpool_limits(1):
+        warm_up()
         arguments = recipe.arguments()
         runs = {name: ours(arguments, solver) for name, solver in SOLVERS.items()}
         return Result(recipe, plain(arguments), runs)
+
+
+@cache
+def warm_up() -> None:
+    """Load every compiled kernel, and the libraries that some models import."""
+    rng, blur = np.random.default_rng(0), rc.testproblems.deblurring(40)
+    scan, image = rc.testproblems.tomography(14, angles=range(0, 180, 36)), rng.random((16, 16))
+    terms = rc.TV(), rc.TV(True), rc.L1(), rc.Trend(1, axis=0), rc.Wavelet("db2", redundant=True)
+    models = [rc.RegularizedGaussian(image, 0.01, regularizer=3 * f) for f in terms]
+    models += [scan.posterior(f + rc.NonNegative()) for f in (rc.TV(), rc.L1())]
+    models += [blur.posterior(f) for f in (rc.TV(), rc.Monotone() + rc.Concave())]
+    models += [rc.RegularizedGaussian(image.ravel(), 1, regularizer=rc.TV())]
+    with warnings.catch_warnings(action="ignore"):
+        for model in models:
+            for solver in SOLVERS.values():
+                model.sample(1, seed=0, solver=solver, progress=False)
+        models[-1].to_cvxpy().solve(cp.CLARABEL)

@@ -30,6 +30,12 @@ _FAR = 1e100  # a distance along a ray at which every offset is lost in rounding
 
 def check_well_posed(objective: Objective) -> float:
     """Raise if there is no minimizer. Return the size of x that the constraints demand."""
+    demanded = check_feasible(objective)
+    check_bounded(objective)
+    return demanded
+
+
+def check_feasible(objective: Objective) -> float:
     table = objective.table
     point = table.lift(np.clip(0.0, *table.bounds()))
     if table.function.opaque or table.forbidden(table.read(point)).any():
@@ -41,10 +47,6 @@ def check_well_posed(objective: Objective) -> float:
             if found is None:
                 _refute_curved(table)
         point = point if found is None else found
-    if (table.function.maxima or table.tilted) and not (
-        table.function.opaque or objective.matrix_free
-    ):
-        _check_bounded(objective)
     return float(np.abs(point[: table.n]).max())
 
 
@@ -168,9 +170,11 @@ def _conflict(table: Table) -> list[tuple[str, Piece]]:
     return named
 
 
-def _check_bounded(objective: Objective) -> None:
+def check_bounded(objective: Objective) -> None:
     """Look for a direction that M misses, the constraints allow, and along which f falls."""
     table = objective.table
+    if table.function.opaque or objective.matrix_free:
+        return
     if table.balls or (not table.tilted and all(map(_symmetric, table.function.maxima))):
         return
     matrix = sp.csr_array(objective.matrix)

@@ -8,15 +8,20 @@ import numpy as np
 from regcvx.geometry.hulls.graph import components
 from regcvx.inputs.arrays import Array
 from regcvx.objective import Objective
-from regcvx.proof.conditions import Witness
-from regcvx.proof.enclosure import total
+from regcvx.proof.conditions import Witness, conditions
+from regcvx.proof.enclosure import Enclosure, total
 from regcvx.proof.face import PRECISE_FROM
 from regcvx.proof.gap import radius
 from regcvx.proof.statement import UP, Statement
 from regcvx.proof.verdict import Verdict, error_bound, prove, smallest_scales
-from regcvx.solvers.finish.iterate import Iterate
+from regcvx.solvers.finish.iterate import Iterate, dual_norms, on_simple_rows
+from regcvx.solvers.proposal import Proposal, Units
 
 USABLE = 1e-6  # of max |x|: a bound past this is worth multiprecision
+# A row whose multiplier has this share of its interval to spare should vanish. The system's δ leaves
+# less than the second of it, in the units.
+_ROOMY, _LEFT_OVER = 1e-4, 1e-8
+_AIMED = 1e-5  # in the units: the gradient of a larger group is a better multiplier than its own
 _NUDGES = 16  # the longest run of jumps, each below the spacing of doubles, that x is made to show
 _VANISHED = 1e-40  # of the problem's smallest length: an x that may be 0 has no size of its own
 
@@ -48,6 +53,22 @@ class Candidate:
         u = at.moved(at.witness.depth, 0 * at.z, 0 * at.u)[1]
         return cls(at.objective, data, at.signs, Witness(at.witness.z, u), at.u, None)
 
+    @classmethod
+    def as_proposed(cls, objective: Objective, data: Array, start: Proposal) -> "Candidate":
+        """With no row taken to be off its kink, so that each keeps its own multiplier."""
+        z, u, table = Enclosure.of(start.z), Enclosure.of(start.u), objective.table
+        inside = np.minimum(objective.upper - start.u, start.u - objective.lower)
+        roomy = inside > _ROOMY * (objective.upper - objective.lower)
+        roomy[table.groups.rows] = table.groups.spread(dual_norms(objective, start.u) < 1 - _ROOMY)
+        t = table.values(z.middle[0]) / Units.of(objective).lengths
+        on = np.where(table.hard, (t < 0) | table.equality, roomy & (np.abs(t) < _LEFT_OVER))
+        z = on_simple_rows(objective, table.groups.join((~on).astype(np.int8)), z)
+        groups, signs = table.groups, np.zeros(len(t), np.int8)
+        signs[groups.rows] = np.abs(t[groups.rows]) > _AIMED
+        found = conditions(objective, data[None], groups.join(signs)[None], Witness(z, u))
+        witness = Witness(z, found.u.centre())
+        return cls(objective, data, np.zeros(len(start.u), np.int8), witness, start.u, None)
+
     @property
     def proved(self) -> bool:
         return self.verdict is not None and bool(self.verdict.proved[0])
@@ -56,6 +77,11 @@ class Candidate:
     def regular(self) -> bool:
         """Whether a better witness could prove this face."""
         return self.verdict is None or bool(self.verdict.regular[0])
+
+    @property
+    def nearby(self) -> bool:
+        """Whether it is proved by the rule for dependent rows, whose rounding limits its bound."""
+        return self.verdict is not None and bool(self.proved and self.verdict.nearby[0])
 
     @property
     def z(self) -> Array:

@@ -6,7 +6,7 @@ from regcvx.inputs.arrays import EPS, Array
 from regcvx.proof.statement import Statement
 from regcvx.solvers.finish import krylov
 from regcvx.solvers.finish.iterate import Iterate, Step, dual_norms
-from regcvx.solvers.system import STIFFEST_CONE, System
+from regcvx.solvers.system import System
 
 # Dependent rows share a correction in inverse proportion to their δ. Each row's is so large that
 # the rounding of t moves its multiplier by only this share of its room.
@@ -39,12 +39,7 @@ class GeneralCorrector:
         )
         delta = np.fmin(EPS * np.abs(at.z * units.scale).max() / (_DISTURBANCE * room), _SOFTEST)
         delta[groups.rows][groups.spread(self.moving)] = 0.0
-        least = np.where(
-            table.scalar & (np.arange(len(delta)) < table.rows), 0.0, 1 / STIFFEST_CONE
-        )
-        self.delta = (
-            np.maximum(np.maximum(delta, least), 1 / system.normal.stiffest) * units.lengths**2
-        )
+        self.delta = np.maximum(delta, 1 / system.stiffest) * units.lengths**2
         self.normals = np.array(
             [(ball.offset - at.z[: table.entries]) / ball.radius for ball in table.balls]
         ).reshape(-1, table.entries)

@@ -79,7 +79,7 @@ class _Smoothed:
             return None
         t = (self.rows.apply(z) - self.offset) / self.lengths
         signs = ((t > size * _SOLVED).astype(np.int8) - (t < size * -_SOLVED)).astype(np.int8)
-        return Proposal(precise.to_limbs(z, _DEPTH), precise.to_limbs(u, _DEPTH), signs)
+        return Proposal(precise.to_limbs(z, _DEPTH), precise.to_limbs(u, _DEPTH), signs, final=True)
 
     def _size(self, z: Array, u: Array) -> Any:
         return max(

@@ -33,7 +33,8 @@ _FALL = (
 )
 _VISITS = 2  # to one face at one depth, after which the pivots are cycling
 MANY_GROUPS = 300  # among so many, some are usually too small to settle
-_PATIENCE = 3  # rounds that gain nothing, after which those are given up
+# Rounds that gain nothing, after which a better start costs less; and if there may be none.
+_PATIENCE, _LAST_PATIENCE = 4, 12
 
 
 def _goal(at: Iterate) -> float:
@@ -46,16 +47,32 @@ def _goal(at: Iterate) -> float:
 
 def finish(objective: Objective, data: Array, start: Proposal, system: System) -> Candidate | None:
     """A tight, proved candidate, or else the best one found. None if the start isn't finite."""
-    proved, best = None, None
+    proved, best, waiting, shrinks = None, None, None, 1.0
     for at, close in iterates(objective, data, start, system):
         best = at if best is None or at.gap < best.gap else best
-        if close and (found := Candidate.of(data, at)).proved:
-            proved = found
-            if found.within(_goal(at)):
+        if not close:
+            continue
+        # A bound is about proportional to the residual, so it can be seen to miss the goal.
+        wanted = _goal(at) * np.abs(at.z * at.units.scale).max() * shrinks
+        if at.size > wanted > 0 and at.witness.depth < PRECISE_FROM:
+            waiting = at
+            continue
+        found, waiting = Candidate.of(data, at), None
+        if found.proved:
+            proved, shrinks = found, at.size / np.max(found.distance * at.units.scale)
+            if found.within(_goal(at)) or found.nearby:
                 break
-        elif close and at.witness.depth >= PRECISE_FROM and not found.regular:
+        elif at.witness.depth >= PRECISE_FROM and not found.regular:
             break
-    return proved or (best and Candidate.unproved(data, best))
+    if waiting and (found := Candidate.of(data, waiting)).proved:
+        return found
+    if proved or best is None:
+        return proved
+    if not (start.final and objective.table.groups):
+        return Candidate.unproved(data, best)
+    # Any face puts the multipliers of the smallest groups on their spheres, at a cost in the gap.
+    both = Candidate.unproved(data, best), Candidate.as_proposed(objective, data, start)
+    return min(both, key=lambda each: each.distance.max())
 
 
 def iterates(
@@ -66,7 +83,7 @@ def iterates(
     z, u = Enclosure.of(start.z), Enclosure.of(start.u)
     if not (np.isfinite(z.middle).all() and np.isfinite(u.middle).all()):
         return
-    signs, progress = face_of(objective, units, start), _Progress(objective, data, z, u)
+    signs, progress = face_of(objective, units, start), _Progress(objective, data, start)
     corrector: Corrector | None = None
     pivots = Pivots()
     for _ in range(ROUNDS):
@@ -89,8 +106,11 @@ def iterates(
 class _Progress:
     """When to stop, and in how many doubles to hold z and u."""
 
-    def __init__(self, objective: Objective, data: Array, z: Enclosure, u: Enclosure) -> None:
+    def __init__(self, objective: Objective, data: Array, start: Proposal) -> None:
         self.table, scale = objective.table, Units.of(objective).scale
+        z, u = Enclosure.of(start.z), Enclosure.of(start.u)
+        last = start.final and len(self.table.groups) <= MANY_GROUPS
+        self.patience = _LAST_PATIENCE if last or self.table.edges.only else _PATIENCE
         forces = Statement.of(objective).absolute_adjoint @ np.abs(u.middle[0, : self.table.rows])
         self.summands = np.max(np.abs(z.middle * scale) + forces / scale)
         self.summands += np.abs(objective.whiten(data)).max()
@@ -107,8 +127,7 @@ class _Progress:
     def is_idle(self, at: Iterate) -> bool:
         self.idle = 0 if at.gap < _FALL * self.lowest else self.idle + 1
         self.lowest = min(self.lowest, at.gap)
-        many = len(self.table.groups) > MANY_GROUPS
-        return not np.isfinite(at.size) or (many and self.idle >= _PATIENCE)
+        return not np.isfinite(at.size) or self.idle >= self.patience
 
     def goes_on(self, at: Iterate, step: Array, signs: Array) -> bool:
         """Whether to take this step to this face."""

@@ -6,20 +6,22 @@ Each kind keeps primal and dual variables inside a cone, with a product that the
 
 import numpy as np
 
-from regcvx.inputs.arrays import Array
+from regcvx.inputs.arrays import EPS, Array
 from regcvx.objective import Objective
 from regcvx.solvers.system import System
+
+_RESOLVED = 32 * EPS  # of its head: a vector nearer to a cone's surface may be rounded out of it
 
 
 class Pairs:
     """A pair for each finite end of a row's interval: the part of t on that side, and the room."""
 
-    def __init__(self, objective: Objective, t: Array, lengths: Array, mu: float) -> None:
+    def __init__(self, objective: Objective, t: Array, forces: Array, mu: float) -> None:
         self.rows = objective.table.groups.rows.start
         ends = np.array([objective.upper[: self.rows], objective.lower[: self.rows]])
         side, self.row = np.nonzero(np.isfinite(ends))
         self.way, half = 1.0 - 2 * side, (ends[0] - ends[1])[self.row] / 2
-        self.dual = np.where(np.isfinite(half), half, mu**0.5 / lengths[self.row])
+        self.dual = np.where(np.isfinite(half), half, forces[self.row])
         self.primal = np.maximum(self.way * t[self.row], 0.0) + mu / self.dual
         self.u = np.zeros(self.rows)
         self.u[self.row] = ends[side, self.row] - self.way * self.dual
@@ -30,6 +32,10 @@ class Pairs:
         if not length:
             return float(self.primal @ self.dual)
         return float((self.primal + length * self.steps[0]) @ (self.dual + length * self.steps[1]))
+
+    def least(self) -> Array:
+        """The smallest products that rounding can tell from 0. A pair keeps its room by itself."""
+        return np.zeros(0)
 
     def compliance(self) -> Array:
         """Θ."""
@@ -102,6 +108,11 @@ class Cones:
             self._dot(*(self._moved(length) if length else (self.primal, self.dual))).sum()
         )
 
+    def least(self) -> Array:
+        """A cone gains nothing by going far below the others."""
+        own = _RESOLVED * self.primal[0] * self.dual[0]
+        return np.asarray(np.maximum(own, own.mean()))
+
     def _scaled(self, a: Vectors, power: int) -> Vectors:
         """W a, or W⁻¹ a."""
         (head, tail), eta = self.point, self.eta**power
@@ -132,6 +143,7 @@ class Cones:
                 self._scaled(self.steps[1], 1),
                 self._scaled(self.dual, 1),
             )
+            target = np.maximum(target, self.least())
             right = target - self._dot(a, b), -(a[0][owner] * b[1] + b[0][owner] * a[1])
             first = self._dot(middle, right, -1.0) / np.sqrt(np.multiply(*self.determinants))
             self.aim = self._scaled(
@@ -146,8 +158,10 @@ class Cones:
         """`t` is the value that the step gives the rows."""
         head, tail = self.point
         rest = self.aim[0] - self.primal[0] + 2 * self.eta**2 * head * self.sums(tail * du)
+        # A group's head follows from its t. From du, rounding would grow by the factor `spread`.
+        turn = 2 * head * self.sums(tail * (t - self.aim[1])) / self.spread
         self.steps = (
-            (rest * ~self.ball, t - self.primal[1]),
+            ((self.aim[0] - self.primal[0] + turn) * ~self.ball, t - self.primal[1]),
             (rest * self.ball / (self.eta**2 * self.spread), -du),
         )
         self.rates, fastest = [], 0.0

@@ -10,16 +10,22 @@ import numpy as np
 
 from regcvx.inputs.arrays import Array
 from regcvx.objective import Objective
+from regcvx.proof.enclosure import Enclosure
 from regcvx.solvers.proposal import Proposal, Units
 from regcvx.solvers.starts.cones import Cones, Pairs
-from regcvx.solvers.system import STIFFEST_CONE, System
+from regcvx.solvers.system import System
 
 _STEPS = 80  # it takes 8 to 30
 _TO_BOUNDARY = 0.99  # of the way, as is usual
+_PRESSED = 1e3  # times other forces: a constraint's multiplier falls fast, but grows only slowly
 _DECIDED = 0.5  # a row is decided when its t and its room shrink at rates this far apart
 _SMALL = 1e-8  # of the first gap: before this, every t shrinks, whatever its end
-_LAST, _LAST_CONE = 1e-24, 1e-15  # of the first gap: past this, rounding decides
-_SHORT, _SHORT_STEPS = 0.02, 4  # so many steps this short, in a row, are a stall
+_LAST = 1e-24  # of the first gap: past this, rounding decides
+_FINAL = 1e-12  # of the first gap: a path that ends before this was stopped by its δ, or is lost
+_AGAIN = 1e-4  # of the gap at one proposal, below which another is worth making
+_SETTLING = 3  # steps at the least gap, which remove what δ has left in the rows
+_STIFFER = 300  # times, for those last steps, which leaves them two or three digits
+_STALL = 10  # steps that don't shrink the gap tenfold
 
 
 def suits(objective: Objective) -> bool:
@@ -27,21 +33,26 @@ def suits(objective: Objective) -> bool:
 
 
 def proposals(objective: Objective, data: Array, system: System) -> Iterator[Proposal]:
-    """One when every row is decided, and one at the end."""
-    path, short, offered = _Path(objective, objective.whiten(data), system), 0, False
-    first, last = path.gap(), _LAST_CONE if path.cones else _LAST
-    for step in range(_STEPS):
-        decided, gap = path.predict(), path.gap()
+    """Some while every row is decided, and one at the end."""
+    path = _Path(objective, objective.whiten(data), system)
+    gaps, due = list[float](), _SMALL * path.gap()
+    for _ in range(_STEPS):
+        if (gap := path.gap()) < _FINAL * max(gaps, default=0.0):
+            path.stiffen()
+        decided = path.predict()
         if not np.isfinite(path.reach):
-            break
-        ending = gap <= last * first or short == _SHORT_STEPS or step == _STEPS - 1
-        if ending or (decided and gap < _SMALL * first and not offered):
-            offered = True
-            yield path.proposal()
-        if ending:
+            yield path.proposal(None, final=gap <= _FINAL * max(gaps, default=gap))
             return
-        short = short + 1 if path.correct() < _SHORT else 0
-    yield Proposal(path.z, path.multipliers())
+        gaps.append(gap)
+        stalled = len(gaps) > _STALL and 10 * gap > gaps[-1 - _STALL]
+        rounded = len(gaps) > _SETTLING and gaps[-1 - _SETTLING] <= 2 * path.least_gap()
+        if stalled or rounded or gap <= _LAST * gaps[0]:
+            break
+        if decided and gap < due:
+            due = _AGAIN * gap
+            yield path.proposal(path.face())
+        path.correct()
+    yield path.proposal(path.face(), final=gap <= _FINAL * gaps[0])
 
 
 class _Path:
@@ -54,11 +65,16 @@ class _Path:
             np.tile(1 / self.units.scale[: table.entries], len(table.balls)),
         )
         cones = np.sqrt(system.sums((lengths[system.conic] * system.stretch) ** 2) / system.sizes)
-        stiffest = system.normal.stiffest
-        self.delta = lengths[: self.count] ** 2 / stiffest, cones**2 / min(stiffest, STIFFEST_CONE)
+        least = 1 / system.stiffest
+        each = np.append(least[table.groups.rows][table.groups.starts], least[table.rows :])
+        self.delta = self.usual = (
+            least[: self.count] * lengths[: self.count] ** 2,
+            each * cones**2,
+        )
         # Begin where every row is pulled towards its kink as hard as the data pull.
         solve = system.solver(objective, self.units, lengths**-2.0, 0 * system.stretch, 0 * cones)
         self.z = solve(-(y @ objective.lifted), -system.offset, 0 * cones)[0]
+        self.low = 0 * self.z  # what rounding takes from z, so that differences can go on shrinking
         t = system.rows @ self.z - system.offset
         slopes = np.append(
             np.where(table.hard, 0.0, objective.upper - objective.lower)[: self.count] / 2,
@@ -67,8 +83,9 @@ class _Path:
         spread = max(float(np.sqrt(np.mean((t / lengths) ** 2))) if len(t) else 0.0, 1.0)
         forces = np.append(slopes * lengths[: table.rows], np.abs(self.cost) / self.units.scale)
         force = float(np.mean(forces[forces > 0])) if forces.any() else spread
-        mu = spread * (max(force, spread) if table.hard.any() else force)
-        self.pairs = Pairs(objective, t, lengths, mu)
+        force = _PRESSED * max(force, spread) if table.hard.any() else force
+        mu = spread * force
+        self.pairs = Pairs(objective, t, force / lengths, mu)
         self.cones = (
             Cones(objective, system, t[system.conic] * system.stretch, cones, mu)
             if len(cones)
@@ -83,10 +100,18 @@ class _Path:
             sum(kind.count for kind in self.kinds), 1
         )
 
+    def least_gap(self) -> float:
+        counts = max(sum(kind.count for kind in self.kinds), 1)
+        return float(sum(kind.least().sum() for kind in self.kinds) / counts)
+
+    def stiffen(self) -> None:
+        """What δ leaves in the cones' rows limits the gap, and the last steps need few digits."""
+        self.delta = self.usual[0], self.usual[1] / _STIFFER
+
     def predict(self) -> bool:
         """Factorize, and find the step towards a gap of 0; say whether it decides every row."""
         system, matrix = self.system, self.objective.lifted
-        self.t = system.rows @ self.z - system.offset
+        self.t = system.rows @ self.z - system.offset + system.rows @ self.low
         self.residual = self.cost + system.adjoint @ self.u
         self.residual[: self.objective.n] += self.objective.adjoint @ (matrix @ self.z - self.y)
         weights, self.direction, radial = (
@@ -130,17 +155,21 @@ class _Path:
         self._step(gap * np.divide(self.gap(min(self.reach, 1.0)), gap) ** 3)
         if not np.isfinite(length := _TO_BOUNDARY * self.reach):
             return 0.0
-        self.z, self.u = self.z + length * self.dz, self.u + length * self.du
+        step = length * self.dz + self.low
+        z, self.u = self.z + step, self.u + length * self.du
+        self.z, self.low = z, step - (z - self.z)
         for kind in self.kinds:
             kind.advance(length)
         return float(length)
 
-    def multipliers(self) -> Array:
-        rows = self.objective.table.rows
-        return np.append(self.u[:rows], -self.cones.dual[0][self.cones.ball] if self.cones else [])
+    def proposal(self, signs: Array | None, final: bool = False) -> Proposal:
+        pressures = -self.cones.dual[0][self.cones.ball] if self.cones else []
+        u = np.append(self.u[: self.objective.table.rows], pressures)
+        z = Enclosure(np.array([[self.z, self.low]]), 2) if final else self.z
+        return Proposal(z, u, signs, final)
 
-    def proposal(self) -> Proposal:
-        """With the face that the last prediction points to. A row that it leaves open is a tie."""
+    def face(self) -> Array:
+        """The one that the last prediction points to. A row that it leaves open is a tie."""
         pairs, table = self.pairs, self.objective.table
         signs = np.sign(
             np.bincount(
@@ -152,4 +181,4 @@ class _Path:
             signs = np.concatenate(
                 [signs, table.groups.spread(moving[: len(table.groups)]), moving[self.cones.ball]]
             )
-        return Proposal(self.z, self.multipliers(), signs.astype(np.int8))
+        return signs.astype(np.int8)

@@ -21,7 +21,6 @@ from regcvx.solvers.starts.conic.quiet import Problem, solve_quietly
 from regcvx.solvers.starts.conic.rows import Rows
 
 _ITERATIONS = 20_000  # for OSQP and SCS, which only propose a start
-_REFINED_BELOW = 1e-8  # Clarabel reaches looser tolerances without iterative refinement
 _GRAM_ENTRIES = 2000  # of x: past this, CVXPY takes longer to compile MᵀM than to solve with it
 _NEGLIGIBLE = 1e-13  # of its diagonal: an entry of MᵀM that can't move a first guess
 _TABLE_ENTRIES = 3e7  # of CVXPY's table of variables against parameters: past this, compile anew
@@ -36,6 +35,7 @@ class Attempt:
     solver: str
     tolerance: float
     gram: bool = False
+    refined: bool = False  # whether Clarabel refines its steps, which a finish makes needless
 
     def options(self, supernodal: bool) -> dict[str, Any]:
         if self.solver == cp.OSQP:
@@ -53,7 +53,7 @@ class Attempt:
             "tol_gap_rel": self.tolerance,
             "tol_feas": self.tolerance,
             "direct_solve_method": "faer" if supernodal else "qdldl",
-            "iterative_refinement_enable": self.tolerance < _REFINED_BELOW,
+            "iterative_refinement_enable": self.refined,
         }
 
 

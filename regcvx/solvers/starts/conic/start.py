@@ -13,7 +13,7 @@ from regcvx.solvers.starts.conic.program import Attempt, Program, require_quadra
 
 # A flow mends a loose start on a graph for less than a tight one costs. Other faces need one that
 # is about the tightest that each solver meets.
-_ON_GRAPH, _TIGHT = {cp.CLARABEL: 1e-8, cp.OSQP: 1e-6}, {cp.CLARABEL: 1e-11, cp.OSQP: 1e-8}
+_ON_GRAPH, _TIGHT = {cp.CLARABEL: 1e-8, cp.OSQP: 1e-6}, {cp.CLARABEL: 1e-10, cp.OSQP: 1e-8}
 _SAME_UNIT = 1e3  # the factor by which a solver's own scaling can make up for a wrong unit
 
 
@@ -28,7 +28,7 @@ class ConicStart:
         self.attempts = [Attempt(name, tolerance, suits_gram(objective))]
         if np.any(objective.table.groups.p != 2):  # no other start takes these
             self.attempts += [
-                Attempt(cp.CLARABEL, each) for each in (_TIGHT[name], _ON_GRAPH[name])
+                Attempt(cp.CLARABEL, each, refined=True) for each in (_TIGHT[name], _ON_GRAPH[name])
             ]
         self.programs: dict[tuple[float, bool], Program] = {}
 
