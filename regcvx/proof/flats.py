@@ -18,7 +18,7 @@ from regcvx.inputs.arrays import Array, Matrix
 from regcvx.inputs.matrices import identity, stack
 from regcvx.objective import Objective
 from regcvx.proof.enclosure import Enclosure, Linear, total
-from regcvx.proof.integers import as_integers, integer_rank
+from regcvx.proof.integers import as_integers, integer_ranks
 from regcvx.proof.rank import pattern_rank
 from regcvx.proof.regions import indicators, masses
 from regcvx.proof.spectrum import Spectrum
@@ -80,9 +80,8 @@ class Flats:
         integers, whole = as_integers(rows := sp.csr_array(self.rows))
         reduced = sp.csr_array(integers[whole] @ indicators(self.labels, np.int64))
         reduced.eliminate_zeros()
-        if (rank := integer_rank(reduced)) is None:
-            return False
-        return self.width - rank - self._pattern_rank(rows[~whole]) >= self.count
+        most = self.width - self.count - self._pattern_rank(rows[~whole])
+        return any(rank <= most for rank in integer_ranks(reduced))
 
     @cached_property
     def basis(self) -> list[dict[int, Any]] | None:

@@ -1,5 +1,8 @@
 """The rank of rows that are multiples of small integers, by sparse elimination. Compiled."""
 
+from collections.abc import Iterator
+from typing import Any
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -8,8 +11,8 @@ from regcvx.inputs.jit import jit
 from regcvx.proof.enclosure import total
 
 _SMALL = 2**20  # so that a row's sum over any region is still far from overflow
-_REDUCED, _LARGEST = 2**24, 2**31 - 1  # an entry that calls for a gcd; one that can be squared
-_WORK = 1e9  # entries merged: a few seconds
+_LARGEST = 2**31 - 1  # an entry that can be squared
+_WORK = 3e8  # entries merged: about a second
 
 
 def as_integers(rows: Matrix) -> tuple[Matrix, Array]:
@@ -34,26 +37,29 @@ def as_integers(rows: Matrix) -> tuple[Matrix, Array]:
     return sp.csr_array((values, rows.indices, rows.indptr), rows.shape), whole
 
 
-def integer_rank(rows: Matrix) -> int | None:
-    """None if the numbers or the work grow too large."""
+def integer_ranks(rows: Matrix) -> Iterator[int]:
+    """Upper bounds on the rank, which are exact unless the numbers or the work grow too large.
+
+    How large they grow depends on the order of the rows, so a few are tried.
+    """
     rows = rows[np.diff(rows.indptr) > 0].sorted_indices()
-    order = np.argsort(rows.indices[rows.indptr[:-1]], kind="stable")
     ends, index = rows.indptr.astype(np.int64), rows.indices.astype(np.int64)
-    rank = _eliminate(order, ends, index, rows.data, rows.shape[1])
-    return None if rank < 0 else int(rank)
+    by_first, by_last = (np.argsort(index[at], kind="stable") for at in (ends[:-1], ends[1:] - 1))
+    for order in (by_first, by_last, by_first[::-1].copy()):
+        rank, skipped = _eliminate(order, ends, index, rows.data, rows.shape[1])
+        yield rank + skipped
+        if not skipped:
+            return
 
 
 @jit()
 def _reduce(row: Array, length: int) -> bool:
-    """Divide large values by their gcd; say whether they can then be multiplied."""
+    """Divide the values by their gcd; say whether they can then be multiplied."""
     peak = common = 0
     for k in range(length):
         peak = max(peak, abs(row[k, 1]))
-    if peak < _REDUCED:
-        return True
-    for k in range(length):
-        common = np.gcd(common, row[k, 1])
-    for k in range(length):
+        common = 1 if common == 1 else np.gcd(common, row[k, 1])
+    for k in range(length if common > 1 else 0):
         row[k, 1] //= common
     return peak // common <= _LARGEST
 
@@ -77,19 +83,23 @@ def _cancel(row: Array, pivot: Array, found: Array) -> int:
 
 
 @jit()
-def _eliminate(order: Array, ends: Array, index: Array, data: Array, width: int) -> int:
-    """A row is a list of (column, value). Of two with the same lead, the shorter is the pivot."""
+def _eliminate(order: Array, ends: Array, index: Array, data: Array, width: int) -> Any:
+    """The number of pivots, and of rows that were skipped.
+
+    A row is a list of (column, value). Of two with the same lead, the shorter is the pivot.
+    """
     pool, used = np.zeros((2 * len(data) + width, 2), np.int64), 0
     firsts, lengths = np.zeros(width, np.int64), np.zeros(width, np.int64)
     row, spare = np.zeros((width, 2), np.int64), np.zeros((width, 2), np.int64)
-    rank = work = 0
+    rank = skipped = work = 0
     for r in order:
         length = ends[r + 1] - ends[r]
         for k in range(length):
             row[k, 0], row[k, 1] = index[ends[r] + k], data[ends[r] + k]
         while length:
             if work > _WORK or not _reduce(row, length):
-                return -1
+                skipped += 1
+                break
             lead, rest = row[0, 0], 0
             if lengths[lead]:
                 rest = _cancel(
@@ -104,4 +114,4 @@ def _eliminate(order: Array, ends: Array, index: Array, data: Array, width: int)
                 for k in range(length):
                     pool[firsts[lead] + k, 0], pool[firsts[lead] + k, 1] = row[k, 0], row[k, 1]
             row, spare, length, work = spare, row, rest, work + length + rest
-    return rank
+    return rank, skipped

@@ -17,9 +17,9 @@ from regcvx.inputs.arrays import EPS, Array, Matrix, compact
 from regcvx.inputs.matrices import identity
 from regcvx.linalg.normal import Inertia
 from regcvx.proof.accumulate import INFLATION
-from regcvx.proof.integers import as_integers, integer_rank
+from regcvx.proof.integers import as_integers, integer_ranks
 from regcvx.proof.regions import indicators, masses
-from regcvx.proof.spectrum import Spectrum
+from regcvx.proof.spectrum import AMPLE, Spectrum
 from regcvx.proof.statement import UP, Statement
 
 # The rule for rows of penalties: singular values under the first count as zero, if the next is
@@ -58,7 +58,11 @@ class Rows:
         fixed: tuple[Array, Array] | None = None,
     ) -> None:
         self.statement, self.chosen, self.labels, self.fixed = statement, chosen, labels, fixed
-        self.rows, self.count = statement.rows[chosen], int(labels.max()) + 1
+        self.count = int(labels.max()) + 1
+
+    @cached_property
+    def rows(self) -> Matrix:
+        return self.statement.rows[self.chosen]
 
     def only(self, kept: Array) -> "Rows":
         return Rows(self.statement, self.chosen[kept], self.labels, self.fixed)
@@ -107,8 +111,8 @@ class Rows:
         merged = np.minimum(np.arange(reduced.shape[1]), free)
         pattern = abs(reduced) @ indicators(merged) if len(merged) else reduced
         yield (bound := pattern_rank(pattern))
-        if whole.any() and (rank := integer_rank(reduced[whole])) is not None:
-            yield min(rank + pattern_rank(pattern[~whole]), bound)
+        for rank in integer_ranks(reduced[whole]) if whole.any() else ():
+            yield (bound := min(rank + pattern_rank(pattern[~whole]), bound))
 
     def independent(self) -> list[int] | None:
         """A basis of them in rationals, constant terms included; None past the cap on work."""
@@ -145,6 +149,9 @@ def rank_of(rows: Rows, rule: bool, precise: bool) -> Rank | None:
     count = len(rows.chosen)
     if not count:
         return Rank(0, np.inf)
+    if rows.count == len(rows.labels) and not rows.statement.table.edges.simple[rows.chosen].any():
+        if (least := rows.statement.independence) ** 2 >= AMPLE:
+            return Rank(count, least)
     spectrum = rows.spectrum(by_rows=count <= rows.count) if rows.count else None
     if spectrum and count <= rows.count and (bound := spectrum.least()) > 0:
         return _as_rank(Inertia(count, bound))

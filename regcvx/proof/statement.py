@@ -14,12 +14,20 @@ import numpy as np
 import scipy.sparse as sp
 
 from regcvx.inputs.arrays import EPS, Array, Matrix, dense
-from regcvx.inputs.matrices import gram_entries, identity, scale_columns, scale_rows, stack
+from regcvx.inputs.matrices import (
+    column_norms,
+    gram_entries,
+    identity,
+    scale_columns,
+    scale_rows,
+    stack,
+)
 from regcvx.linalg.cholesky import SPARE_ROUNDINGS
 from regcvx.objective import Objective
 from regcvx.proof.accumulate import INFLATION
 from regcvx.proof.enclosure import Enclosure, Linear, norm, quotient, total
 from regcvx.proof.misfit import Misfit
+from regcvx.proof.orthogonal import least_singular_value, seem_orthogonal
 from regcvx.proof.spectrum import Spectrum, diagonal_part
 
 Kept = TypeVar("Kept")
@@ -158,6 +166,16 @@ class Statement:
         gram = dense(self.matrix.T @ scale_rows(self.least, self.matrix))
         terms = self.matrix.shape[0] + 4 * self.table.size + SPARE_ROUNDINGS
         return gram, terms * EPS * max(self._largest([(self.matrix, self.least)]), 1.0)
+
+    @cached_property
+    def independence(self) -> float:
+        """At most τ of any of the general rows, where no simple row is active; often 0."""
+        general = ~self.table.edges.simple
+        if not seem_orthogonal(rows := self.rows if general.all() else self.rows[general]):
+            return 0.0
+        norms = column_norms(rows.T)
+        least = least_singular_value(scale_rows(1 / norms, rows))
+        return float(least * np.min(norms / self.lengths[general]) / self.scale.max() / UP)
 
     @cached_property
     def rows_norm(self) -> float:

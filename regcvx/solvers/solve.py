@@ -22,7 +22,6 @@ from regcvx.solvers.starts.conic.start import ConicStart
 from regcvx.solvers.system import System
 
 _BATCH_DATA = 500_000  # numbers in one batch of data, of which several copies are alive at once
-_SMALL = 200  # entries of z for which multiprecision costs less than trying every other start
 # Of max |x|: among many groups, such a bound with no face ends the search. The second is for a start
 # that has gone as far as rounding lets it, which no other would improve on.
 _FAIR = (1e-7, 1e-3)
@@ -117,8 +116,8 @@ def best_of(
     for start, own in starts:
         if (found := finish(objective, data, start, own)) is None:
             continue
-        tight = found.within(USABLE) or (found.nearby and table.size > EXACT_UP_TO)
-        if precise and not tight and (found.proved or table.size <= _SMALL):
+        due = table.size <= EXACT_UP_TO or (found.proved and not found.nearby)
+        if precise and due and not found.within(USABLE):
             found, precise = _in_multiprecision(found, system), False
         x = found.z[: table.entries]
         if found.proved or (

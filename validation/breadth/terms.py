@@ -156,7 +156,7 @@ def _max_affine(s: Setting) -> Drawn:
 
 def _polyhedron(s: Setting) -> Drawn:
     rows = _sparse_rows(s, s.n // 10)
-    return rc.Polyhedron(rows, rows @ np.full(s.n, 1.2 * s.level)), 0
+    return rc.Polyhedron(rows, rows.sum(axis=1) * s.level * s.rng.uniform(1.05, 1.4, s.n // 10)), 0
 
 
 def _flat(x: Any) -> Any:

@@ -11,6 +11,7 @@ from regcvx.objective import Objective
 from regcvx.solvers.starts.base import Start
 from regcvx.solvers.starts.chain import ChainStart
 from regcvx.solvers.starts.image import ImageStart
+from regcvx.solvers.starts.orthogonal import OrthogonalStart
 from regcvx.solvers.starts.pivoting import PivotingStart
 from regcvx.solvers.starts.proximal import ProximalStart
 from regcvx.solvers.starts.splitting import SplittingStart
@@ -21,6 +22,7 @@ STARTS: tuple[type[Start], ...] = (
     PivotingStart,
     ChainStart,
     ProximalStart,
+    OrthogonalStart,
     WorkingSetStart,
     ImageStart,
     SplittingStart,

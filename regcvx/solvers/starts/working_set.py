@@ -19,7 +19,7 @@ from regcvx.solvers.starts.base import Start, separable_slopes
 
 _FIRST = 30  # entries that the working set may gain in a round, or half of what it has
 _LARGEST = 4000  # entries, past which its dense Gram matrix is no shortcut
-_ROUNDS, _STEPS = 50, 100  # of growth, and of Newton's method on one working set
+_ROUNDS, _STEPS = 50, 40  # of growth, and of Newton's method on one working set
 _EPOCHS = 8  # of coordinate descent before each Newton step, which cost about as much
 _SOLVED = 1e-13  # of x: a Newton step that is all rounding
 _QUADRATIC = 1e-8  # of x: after a step this small, the error is its square

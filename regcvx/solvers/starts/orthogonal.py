@@ -1,0 +1,37 @@
+"""Denoising under orthogonal rows, as wavelets have: threshold the coefficients, and go back."""
+
+import numpy as np
+
+from regcvx.inputs.arrays import Array
+from regcvx.inputs.matrices import column_norms, single_entries
+from regcvx.objective import Objective
+from regcvx.proof.orthogonal import seem_orthogonal
+from regcvx.solvers.proposal import Proposal
+from regcvx.solvers.starts.base import Start
+
+_PASSES = 2  # the second removes what the rounding of the rows has left of their products
+
+
+class OrthogonalStart(Start):
+    @classmethod
+    def suits(cls, objective: Objective) -> bool:
+        table = objective.table
+        if table.function.curved or table.size > table.n or not single_entries(objective.matrix):
+            return False
+        white = np.ptp(objective.diagonal) == 0 < objective.diagonal[0]
+        return bool(white and seem_orthogonal(table.matrix))
+
+    def prepare(self, objective: Objective) -> None:
+        self.squares = column_norms(objective.table.matrix.T) ** 2
+
+    def __call__(
+        self, objective: Objective, data: Array, count: int, near: Array | None
+    ) -> Proposal:
+        table, mass = objective.table, objective.diagonal[0]
+        x = objective.whiten(data[:count]) @ objective.matrix / mass
+        u = np.zeros((count, table.rows))
+        for _ in range(_PASSES):
+            pushed = u + mass * table.values(x) / self.squares
+            last, u = u, np.clip(pushed, objective.lower, objective.upper)
+            x = x - (u - last) @ table.matrix / mass
+        return Proposal(x, u, np.sign(pushed - u).astype(np.int8))
