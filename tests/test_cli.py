@@ -1,6 +1,7 @@
 import re
 from pathlib import Path
 
+import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -132,3 +133,33 @@ def test_ordinary_files_that_cannot_be_read_get_their_cause(capsys, name, cause)
     sp.save_npz("alone.npz", sp.csr_array(A))
     assert run(f"sample {name} {COMMON} --out d.npz") == 1
     assert re.search(cause, capsys.readouterr().err)
+
+
+def sampled_from(arrays, count):
+    """From the exported arrays alone, as in another language."""
+    x, b_hat = cp.Variable(arrays["A"].shape[1]), cp.Parameter(arrays["b"].size)
+    precision = arrays["noise_precision"].item()
+    kinks = arrays["w1"].ravel() @ cp.abs(arrays["D1"] @ x - arrays["d1"].ravel())
+    problem = cp.Problem(
+        cp.Minimize(precision / 2 * cp.sum_squares(arrays["A"] @ x - b_hat) + kinks)
+    )
+    for noise in normal(count, b_hat.size):
+        b_hat.value = arrays["b"].ravel() + noise / precision**0.5
+        problem.solve(cp.CLARABEL)
+        yield x.value
+
+
+def test_export_and_compare(capsys):
+    """A right sampler fails for 1% of seeds."""
+    assert run("export two-entries e.mat") == 0 and run("export two-entries e.mat") == 2
+    assert "abs(D1*x - d1)" in loadmat("e.mat")["formula"][0]
+    draws = np.array(list(sampled_from(loadmat("e.mat"), 300)))
+    savemat("d.mat", {"anything": draws})
+    np.savez("d.npz", draws=draws / 2, other=draws.T)
+    np.save("d.npy", draws.T)
+    assert run("compare two-entries d.mat --plot c.png") == 0 and imread("c.png").std() > 0.05
+    assert run("compare two-entries d.npz") == 1 and "NOT consistent" in capsys.readouterr().out
+    assert run("compare two-entries d.npy") == 2 and "--draws-last" in capsys.readouterr().err
+    assert run("compare two-entries d.npz --variable other --draws-last") == 0
+    for line in ("lasso d.mat", "unknown d.mat", "two-entries absent.npy", "two-entries p.npz"):
+        assert run(f"compare {line}") == 2

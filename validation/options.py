@@ -1,4 +1,4 @@
-"""The options that the claims and the experiments share."""
+"""The options that the reports share."""
 
 import argparse
 from collections.abc import Collection
@@ -10,6 +10,7 @@ def parse(
     module: str,
     about: str | None,
     parts: Collection[str],
+    cuqipy: bool = False,
     **sizes: str,
 ) -> argparse.Namespace:
     """`command`, in the result, is the line that repeats the run. Each of `sizes` is a flag."""
@@ -21,6 +22,8 @@ def parse(
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--jobs", type=int, default=-1, help="workers (default: every core)")
     parser.add_argument("--out", type=Path, default=Path("reports"), help="the report's folder")
+    if cuqipy:
+        parser.add_argument("--cuqipy", metavar="PYTHON", help="an interpreter that has CUQIpy")
     options = parser.parse_args(arguments)
     if options.seed < 0:
         parser.error("--seed must not be negative")

@@ -1,7 +1,10 @@
 """A Markdown report and its figures, in one folder."""
 
 import io
+import os
+import platform
 from collections.abc import Iterable, Sequence
+from importlib import metadata
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +16,16 @@ def new_figure(rows: int, columns: int, size: tuple[float, float], **layout: Any
     """The axes of a new figure, as a 2-D array."""
     figure = Figure(figsize=size, layout="constrained")
     return figure.subplots(rows, columns, squeeze=False, **layout)
+
+
+def machine() -> str:
+    name, info = platform.machine(), Path("/proc/cpuinfo")
+    if info.exists():
+        lines = (line.partition(":") for line in info.read_text().splitlines())
+        name = next((value.strip() for key, _, value in lines if "model name" in key), name)
+    libraries = ("cvxpy", "clarabel", "osqp", "numpy", "scipy", "numba")
+    versions = ", ".join(f"{each} {metadata.version(each)}" for each in libraries)
+    return f"{os.cpu_count()} cores ({name}), with Python {platform.python_version()}, {versions}"
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:

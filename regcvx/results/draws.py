@@ -93,6 +93,11 @@ class Draws:
             on_bound = self._linked(BOUND).reshape(count, -1)
         ends = precision.simultaneous_band(self._pooled.reshape(count, -1), on_bound, level)
         low, high = (end.reshape(self.shape) for end in ends)
+        signed, bounds = np.zeros(low.size, dtype=bool), self._links[self._links[:, 3] == BOUND]
+        signed[bounds[np.isin(bounds[:, 0], self._links[self._links[:, 3] == ZERO, 0]), 1]] = True
+        signed = Grid(self.shape, self.order).unflatten(signed)  # a bound at 0 holds the band too
+        low[signed & (self._pooled.min(axis=0) >= 0) & (upper > 0) & (low < 0)] = 0.0
+        high[signed & (self._pooled.max(axis=0) <= 0) & (lower < 0) & (high > 0)] = 0.0
         return np.minimum(lower, low), np.maximum(upper, high)
 
     def standard_error(self, statistic: Any = "mean", *, axis: int | None = None) -> Any:

@@ -57,7 +57,11 @@ class ExactSolver:
         self, objective: Objective, data: Array, first: Proposal | None
     ) -> Iterator[tuple[Proposal, System]]:
         """Each with the system that is to finish it."""
-        conic = self.conic.proposals(objective, data)
+        conic, table = self.conic.proposals(objective, data), objective.table
+        if not (
+            first or data.any()
+        ):  # the minimizer may be 0, which refinement would only approach
+            first = Proposal(z := np.zeros(table.size), np.zeros(len(table.lower)), table.read(z))
         for each in chain([first] if first else [], conic if self.conic_first else []):
             yield each, self.system
         if interior.suits(objective):

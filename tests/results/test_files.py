@@ -77,7 +77,7 @@ def test_bad_files_get_a_clear_error(tmp_path, damage):
     edited = {
         "foreign": {"x": arrays["x"]},
         "short": arrays | {"x": arrays["x"][:2]},
-        "newer": arrays | {"format_version": 3},
+        "newer": arrays | {"format_version": 4},
     }
     path.write_bytes(raw[damage]) if damage in raw else np.savez(path, **edited[damage])
     with pytest.raises(rc.FileFormatError, match="newer" if damage == "newer" else "damaged"):

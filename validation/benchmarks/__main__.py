@@ -1,29 +1,16 @@
 """Time regcvx against plain CVXPY, CUQIpy and specialists, and measure how it grows."""
 
 import argparse
-import os
-import platform
 import warnings
-from importlib import metadata
 from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
 import regcvx as rc
-from validation.benchmarks import growth, speed, structures
-from validation.report import Report
+from validation.benchmarks import growth, speed, starts, structures
+from validation.report import Report, machine
 
-_PARTS = (*speed.PARTS, *structures.FAMILIES, "growth")
-
-
-def _machine() -> str:
-    name, info = platform.machine(), Path("/proc/cpuinfo")
-    if info.exists():
-        lines = (line.partition(":") for line in info.read_text().splitlines())
-        name = next((value.strip() for key, _, value in lines if "model name" in key), name)
-    libraries = ("cvxpy", "clarabel", "osqp", "numpy", "scipy", "numba")
-    versions = ", ".join(f"{each} {metadata.version(each)}" for each in libraries)
-    return f"{os.cpu_count()} cores ({name}), with Python {platform.python_version()}, {versions}"
+_PARTS = (*speed.PARTS, *structures.FAMILIES, "starts", "growth")
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -41,14 +28,18 @@ def main(arguments: list[str] | None = None) -> None:
     scale = structures.TINY if options.tiny else options.scale
     with threadpool_limits(1), warnings.catch_warnings():
         warnings.simplefilter("ignore", rc.ViolationWarning)  # the tables give ADMM's error
+        warnings.simplefilter("ignore", rc.UncertifiedWarning)  # and the bound of an open face
         speed.run(report, papers, options.cuqipy, options.tiny)
         structures.run(report, others, scale, options.strength)
+        if "starts" in options.only:
+            starts.run(report, options.tiny)
     if "growth" in options.only:
         growth.run(report, options.tiny)
     report.write(
         "# Benchmarks",
-        f"Written by `python -m validation.benchmarks` on {_machine()}. Trust the ratios, which "
-        "come from one run, more than the times.",
+        f"Written by `python -m validation.benchmarks` on {machine()}. Trust the ratios, which "
+        "come from one run, more than the times. These are regcvx's best cases: "
+        "[breadth](breadth.md) has a distribution of ordinary ones.",
         "CUQIpy caps NumPy's version, so it runs in an environment of its own: make one with "
         "`python -m venv .venv-cuqipy && .venv-cuqipy/bin/pip install cuqipy`, and pass "
         "`--cuqipy .venv-cuqipy/bin/python`. Without it, its rows are skipped.",

@@ -1,10 +1,12 @@
 """A certified draw against a specialist's unproved one, on the problems that users bring."""
 
 import importlib
+import pickle
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any
 
 import cvxpy as cp
@@ -104,19 +106,29 @@ def trends(scale: float, strength: float) -> Iterator[Race]:
         )
 
 
-def _photograph(side: int) -> Any:
+def photograph(side: int, colour: bool = False) -> Any:
     data, transform = (importlib.import_module(f"skimage.{part}") for part in ("data", "transform"))
-    return transform.resize(data.camera() / 255, (side, side), anti_aliasing=side < 512)
+    picture = data.astronaut() if colour else data.camera()
+    return transform.resize(picture / 255, (side, side), anti_aliasing=side < 512)
+
+
+def denoising(side: int, f: Any, colour: bool = False) -> Callable[[], Any]:
+    picture = photograph(side, colour)
+    noisy = picture + np.random.default_rng(0).normal(size=picture.shape) / 20
+    return lambda: rc.RegularizedGaussian(noisy, precision=400, regularizer=f)
+
+
+def deblurring(side: int, f: Any) -> Callable[[], Any]:
+    kernel = np.exp(-0.5 * (np.arange(-4, 5) / 1.5) ** 2)
+    line = sp.diags_array(kernel / kernel.sum(), offsets=range(-4, 5), shape=(side, side))
+    A = sp.kron(line, line, "csr")
+    b = A @ photograph(side).ravel() + np.random.default_rng(0).normal(size=side**2) / 100
+    return lambda: rc.Posterior(A, b, noise_precision=1e4, regularizer=f, shape=(side, side))
 
 
 def images(scale: float, strength: float) -> Iterator[Race]:
-    rng, side = np.random.default_rng(0), 2 * int(128 * scale**0.5)
-
-    def denoising(side: int) -> Callable[[], Any]:
-        noisy, f = _photograph(side) + rng.normal(size=(side, side)) / 20, 30 * strength * rc.TV()
-        return lambda: rc.RegularizedGaussian(noisy, precision=400, regularizer=f)
-
-    small, large, faer = denoising(side), denoising(2 * side), "plain CVXPY with faer"
+    side, f, faer = 2 * int(128 * scale**0.5), 30 * strength * rc.TV(), "plain CVXPY with faer"
+    small, large = denoising(side, f), denoising(2 * side, f)
     yield Race(f"TV denoising, {side}²", small, faer, _plain(small(), True), 3, 1 / 4, set_up=True)
     seeds = iter(range(10**6))
     yield Race(
@@ -128,22 +140,44 @@ def images(scale: float, strength: float) -> Iterator[Race]:
         6,
         set_up=True,
     )
-    side, kernel = side // 2, np.exp(-0.5 * (np.arange(-4, 5) / 1.5) ** 2)
-    line = sp.diags_array(kernel / kernel.sum(), offsets=range(-4, 5), shape=(side, side))
-    A = sp.kron(line, line, "csr")
-    b = A @ _photograph(side).ravel() + rng.normal(size=side**2) / 100
-
-    def blurred() -> Any:
-        f = 20 * strength * rc.TV()
-        return rc.Posterior(A, b, noise_precision=1e4, regularizer=f, shape=(side, side))
-
+    side //= 2
+    blurred = deblurring(side, 20 * strength * rc.TV())
     yield Race(
         f"TV deblurring, {side}²", blurred, faer, _plain(blurred(), True), 1, 1 / 4, set_up=True
     )
 
 
-FAMILIES = {family.__name__: family for family in (signals, regressions, trends, images)}
+def priors(scale: float, strength: float) -> Iterator[Race]:
+    side, isotropic = 8 * int(8 * scale**0.5), rc.TV(isotropic=True)
+    wavelet, shared = strength * rc.Wavelet(), 30 * strength * rc.TV(True, channel_axis=-1)
+    for name, model, draws, target in (
+        (f"wavelet denoising, {2 * side}²", denoising(2 * side, 30 * wavelet), 1, 1 / 10),
+        (f"wavelet deblurring, {side}²", deblurring(side, 20 * wavelet), 2, 1 / 2),
+        (
+            f"isotropic deblurring, {2 * side}²",
+            deblurring(2 * side, 20 * strength * isotropic),
+            1,
+            1,
+        ),
+        (f"isotropic colour denoising, {side}² × 3", denoising(side, shared, colour=True), 3, 1),
+    ):
+        race = Race(name, model, "plain CVXPY with faer", _plain(model(), True), draws, target)
+        yield replace(race, set_up=True)
+        yield replace(
+            race, name=f"{name}, default solver", target=2, solver="clarabel", set_up=True
+        )
+
+
+FAMILIES = {family.__name__: family for family in (signals, regressions, trends, images, priors)}
 TINY = 0.04  # the least scale at which each problem still takes its fast path
+
+
+@lru_cache(1)
+def _answers(peer: Peer, data: bytes) -> tuple[list[Any], float]:
+    """And their time. Two solvers in a row share one run of their peer."""
+    began = time.perf_counter()
+    with warnings.catch_warnings(action="ignore"):  # the table shows how inaccurate it was
+        return [peer(b_hat) for b_hat in pickle.loads(data)], time.perf_counter() - began
 
 
 def _run(race: Race) -> list[str]:
@@ -154,11 +188,8 @@ def _run(race: Race) -> list[str]:
         began = time.perf_counter()
     samples = model.sample(race.draws, **settings)
     ours, data = time.perf_counter() - began, model.perturbations(race.draws, seed=0).b_hat
-    began = time.perf_counter()
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # the table shows how inaccurate it was
-        answers = [race.peer(b_hat) for b_hat in data]
-    theirs, pairs = time.perf_counter() - began, zip(answers, samples.x, strict=True)
+    answers, theirs = _answers(race.peer, pickle.dumps(data))
+    pairs = zip(answers, samples.x, strict=True)
     gaps = [np.abs(x - own.ravel()).max() for x, own in pairs if x is not None]
     times = [f"{1e3 * seconds / race.draws:,.1f}" for seconds in (ours, theirs)]
     verdict = "met" if ours <= race.target * theirs else "**missed**"
@@ -191,7 +222,7 @@ def run(report: Report, names: list[str], scale: float, strength: float) -> None
         "A certified draw, by the active set unless it says otherwise, beside a peer's uncertified "
         "one on the same perturbed data. **A ratio above 1 means that regcvx is slower.** Times "
         "for images, and for the default solver on a long signal, include building the model. The "
-        "photograph is scikit-image's `camera`. `--scale` and `--strength` multiply the sizes and "
+        "photographs are scikit-image's `camera` and `astronaut`. `--scale` and `--strength` multiply the sizes and "
         "the strengths.",
         table([*header, "peer's error", "`error_bound`"], measure(names, scale, strength)),
     )

@@ -61,9 +61,10 @@ def ours(arguments: dict[str, Any], solver: str) -> Run:
     )
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Result:
     recipe: Recipe
+    isotropic: bool
     plain: float
     runs: dict[str, Run]
 
@@ -76,7 +77,8 @@ def measure(recipe: Recipe) -> Result:
         warm_up()
         arguments = recipe.arguments()
         runs = {name: ours(arguments, solver) for name, solver in SOLVERS.items()}
-        return Result(recipe, plain(arguments), runs)
+        isotropic = len(recipe.shape) > 1 and "isotropic=True" in repr(arguments["regularizer"])
+        return Result(recipe, isotropic, plain(arguments), runs)
 
 
 @cache

@@ -5,7 +5,9 @@ from fractions import Fraction
 from functools import cached_property
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
+import pywt
 
 import regcvx as rc
 from validation.judges.rational import Problem, Row, exact, inverse
@@ -13,6 +15,7 @@ from validation.judges.rational import Problem, Row, exact, inverse
 TERMS = (
     *("L1", "weighted L1", "tall L1", "TV", "MaxAffine", "1-norm groups", "∞-norm groups"),
     *("NonNegative", "Box", "Monotone", "Convex", "Concave", "Simplex", "Polyhedron"),
+    *("Trend", "TV on a domain", "GraphTV", "Wavelet", "cp.norm1", "cp.quad_form", "cp.Constraint"),
 )
 HAZARDS = (
     *("none", "condition", "powers", "offset", "near columns", "near rows"),
@@ -72,6 +75,8 @@ class Case:
 
     def penalize(self, matrix: Any, offset: Any, weights: Any) -> None:
         offset = exact(np.broadcast_to(offset, len(matrix)))
+        if not len(matrix):
+            return
         for a, d, w in zip(
             exact(matrix), offset, np.broadcast_to(weights, len(matrix)), strict=True
         ):
@@ -142,6 +147,37 @@ def _term(case: Case, kind: str, weight: Fraction) -> Any:
             case.require(eye, 0)
             case.require(np.ones((1, n)), n * centre, equal=True)
             return rc.Simplex(n * centre)
+        case "Trend":
+            case.penalize(
+                case.differences(min(case.shape[-1] - 1, 2), len(case.shape) - 1), 0, weight
+            )
+            return rc.Trend(min(case.shape[-1] - 2, 1), axis=-1)
+        case "TV on a domain":
+            inside, spacing = rng.random(case.shape) < 0.8, rng.uniform(0.5, 2, len(case.shape))
+            own = eye.reshape(*case.shape, n)
+            for axis, step in enumerate(spacing):
+                rows = (np.roll(own, -1, axis) - own)[inside & np.roll(inside, -1, axis)]
+                case.penalize(rows / step, 0, weight)
+            return rc.TV(periodic=True, mask=inside, spacing=spacing)
+        case "GraphTV":
+            edges, w = np.array([rng.choice(n, 2, False) for _ in range(n)]), abs(case.numbers(n))
+            case.penalize(eye[edges[:, 1]] - eye[edges[:, 0]], 0, weight * exact(w))
+            return rc.GraphTV(edges, w)
+        case "Wavelet":
+            axes = range(1, 1 + len(case.shape))
+            bands = pywt.dwtn(eye.reshape(n, *case.shape), "haar", "periodization", axes)
+            for name in sorted(bands)[1:]:
+                case.penalize(bands[name].reshape(n, -1).T, 0, weight)
+            return rc.Wavelet("haar", level=1)
+        case "cp.norm1":
+            D = case.matrix(n + 1)
+            d = D.sum(axis=1) * centre + case.numbers(len(D))
+            case.penalize(D, d, weight)
+            return rc.Custom(lambda x: cp.norm1(D @ cp.vec(x, "C") - d))
+        case "cp.quad_form":  # singular, with eigenvalues far apart, and exactly semidefinite
+            root = rng.integers(-2, 3, (n - 1, n)) * 2.0 ** rng.integers(-12, 13, n)
+            case.block(eye, 2 * weight * exact(P := root.T @ root), np.zeros(n))
+            return rc.Custom(lambda x: cp.quad_form(cp.vec(x, "C"), cp.psd_wrap(P)))
     G, E = case.matrix(n + 1), rng.integers(-2, 3, (1, n))
     G = np.vstack([G, G[0], G[0] + G[1]])
     room = abs(case.numbers(len(G))) * rng.integers(2, size=len(G))
@@ -149,6 +185,8 @@ def _term(case: Case, kind: str, weight: Fraction) -> Any:
     h = least.astype(float) + room
     h = np.where(exact(h) < least, np.nextafter(h, np.inf), h)
     case.require(-G, -h)
+    if kind == "cp.Constraint":
+        return rc.Custom(constraints=lambda x: [G @ cp.vec(x, "C") <= h])
     if rng.random() < 0.7:
         return rc.Polyhedron(G, h)
     case.require(E, E.sum() * centre, equal=True)

@@ -1,6 +1,7 @@
 """Where a given x lies: optimal auxiliary values for it, and its face."""
 
 from dataclasses import dataclass, replace
+from itertools import islice
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,6 +17,7 @@ from regcvx.solvers.auxiliary.faces import dimension_of, signs_of_x
 from regcvx.solvers.finish.refinement import iterates
 from regcvx.solvers.solve import ExactSolver
 
+_POLISHES = 3  # rounds on a settled face, which bring its rows to within their own rounding
 _STIFF = 1e4  # times f's own pull: a spring that stands in for holding an infeasible x
 
 
@@ -68,13 +70,13 @@ def complete(objective: Objective, x: Array) -> Array:
 
 def _minimizer(problem: Objective) -> Array | None:
     """In double precision, and with no proof. None if no start leads to one."""
+    starts = ExactSolver(problem, checked=False).starts(problem, problem.centre, None)
     with np.errstate(all="ignore"):
-        for start, system in ExactSolver(problem, checked=False).starts(
-            problem, problem.centre, None
-        ):
-            for at, close in iterates(problem, problem.centre, start, system):
-                if close and at.witness.z.limbs > 1:
-                    return at.z
+        for start, system in starts:
+            steps = iterates(problem, problem.centre, start, system)
+            deep = (at for at, close in steps if close and at.witness.z.limbs > 1)
+            if found := list(islice(deep, _POLISHES)):
+                return min(found, key=lambda at: at.size).z
     return None
 
 

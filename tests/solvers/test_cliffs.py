@@ -1,0 +1,101 @@
+"""Ordinary problems with dependent rows, many minimizers or auxiliary variables.
+
+Each is proved after a bounded number of factorizations, and never in multiprecision.
+"""
+
+import warnings
+
+import cvxpy as cp
+import numpy as np
+import pylops
+import pytest
+import scipy.sparse as sp
+from skimage import data, transform
+
+import regcvx as rc
+from regcvx.solvers.finish import multiprecision
+from regcvx.solvers.system import System
+from tests.helpers import assert_close, denoise, normal
+from tests.random_models import plain_solve
+
+STEP = np.repeat([0.0, 1], 32) + normal(64) / 10
+WAVE = np.sin(np.arange(200) / 70) + normal(200) / 10
+
+
+def rectangle():
+    image = np.pad(np.ones((6, 4)), 3) + normal(12, 10) / 10
+    f = 15 * rc.L1(pylops.signalprocessing.DWT2D((12, 10), wavelet="db2", level=2))
+    return rc.RegularizedGaussian(image, 0.01, regularizer=f)
+
+
+def photograph(f):
+    image = transform.resize(data.camera() / 255, (24, 24)) + normal(24, 24) / 20
+    return rc.RegularizedGaussian(image, precision=400, regularizer=f)
+
+
+def long_trend():
+    A = normal(30, 1500)
+    f = 1e5 * rc.Trend(1)
+    return rc.Posterior(A, A @ np.abs(np.linspace(-1, 2, 1500)), noise_precision=1, regularizer=f)
+
+
+def correlated():
+    precision = sp.diags_array([-0.8, 1.64, -0.8], offsets=[-1, 0, 1], shape=(200, 200)) * 100
+    return rc.RegularizedGaussian(WAVE, precision=precision, regularizer=20 * rc.TV())
+
+
+MODELS = {
+    "padded wavelets": rectangle,
+    "an undecimated frame": lambda: rc.RegularizedGaussian(
+        STEP, 0.01, regularizer=30 * rc.Wavelet("db4", 3, redundant=True)
+    ),
+    "trends both ways": lambda: photograph(30 * (rc.Trend(1, axis=0) + rc.Trend(1, axis=1))),
+    "few angles": lambda: rc.testproblems.tomography(20, angles=range(0, 180, 45)).posterior(
+        0.01 * rc.TV()
+    ),
+    "monotone and concave": lambda: denoise(WAVE, rc.Monotone() + rc.Concave()),
+    "Huber TV": lambda: denoise(WAVE, rc.Custom(lambda x: 9 * cp.sum(cp.huber(cp.diff(x), 0.05)))),
+    "correlated noise": correlated,
+    "dotsort": lambda: denoise(
+        normal(40), rc.Custom(lambda x: cp.dotsort(cp.abs(x), np.linspace(2, 0.1, 40)))
+    ),
+    "a long trend under dense data": long_trend,
+    "overlapping groups": lambda: denoise(
+        WAVE, 2 * rc.GroupNorm(np.arange(0, 195, 3)[:, None] + np.arange(6))
+    ),
+}
+
+
+@pytest.mark.parametrize("solver", ["clarabel", "active-set"])
+@pytest.mark.parametrize("name", MODELS)
+def test_it_is_proved_with_little_work(monkeypatch, name, solver):
+    model, factorize, calls = MODELS[name](), System.solver, []
+    monkeypatch.setattr(System, "solver", lambda *a: calls.append(1) or factorize(*a))
+    monkeypatch.setattr(multiprecision, "solve", lambda *_: pytest.fail("multiprecision"))
+    with warnings.catch_warnings(action="ignore", category=rc.NonUniqueWarning):
+        samples = model.sample(3, seed=0, solver=solver)
+    assert samples.certified.all() and samples.error_bound.max() < 1e-5
+    assert len(calls) < 3 * 100
+    b_hat = model.perturbations(3, seed=0).b_hat[0]
+    value, x = plain_solve(model, b_hat)
+    ours = model.certify(samples.x[0], b_hat).objective
+    assert ours <= value + 1e-7 * abs(value)
+    if name != "few angles":
+        assert_close(samples.x[0].ravel(), x, 1e-2)
+
+
+def test_rows_that_are_dependent_to_rounding_count_as_dependent():
+    model = rectangle()
+    solution = model.solve()
+    rows = pylops.signalprocessing.DWT2D((12, 10), wavelet="db2", level=2).todense()
+    active = np.abs(rows @ solution.x.ravel()) < 1e-12
+    assert np.array_equal(solution.face.signs["L1"] == 0, active)
+    assert solution.face.dimension == 120 - np.linalg.matrix_rank(rows[active], 1e-8)
+
+
+@pytest.mark.parametrize("solver", ["clarabel", "active-set"])
+def test_zero_data_under_a_cone_give_exactly_zero(solver):
+    A = np.vander(np.arange(1000.0, 1005), 4)
+    model = rc.Posterior(A, np.zeros(5), noise_precision=1, regularizer=rc.Convex())
+    solution = model.solve(solver=solver)
+    assert solution.certified and not solution.x.any()

@@ -1,0 +1,129 @@
+"""Against CUQIpy itself, which pins NumPy. `.ci/run` gives these an environment of their own.
+
+Where its sampler must pass, another seed fails with a chance of 0.001.
+"""
+
+import sys
+
+import numpy as np
+import pytest
+
+import regcvx as rc
+from tests.helpers import assert_close, normal
+
+cuqi = pytest.importorskip("cuqi")
+Gaussian, GMRF, implicit = cuqi.distribution.Gaussian, cuqi.distribution.GMRF, cuqi.implicitprior
+LINE, IMAGE = cuqi.geometry.Continuous1D(6), cuqi.geometry.Image2D((3, 3), order="F")
+ZERO = np.zeros(6)
+
+
+def posterior(x, geometry=LINE, noise=None):
+    size = geometry.par_dim
+    A = np.vstack([np.eye(size), normal(2, size) / 2]) + 0.1
+    flat = {"forward": lambda v: A @ np.ravel(v, "F"), "adjoint": lambda v: A.T @ v}
+    if geometry is IMAGE:
+        flat["adjoint"] = lambda v: (A.T @ v).reshape(3, 3, order="F")
+    model = cuqi.model.LinearModel(
+        **(flat if geometry is IMAGE else {"forward": A}),
+        domain_geometry=geometry,
+        range_geometry=len(A),
+    )
+    y = Gaussian(model @ x, **noise or {"cov": 0.25}, name="y")
+    return cuqi.distribution.JointDistribution(x, y)(y=A @ np.sin(np.arange(size)))
+
+
+def converged(target, count=100):
+    np.random.seed(0)  # noqa: NPY002
+    if not hasattr(target.prior, "proximal"):
+        sampler = cuqi.sampler.LinearRTO(target, maxit=200, tol=1e-12)
+    else:
+        sampler = cuqi.sampler.RegularizedLinearRTO(
+            target, maxit=100, inner_max_it=4, adaptive=callable(target.prior.proximal), abstol=1e-9
+        )
+    return sampler.sample(count).get_samples()
+
+
+def regularized(geometry=LINE, **more):
+    mean = np.full(geometry.par_dim, 0.3)
+    return implicit.RegularizedGaussian(mean, cov=0.5, geometry=geometry, name="x", **more)
+
+
+PRIORS = {
+    "Gaussian": lambda: Gaussian(ZERO + 1, np.eye(6) + 0.5, name="x"),
+    "GMRF": lambda: GMRF(ZERO + np.arange(6), 9, name="x"),
+    "GMRF of order 2": lambda: GMRF(ZERO, 9, bc_type="zero", order=2, name="x"),
+    "L1": lambda: regularized(regularization="l1", strength=3),
+    "TV": lambda: regularized(regularization="tv", strength=3),
+    "increasing": lambda: regularized(constraint="increasing"),
+    "nonnegative": lambda: implicit.NonnegativeGaussian(ZERO, prec=2, name="x"),
+    "nonnegative GMRF": lambda: implicit.NonnegativeGMRF(ZERO, 4, name="x"),
+    "uniform": lambda: implicit.RegularizedUnboundedUniform(
+        LINE, regularization="l1", strength=2, name="x"
+    ),
+}
+
+
+@pytest.mark.parametrize("prior", PRIORS)
+def test_its_converged_sampler_is_consistent_with_ours(prior):
+    target = posterior(PRIORS[prior]())
+    rc.assert_consistent(rc.from_cuqi(target), converged(target))
+
+
+def test_an_image_keeps_its_geometry_and_its_order():
+    target = posterior(regularized(IMAGE, regularization="tv", strength=2), IMAGE)
+    model = rc.from_cuqi(target)
+    assert (model.shape, model.order) == ((3, 3), "F")
+    rc.assert_consistent(model, converged(target))
+    samples = model.sample(30, seed=0)
+    theirs = samples.to_cuqi()
+    assert theirs.geometry == IMAGE and theirs.Ns == 30
+    assert_close(theirs.funvals.mean(), samples.mean())
+    theirs.plot_ci()
+
+
+@pytest.mark.parametrize("boundary", ["zero", "periodic", "neumann"])
+@pytest.mark.parametrize("geometry", [LINE, IMAGE])
+def test_the_objective_is_its_log_density(boundary, geometry):
+    x = GMRF(np.arange(geometry.par_dim) / 3, 2, bc_type=boundary, geometry=geometry, name="x")
+    target = posterior(x, geometry, {"cov": np.eye(geometry.par_dim + 2) + 0.3})
+    model, points = rc.from_cuqi(target), normal(2, geometry.par_dim)
+    ours = [model.certify(point.reshape(model.shape, order="F")).objective for point in points]
+    assert_close(np.diff(ours), -np.diff(np.ravel([target.logd(point) for point in points])), 1e-6)
+
+
+def test_a_box_and_a_pair_of_terms():
+    box = regularized(constraint="box", lower_bound=ZERO, upper_bound=ZERO + 0.4)
+    x = rc.from_cuqi(posterior(box)).sample(50, seed=0).x
+    assert (x.min(), x.max()) == (0, 0.4)
+    both = regularized(constraint="nonnegativity", regularization="tv", strength=3)
+    assert list(rc.from_cuqi(posterior(both)).solve().face.signs) == ["TV", "NonNegative"]
+
+
+def test_its_own_test_problem():
+    problem = cuqi.testproblem.Deconvolution1D(dim=16, PSF_param=1)
+    assert_close(rc.from_cuqi(problem).solve().x, problem.MAP(disp=False), 1e-6)
+
+
+def nonlinear():
+    x = Gaussian(ZERO, 1, name="x")
+    y = Gaussian(cuqi.model.Model(lambda x: x**2, 6, 6)(x), 1, name="y")
+    return cuqi.distribution.JointDistribution(x, y)(y=ZERO)
+
+
+@pytest.mark.parametrize(
+    ("target", "name"),
+    [
+        (nonlinear, "nonlinear"),
+        (lambda: posterior(regularized(proximal=lambda z, _: z)), "proximal map"),
+        (lambda: posterior(cuqi.distribution.LMRF(0, 1, geometry=6, name="x")), "LMRF"),
+    ],
+)
+def test_what_has_no_conversion_is_refused_by_name(target, name):
+    with pytest.raises(rc.UnsupportedError, match=name):
+        rc.from_cuqi(target())
+
+
+def test_a_missing_extra_is_named(monkeypatch):
+    monkeypatch.setitem(sys.modules, "cuqi", None)
+    with pytest.raises(ImportError, match=r"regcvx\[cuqi\]"):
+        rc.from_cuqi(None)

@@ -1,0 +1,1 @@
+"""Other samplers on the catalogue, and how well `compare` tells right ones from wrong ones."""
