@@ -113,9 +113,10 @@ def _matrix(model: Any) -> Matrix:
         return all(np.abs(a - b).max() <= _LINEAR * np.abs(b).max() for a, b in pairs)
 
     stored = model._matrix
-    if (sp.issparse(stored) or isinstance(stored, np.ndarray)) and stored.shape == shape:
-        if agrees(stored := stored if sp.issparse(stored) else np.asarray(stored)):
-            return stored
+    stored = np.asarray(stored) if isinstance(stored, np.ndarray) else stored
+    is_matrix = sp.issparse(stored) or isinstance(stored, np.ndarray)
+    if is_matrix and stored.shape == shape and agrees(stored):
+        return stored
     if shape[0] * shape[1] > OPERATOR_LIMIT:
         return LinearOperator(
             shape,
@@ -125,9 +126,7 @@ def _matrix(model: Any) -> Matrix:
         )
     matrix = np.column_stack([forward(np.eye(1, shape[1], k)) for k in range(shape[1])])
     if not agrees(matrix):
-        raise _refused(
-            f"a model that is nonlinear in its parameters, on the geometry {model.domain_geometry!r}"
-        )
+        raise _refused(f"a model that is nonlinear in the parameters of {model.domain_geometry!r}")
     return matrix
 
 

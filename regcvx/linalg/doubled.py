@@ -1,8 +1,8 @@
 """`normal`'s matrices in double-double arithmetic, within their envelope. Compiled.
 
 Multiplying rows out squares their condition number. With 32 digits that does no harm, and on a
-narrow band it costs little more than 16 do. Long rows would fill the band, so each has an unknown of
-its own in a *border*. A column holds its part of the band, and then its part of the border.
+narrow band it costs little more than 16 do. Long rows would fill the band, so each has an unknown
+of its own in a *border*. A column holds its part of the band, and then its part of the border.
 """
 
 from collections.abc import Callable
@@ -188,7 +188,8 @@ class DoubledNormal:
         return _Rows(rows.indptr.astype(np.int64), self.place[rows.indices], rows.data)
 
     def reweight(self, steady: Matrix) -> None:
-        self.steady, self._gram = as_sparse(steady), None
+        self.steady = as_sparse(steady)
+        self._gram: Array | None = None
 
     def _put(self, values: Array, rows: Matrix, long: Array, weights: Array, first: int) -> None:
         """The short rows into the band, and the long ones into the border from `first` on."""

@@ -202,7 +202,7 @@ class _Scatter(NamedTuple):
     """
 
     ends: Array
-    index: Array
+    place: Array
     owner: Array
     source: Array
     firsts: Array
@@ -257,7 +257,7 @@ def _add_to_sparse(
             factor = weights[rows.owner[a]] * own[a]
             if factor != 0:
                 for b in range(np.uint64(a), np.uint64(rows.ends[rows.owner[a] + 1])):
-                    column[np.uint64(rows.index[b])] += factor * own[b]
+                    column[np.uint64(rows.place[b])] += factor * own[b]
         for p in range(ends[j], ends[j + 1]):
             values[p] += column[index[p]]
             column[index[p]] = 0.0

@@ -40,7 +40,7 @@ def least_singular_value(rows: Matrix) -> float:
 def _gram_sums(
     ends: Array, index: Array, data: Array, firsts: Array, owner: Array, values: Array
 ) -> tuple[Array, Array]:
-    """The diagonal of K Kᵀ, and its other entries' absolute row sums, from K by rows and columns."""
+    """The diagonal of K Kᵀ, and its other entries' absolute row sums, from K in both forms."""
     count = len(ends) - 1
     diagonal, others, line = np.zeros(count), np.zeros(count), np.zeros(count)
     begins = firsts[:-1].copy()  # each column's first entry that is in this row or a later one

@@ -149,9 +149,10 @@ def rank_of(rows: Rows, rule: bool, precise: bool) -> Rank | None:
     count = len(rows.chosen)
     if not count:
         return Rank(0, np.inf)
-    if rows.count == len(rows.labels) and not rows.statement.table.edges.simple[rows.chosen].any():
-        if (least := rows.statement.independence) ** 2 >= AMPLE:
-            return Rank(count, least)
+    statement, apart = rows.statement, rows.count == len(rows.labels)
+    general = not statement.table.edges.simple[rows.chosen].any()
+    if apart and general and statement.independence**2 >= AMPLE:
+        return Rank(count, statement.independence)
     spectrum = rows.spectrum(by_rows=count <= rows.count) if rows.count else None
     if spectrum and count <= rows.count and (bound := spectrum.least()) > 0:
         return _as_rank(Inertia(count, bound))

@@ -22,6 +22,7 @@ from regcvx.proof.accumulate import INFLATION
 AMPLE = 1e-3  # on a unit diagonal: a bound so high that a better one isn't worth finding
 DOUBLED_WORK = 3e9  # multiplications in double-doubles: several seconds
 _QUICK = 30  # times less is not worth saving
+_NARROW = 8  # on such a band, double-doubles cost less than finding an order for doubles
 _UNDERFLOW = 1e-200  # more than underflow can cost a Gram matrix
 _RETREAT = 8  # a shift that fails is divided by this
 # Shifts for counting eigenvalues, down to what double precision and double-doubles can prove.
@@ -121,7 +122,7 @@ class Spectrum:
         value = self._true(diagonal_part(self.rows) / INFLATION)
         if value >= AMPLE:
             return value
-        matrix, error = self._arithmetic(doubled)
+        matrix, error = self._arithmetic(doubled or _is_narrow(self.rows))
         return (
             max(value, self._true(least_eigenvalue(matrix, self.size, error))) if matrix else value
         )
@@ -153,6 +154,15 @@ class Spectrum:
             if sweep == 1:
                 vectors = np.linalg.qr(vectors)[0]
         return vectors
+
+
+def _is_narrow(rows: Matrix) -> bool:
+    if not (sp.issparse(rows) and rows.nnz):
+        return False
+    rows = sp.csr_array(rows)
+    starts = rows.indptr[:-1][np.diff(rows.indptr) > 0]
+    ends = (each.reduceat(rows.indices, starts) for each in (np.maximum, np.minimum))
+    return bool(np.max(np.subtract(*ends)) <= _NARROW)
 
 
 def diagonal_part(rows: Matrix) -> float:

@@ -118,7 +118,7 @@ def prove(
                 loose & ((found.values.reach + changes)[:, table.rows :] != 0), axis=1
             )
         cramped, overrun = _cramped(objective, signs, found, face, radii)
-        strict, distance = ~cramped.any(axis=1), to_face.copy()
+        strict, distance = ~np.asarray(cramped.any(axis=1)), to_face.copy()
         unique = (strict & (face.many == 0)) | (
             statement.convexity(statement.eigenvalue_bound, objective.block_weights) > 0
         )

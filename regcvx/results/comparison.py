@@ -101,8 +101,9 @@ class Comparison:
 
     def _passed(self) -> list[str]:
         return [
-            f"The test could have missed a shift in one entry of up to {self.detectable_shift:.2g} "
-            f"standard deviations, or a change in its spread of {self.detectable_spread:.0%}."
+            f"The test could have missed a shift in one entry of up to "
+            f"{self.detectable_shift:.2g} standard deviations, or a change in its spread of "
+            f"{self.detectable_spread:.0%}."
         ]
 
     def _failed(self) -> list[str]:

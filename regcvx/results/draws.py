@@ -223,7 +223,7 @@ class Draws:
         if axis >= rank:
             raise ValueError(f"axis must be below {rank}, got {axis}")
         index = np.arange(np.prod(self.shape)).reshape(self.shape, order=self.order)
-        last = [] if any(axis % rank in axes for axes in self._noted("periodic")) else -1
+        last: Any = [] if any(axis % rank in axes for axes in self._noted("periodic")) else -1
         return np.delete(index, last, axis), np.delete(np.roll(index, -1, axis), last, axis)
 
     def _link_keys(self, axis: int | None) -> tuple[Array, Array, Array]:

@@ -23,6 +23,10 @@ class Proposal:
     signs: Array | None = None
     final: bool = False
 
+    def __getitem__(self, k: int) -> "Proposal":
+        """One of a batch."""
+        return Proposal(self.z[k], self.u[k], None if self.signs is None else self.signs[k])
+
 
 @dataclass(frozen=True, eq=False)
 class Units:
@@ -40,5 +44,9 @@ class Units:
     @classmethod
     def of(cls, objective: Objective) -> "Units":
         statement, root = Statement.of(objective), max(objective.block_weights) ** 0.5
-        balls = np.full(len(objective.table.balls), np.mean(statement.scale**-2.0) ** 0.5)
-        return cls(statement.scale * root, np.append(statement.lengths, balls) / root)
+
+        def find() -> "Units":
+            balls = np.full(len(objective.table.balls), np.mean(statement.scale**-2.0) ** 0.5)
+            return cls(statement.scale * root, np.append(statement.lengths, balls) / root)
+
+        return statement.remembered("units", root, find)

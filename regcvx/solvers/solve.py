@@ -22,8 +22,8 @@ from regcvx.solvers.starts.conic.start import ConicStart
 from regcvx.solvers.system import System
 
 _BATCH_DATA = 500_000  # numbers in one batch of data, of which several copies are alive at once
-# Of max |x|: among many groups, such a bound with no face ends the search. The second is for a start
-# that has gone as far as rounding lets it, which no other would improve on.
+# Of max |x|: among many groups, such a bound with no face ends the search. The second is for a
+# start that has gone as far as rounding lets it, which no other would improve on.
 _FAIR = (1e-7, 1e-3)
 
 
@@ -99,15 +99,10 @@ class ExactSolver:
         with np.errstate(all="ignore"):
             firsts = self.special(objective, data, count, start) if self.special else [None] * count
         answers = Answers.blank(objective, count)
-        if isinstance(batch := firsts, Proposal):
-            answers = proved_batch(objective, data[:count], batch)
+        if isinstance(firsts, Proposal):
+            answers = proved_batch(objective, data[:count], firsts)
         for k in np.flatnonzero(~answers.certified).tolist():
-            first = (
-                Proposal(batch.z[k], batch.u[k], batch.signs[k])
-                if isinstance(batch, Proposal)
-                else batch[k]
-            )
-            answers.put(k, self.answer(objective, data[k], first))
+            answers.put(k, self.answer(objective, data[k], firsts[k]))
         return answers
 
 

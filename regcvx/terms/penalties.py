@@ -246,9 +246,8 @@ class GroupNorm(Term):
             matrices.append(rows if rows.ndim == 1 else check_columns(name, rows, grid.size))
             offsets.append(offset)
         sizes = np.array([len(offset) for offset in offsets])
-        parts = []
-        for rank, run in groupby(matrices, lambda rows: rows.ndim):
-            parts += [eye[np.concatenate(list(run))]] if rank == 1 else run
+        runs = [list(run) for _, run in groupby(matrices, lambda rows: rows.ndim)]
+        parts = [eye[np.concatenate(run)] if run[0].ndim == 1 else stack(run) for run in runs]
         return norm_pieces(sp.csr_array(stack(parts)), np.concatenate(offsets), sizes, self.p)
 
 

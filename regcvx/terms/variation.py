@@ -116,7 +116,7 @@ class TV(Term):
         pairs, steps = [np.zeros((2, 0), dtype=int)], [np.zeros(0)]
         for axis, wraps in self._by_axis("periodic", self.periodic, grid).items():
             ends = index, np.roll(index, -1, axis)
-            last = [] if wraps and grid.shape[axis] > 1 else -1
+            last: Any = [] if wraps and grid.shape[axis] > 1 else -1
             own = np.array([np.delete(each, last, axis).ravel(grid.order) for each in ends])
             pairs.append(own[:, inside[own].all(axis=0)])
             steps.append(np.full(pairs[-1].shape[1], spacings[axis]))

@@ -1,4 +1,4 @@
-"""Monte Carlo errors against the scatter of repeated runs. Each band is over four standard errors."""
+"""Monte Carlo errors against the scatter of repeated runs. Each band is 4 standard errors."""
 
 from dataclasses import replace
 

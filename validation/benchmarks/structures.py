@@ -222,7 +222,7 @@ def run(report: Report, names: list[str], scale: float, strength: float) -> None
         "A certified draw, by the active set unless it says otherwise, beside a peer's uncertified "
         "one on the same perturbed data. **A ratio above 1 means that regcvx is slower.** Times "
         "for images, and for the default solver on a long signal, include building the model. The "
-        "photographs are scikit-image's `camera` and `astronaut`. `--scale` and `--strength` multiply the sizes and "
-        "the strengths.",
+        "photographs are scikit-image's `camera` and `astronaut`. `--scale` and `--strength` "
+        "multiply the sizes and the strengths.",
         table([*header, "peer's error", "`error_bound`"], measure(names, scale, strength)),
     )

@@ -102,7 +102,8 @@ def main(arguments: list[str] | None = None) -> None:
     header = ["number", "model", "plain, seconds", *SOLVERS, "certified, of 3"]
     report.add("## The models that miss a target", table(header, map(_row, dict.fromkeys(missed))))
     if "growth" in options.only:
-        _grown(report, results, *((1, 0.1) if options.tiny else (_GROWN, _GROWTH)), options.jobs)
+        grown, growth = (1, 0.1) if options.tiny else (_GROWN, _GROWTH)
+        _grown(report, results, grown, growth, options.jobs)
     report.write(
         "# Breadth",
         f"Written by `{options.command}` on {machine()}. The solvers were tuned on seed 1.",
@@ -111,7 +112,7 @@ def main(arguments: list[str] | None = None) -> None:
         "from 100 to 5,000 entries in one to three dimensions, and of strengths over three decades "
         "below the one that flattens the fit. A time is that of three draws on one thread, with "
         "the set-up and without Numba's compilation. *Plain* is a new CVXPY problem for each draw, "
-        "solved by Clarabel with the better of QDLDL and faer. It counts whether or not it is right.",
+        "solved by Clarabel with the better of QDLDL and faer. It counts even if it is wrong.",
     )
 
 

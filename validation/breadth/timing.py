@@ -87,7 +87,7 @@ def warm_up() -> None:
     rng, blur = np.random.default_rng(0), rc.testproblems.deblurring(40)
     scan, image = rc.testproblems.tomography(14, angles=range(0, 180, 36)), rng.random((16, 16))
     terms = rc.TV(), rc.TV(True), rc.L1(), rc.Trend(1, axis=0), rc.Wavelet("db2", redundant=True)
-    models = [rc.RegularizedGaussian(image, 0.01, regularizer=3 * f) for f in terms]
+    models: list[Any] = [rc.RegularizedGaussian(image, 0.01, regularizer=3 * f) for f in terms]
     models += [scan.posterior(f + rc.NonNegative()) for f in (rc.TV(), rc.L1())]
     models += [blur.posterior(f) for f in (rc.TV(), rc.Monotone() + rc.Concave())]
     models += [rc.RegularizedGaussian(image.ravel(), 1, regularizer=rc.TV())]

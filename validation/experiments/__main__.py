@@ -13,7 +13,7 @@ _SECTIONS = {"5.1": regularization, "5.2": hierarchical, "5.3": tomography}
 
 def main(arguments: list[str] | None = None) -> None:
     sizes = {"full": "at the paper's sizes", "tiny": "only show that the code runs"}
-    options = parse(arguments, "validation.experiments", __doc__, _SECTIONS, **sizes)
+    options = parse(arguments, "validation.experiments", __doc__, _SECTIONS, cuqipy=False, **sizes)
     study = Study(options, Report(options.out, "experiments"))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", rc.ViolationWarning)  # ADMM's inexactness is the subject

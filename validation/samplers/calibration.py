@@ -57,14 +57,14 @@ def _alarm(sampler: Any, count: int, seed: int, tolerance: float | None) -> bool
 
 
 def run(report: Report, options: Any) -> None:
-    cases = [(name, own, 200, *rest) for name, (own, *rest) in _RIGHT.items()]
+    cases = [(name, own[0], 200, own[1], own[2]) for name, own in _RIGHT.items()]
     cases += [(name, own, 1000, None, 10) for name, own in _WRONG.items()]
     rows = []
     for name, sampler, count, tolerance, repeats in cases:
         count, repeats = (100, 1) if options.tiny else (count, repeats)
         if options.tiny and "Laplace" in name:  # so short a chain can't be tested
             continue
-        seeds = range(1000 * options.seed, 1000 * options.seed + repeats)  # type: ignore[operator]
+        seeds = range(1000 * options.seed, 1000 * options.seed + repeats)
         alarms = Parallel(options.jobs)(
             delayed(_alarm)(sampler, count, k, tolerance) for k in seeds
         )

@@ -89,7 +89,7 @@ def _outcomes(name: str, count: int, seed: int, python: str | None) -> dict[str,
             began, seconds = time.perf_counter(), None
             if method in (_EXACT, _ADMM):
                 solver = rc.ADMM() if method == _ADMM else "active-set"
-                x = model.sample(count, seed=seed, **run | {"solver": solver}).x
+                x: Any = model.sample(count, seed=seed, solver=solver, progress=False).x
                 x = x.reshape(count, -1, order=model.order)
             elif method == _CUQI:
                 able = python and name in _IN_CUQIPY

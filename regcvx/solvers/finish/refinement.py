@@ -22,7 +22,8 @@ from regcvx.solvers.proposal import Proposal, Units
 from regcvx.solvers.system import System
 
 TIGHT = 1e-8  # of max |x|: a bound past this is refined, which is cheap
-_ROUNDED = 1e-15  # the same where general rows are active, so that x shows them to its rounding
+_TIGHTER = 1e-12  # the same where general rows are active, which tiny entries of x could hide
+_ROUNDED = 1e-16  # of max |x|: the most that those may then miss, so that x shows them
 _EXACT = 1e-22  # far enough below the spacing of doubles that equal entries round alike
 ROUNDS = 60  # most draws take one or two, a tie about six, and each pivot one or two more
 DEPTH = 12  # doubles, or 190 digits: a tie's 50, and room for a condition number of 1e40 thrice
@@ -42,7 +43,7 @@ def _goal(at: Iterate) -> float:
     table = at.objective.table
     if table.size > table.entries:
         return _EXACT
-    return _ROUNDED if np.any((at.signs[: table.rows] == 0) & ~table.edges.simple) else TIGHT
+    return _TIGHTER if np.any((at.signs[: table.rows] == 0) & ~table.edges.simple) else TIGHT
 
 
 def finish(objective: Objective, data: Array, start: Proposal, system: System) -> Candidate | None:
@@ -53,7 +54,8 @@ def finish(objective: Objective, data: Array, start: Proposal, system: System) -
         if not close:
             continue
         # A bound is about proportional to the residual, so it can be seen to miss the goal.
-        wanted = _goal(at) * np.abs(at.z * at.units.scale).max() * shrinks
+        wanted = min(_goal(at) * shrinks, TIGHT if _goal(at) == TIGHT else _ROUNDED)
+        wanted *= np.abs(at.z * at.units.scale).max()
         if at.size > wanted > 0 and at.witness.depth < PRECISE_FROM:
             waiting = at
             continue

@@ -26,6 +26,7 @@ class Pairs:
         self.u = np.zeros(self.rows)
         self.u[self.row] = ends[side, self.row] - self.way * self.dual
         self.count = len(self.row)
+        self.steps: tuple[Array, Array]
 
     def product(self, length: float = 0.0) -> float:
         """Of the primal and the dual variables, so far along the last step."""
@@ -143,8 +144,8 @@ class Cones:
                 self._scaled(self.steps[1], 1),
                 self._scaled(self.dual, 1),
             )
-            target = np.maximum(target, self.least())
-            right = target - self._dot(a, b), -(a[0][owner] * b[1] + b[0][owner] * a[1])
+            targets = np.maximum(target, self.least())
+            right = targets - self._dot(a, b), -(a[0][owner] * b[1] + b[0][owner] * a[1])
             first = self._dot(middle, right, -1.0) / np.sqrt(np.multiply(*self.determinants))
             self.aim = self._scaled(
                 (first, (right[1] - first[owner] * middle[1]) / middle[0][owner]), 1

@@ -91,7 +91,7 @@ class _Path:
             if len(cones)
             else None
         )
-        self.kinds: list[Pairs | Cones] = [self.pairs, *[self.cones] * len(cones[:1])]
+        self.kinds: list[Pairs | Cones] = [self.pairs, self.cones] if self.cones else [self.pairs]
         self.u = np.append(self.pairs.u, 0 * system.stretch)
 
     def gap(self, length: float = 0.0) -> float:
@@ -163,7 +163,7 @@ class _Path:
         return float(length)
 
     def proposal(self, signs: Array | None, final: bool = False) -> Proposal:
-        pressures = -self.cones.dual[0][self.cones.ball] if self.cones else []
+        pressures = -self.cones.dual[0][self.cones.ball] if self.cones else np.zeros(0)
         u = np.append(self.u[: self.objective.table.rows], pressures)
         z = Enclosure(np.array([[self.z, self.low]]), 2) if final else self.z
         return Proposal(z, u, signs, final)

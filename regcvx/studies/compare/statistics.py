@@ -221,7 +221,7 @@ def _from_kinks(piece: Piece, own: slice, t: Array, slack: Array) -> tuple[Array
         return next(tops) - t, next(tops) + slack, np.float64(0)
     assert isinstance(piece, Sphere)
     inside = piece.radius - np.linalg.norm(t, axis=0, keepdims=True)
-    return inside, np.linalg.norm(slack, keepdims=True), np.where(inside < 0, np.inf, 0.0)
+    return inside, np.linalg.norm(slack, axis=0, keepdims=True), np.where(inside < 0, np.inf, 0.0)
 
 
 def _squares(matrix: Matrix, target: Array, x: Array, tolerance: Array) -> Array:
