@@ -1,8 +1,11 @@
+import hashlib
+
 import numpy as np
 import pytest
 from scipy.io import loadmat
 
 import regcvx as rc
+from regcvx.cli.export import plain_arrays
 from tests.helpers import assert_close
 
 
@@ -29,3 +32,31 @@ def test_tomography_at_the_papers_size():
 def test_the_blur_keeps_mass_and_has_its_width():
     row, offsets = rc.testproblems.deblurring().A[64], (np.arange(128) - 64) / 128
     assert_close([row.sum(), (row @ offsets**2) ** 0.5], [1, 0.02])
+
+
+DIGESTS = {
+    "two-entries": "e2fac9bc7f22",
+    "quarter-disc": "6c2d5a679906",
+    "deblurring-tv": "04dda27e9e38",
+    "deblurring-nonnegative": "ff33fc056ba1",
+    "lasso": "c53977ff56f0",
+    "group-lasso": "ffe41f7c4e45",
+    "monotone": "6bf1e55674c2",
+    "trend": "acf8f3713c56",
+    "simplex": "8875e3db1f49",
+    "wavelet": "540ff5455f4f",
+    "graph": "434ccfd1606c",
+    "tomography": "5c831aedef37",
+    "isotropic-image": "cd32eddd840e",
+}
+
+
+@pytest.mark.parametrize("name", rc.testproblems.catalogue())
+def test_the_catalogue_never_changes_and_is_certified(name):
+    digest = hashlib.sha256()
+    for key, value in sorted(plain_arrays(name).items()):
+        if not isinstance(value, str):
+            digest.update(key.encode() + (np.asarray(value, dtype="<f8") + 0.0).tobytes())
+    assert digest.hexdigest()[:12] == DIGESTS[name]
+    samples = rc.testproblems.catalogue()[name].sample(20, seed=0, solver="active-set")
+    assert samples.certified.all() and len(samples.face_frequencies()) > 1

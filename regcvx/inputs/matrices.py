@@ -8,7 +8,6 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator, splu
 
 from regcvx.inputs.arrays import Array, Grid, Matrix, dense
 
-THIN_FROM, THIN = 300, 0.1  # the size and the share of nonzeros at which sparse LU wins
 _BLAS_SPEEDUP = 100  # of a dense product over a sparse one, for each multiplication
 _QR_WORK = 1e9  # multiplications: about half a second
 

@@ -119,7 +119,7 @@ class Comparison:
                 for each in shown
             ),
             "",
-            f"Those are means. A score is in standard errors, and counts past {self._critical:.1f}.",
+            f"Those are means. A score, in standard errors, counts past {self._critical:.1f}.",
         ]
         if np.isfinite(self.spread_ratio).any():
             lines.append(
