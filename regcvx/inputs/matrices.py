@@ -9,7 +9,6 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator, splu
 from regcvx.inputs.arrays import Array, Grid, Matrix, dense
 
 _BLAS_SPEEDUP = 100  # of a dense product over a sparse one, for each multiplication
-_QR_WORK = 1e9  # multiplications: about half a second
 
 
 def identity(size: int) -> Matrix:
