@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 import regcvx as rc
+from validation.benchmarks.structures import deblurring, denoising
 from validation.report import Report, table
 
 
@@ -36,6 +37,14 @@ def _tomography(size: int) -> Any:
     return rc.testproblems.tomography(size).posterior(10 * rc.TV() + rc.NonNegative())
 
 
+def _wavelets(side: int) -> Any:
+    return denoising(side, 30 * rc.Wavelet())()
+
+
+def _isotropic(side: int) -> Any:
+    return deblurring(side, 20 * rc.TV(isotropic=True) + rc.NonNegative())()
+
+
 _CASES: list[tuple[str, Any, tuple[int, int], Any, tuple[int, int]]] = [
     ("deblurring", _deblurring, (128, 1280), "active-set", (200, 200)),
     ("deblurring", _deblurring, (128, 1280), "clarabel", (10, 10)),
@@ -44,6 +53,8 @@ _CASES: list[tuple[str, Any, tuple[int, int], Any, tuple[int, int]]] = [
     ("lasso in 8 variables, rows", _tall, (20_000, 200_000), "active-set", (20, 20)),
     ("lasso in 8 variables, rows", _tall, (20_000, 200_000), "clarabel", (20, 20)),
     ("CT, pixels a side", _tomography, (100, 316), rc.ADMM(200, 200), (16, 16)),
+    ("wavelet denoising, pixels a side", _wavelets, (64, 128), "active-set", (10, 10)),
+    ("isotropic deblurring, pixels a side", _isotropic, (40, 128), "active-set", (1, 1)),
     ("deblurring", _deblurring, (128, 128), "active-set", (10_000, 100_000)),
 ]
 _TINY = [("deblurring", _deblurring, (16, 160), "active-set", (2, 2))]

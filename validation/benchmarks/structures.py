@@ -34,14 +34,14 @@ class Race:
     set_up: bool = False
 
 
-def _plain(model: Any, faer: bool = False) -> Peer:
-    """A new CVXPY problem for each draw, solved by Clarabel."""
+def _plain(model: Any, faer: bool = False, seconds: float = np.inf) -> Peer:
+    """A new CVXPY problem for each draw, solved by Clarabel; with no answer if time runs out."""
 
     def solve(b_hat: Any) -> Any:
         problem = model.to_cvxpy(b_hat)
         options = {"direct_solve_method": "faer"} if faer else {}
-        problem.solve(solver=cp.CLARABEL, max_threads=1, **options)
-        return problem.var_dict["x"].value
+        problem.solve(solver=cp.CLARABEL, max_threads=1, time_limit=seconds, **options)
+        return None if problem.status == cp.USER_LIMIT else problem.var_dict["x"].value
 
     return solve
 
@@ -150,8 +150,11 @@ def images(scale: float, strength: float) -> Iterator[Race]:
 def priors(scale: float, strength: float) -> Iterator[Race]:
     side, isotropic = 8 * int(8 * scale**0.5), rc.TV(isotropic=True)
     wavelet, shared = strength * rc.Wavelet(), 30 * strength * rc.TV(True, channel_axis=-1)
+    large, stopped = denoising(2 * side, 30 * wavelet), "plain CVXPY, stopped after a minute"
+    peer = _plain(large(), True, 60)
+    yield Race(f"wavelet denoising, {2 * side}²", large, stopped, peer, 1, 1 / 10, set_up=True)
     for name, model, draws, target in (
-        (f"wavelet denoising, {2 * side}²", denoising(2 * side, 30 * wavelet), 1, 1 / 10),
+        (f"wavelet denoising, {side}²", denoising(side, 30 * wavelet), 2, 1 / 10),
         (f"wavelet deblurring, {side}²", deblurring(side, 20 * wavelet), 2, 1 / 2),
         (
             f"isotropic deblurring, {2 * side}²",
