@@ -15,7 +15,7 @@ from regcvx.solvers.answers import answers_of, proved_batch
 from regcvx.solvers.claims.wellposed import check_bounded, check_feasible
 from regcvx.solvers.finish.candidate import USABLE, Candidate
 from regcvx.solvers.finish.refinement import MANY_GROUPS, finish
-from regcvx.solvers.proposal import Proposal
+from regcvx.solvers.proposal import Proposal, Units
 from regcvx.solvers.solution import Answers
 from regcvx.solvers.starts import interior, special_start
 from regcvx.solvers.starts.conic.start import ConicStart
@@ -118,11 +118,7 @@ def best_of(
         due = table.size <= EXACT_UP_TO or (found.proved and not found.nearby)
         if precise and due and not found.within(USABLE):
             found, precise = _in_multiprecision(found, system), False
-        x = found.z[: table.entries]
-        if found.proved or (
-            len(table.groups) > MANY_GROUPS
-            and found.bound(x) <= _FAIR[start.final] * np.abs(x).max()
-        ):
+        if found.proved or (len(table.groups) > MANY_GROUPS and _is_fair(found, start.final)):
             return found
         unproved.append(found)
     if not unproved:
@@ -132,6 +128,12 @@ def best_of(
         )
     best = min(unproved, key=_rank)
     return _in_multiprecision(best, system) if precise else best
+
+
+def _is_fair(found: Candidate, final: bool) -> bool:
+    x, scale = found.z[: found.objective.table.entries], Units.of(found.objective).scale
+    hopeful = final or found.gap**0.5 <= _FAIR[final] * np.abs(found.z * scale).max()
+    return bool(hopeful and found.bound(x) <= _FAIR[final] * np.abs(x).max())
 
 
 def _rank(found: Candidate) -> tuple[float, bool, float]:

@@ -28,7 +28,10 @@ _VANISHED = 1e-40  # of the problem's smallest length: an x that may be 0 has no
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    """The `verdict` is None where the proof of the face wasn't worth trying."""
+    """The `verdict` is None where the proof of the face wasn't worth trying.
+
+    `gap` is then about the duality gap, which says at no cost whether a bound can be small.
+    """
 
     objective: Objective
     data: Array
@@ -36,6 +39,7 @@ class Candidate:
     witness: Witness
     u: Array
     verdict: Verdict | None
+    gap: float = 0.0
 
     @classmethod
     def of(cls, data: Array, at: Iterate) -> "Candidate":
@@ -51,7 +55,7 @@ class Candidate:
     @classmethod
     def unproved(cls, data: Array, at: Iterate) -> "Candidate":
         u = at.moved(at.witness.depth, 0 * at.z, 0 * at.u)[1]
-        return cls(at.objective, data, at.signs, Witness(at.witness.z, u), at.u, None)
+        return cls(at.objective, data, at.signs, Witness(at.witness.z, u), at.u, None, at.gap)
 
     @classmethod
     def as_proposed(cls, objective: Objective, data: Array, start: Proposal) -> "Candidate":

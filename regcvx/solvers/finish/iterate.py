@@ -18,6 +18,7 @@ from regcvx.solvers.proposal import Proposal, Units
 # Of the largest multiplier, and times the residual: far more than one correction leaves to do,
 # and yet little enough that its own rounding doesn't hold the refinement up.
 _INSET, _INSET_RESIDUALS = 1e-8, 1e5
+_GROUPS = 1e3  # times h: tiny groups that aren't 0 are far commoner than tiny rooms
 
 
 def dual_norms(objective: Objective, u: Array) -> Array:
@@ -47,7 +48,7 @@ def face_of(objective: Objective, units: Units, start: Proposal) -> Array:
     )
     if groups:
         signs[groups.rows] = groups.spread(
-            dual_norms(objective, start.u) + dual_norms(objective, pushed) > 1
+            dual_norms(objective, start.u) + _GROUPS * dual_norms(objective, pushed) > 1
         )
     return signs
 

@@ -21,6 +21,7 @@ from regcvx.solvers.starts.conic.quiet import Problem, solve_quietly
 from regcvx.solvers.starts.conic.rows import Rows
 
 _ITERATIONS = 20_000  # for OSQP and SCS, which only propose a start
+_STEPS = (60, 200)  # of Clarabel: where another start would do better than more, and its default
 _GRAM_ENTRIES = 2000  # of x: past this, CVXPY takes longer to compile MᵀM than to solve with it
 _NEGLIGIBLE = 1e-13  # of its diagonal: an entry of MᵀM that can't move a first guess
 _TABLE_ENTRIES = 3e7  # of CVXPY's table of variables against parameters: past this, compile anew
@@ -53,8 +54,9 @@ class Attempt:
             "tol_gap_rel": self.tolerance,
             "tol_feas": self.tolerance,
             "direct_solve_method": "faer" if supernodal else "qdldl",
+            "max_iter": _STEPS[self.refined],
             "iterative_refinement_enable": self.refined,
-        }
+        } | ({} if self.refined else {"accept_unknown": True})  # a stalled point may still serve
 
 
 def suits_gram(objective: Objective) -> bool:

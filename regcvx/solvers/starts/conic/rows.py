@@ -11,8 +11,6 @@ from regcvx.inputs.arrays import Array
 from regcvx.inputs.matrices import as_sparse
 from regcvx.solvers.starts.conic.expressions import group_norm_expression
 
-_SHORT_ROW = 6  # nonzeros, up to which writing a row twice costs less than a variable for it
-
 
 class Rows:
     """f at `unit` × z, over `force` × `unit`: its `penalty`, and its `limits`."""
@@ -22,7 +20,7 @@ class Rows:
         self.limits: list[Any] = []
         self._duals: list[tuple[Any, Callable[[float], Any]]] = []
         self.penalty: Any = table.cost / force @ z if table.cost.any() else 0.0
-        own, short = np.arange(table.rows), np.diff(self.matrix.indptr) <= _SHORT_ROW
+        own = np.arange(table.rows)
         hard, equality, kinks = (
             each[own] for each in (table.hard, table.equality, table.scalar & ~table.hard)
         )
@@ -30,9 +28,8 @@ class Rows:
             self._limit(rows, self._values(rows) >= 0, -1.0)
         if len(rows := own[equality]):
             self._limit(rows, self._values(rows) == 0, 1.0)
-        for rows, tied in ((own[kinks & short], False), (own[kinks & ~short], True)):
-            if len(rows):
-                self._kinks(rows, tied, table.lower[rows] / force, table.upper[rows] / force)
+        if len(rows := own[kinks]):
+            self._kinks(rows, table.lower[rows] / force, table.upper[rows] / force)
         groups = table.groups
         for p in np.unique(groups.p):
             chosen = groups.p == p
@@ -59,15 +56,13 @@ class Rows:
         self._limit(rows, self._values(rows) == t, 1.0)
         return t
 
-    def _kinks(self, rows: Array, tied: bool, lower: Array, upper: Array) -> None:
+    def _kinks(self, rows: Array, lower: Array, upper: Array) -> None:
         """The middle slope times t, and half the width times |t|."""
-        t, middle = self._tied(rows) if tied else self._values(rows), (upper + lower) / 2
-        size = cp.abs(t) if tied else cp.Variable(len(rows))
+        t, middle, size = self._values(rows), (upper + lower) / 2, cp.Variable(len(rows))
         self.penalty += (upper - middle) @ size + (middle @ t if middle.any() else 0.0)
-        if not tied:
-            self._limit(rows, t <= size, 1.0)
-            self._limit(rows, -t <= size, -1.0)
-            self._duals.append((rows, lambda strength: strength * middle))
+        self._limit(rows, t <= size, 1.0)
+        self._limit(rows, -t <= size, -1.0)
+        self._duals.append((rows, lambda strength: strength * middle))
 
     def multipliers(self, strength: float) -> Array:
         """In the same units, for a solution with the penalty at this strength."""
