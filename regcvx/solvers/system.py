@@ -101,6 +101,22 @@ class System:
         groups, balls = np.split(cones, [len(table.groups)])
         return np.concatenate([own[: self.conic.start], table.groups.spread(groups), balls])
 
+    @cached_property
+    def largest_pressure(self) -> float:
+        """The largest multiplier, in the units, if every constraint on several entries is held.
+
+        A long convex stretch needs about the square of its length times the force on one entry.
+        """
+        base, table, units = self.base, self.base.table, Units.of(self.base)
+        held = np.flatnonzero(table.hard[: table.rows] & ~table.edges.unary)
+        if not len(held):
+            return 0.0
+        weights, cones = np.zeros(self.rows.shape[0]), np.zeros(len(self.sizes))
+        weights[held] = self.stiffest[held] / units.lengths[held] ** 2
+        solve = self.solver(base, units, weights, 0 * self.stretch, cones)
+        pushes = solve(-(base.target @ base.lifted), 0 * weights, cones)[1]
+        return float(np.nan_to_num(np.abs(pushes[held] * units.lengths[held]).max(), posinf=0.0))
+
     def solver(
         self, objective: Objective, units: Units, weights: Array, direction: Array, radial: Array
     ) -> Solve:

@@ -25,7 +25,7 @@ _FINAL = 1e-12  # of the first gap: a path that ends before this was stopped by 
 _AGAIN = 1e-4  # of the gap at one proposal, below which another is worth making
 _SETTLING = 3  # steps at the least gap, which remove what δ has left in the rows
 _STIFFER = 300  # times, for those last steps, which leaves them two or three digits
-_STALL = 10  # steps that don't shrink the gap tenfold
+_STALL = 10  # steps that don't shrink the gap tenfold; twice as many before it is small
 
 
 def suits(objective: Objective) -> bool:
@@ -35,24 +35,25 @@ def suits(objective: Objective) -> bool:
 def proposals(objective: Objective, data: Array, system: System) -> Iterator[Proposal]:
     """Some while every row is decided, and one at the end."""
     path = _Path(objective, objective.whiten(data), system)
-    gaps, due = list[float](), _SMALL * path.gap()
+    gaps, due = list[float](), _SMALL * path.first_gap
     for _ in range(_STEPS):
-        if (gap := path.gap()) < _FINAL * max(gaps, default=0.0):
+        if (gap := path.gap()) < _FINAL * path.first_gap:
             path.stiffen()
         decided = path.predict()
         if not np.isfinite(path.reach):
-            yield path.proposal(None, final=gap <= _FINAL * max(gaps, default=gap))
+            yield path.proposal(None, final=gap <= _FINAL * path.first_gap)
             return
         gaps.append(gap)
-        stalled = len(gaps) > _STALL and 10 * gap > gaps[-1 - _STALL]
+        patience = _STALL if gap < _SMALL * path.first_gap else 2 * _STALL
+        stalled = len(gaps) > patience and 10 * gap > gaps[-1 - patience]
         rounded = len(gaps) > _SETTLING and gaps[-1 - _SETTLING] <= 2 * path.least_gap()
-        if stalled or rounded or gap <= _LAST * gaps[0]:
+        if stalled or rounded or gap <= _LAST * path.first_gap:
             break
         if decided and gap < due:
             due = _AGAIN * gap
             yield path.proposal(path.face())
         path.correct()
-    yield path.proposal(path.face(), final=gap <= _FINAL * gaps[0])
+    yield path.proposal(path.face(), final=gap <= _FINAL * path.first_gap)
 
 
 class _Path:
@@ -84,6 +85,8 @@ class _Path:
         forces = np.append(slopes * lengths[: table.rows], np.abs(self.cost) / self.units.scale)
         force = float(np.mean(forces[forces > 0])) if forces.any() else spread
         force = _PRESSED * max(force, spread) if table.hard.any() else force
+        self.first_gap = spread * force
+        force = max(force, system.largest_pressure * max(objective.block_weights) ** 0.5)
         mu = spread * force
         self.pairs = Pairs(objective, t, force / lengths, mu)
         self.cones = (
