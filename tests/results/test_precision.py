@@ -7,7 +7,7 @@ import pytest
 from scipy import signal, stats
 
 import regcvx as rc
-from tests.helpers import VAGUE, assert_close, denoise, normal
+from tests.helpers import assert_close, denoise, normal
 
 
 @pytest.fixture(scope="module")
@@ -40,9 +40,8 @@ def test_errors_have_their_statistics_shapes():
 
 @pytest.mark.parametrize("name", ["mean", "median"])
 def test_a_chain_counts_by_its_effective_size(name):
-    chains = rc.gibbs(
-        denoise(9 * normal(400), rc.L1()), 1, warmup=0, chains=2, strength=VAGUE, seed=0
-    )
+    model = denoise(9 * normal(400), rc.L1())
+    chains = rc.gibbs(model, 1, warmup=0, chains=2, strength=rc.Gamma(1e6, 1e6), seed=0)
     x = signal.lfilter([1], [1, -0.8], normal(2, 1050, 400), axis=1)[:, 50:]
     chains = replace(chains, x=x, certified=np.ones((2, 1000), dtype=bool))
     scatter = getattr(chains, name)().std()

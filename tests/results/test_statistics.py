@@ -48,7 +48,7 @@ def test_probabilities_of_zeros_bounds_and_jumps(order, solver):
 def test_plots_take_and_return_axes(name, shape):
     samples = denoise(normal(*shape), rc.TV() + rc.NonNegative()).sample(5, seed=0)
     ax = plt.subplots()[1]
-    arguments = ["TV"] * (name == "plot_active_probability")
+    arguments = ["NonNegative"] * (name == "plot_active_probability")
     assert getattr(samples, name)(*arguments, ax) is ax and ax.has_data()
 
 

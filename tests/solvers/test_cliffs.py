@@ -99,3 +99,10 @@ def test_zero_data_under_a_cone_give_exactly_zero(solver):
     model = rc.Posterior(A, np.zeros(5), noise_precision=1, regularizer=rc.Convex())
     solution = model.solve(solver=solver)
     assert solution.certified and not solution.x.any()
+
+
+@pytest.mark.parametrize("p", [1.5, 3])
+def test_a_nonzero_group_may_share_an_entry_with_one_that_vanishes(p):
+    solution = denoise([4, 0.3, 0.1], rc.GroupNorm([[0, 1], [1, 2]], p)).solve()
+    assert solution.certified
+    assert_close(solution.x, [3, 0, 0])

@@ -10,7 +10,6 @@ from scipy.optimize import isotonic_regression
 import regcvx as rc
 from regcvx.proof import precise
 from tests.helpers import EXACT, assert_close, blur, denoise, normal
-from validation.judges.problems import hard_case
 from validation.judges.rational import exact, reduced
 
 each_solver = pytest.mark.parametrize("solver", EXACT)
@@ -141,6 +140,9 @@ def test_a_wide_group_lasso_is_proved_by_its_groups_curvature():
 
 def test_a_huge_minimizer_is_not_taken_for_a_tie_with_zero():
     """Two columns agree to 16 digits, and a first bound is larger than x itself."""
-    samples = hard_case(2824967387, 752).model.sample(3, seed=2, solver="active-set")
+    A = normal(7, 4)
+    A[:, 1] = A[:, 0] + 1e-16 * normal(7, seed=1)
+    model = rc.Posterior(A, normal(7, seed=2), noise_cov=0.45 ** abs(np.c_[:7] - np.r_[:7]))
+    samples = model.sample(3, seed=2, solver="active-set")
     assert samples.certified.all() and np.abs(samples.x).max() > 1e12
-    assert np.all(samples.error_bound <= 1e-6 * np.abs(samples.x).max(axis=(1, 2)))
+    assert np.all(samples.error_bound <= 1e-6 * np.abs(samples.x).max(axis=1))

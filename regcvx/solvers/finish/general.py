@@ -12,6 +12,7 @@ from regcvx.solvers.system import System
 # the rounding of t moves its multiplier by only this share of its room.
 _DISTURBANCE = 1e-3
 _SOFTEST = 1e-4  # the δ of a row with no room, which still takes what no other row can
+_YIELDING = 1e-6  # the δ for p < 2, whose curvature at 0 would take the share of an active row
 _OVERRUN = 1e-3  # of a correction: a multiplier that passes its bound by less is just put back
 _LEAST_ENTRY = 1e-30  # of its group: stands for 0 under a negative power
 _ALIGNED = 1e-3  # groups that have changed by a smaller share keep their factorization
@@ -38,7 +39,8 @@ class GeneralCorrector:
             at.found.slack[0] * units.lengths, np.abs(at.u * units.lengths).max(initial=0.0)
         )
         delta = np.fmin(EPS * np.abs(at.z * units.scale).max() / (_DISTURBANCE * room), _SOFTEST)
-        delta[groups.rows][groups.spread(self.moving)] = 0.0
+        moving = groups.spread(self.moving)
+        delta[groups.rows][moving] = _YIELDING * groups.spread(groups.p < 2)[moving]
         self.delta = np.maximum(delta, 1 / system.stiffest) * units.lengths**2
         self.normals = np.array(
             [(ball.offset - at.z[: table.entries]) / ball.radius for ball in table.balls]

@@ -9,6 +9,7 @@ from regcvx.proof.statement import Statement
 from regcvx.solvers.finish.iterate import Iterate, Step
 
 _TIED = 1e-7  # of a step: a row that ends this near its kink is taken to be on it
+_VANISHING = 1e-4  # of a row: with curved terms a step is inexact, and one that leaves less means 0
 _FAR = 10  # times the size of z: the longest way that a ray is followed
 _CHANCES = 3  # rounds without fewer violators, after which fewer of them are swapped at once
 
@@ -82,5 +83,6 @@ def _crossing_times(corrector: Corrector, at: Iterate, dz: Array, share: float) 
             np.add.reduceat(parts[:, groups.rows], groups.starts, axis=1)
         )
     room, closing, noise = parts
+    noise += _VANISHING * room * table.function.curved
     times = np.clip(np.nan_to_num(np.where(closing > 0, room / closing, 0.0)), 0.0, 1.0)
     return np.where((at.signs != 0) & (room - closing <= noise), times, np.inf)
