@@ -144,14 +144,15 @@ class GeneralCorrector:
         )
 
     def step(self, at: Iterate) -> Step:
+        """Newton's method overshoots the zero of |t|ᵖ for p < 2, unless a parabola lies above it."""
         step, groups = self._step(at), at.objective.table.groups
-        # Newton's method overshoots the zero of |t|ᵖ for p < 2, unless a parabola lies above it.
-        if np.any(
-            flips := (at.t * (at.t + self.rates(step.dz)) < 0)[groups.rows]
-            & groups.spread(self.moving & (groups.p < 2))
+        steep = groups.spread(self.moving & (groups.p < 2))
+        cautious = np.zeros_like(steep)
+        while np.any(
+            flips := steep & ~cautious & (at.t * (at.t + self.rates(step.dz)) < 0)[groups.rows]
         ):
-            self._factorize(flips)
-            return self._step(at)
+            self._factorize(cautious := cautious | flips)
+            step = self._step(at)
         return step
 
     def _step(self, at: Iterate) -> Step:

@@ -111,7 +111,8 @@ class _Progress:
     def __init__(self, objective: Objective, data: Array, start: Proposal) -> None:
         self.table, scale = objective.table, Units.of(objective).scale
         z, u = Enclosure.of(start.z), Enclosure.of(start.u)
-        last = start.final and len(self.table.groups) <= MANY_GROUPS
+        self.uneven = bool(np.any(self.table.groups.p != 2))  # Newton's steps; and no other start
+        last = self.uneven or (start.final and len(self.table.groups) <= MANY_GROUPS)
         self.patience = _LAST_PATIENCE if last or self.table.edges.only else _PATIENCE
         forces = Statement.of(objective).absolute_adjoint @ np.abs(u.middle[0, : self.table.rows])
         self.summands = np.max(np.abs(z.middle * scale) + forces / scale)
@@ -136,7 +137,7 @@ class _Progress:
         sizes = np.array([at.size, np.abs(step * at.units.scale).max()])
         moved = not np.array_equal(signs, at.signs)
         afresh = moved or self.depth == 1
-        gains = afresh or np.any(sizes < _FALL * self.last)
+        gains = afresh or self.uneven or np.any(sizes < _FALL * self.last)
         self.last = np.full(2, np.inf) if afresh else sizes
         if at.size <= self.close or not self.table.edges.only:
             held = np.log10(self.summands / at.size) / _DIGITS if at.size else self.depth
