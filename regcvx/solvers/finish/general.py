@@ -12,7 +12,9 @@ from regcvx.solvers.system import System
 # the rounding of t moves its multiplier by only this share of its room.
 _DISTURBANCE = 1e-3
 _SOFTEST = 1e-4  # the δ of a row with no room, which still takes what no other row can
-_YIELDING = 1e-6  # the δ for p < 2, whose curvature at 0 would take the share of an active row
+# For p < 2, an entry under the first share of its group may be held at 0 by active rows. Its
+# curvature would take their share of a correction, so it gets the second as its δ.
+_HELD, _YIELDING = 1e-12, 1e-6
 _OVERRUN = 1e-3  # of a correction: a multiplier that passes its bound by less is just put back
 _LEAST_ENTRY = 1e-30  # of its group: stands for 0 under a negative power
 _ALIGNED = 1e-3  # groups that have changed by a smaller share keep their factorization
@@ -39,8 +41,10 @@ class GeneralCorrector:
             at.found.slack[0] * units.lengths, np.abs(at.u * units.lengths).max(initial=0.0)
         )
         delta = np.fmin(EPS * np.abs(at.z * units.scale).max() / (_DISTURBANCE * room), _SOFTEST)
-        moving = groups.spread(self.moving)
-        delta[groups.rows][moving] = _YIELDING * groups.spread(groups.p < 2)[moving]
+        if self.moving.any():
+            moving = groups.spread(self.moving)
+            held = groups.spread(groups.p < 2) & (np.abs(groups.directions(at.t)[1]) < _HELD)
+            delta[groups.rows][moving] = _YIELDING * held[moving]
         self.delta = np.maximum(delta, 1 / system.stiffest) * units.lengths**2
         self.normals = np.array(
             [(ball.offset - at.z[: table.entries]) / ball.radius for ball in table.balls]
@@ -89,11 +93,9 @@ class GeneralCorrector:
         """Across t, a p-norm's Hessian has the diagonal (p − 1) w |tᵢ|^(p − 2) / ‖t‖^(p − 1)."""
         at, groups = self.first, self.first.objective.table.groups
         (norms, unit), p = groups.directions(at.t), groups.spread(groups.p)
-        weights, u = at.objective.strength * groups.weights, at.u[groups.rows] / groups.unit
-        by_multiplier = (p == 2) | groups.spread(norms == 0)
-        unit = np.where(
-            by_multiplier, np.sign(u) * np.abs(u / groups.spread(weights)) ** (1 / (p - 1)), unit
-        )
+        weights = at.objective.strength * groups.weights
+        turning = np.logical_or.reduceat(at.turn[groups.rows] != 0, groups.starts)
+        unit = np.where((p == 2) | groups.spread((norms == 0) | turning), _aim(at), unit)
         reach = (
             np.maximum(np.add.reduceat(at.u[groups.rows] * at.t[groups.rows], groups.starts), 0.0)
             / weights**2
@@ -144,9 +146,9 @@ class GeneralCorrector:
         )
 
     def step(self, at: Iterate) -> Step:
-        """Newton's method overshoots the zero of |t|ᵖ for p < 2, unless a parabola lies above it."""
+        """Newton's step overshoots the zero of |t|ᵖ for p < 2, unless a parabola is above it."""
         step, groups = self._step(at), at.objective.table.groups
-        steep = groups.spread(self.moving & (groups.p < 2))
+        steep = groups.spread(self.moving & (groups.p < 2)) & (at.turn[groups.rows] == 0)
         cautious = np.zeros_like(steep)
         while np.any(
             flips := steep & ~cautious & (at.t * (at.t + self.rates(step.dz)) < 0)[groups.rows]
@@ -158,9 +160,17 @@ class GeneralCorrector:
     def _step(self, at: Iterate) -> Step:
         units, table, groups = at.units, at.objective.table, at.objective.table.groups
         miss = at.t * (at.signs == 0)
-        if at.turn.any():  # t is its gradient times ‖t‖ / w, and P removes the multiplier
-            reach = groups.directions(at.t)[0] / (at.objective.strength * groups.weights)
-            miss[groups.rows] -= groups.spread(reach) * at.turn[groups.rows] / groups.unit**2
+        if at.turn.any():  # t should point where its multiplier does
+            norms, unit = groups.directions(at.t)
+            turn = at.turn[groups.rows] / groups.unit
+            share = at.turn[groups.rows] / (at.u - at.turn)[groups.rows]
+            near = unit * np.expm1(np.log1p(share) / groups.spread(groups.p - 1))  # to all digits
+            apart = np.where(
+                groups.spread(groups.p == 2),
+                turn / groups.spread(at.objective.strength * groups.weights),
+                np.where(np.abs(share) < 0.5, near, _aim(at) - unit) * (turn != 0),
+            )
+            miss[groups.rows] -= groups.spread(norms) * apart / groups.unit
         right = -np.append(at.residual / units.scale, self._projected(miss) / units.lengths)
         both, left = krylov.solve(self._multiply, self._precondition, right)
         ray = (
@@ -189,3 +199,10 @@ class GeneralCorrector:
         return step.du, overrun * (
             np.abs(overrun) > _OVERRUN * np.maximum(np.abs(step.du) * lengths, at.size)
         )
+
+
+def _aim(at: Iterate) -> Array:
+    """For each group, the unit vector whose gradient is its multiplier."""
+    groups = at.objective.table.groups
+    u = at.u[groups.rows] / groups.unit / groups.spread(at.objective.strength * groups.weights)
+    return np.asarray(np.sign(u) * np.abs(u) ** groups.spread(1 / (groups.p - 1)))

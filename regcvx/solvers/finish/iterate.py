@@ -18,6 +18,7 @@ from regcvx.solvers.proposal import Proposal, Units
 # Of the largest multiplier, and times the residual: far more than one correction leaves to do,
 # and yet little enough that its own rounding doesn't hold the refinement up.
 _INSET, _INSET_RESIDUALS = 1e-8, 1e5
+_TURNED = 1e-11  # of its weight: for p < 2, a smaller turn is lost in the rounding of its powers
 _GROUPS = 1e3  # times h: tiny groups that aren't 0 are far commoner than tiny rooms
 
 
@@ -57,8 +58,9 @@ def face_of(objective: Objective, units: Units, start: Proposal) -> Array:
 class Iterate:
     """A nonzero group's multiplier should be its gradient, which is what the proof takes it for.
 
-    But a small group turns a long way for a small error in z. So Newton's method keeps a 2-norm
-    group's own multiplier, and `turn` is how far that is from the gradient.
+    But a small group turns a long way for a small error in z, and for p < 2 so does a small entry.
+    So Newton's method keeps such a group's own multiplier, and `turn` is how far that is from the
+    gradient.
     """
 
     objective: Objective
@@ -102,7 +104,11 @@ class Iterate:
             / weight**2
         )
         excess = np.where(shown[groups.rows][groups.starts] != 0, excess / (norms + 1), norms - 1)
-        kept = (signs[groups.rows] != 0) & groups.spread((groups.p == 2) & (norms > 0.5))
+        excess = np.where(groups.p == 2, excess, norms - 1)
+        steep = (groups.p < 2) & (dual_norms(objective, u.middle[0] - found.u.middle[0]) > _TURNED)
+        kept = (signs[groups.rows] != 0) & groups.spread(((groups.p == 2) | steep) & (norms > 0.5))
+        held = found.values.middle[0, groups.rows] == 0  # by other rows, which take its force
+        kept &= ~(held & groups.spread(steep & (shown[groups.rows][groups.starts] != 0)))
         turn[groups.rows] = np.where(
             kept, apart - groups.spread(excess / norms) * (gradient + apart), 0.0
         )
