@@ -20,7 +20,8 @@ from regcvx.linalg.normal import Inertia, Solve
 
 DOUBLED_EPS = 2.0**-100  # of its operands: several times what one operation below can lose
 _STIFFEST = 1e26  # a weight that leaves five digits
-_LONG, _SHORT = 0.1, 100  # a row is long past this share of the unknowns, and this many nonzeros
+_FEW = 300  # rows of a border, whose cost grows as their square
+_LONG, _SHORT = 0.1, 100  # a row is long past this share of the unknowns, and past this many
 
 
 @jit(inline="always")
@@ -149,6 +150,17 @@ def _offsets(pattern: Matrix, order: Array) -> Array:
     return np.append(0, np.cumsum(np.maximum.accumulate(stop) - np.arange(size)))
 
 
+def _for_border(rows: Matrix) -> Array:
+    """The rows that reach far, if they are few; or else those with many nonzeros."""
+    lengths, far = np.diff(rows.indptr), max(_LONG * rows.shape[1], _SHORT)
+    starts, reach = rows.indptr[:-1][lengths > 0], np.zeros(len(lengths))
+    reach[lengths > 0] = np.maximum.reduceat(rows.indices, starts) - np.minimum.reduceat(
+        rows.indices, starts
+    )
+    long = reach > far if np.sum(reach > far) <= _FEW else lengths > far
+    return np.asarray(long & (2 * long.sum() < rows.shape[1]))
+
+
 def _band(rows: Matrix) -> tuple[Array, Array]:
     """An order with a small envelope, and the length of each column in it."""
     size = rows.shape[1]
@@ -173,8 +185,7 @@ class DoubledNormal:
         self.size = size = steady.shape[1]
         self.reweight(steady)
         both = self.steady if rows is None else sp.vstack([self.steady, rows], format="csr")
-        long = np.diff(both.indptr) > (max(_LONG * size, _SHORT) if bordered else size)
-        long &= 2 * long.sum() < size
+        long = _for_border(both) if bordered else np.zeros(both.shape[0], dtype=bool)
         self.long_steady, self.long = np.split(long, [steady.shape[0]])
         self.border, self.stiffest = int(long.sum()), np.full(len(self.long), _STIFFEST)
         self.order, lengths = _band(both[~long] if self.border else both)

@@ -83,20 +83,30 @@ class Flats:
         most = self.width - self.count - self._pattern_rank(rows[~whole])
         return any(rank <= most for rank in integer_ranks(reduced))
 
+    def shown_in_parts(self, data: int) -> bool:
+        """It is also at most that of the first rows, the `data`'s, by pattern, plus the rest's."""
+        seen = pattern_rank(abs(self.rows[:data]) @ indicators(self.labels))
+        pivots = self._echelon(self.rows[data:])
+        return pivots is not None and self.width - seen - len(pivots) >= self.count
+
+    def _echelon(self, rows: Matrix) -> dict[int, Any] | None:
+        """Of these rows and the slope, in rationals."""
+        from regcvx.proof import rational
+
+        *limbs, lost = self.slope.padded(self.slope.limbs)[0]
+        sums = (sum(map(rational.exact, own[own != 0])) for own in np.transpose(limbs))
+        slope = {k: value for k, value in enumerate(sums) if value != 0}
+        rows = sp.csr_array(rows[:, self.labels >= 0])
+        exact = rational.rows_of(rows[np.diff(rows.indptr) > 0], self.labels[self.labels >= 0])
+        exact = [*filter(None, [*exact, slope])]
+        return None if lost.any() else rational.echelon(exact, self.width, _WORK)
+
     @cached_property
     def basis(self) -> list[dict[int, Any]] | None:
         """Each region's entries in the directions, in rationals; None if there are too few."""
         from regcvx.proof import rational
 
-        *limbs, lost = self.slope.padded(self.slope.limbs)[0]
-        parts = enumerate(np.transpose(limbs))
-        slope = {
-            k: value for k, own in parts if (value := sum(map(rational.exact, own[own != 0]))) != 0
-        }
-        rows = sp.csr_array(self.rows[:, self.labels >= 0])
-        rows = rational.rows_of(rows[np.diff(rows.indptr) > 0], self.labels[self.labels >= 0])
-        rows = [*filter(None, [*rows, slope])]
-        pivots = None if lost.any() else rational.echelon(rows, self.width, _WORK)
+        pivots = self._echelon(self.rows)
         if pivots is None or self.width - len(pivots) < self.count:
             return None
         return rational.null_basis(pivots, self.width)
@@ -155,4 +165,5 @@ def flats_of(
         return flats
     if np.linalg.norm(spectrum.rows @ vectors) > _BENT * np.linalg.norm(vectors):
         return None
-    return near if near.shown_by_integers() or near.basis is not None else None
+    shown = near.shown_by_integers() or near.shown_in_parts(statement.seen.shape[0])
+    return near if shown or near.basis is not None else None

@@ -101,11 +101,14 @@ class Rows:
         own = sp.diags_array(table.unit[self.chosen]) @ self.rows  # powers of two
         return sp.hstack([own, sp.csr_array(-offset)], format="csr"), places
 
+    @cached_property
+    def integers(self) -> tuple[Matrix, Array]:
+        return as_integers(self._extended[0])
+
     def upper_bounds(self) -> Iterator[int]:
         """From the nonzeros, and from elimination in machine integers: no worse each time."""
         yield len(self.chosen)
-        (rows, places), free = self._extended, self.count
-        integers, whole = as_integers(rows)
+        (integers, whole), places, free = self.integers, self._extended[1], self.count
         reduced = sp.csr_array(integers @ indicators(places, np.int64))  # other rows are all ones
         reduced.eliminate_zeros()
         merged = np.minimum(np.arange(reduced.shape[1]), free)
@@ -169,7 +172,9 @@ def rank_of(rows: Rows, rule: bool, precise: bool) -> Rank | None:
             best = found if found.count > best.count else best
             if meets(best.count):
                 return _as_rank(best)
-        if rule and not doubled and (near := _by_the_rule(rows, _as_rank(best), precise)):
+        # Small integers were never rounded, so for them the rule is the last resort.
+        due = rule and doubled == rows.integers[1].all()
+        if due and (near := _by_the_rule(rows, _as_rank(best), precise)):
             return near
     if (basis := rows.independent()) is None or len(basis) > rows.count:
         return None

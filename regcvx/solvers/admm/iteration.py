@@ -76,6 +76,10 @@ class Splitting:
             self._systems[key] = linear_solver(objective, self.rows, rho, method, self.dtype)
         return self._systems[key]
 
+    def is_direct(self, objective: Objective) -> bool:
+        """Whether its linear systems are solved without an iteration of their own."""
+        return not self._system(objective, self.first_rho(objective)).iterative
+
     def run(self, objective: Objective, targets: Array) -> Run:
         """With a tolerance or an adaptive ρ, pass one target at a time."""
         settings, rho = self.settings, self.first_rho(objective)
@@ -83,7 +87,7 @@ class Splitting:
         adjoint = sp.csr_array(rows.T) if sp.issparse(rows) else rows.T
         pull = np.ascontiguousarray(objective.matrix.T @ targets.T, dtype=self.dtype)
         x, y = np.zeros_like(pull), np.zeros((len(self.offset), len(targets)), dtype=self.dtype)
-        u, (solve, singular) = np.zeros_like(y), self._system(objective, rho)
+        u, (solve, singular, _) = np.zeros_like(y), self._system(objective, rho)
         shifted, watched = self.offset.any(), settings.tolerance is not None or settings.adaptive
         converged, adaptations = settings.tolerance is None, 0
         for iteration in range(1, (settings.iterations or 0) + 1):

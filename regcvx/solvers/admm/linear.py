@@ -29,6 +29,7 @@ _CG_GAIN = 1e-4  # each solve cuts its residual so, and the errors shrink as fas
 class System(NamedTuple):
     solve: Callable[[Array, Array], Array]  # of the right-hand sides and the previous solutions
     singular: bool = False  # some direction is seen by neither M nor K
+    iterative: bool = False
 
 
 def linear_solver(
@@ -170,4 +171,4 @@ def _conjugate_gradients(objective: Objective, rows: Matrix, rho: float) -> Syst
             x[:, k] += cg(system, target - system @ x[:, k], rtol=_CG_GAIN, atol=floor)[0]
         return x.astype(right.dtype)
 
-    return System(solve)
+    return System(solve, iterative=True)

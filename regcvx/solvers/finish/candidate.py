@@ -59,19 +59,23 @@ class Candidate:
 
     @classmethod
     def as_proposed(cls, objective: Objective, data: Array, start: Proposal) -> "Candidate":
-        """With no row taken to be off its kink, so that each keeps its own multiplier."""
+        """With few rows taken to be off their kinks, so that most keep their own multipliers."""
         z, u, table = Enclosure.of(start.z), Enclosure.of(start.u), objective.table
         inside = np.minimum(objective.upper - start.u, start.u - objective.lower)
         roomy = inside > _ROOMY * (objective.upper - objective.lower)
         roomy[table.groups.rows] = table.groups.spread(dual_norms(objective, start.u) < 1 - _ROOMY)
-        t = table.values(z.middle[0]) / Units.of(objective).lengths
+        t = table.values(z.middle[0]) / (lengths := Units.of(objective).lengths)
         on = np.where(table.hard, (t < 0) | table.equality, roomy & (np.abs(t) < _LEFT_OVER))
+        off = np.zeros(len(t), np.int8)
+        if np.any(table.equality & ~table.simple):  # it takes a move to meet that, on some face
+            off[table.hard & ~table.equality & (t > np.abs(start.u) * lengths)] = 1
+            on |= table.hard & (off == 0)
         z = on_simple_rows(objective, table.groups.join((~on).astype(np.int8)), z)
-        groups, signs = table.groups, np.zeros(len(t), np.int8)
+        groups, signs = table.groups, off.copy()
         signs[groups.rows] = np.abs(t[groups.rows]) > _AIMED
         found = conditions(objective, data[None], groups.join(signs)[None], Witness(z, u))
         witness = Witness(z, found.u.centre())
-        return cls(objective, data, np.zeros(len(start.u), np.int8), witness, start.u, None)
+        return cls(objective, data, off, witness, start.u, None)
 
     @property
     def proved(self) -> bool:

@@ -4,6 +4,8 @@ MᵀM is then too full to factorize at each step, and too ill-conditioned for gr
 factorizes once, and its solves are of the data's size.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from regcvx.inputs.arrays import Array
@@ -31,6 +33,8 @@ class SplittingStart(Start):
 
     def __call__(
         self, objective: Objective, data: Array, count: int, near: Array | None
-    ) -> list[Proposal]:
+    ) -> Sequence[Proposal | None]:
+        if not self.splitting.is_direct(objective):  # the general start is then far faster
+            return [None] * count
         run = self.splitting.run(objective, objective.whiten(data))
         return [Proposal(*each) for each in zip(run.x, run.multipliers, run.signs, strict=True)]
