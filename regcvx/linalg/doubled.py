@@ -182,7 +182,7 @@ class DoubledNormal:
     """
 
     def __init__(self, steady: Matrix, rows: Matrix | None = None, bordered: bool = False) -> None:
-        self.size = size = steady.shape[1]
+        self.size = steady.shape[1]
         self.reweight(steady)
         both = self.steady if rows is None else sp.vstack([self.steady, rows], format="csr")
         long = _for_border(both) if bordered else np.zeros(both.shape[0], dtype=bool)

@@ -173,7 +173,7 @@ def rank_of(rows: Rows, rule: bool, precise: bool) -> Rank | None:
             if meets(best.count):
                 return _as_rank(best)
         # Small integers were never rounded, so for them the rule is the last resort.
-        due = rule and doubled == rows.integers[1].all()
+        due = rule and doubled == np.all(rows.integers[1] | statement.table.hard[rows.chosen])
         if due and (near := _by_the_rule(rows, _as_rank(best), precise)):
             return near
     if (basis := rows.independent()) is None or len(basis) > rows.count:
