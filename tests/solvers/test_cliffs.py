@@ -39,6 +39,12 @@ def long_trend():
     return rc.Posterior(A, A @ np.abs(np.linspace(-1, 2, 1500)), noise_precision=1, regularizer=f)
 
 
+def convex_with_maximum():
+    rows = sp.random_array((8, 1500), density=0.01, rng=0)
+    y = np.linspace(-1, 1, 1500) ** 2 + normal(1500) / 10
+    return rc.RegularizedGaussian(y, 0.01, regularizer=rc.Convex() + rc.MaxAffine(rows, 0))
+
+
 def correlated():
     precision = sp.diags_array([-0.8, 1.64, -0.8], offsets=[-1, 0, 1], shape=(200, 200)) * 100
     return rc.RegularizedGaussian(WAVE, precision=precision, regularizer=20 * rc.TV())
@@ -60,6 +66,7 @@ MODELS = {
         normal(40), rc.Custom(lambda x: cp.dotsort(cp.abs(x), np.linspace(2, 0.1, 40)))
     ),
     "a long trend under dense data": long_trend,
+    "a convex fit beside far-reaching rows": convex_with_maximum,
     "overlapping groups": lambda: denoise(
         WAVE, 2 * rc.GroupNorm(np.arange(0, 195, 3)[:, None] + np.arange(6))
     ),
