@@ -152,3 +152,9 @@ def test_many_entries_take_little_memory():
     found, peak = rc.compare(reference, draws), tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert found.consistent and peak < 25 * draws.nbytes
+
+
+def test_rare_events_do_not_hide_a_gross_fault_in_few_draws():
+    centre = np.append(np.full(20, 9.0), np.full(200, -2.5))
+    draws = np.maximum(centre + np.where(centre > 0, 0.5, 1) * normal(20, 220), 0)
+    assert not rc.compare(denoise(centre, rc.NonNegative()), draws, alpha=0.001)

@@ -21,6 +21,7 @@ from validation.report import Report, new_figure, table
 
 _EXACT, _ADMM, _CUQI = "exact", "our ADMM", "CUQIpy"
 _METHODS = (_ADMM, _CUQI, "OSQP", "SCS", "Clarabel")
+_ALPHA = 0.001  # for each problem, so that a right sampler fails any of them about once in 100
 _IN_CUQIPY = {  # it has no other terms of the catalogue
     "two-entries": {"regularization": "l1", "strength": 0.5},
     "deblurring-tv": {"regularization": "tv", "strength": 20},
@@ -73,7 +74,7 @@ def _by_cuqipy(name: str, data: rc.Perturbations, python: str) -> tuple[Any, flo
 
 def _verdict(reference: rc.Samples, x: Any, seed: int) -> str:
     try:
-        return "pass" if rc.compare(reference, x, seed=seed).consistent else "**fail**"
+        return "pass" if rc.compare(reference, x, alpha=_ALPHA, seed=seed) else "**fail**"
     except ValueError:  # its chain mixes too slowly to be tested
         return "**stuck**"
 
@@ -146,8 +147,8 @@ def run(report: Report, options: Any) -> None:
         "## Other samplers, at their defaults",
         f"Each solves the same {count} perturbed problems, on one thread. A cell has the time of a "
         "draw; the median error in a draw's worst entry, over the entries' root mean square "
-        "standard deviation; and the verdict of `compare` against other exact draws. A right "
-        "sampler fails 1% of the time, and *stuck* is a chain too slow to test. OSQP, SCS and "
+        "standard deviation; and the verdict of `compare` against other exact draws, at "
+        f"`alpha={_ALPHA}`. *Stuck* is a chain too slow to test. OSQP, SCS and "
         "Clarabel get a new CVXPY problem for each draw. A blank is a problem that the method "
         "can't state.",
         table(["problem", "exact, active set", *_METHODS], cells),

@@ -10,7 +10,9 @@ from regcvx.studies.compare.statistics import Pilot
 
 _WATCHED = 200  # entries, at even steps, beside the directions and the distance from the centre
 _MISTAKEN = 0.01  # of independent runs are thinned by each of two tests, which costs only power
-_LEFT = 0.02  # the correlation that thinning leaves, which adds 2% to the test's variance
+# The correlation that thinning leaves in a typical statistic, which adds 2% to its variance; and in
+# the slowest, which is one among the many that share the critical value.
+_LEFT, _LEFT_IN_SLOWEST = 0.02, 0.1
 _ATOM = 0.8  # of the draws: beside a larger atom, a chance pair of neighbours looks like a chain
 _FEWEST_LEFT = 10  # draws after thinning
 
@@ -33,8 +35,9 @@ def thinning(x: Array, pilot: Pilot) -> int:
         return 1
     # Those that stand out are timed one by one, and all of them by their mean correlation.
     times = correlation_time(chains[..., alone]) if alone.any() else np.ones(1)
-    step = max(scores.mean() / len(flat) ** 0.5, (times.max() - 1) / (times.max() + 1), _LEFT)
-    spacing = max(int(np.ceil(np.log(_LEFT) / np.log(step))), 2)
+    steps = np.array([scores.mean() / len(flat) ** 0.5, (times.max() - 1) / (times.max() + 1)])
+    needed = np.log([_LEFT, _LEFT_IN_SLOWEST]) / np.log(np.clip(steps, _LEFT, 1 - 1e-9))
+    spacing = max(int(np.ceil(needed.max())), 2)
     if (left := x.shape[0] * -(-x.shape[1] // spacing)) < _FEWEST_LEFT:
         raise ValueError(
             f"draws come from a Markov chain that mixes so slowly that these {len(flat):,} are "

@@ -14,6 +14,7 @@ from regcvx.studies.compare.statistics import Family
 
 _PERMUTATIONS = (999, 9999)  # within these, enough for a p-value of a quarter of alpha
 _ROUNDING = 1e-4  # of a score that was summed in single precision, so that ties stay ties
+_TYPICAL, _UNIFORM = 4, 3**0.5  # a critical score; the largest standardized rank if there is no tie
 _BLOCK = 1000  # permutations that are multiplied at once
 
 
@@ -44,6 +45,8 @@ class RankTest:
         centre, spread = ranks.mean(axis=1, dtype=float), ranks.std(axis=1, dtype=float)
         expected = ranks[:, count:].mean(axis=1, dtype=float) * count
         beyond = np.maximum(np.maximum(ends[0] - expected, expected - ends[1]), 0.0)
+        peaks = np.maximum(ranks.max(axis=1) - centre, centre - ranks.min(axis=1)) / spread
+        spread *= self._tail(peaks)
         scores[varying] = beyond * (1 - count / self.total) / (spread * self.error)
         standard = ((ranks - centre[:, None]) / spread[:, None]).astype(np.float32)
         self.peaks.append(np.abs(standard).max(axis=1))
@@ -52,6 +55,15 @@ class RankTest:
             sums = np.abs(self.splits[own].astype(np.float32) @ standard.T).max(axis=1)
             self.largest[own] = np.maximum(self.largest[own], sums / self.error)
         return scores
+
+    def _tail(self, peaks: Array) -> Array:
+        """By about how much a rare event's score strays further than a Gaussian one.
+
+        Without this, a few rare events would set the critical value for every statistic. It comes
+        from Bernstein's inequality, and depends on the pooled draws alone, so the test stays exact.
+        """
+        excess = _TYPICAL * np.maximum(peaks - _UNIFORM, 0.0) / (6 * self.error)
+        return np.asarray(excess + np.sqrt(1 + excess**2))
 
     def p_value(self, score: float) -> float:
         """By the permutations; and past all of them, by a bound if that is lower."""
