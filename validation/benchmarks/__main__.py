@@ -37,8 +37,8 @@ def main(arguments: list[str] | None = None) -> None:
         growth.run(report, options.tiny)
     report.write(
         "# Benchmarks",
-        f"Written by `python -m validation.benchmarks` on {machine()}. Trust the ratios, which "
-        "come from one run, more than the times. These are regcvx's best cases: "
+        f"Written by `python -m validation.benchmarks` on {machine()}. Trust the ratios, each of "
+        "which comes from one run, more than the times. These are regcvx's best cases: "
         "[breadth](breadth.md) has a distribution of ordinary ones.",
         "CUQIpy caps NumPy's version, so it runs in an environment of its own: make one with "
         "`python -m venv .venv-cuqipy && .venv-cuqipy/bin/pip install cuqipy`, and pass "
