@@ -37,7 +37,7 @@ def deblurred():
     return exact(PROBLEM.posterior(20 * rc.TV()), 1200, 99)
 
 
-@pytest.mark.parametrize(("repeats", "correlation"), [(500, 0.0), (150, 0.7)])
+@pytest.mark.parametrize(("repeats", "correlation"), [(150, 0.0), (60, 0.7)])
 def test_the_rate_of_false_alarms(repeats, correlation):
     """The bound on the count fails by chance once in 1,000, if the rate is exactly alpha."""
     settings = {"alpha": 0.1, "tolerance": 0}

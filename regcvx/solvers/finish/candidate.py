@@ -20,7 +20,7 @@ from regcvx.solvers.proposal import Proposal, Units
 USABLE = 1e-6  # of max |x|: a bound past this is worth multiprecision
 # A row whose multiplier has this share of its interval to spare should vanish. The system's δ
 # leaves less than the second of it, in the units.
-_ROOMY, _LEFT_OVER = 1e-4, 1e-8
+_ROOMY, _LEFT_OVER = 1e-4, 1e-12
 _AIMED = 1e-5  # in the units: the gradient of a larger group is a better multiplier than its own
 _NUDGES = 16  # the longest run of jumps, each below the spacing of doubles, that x is made to show
 _VANISHED = 1e-40  # of the problem's smallest length: an x that may be 0 has no size of its own

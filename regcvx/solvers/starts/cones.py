@@ -10,7 +10,7 @@ from regcvx.inputs.arrays import EPS, Array
 from regcvx.objective import Objective
 from regcvx.solvers.system import System
 
-_RESOLVED = 32 * EPS  # of its head: a vector nearer to a cone's surface may be rounded out of it
+_RESOLVED = 8 * EPS  # of its head: a vector nearer to a cone's surface may be rounded out of it
 
 
 class Pairs:
