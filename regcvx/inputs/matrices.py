@@ -107,6 +107,15 @@ def single_entries(matrix: Matrix) -> bool:
     return bool(counts.max() <= 1)
 
 
+def row_spans(matrix: Matrix) -> Array:
+    """For each row of a sparse matrix, the distance from its first nonzero to its last."""
+    matrix = sp.csr_array(matrix)
+    filled, spans = np.diff(matrix.indptr) > 0, np.zeros(matrix.shape[0], dtype=int)
+    starts, index = matrix.indptr[:-1][filled], matrix.indices
+    spans[filled] = np.maximum.reduceat(index, starts) - np.minimum.reduceat(index, starts)
+    return spans
+
+
 def gram_entries(matrix: Matrix) -> float:
     """An upper bound on the number of nonzeros in MᵀM."""
     full = float(matrix.shape[1]) ** 2

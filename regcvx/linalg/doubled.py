@@ -14,7 +14,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from regcvx.inputs.arrays import Array, Matrix
 from regcvx.inputs.jit import fma, jit
-from regcvx.inputs.matrices import as_sparse
+from regcvx.inputs.matrices import as_sparse, row_spans
 from regcvx.linalg.cholesky import SPARE_ROUNDINGS
 from regcvx.linalg.normal import Inertia, Solve
 
@@ -152,12 +152,10 @@ def _offsets(pattern: Matrix, order: Array) -> Array:
 
 def _for_border(rows: Matrix) -> Array:
     """The rows that reach far, if they are few; or else those with many nonzeros."""
-    lengths, far = np.diff(rows.indptr), max(_LONG * rows.shape[1], _SHORT)
-    starts, reach = rows.indptr[:-1][lengths > 0], np.zeros(len(lengths))
-    reach[lengths > 0] = np.maximum.reduceat(rows.indices, starts) - np.minimum.reduceat(
-        rows.indices, starts
-    )
-    long = reach > far if np.sum(reach > far) <= _FEW else lengths > far
+    far = max(_LONG * rows.shape[1], _SHORT)
+    long = row_spans(rows) > far
+    if long.sum() > _FEW:
+        long = np.diff(rows.indptr) > far
     return np.asarray(long & (2 * long.sum() < rows.shape[1]))
 
 

@@ -10,6 +10,7 @@ It takes a solver's proposal as a witness and trusts none of it. Read `verdict` 
 | `curved` | the same for group norms and balls, and their curvature |
 | `face` | a face's dimension, and its two eigenvalue bounds |
 | `regions`, `rank`, `integers` | its simple rows; the rank of the others |
+| `orthogonal` | a bound on the singular values of orthogonal rows, found once for a model |
 | `spectrum`, `flats` | bounds on eigenvalues; the directions in which they are exactly 0 |
 | `verdict` | the radii that follow, and the margins that they must fit in |
 | `gap` | a radius that needs no face |

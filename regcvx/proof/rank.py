@@ -114,8 +114,10 @@ class Rows:
         merged = np.minimum(np.arange(reduced.shape[1]), free)
         pattern = abs(reduced) @ indicators(merged) if len(merged) else reduced
         yield (bound := pattern_rank(pattern))
-        for rank in integer_ranks(reduced[whole]) if whole.any() else ():
-            yield (bound := min(rank + pattern_rank(pattern[~whole]), bound))
+        if whole.any():
+            others = pattern_rank(pattern[~whole])
+            for rank in integer_ranks(reduced[whole]):
+                yield (bound := min(rank + others, bound))
 
     def independent(self) -> list[int] | None:
         """A basis of them in rationals, constant terms included; None past the cap on work."""

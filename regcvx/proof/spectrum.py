@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from regcvx.errors import TooLargeError
 from regcvx.inputs.arrays import EPS, Array, Matrix, compact
 from regcvx.inputs.jit import jit
-from regcvx.inputs.matrices import scale_columns, scale_rows
+from regcvx.inputs.matrices import row_spans, scale_columns, scale_rows
 from regcvx.linalg.cholesky import SPARE_ROUNDINGS
 from regcvx.linalg.doubled import DOUBLED_EPS, DoubledNormal
 from regcvx.linalg.normal import Inertia, Normal, normal_equations
@@ -157,12 +157,7 @@ class Spectrum:
 
 
 def _is_narrow(rows: Matrix) -> bool:
-    if not (sp.issparse(rows) and rows.nnz):
-        return False
-    rows = sp.csr_array(rows)
-    starts = rows.indptr[:-1][np.diff(rows.indptr) > 0]
-    ends = (each.reduceat(rows.indices, starts) for each in (np.maximum, np.minimum))
-    return bool(np.max(np.subtract(*ends)) <= _NARROW)
+    return bool(sp.issparse(rows) and rows.nnz and row_spans(rows).max() <= _NARROW)
 
 
 def diagonal_part(rows: Matrix) -> float:

@@ -58,9 +58,8 @@ class ExactSolver:
     ) -> Iterator[tuple[Proposal, System]]:
         """Each with the system that is to finish it."""
         conic, table = self.conic.proposals(objective, data), objective.table
-        if not (
-            first or data.any()
-        ):  # the minimizer may be 0, which refinement would only approach
+        # With no data the minimizer may be 0, which refinement would only approach.
+        if not (first or data.any()):
             first = Proposal(z := np.zeros(table.size), np.zeros(len(table.lower)), table.read(z))
         for each in chain([first] if first else [], conic if self.conic_first else []):
             yield each, self.system

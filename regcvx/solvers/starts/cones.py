@@ -34,10 +34,6 @@ class Pairs:
             return float(self.primal @ self.dual)
         return float((self.primal + length * self.steps[0]) @ (self.dual + length * self.steps[1]))
 
-    def least(self) -> Array:
-        """The smallest products that rounding can tell from 0. A pair keeps its room by itself."""
-        return np.zeros(0)
-
     def compliance(self) -> Array:
         """Θ."""
         self.ratio = self.primal / self.dual
@@ -110,7 +106,7 @@ class Cones:
         )
 
     def least(self) -> Array:
-        """A cone gains nothing by going far below the others."""
+        """The least products that rounding can tell from 0; none is to go far below the rest."""
         own = _RESOLVED * self.primal[0] * self.dual[0]
         return np.asarray(np.maximum(own, own.mean()))
 

@@ -104,8 +104,10 @@ class _Path:
         )
 
     def least_gap(self) -> float:
-        counts = max(sum(kind.count for kind in self.kinds), 1)
-        return float(sum(kind.least().sum() for kind in self.kinds) / counts)
+        """Only a cone has one, since a pair keeps its room as a number of its own."""
+        if not self.cones:
+            return 0.0
+        return float(self.cones.least().sum() / (self.pairs.count + self.cones.count))
 
     def stiffen(self) -> None:
         """What δ leaves in the cones' rows limits the gap, and the last steps need few digits."""
@@ -152,18 +154,17 @@ class _Path:
             )
         self.reach = 1 / np.maximum(fastest, _TO_BOUNDARY) + 0 * self.dz.sum()
 
-    def correct(self) -> float:
-        """Take Mehrotra's step, and give its length."""
+    def correct(self) -> None:
+        """Take Mehrotra's step."""
         gap = self.gap()
         self._step(gap * np.divide(self.gap(min(self.reach, 1.0)), gap) ** 3)
         if not np.isfinite(length := _TO_BOUNDARY * self.reach):
-            return 0.0
+            return
         step = length * self.dz + self.low
         z, self.u = self.z + step, self.u + length * self.du
         self.z, self.low = z, step - (z - self.z)
         for kind in self.kinds:
             kind.advance(length)
-        return float(length)
 
     def proposal(self, signs: Array | None, final: bool = False) -> Proposal:
         pressures = -self.cones.dual[0][self.cones.ball] if self.cones else np.zeros(0)
