@@ -36,14 +36,12 @@ def face_of(objective: Objective, units: Units, start: Proposal) -> Array:
     """
     if start.signs is not None:
         return np.where(objective.table.forbidden(start.signs), 0, start.signs).astype(np.int8)
-    table, groups, size = (
-        objective.table,
-        objective.table.groups,
-        np.abs(start.z * units.scale).max(),
-    )
+    table, groups = objective.table, objective.table.groups
+    z = Enclosure.of(start.z).middle[0]
+    size = np.abs(z * units.scale).max()
     widths = objective.upper - objective.lower
     widths[groups.rows] = 2 * objective.strength * groups.spread(groups.weights) * groups.unit
-    pushed = table.values(start.z) * np.fmin(units.lengths**-2.0, widths / (units.lengths * size))
+    pushed = table.values(z) * np.fmin(units.lengths**-2.0, widths / (units.lengths * size))
     signs = (start.u + pushed > objective.upper).astype(np.int8) - (
         start.u + pushed < objective.lower
     )
