@@ -35,7 +35,7 @@ from regcvx.sampling.progress import watching_compiler
 from regcvx.sampling.streams import as_seed, noise
 from regcvx.solvers.admm.settings import ADMM
 from regcvx.solvers.auxiliary.completion import complete, locate
-from regcvx.solvers.auxiliary.solver import shortened
+from regcvx.solvers.auxiliary.solver import extended_data, shortened
 from regcvx.solvers.certify import certify
 from regcvx.solvers.choice import checked_solver, prepare
 from regcvx.solvers.solution import Solution, Solver
@@ -166,7 +166,7 @@ class _Model:
         return solver
 
     def _data(self, b_hat: Any, prior_offset: Any) -> Array:
-        data, rows = self._objective.centre.copy(), self._objective.data_rows
+        data, rows = self._objective.targets.centre.copy(), self._objective.targets.data_rows
         if b_hat is not None:
             data[:rows] = flatten_data(self._DATA_NAME, b_hat, self._layouts)
         if prior_offset is not None:
@@ -200,13 +200,13 @@ class _Model:
         with one_thread():
             z = complete(objective, objective.grid.flatten("x", x))
             extended = objective.tabulated().extended
-            answers = shortened(objective, certify(extended, objective.extend(data), z))
+            answers = shortened(objective, certify(extended, extended_data(objective, data), z))
         return answers.solution(objective, data)
 
     def to_cvxpy(self, b_hat: Any = None, *, prior_offset: Any = None) -> Any:
         """That problem as a plain `cvxpy.Problem`, whose variable "x" is the flattened x."""
         return plain_problem(
-            self._objective, self._objective.whiten(self._data(b_hat, prior_offset))
+            self._objective, self._objective.targets.whiten(self._data(b_hat, prior_offset))
         )
 
     def face_of(self, x: Any, *, threshold: float = 0.0) -> Face:
@@ -267,11 +267,13 @@ class _Model:
 
     def perturbations(self, draws: int, *, seed: Any = None) -> Perturbations:
         """The perturbed data that `sample` and `audit` solve for with this seed."""
-        draws, seed, rows = as_count("draws", draws), as_seed(seed), self._objective.random_rows
+        draws = as_count("draws", draws)
+        seed = as_seed(seed)
+        rows = self._objective.targets.random_rows
         require_memory(32.0 * draws * rows, f"{draws:,} perturbations", "ask for fewer")
         with one_thread():
-            data = self._objective.perturbed(noise(seed, 0, draws, rows))
-        b_hat, c_hat = np.split(data[:, :rows], [self._objective.data_rows], axis=1)
+            data = self._objective.targets.perturbed(noise(seed, 0, draws, rows))
+        b_hat, c_hat = np.split(data[:, :rows], [self._objective.targets.data_rows], axis=1)
         b_hat = users_data(b_hat, self._layouts)
         return Perturbations(b_hat.copy(), c_hat.copy() if self._prior else None, seed)
 

@@ -8,7 +8,17 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from regcvx.geometry.pieces import Grouped, Lifted, Maxima, Norms, Opaque, Piece, Quadratic, Sphere
+from regcvx.geometry.pieces import (
+    Grouped,
+    Lifted,
+    Maxima,
+    Norms,
+    Opaque,
+    Piece,
+    Quadratic,
+    Slope,
+    Sphere,
+)
 from regcvx.inputs.arrays import Array
 from regcvx.inputs.matrices import apply, stack
 
@@ -60,6 +70,12 @@ class Function:
     @cached_property
     def curved(self) -> bool:
         return bool(self.terms_with(Norms, Sphere))
+
+    @cached_property
+    def tilted(self) -> bool:
+        """Whether it has a linear term."""
+        slopes = (piece for piece in self.given if isinstance(piece, Slope))
+        return any(sp.csr_array(piece.matrix).count_nonzero() for piece in slopes)
 
     @cached_property
     def maxima(self) -> list[Maxima]:

@@ -6,6 +6,7 @@ import numpy as np
 
 from regcvx.geometry.face import UNUSED, Face, Layout
 from regcvx.geometry.function import Function
+from regcvx.geometry.groups import Groups
 from regcvx.geometry.pieces import Kinks, Norms, Sphere
 from regcvx.inputs.arrays import Array
 
@@ -22,7 +23,8 @@ class Rows:
 class Patterns:
     """Where each sign goes in a face's pattern, which lists the terms in the user's order."""
 
-    def __init__(self, function: Function, blocks: list[Rows]) -> None:
+    def __init__(self, function: Function, blocks: list[Rows], groups: Groups) -> None:
+        self._groups = groups
         pieces, names = function.pieces, function.names
         first, row = {}, 0
         for block in blocks:
@@ -58,7 +60,7 @@ class Patterns:
         for places, fixed in template:
             self._template[places] = fixed
         self._slots, self._picks = np.concatenate(slots), np.concatenate(picks)
-        self._count = row
+        self._count, self._blocks, self._function = row, blocks, function
         self._same = total == row and all(
             np.array_equal(v, np.arange(row)) for v in (self._slots, self._picks)
         )
@@ -75,10 +77,17 @@ class Patterns:
         return Face._from_pattern(self.layout, self.of(signs), dimension)
 
     def signs_of(self, pattern: Array) -> Array:
-        """The inverse of `of`, but for a group's later rows."""
+        """The inverse of `of`, in which each row of a group has the sign of its first."""
         signs = np.zeros(self._count, dtype=np.int8)
         signs[self._picks] = pattern[self._slots]
-        return signs
+        return self._groups.join(signs)
+
+    def from_pieces(self, values: dict[int, Array]) -> Array:
+        """Values in the order of a sign vector, from each piece's values for its own rows."""
+        parts = [values[block.piece][block.live] for block in self._blocks]
+        pieces = enumerate(self._function.pieces)
+        parts += [values[index] for index, piece in pieces if isinstance(piece, Sphere)]
+        return np.concatenate([np.zeros(0), *parts])
 
     def places(self) -> Array:
         """Each sign's place in the pattern; −1 for all but the first row of a group."""

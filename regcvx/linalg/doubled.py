@@ -253,11 +253,9 @@ class DoubledNormal:
         """
         _factorize(values, self.offsets, np.full(self.size, -shift), False)
         starts, lengths = self.offsets[:-1], np.diff(self.offsets)
-        pivots, sizes, places = (
-            1 / values[0, starts],
-            np.abs(values[0]),
-            np.arange(self.offsets[-1]),
-        )
+        pivots = 1 / values[0, starts]
+        sizes = np.abs(values[0])
+        places = np.arange(self.offsets[-1])
         sizes[starts], left = 1.0, np.repeat(self.offsets[1:], lengths) - places
         row = places - np.repeat(starts - np.arange(len(starts)), lengths)
         row = np.where(left <= self.border, len(starts) - left, row)

@@ -301,10 +301,8 @@ class SparseNormal:
 
     def inverse(self, shift: float) -> Callable[[Array], Array]:
         """Of SᵀS + shift I, for a vector or for each column."""
-        factor, extra = (
-            self._factor(self.values.copy(), np.asarray(shift)),
-            len(self.diagonal) - self.size,
-        )
+        factor = self._factor(self.values.copy(), np.asarray(shift))
+        extra = len(self.diagonal) - self.size
         return lambda right: factor.solve(
             np.concatenate([right, np.zeros((extra, *right.shape[1:]))])
         )[: self.size]

@@ -9,7 +9,7 @@ from regcvx.inputs.arrays import Array
 from regcvx.objective import Objective
 from regcvx.proof.curved import Curved
 from regcvx.proof.enclosure import Enclosure, joined, select, total
-from regcvx.proof.statement import Statement
+from regcvx.proof.statement import Statement, precisions
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +67,7 @@ def conditions(objective: Objective, data: Array, signs: Array, witness: Witness
         u, slack = curved.admissible(u, slack)
         values, terms = joined(values, *curved.gaps), terms + curved.pressures(u)
     start = 0
-    for (factor, alone), misfit in zip(objective.precisions, statement.misfits, strict=True):
+    for (factor, alone), misfit in zip(precisions(objective), statement.misfits, strict=True):
         own, start = data[:, start : start + len(misfit.least)], start + len(misfit.least)
         weighted = total(depth, (misfit.forward, z), (-1.0, own))
         weighted = weighted if alone else misfit.weighted(depth, weighted)
@@ -83,11 +83,13 @@ def _admissible(
     """A multiplier that isn't proved inside its interval is replaced by the nearer end."""
     table = objective.table
     active = signs == 0
-    rising = np.where(active, u.middle > objective.halfway, signs > 0)
+    rising = np.where(active, u.middle > objective.slopes.halfway, signs > 0)
     slope = np.where(rising, table.given.upper, table.given.lower)
     free = np.isinf(slope)
     end = total(depth, (np.where(free, 0.0, slope), factors))
     room = total(depth, (1.0, end), (-1.0, u)).least(2.0 * rising - 1)
     # The other end is at least half of the interval away, less rounding.
-    slack = np.where(free, np.inf, np.clip(room, 0.0, (objective.upper - objective.lower) / 4))
+    slack = np.where(
+        free, np.inf, np.clip(room, 0.0, (objective.slopes.upper - objective.slopes.lower) / 4)
+    )
     return select(active & (slack > 0), u, end), slack

@@ -28,7 +28,7 @@ class Runs:
         groups = objective.table.groups
         self.rows = groups.rows.start + np.flatnonzero(groups.spread(chosen))
         self.sizes, self.p = groups.sizes[chosen], groups.p[chosen]
-        self.weights = objective.strength * groups.weights[chosen]
+        self.weights = objective.slopes.group_weights[chosen]
         self.starts = np.cumsum(self.sizes) - self.sizes
         self.owner = np.repeat(np.arange(len(self.sizes)), self.sizes)
         count = len(self.owner)

@@ -116,10 +116,8 @@ def spectrum_on(
     (matrices, weights), members, free = zip(*parts, strict=True), indicators(labels), labels >= 0
     left = matrices[0]
     if len(parts) > 1:  # a wide matrix is costly to stack whole
-        left, members = (
-            compact(stack([each if free.all() else each[:, free] for each in matrices])),
-            members[free],
-        )
+        left = compact(stack([each if free.all() else each[:, free] for each in matrices]))
+        members = members[free]
     return Spectrum(
         left, compact(members), np.concatenate(weights), masses(labels, statement.scale), blur
     )
@@ -216,12 +214,10 @@ class Faces:
 
 def faces_of(objective: Objective, signs: Array, found: Conditions, precise: bool) -> Faces:
     """Faces of simple rows alone, which their witnesses meet exactly, are done all at once."""
-    statement, table, active, count = (
-        Statement.of(objective),
-        objective.table,
-        signs == 0,
-        len(signs),
-    )
+    statement = Statement.of(objective)
+    table = objective.table
+    active = signs == 0
+    count = len(signs)
     on = np.ascontiguousarray(active[:, : table.rows] & table.edges.simple)
     free, labels = regions(table.size, table.edges.head, table.edges.tail, on)
     zeros, endless = np.zeros(count, dtype=int), np.full(count, np.inf)

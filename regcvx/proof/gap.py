@@ -41,15 +41,13 @@ def radius(
     objective: Objective, data: Array, face: Array, signs: Array, witness: Witness
 ) -> Radius:
     """For one problem. Rows have their slopes by `signs`, and constraints are met as in `face`."""
-    statement, table, weights = Statement.of(objective), objective.table, objective.block_weights
+    statement, table, weights = Statement.of(objective), objective.table, objective.design.weights
     well_formed = ~table.forbidden(signs) & (signs == table.groups.join(np.sign(signs)))
     well_formed &= ~table.hard | (face == 0) | (signs != 0)
     if not (well_formed.all() and statement.convex(weights)):
         return Radius()
-    found, precise = (
-        conditions(objective, data[None], signs[None], witness),
-        witness.depth >= PRECISE_FROM,
-    )
+    found = conditions(objective, data[None], signs[None], witness)
+    precise = witness.depth >= PRECISE_FROM
     residual, unit = float(norm(found.residual.reach, statement.scale)[0]), min(weights)
     move, held = _to_feasible(objective, face, found, precise)
     gap = _gap(objective, signs, found, move, held, witness.depth)
@@ -82,7 +80,7 @@ def _highest(objective: Objective, found: Conditions) -> float:
     statement = Statement.of(objective)
     balls = found.curved.kappa @ found.u[objective.table.rows :].reach[0] if found.curved else 0.0
     return float(
-        max(objective.block_weights) * statement.highest + balls / statement.scale.min() ** 2
+        max(objective.design.weights) * statement.highest + balls / statement.scale.min() ** 2
     )
 
 
@@ -127,12 +125,10 @@ def _gap(
     changes = np.append(statement.lengths, np.zeros(len(table.balls))) * move * UP
     kinks = table.scalar & ~table.hard
     unsure = kinks & ~(t.least(signs)[0] > changes)
-    u, value, reach = (
-        found.u.middle[0, unsure],
-        t.middle[0, unsure],
-        (t.radius[0] + changes)[unsure],
-    )
-    ends = np.array([objective.upper[unsure], objective.lower[unsure]])
+    u = found.u.middle[0, unsure]
+    value = t.middle[0, unsure]
+    reach = (t.radius[0] + changes)[unsure]
+    ends = np.array([objective.slopes.upper[unsure], objective.slopes.lower[unsure]])
     rooms = np.abs(ends - u) + found.u.radius[0, unsure] + _SLOPE_ROUNDING * np.abs(ends)
     gap = np.sum(np.max(rooms * np.maximum([reach + value, reach - value], 0.0), axis=0))
     pushes = found.u.reach[0] * (table.hard & ~table.equality)
@@ -165,7 +161,7 @@ def _curvature(
 
     A multiplier with room s gives g(t) ≥ s |t| ≥ (s / T) t², while |t| ≤ T.
     """
-    statement, table, unit = Statement.of(objective), objective.table, min(objective.block_weights)
+    statement, table, unit = Statement.of(objective), objective.table, min(objective.design.weights)
     if statement.eigenvalue_bound >= (_LIGHT if table.groups else AMPLE):
         return Curvature(statement.eigenvalue_bound), 0.0
     t, active = found.values.reach[0, : table.rows], signs[: table.rows] == 0
@@ -201,10 +197,8 @@ def _across(
     springs = np.minimum(
         sizes / (2 * norms(reach[runs.rows] * unit) * weight * UP), _STIFFEST / lengths**2
     )
-    springs, n = (
-        np.where(sound, springs, 0.0),
-        np.where(sound[runs.owner], u.middle[0] / unit / sizes[runs.owner], 0.0),
-    )
+    springs = np.where(sound, springs, 0.0)
+    n = np.where(sound[runs.owner], u.middle[0] / unit / sizes[runs.owner], 0.0)
     rows = scale_rows(unit, statement.rows[runs.rows])
     rows = rows - scale_rows(n, runs.members.T @ (runs.members @ scale_rows(n, rows)))
     blur = 3 * np.sqrt(np.sum((springs * (lengths * angles) ** 2)[sound])) * UP

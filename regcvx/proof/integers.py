@@ -17,10 +17,8 @@ _WORK = 3e8  # entries merged: about a second
 
 def as_integers(rows: Matrix) -> tuple[Matrix, Array]:
     """Each row over its smallest entry, or over a power of two; and where that is exact."""
-    filled, owner = (
-        np.diff(rows.indptr) > 0,
-        np.repeat(np.arange(rows.shape[0]), np.diff(rows.indptr)),
-    )
+    filled = np.diff(rows.indptr) > 0
+    owner = np.repeat(np.arange(rows.shape[0]), np.diff(rows.indptr))
     values, whole = np.ones(rows.nnz, dtype=np.int64), ~filled
     if not rows.nnz:
         return sp.csr_array(rows.shape, dtype=np.int64), whole

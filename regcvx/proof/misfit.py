@@ -11,7 +11,7 @@ from regcvx.inputs.noise import whitener
 from regcvx.linalg.cholesky import SPARE_ROUNDINGS
 from regcvx.linalg.doubled import DoubledNormal
 from regcvx.linalg.normal import symmetric
-from regcvx.objective import Block
+from regcvx.objective.blocks import Block
 from regcvx.proof.accumulate import INFLATION
 from regcvx.proof.enclosure import Enclosure, Linear, joined, norm, quotient, total
 from regcvx.proof.spectrum import DOUBLED_WORK, least_eigenvalue
@@ -77,11 +77,9 @@ class Misfit:
         self._precisions: dict[int, Enclosure] = {}
         count = len(block.centre)
         self.given = given = noise.given if noise.whole is None else noise.whole
-        diagonal, lowest, highest = (
-            given * np.ones(count) if given.ndim == 1 else given.diagonal()[:count],
-            1.0,
-            1.0,
-        )
+        diagonal = given * np.ones(count) if given.ndim == 1 else given.diagonal()[:count]
+        lowest = 1.0
+        highest = 1.0
         if given.ndim == 2:  # a Schur complement's eigenvalues are within those of the whole
             lowest, highest = _range(given)
             self._product = Linear(given[:count])
@@ -95,20 +93,16 @@ class Misfit:
                 gone.shape[0],
                 covariance=True,
             ).root
-            self._coupling, self._inverse = (
-                Linear(-given[count:][:, :count]),
-                _Inverse(gone, root, lowest),
-            )
+            self._coupling = Linear(-given[count:][:, :count])
+            self._inverse = _Inverse(gone, root, lowest)
         with np.errstate(divide="ignore"):
             ends = (
                 1 / np.outer([highest, lowest], diagonal)
                 if noise.covariance
                 else np.outer([lowest, highest], diagonal)
             )
-        self.least, self.most = (
-            noise.factor * ends[0] / INFLATION,
-            noise.factor * ends[1] * INFLATION,
-        )
+        self.least = noise.factor * ends[0] / INFLATION
+        self.most = noise.factor * ends[1] * INFLATION
         self.deficit = np.zeros(count)
         self.singular = lowest == 0 and not noise.covariance and noise.whole is None
 
@@ -139,10 +133,8 @@ class Misfit:
         root, diagonal = self.noise.root, self.noise.factor * self.given.diagonal()
         heaviest = np.max(diagonal @ (self.matrix * self.matrix))
         share = min(1.0, _HEAVIEST * others / heaviest) if others and heaviest else 1.0
-        unit, exact = (
-            scale_columns(root, diagonal**-0.5),
-            _scaled(self.given, self.given.diagonal() ** -0.5),
-        )
+        unit = scale_columns(root, diagonal**-0.5)
+        exact = _scaled(self.given, self.given.diagonal() ** -0.5)
         sums = np.max(abs(unit).sum(axis=1) @ abs(unit)) + _row_sum(exact)
         apart = _row_sum(exact - gram_of(unit)) + 2 * (len(diagonal) + SPARE_ROUNDINGS) * EPS * sums
         self.rows, self.least = compact(root @ self.matrix), np.full(len(diagonal), share / 2)

@@ -42,7 +42,7 @@ class Fibre:
 
 def _fibre(objective: Objective) -> Fibre:
     statement, first = Statement.of(objective), objective.table.entries
-    quadratic = sp.csr_array(statement.seen[objective.random_rows :])[:, first:]
+    quadratic = sp.csr_array(statement.seen[objective.targets.random_rows :])[:, first:]
     return Fibre(statement.rows[:, first:], quadratic[np.diff(quadratic.indptr) > 0])
 
 

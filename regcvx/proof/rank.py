@@ -71,14 +71,10 @@ class Rows:
         """As unit rows, with `more` below them. `by_rows` is that of the transpose."""
         rows, lengths = self.rows, self.statement.lengths[self.chosen]
         if more is not None:
-            rows, lengths = (
-                sp.vstack([rows, sp.csr_array(more)], format="csr"),
-                np.append(lengths, self.statement.lengths_of(more)),
-            )
-        members, metric = (
-            compact(indicators(self.labels)),
-            masses(self.labels, self.statement.scale),
-        )
+            rows = sp.vstack([rows, sp.csr_array(more)], format="csr")
+            lengths = np.append(lengths, self.statement.lengths_of(more))
+        members = compact(indicators(self.labels))
+        metric = masses(self.labels, self.statement.scale)
         if by_rows:
             return Spectrum(members.T, compact(rows.T), 1 / (metric * INFLATION), lengths**2, blur)
         return Spectrum(compact(rows), members, lengths**-2.0 / INFLATION, metric, blur)
@@ -94,10 +90,8 @@ class Rows:
         if self.fixed is not None:
             known = np.flatnonzero(self.fixed[0])
             pairs = self.fixed[0][known] + 1j * self.fixed[1][known]
-            places[known], places[-1] = (
-                self.count + 1 + np.unique(pairs, return_inverse=True)[1],
-                self.count,
-            )
+            places[known] = self.count + 1 + np.unique(pairs, return_inverse=True)[1]
+            places[-1] = self.count
         own = sp.diags_array(table.unit[self.chosen]) @ self.rows  # powers of two
         return sp.hstack([own, sp.csr_array(-offset)], format="csr"), places
 

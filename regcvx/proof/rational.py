@@ -27,10 +27,8 @@ def rows_of(matrix: Matrix, labels: Array | None = None, factors: Any = None) ->
     """
     matrix, factors = sp.csr_array(matrix), factors or {}
     own = matrix.indices.tolist()
-    columns, values = (
-        own if labels is None else labels[matrix.indices].tolist(),
-        matrix.data.tolist(),
-    )
+    columns = own if labels is None else labels[matrix.indices].tolist()
+    values = matrix.data.tolist()
     rows = []
     for start, stop in zip(matrix.indptr[:-1].tolist(), matrix.indptr[1:].tolist(), strict=True):
         row: Row = {}

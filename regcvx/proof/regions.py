@@ -42,10 +42,8 @@ def fixed_values(table: Table, on: Array) -> tuple[Array, Array] | None:
         return top, bottom
     labels = components(table.size, edges.head, edges.tail, on & ~edges.unary)[1]
     head, tail = edges.head[bounds], edges.tail[bounds]
-    own, values = (
-        labels[np.minimum(head, tail)],
-        np.where(head < tail, 1, -1) * table.given.offset[bounds],
-    )
+    own = labels[np.minimum(head, tail)]
+    values = np.where(head < tail, 1, -1) * table.given.offset[bounds]
     top[own], bottom[own] = values, table.unit[bounds]
     apart = total(2, (values, bottom[own]), (-top[own], table.unit[bounds]))
     return None if apart.reach.any() else (top[labels], bottom[labels])

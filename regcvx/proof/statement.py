@@ -64,7 +64,7 @@ class Statement:
 
     def __init__(self, objective: Objective) -> None:
         self.table = table = objective.table
-        self.misfits = misfits = [Misfit(block, table.size) for _, block in objective.blocks]
+        self.misfits = misfits = [Misfit(block, table.size) for _, block in objective.design.blocks]
         diagonal = _diagonal(misfits)
         if singular := [each for each in misfits if each.singular]:
             for each in singular:
@@ -183,6 +183,16 @@ class Statement:
         return float(
             self._largest([(self.rows, ~self.table.edges.simple / self.lengths**2)]) ** 0.5
         )
+
+
+def precisions(objective: Objective) -> list[tuple[float, bool]]:
+    """For each block an exact factor, and whether it stands in place of the given precision."""
+    found = [(weight, False) for weight in objective.design.weights]
+    random = (*objective.likelihoods, objective.prior)
+    for k, (level, block) in enumerate(zip(objective.levels, random, strict=False)):
+        if block and block.noise.given.shape == (1,):
+            found[k] = level, True
+    return found
 
 
 def _product(one: Array, other: Array) -> Enclosure:

@@ -111,7 +111,7 @@ def prove(
         # A group that might vanish has no bound on its gradient, which `valid` has seen.
         keeps_sign = (found.values.least(signs) > changes) | (signs == 0) | ~table.scalar
         proved = radii.valid & (well_formed & keeps_sign).all(axis=1) & np.isfinite(x).all(axis=1)
-        proved &= statement.convex(objective.block_weights)
+        proved &= statement.convex(objective.design.weights)
         if table.balls:  # one whose normal depends on the other rows must be met exactly
             loose = ((signs == 0) & ~face.general)[:, table.rows :]
             proved &= ~np.any(
@@ -120,13 +120,13 @@ def prove(
         cramped, overrun = _cramped(objective, signs, found, face, radii)
         strict, distance = ~np.asarray(cramped.any(axis=1)), to_face.copy()
         unique = (strict & (face.many == 0)) | (
-            statement.convexity(statement.eigenvalue_bound, objective.block_weights) > 0
+            statement.convexity(statement.eigenvalue_bound, objective.design.weights) > 0
         )
         for k in np.flatnonzero(proved & (~strict | (face.truncated > 0))).tolist():
             proved[k] = strict[k] or overrun[k] <= TIE * smallest_scales(objective, data[k])[0]
             forgiven = overrun[k] > 0 or face.truncated[k] > 0
             if proved[k] and (forgiven or not unique[k]):
-                sides = np.where(found.u.middle[k] > objective.halfway, 1, -1)
+                sides = np.where(found.u.middle[k] > objective.slopes.halfway, 1, -1)
                 relaxed = np.where(cramped[k] & table.scalar, sides, signs[k]).astype(np.int8)
                 own = Witness(witness.z.problem(k), witness.u.problem(k))
                 true = radius(objective, data[k], signs[k], relaxed, own)
@@ -165,7 +165,7 @@ def _radii(
     - the general rows take their part of c with a change of c / τ, and simple rows take the rest.
     """
     statement, table, curved = Statement.of(objective), objective.table, found.curved
-    weights = objective.block_weights
+    weights = objective.design.weights
     # The curvature of groups and balls doesn't grow with the blocks' weights.
     mu = statement.convexity(face.curvature, (*weights, 1.0) if curved else weights)
     highest, tau, width = max(weights) * statement.highest, face.independence, statement.scale_norm
@@ -248,20 +248,18 @@ def _cramped(
     if face.general.any():
         changes = radii.general[:, None] / face.lengths * UP
         own = face.general & ~(found.slack > changes)
-        cramped, overrun = (
-            cramped | own,
-            np.maximum(overrun, np.max(changes, 1, where=own, initial=0.0)),
-        )
+        cramped = cramped | own
+        overrun = np.maximum(overrun, np.max(changes, 1, where=own, initial=0.0))
     return cramped, overrun
 
 
 def smallest_scales(objective: Objective, data: Array) -> tuple[float, float]:
     """The smallest force and the smallest length that the problem holds, of those that aren't 0."""
     table, scale = objective.table, Statement.of(objective).scale
-    gradients = np.abs(objective.whiten(data)) @ objective.absolute
+    gradients = np.abs(objective.targets.whiten(data)) @ abs(objective.design.lifted)
     slopes = np.abs(np.concatenate([table.lower, table.upper, table.cost, table.groups.weights]))
     forces = np.append(gradients, objective.strength * slopes)
-    heaviest = max(objective.block_weights) * scale.max() ** 2
+    heaviest = max(objective.design.weights) * scale.max() ** 2
     lengths = np.concatenate(
         [forces / heaviest, np.abs(table.offset), [b.radius for b in table.balls]]
     )

@@ -7,6 +7,7 @@ import numpy as np
 
 from regcvx.digest import Digest
 from regcvx.errors import import_extra
+from regcvx.geometry.entries import links_of
 from regcvx.inputs.arrays import Array
 from regcvx.objective import Objective
 from regcvx.results import diagnostics, files
@@ -52,7 +53,7 @@ class _Result(Plots):
             _notes=objective.function.notes,
             _labels=objective.grid.labels,
             _source=Source(objective),
-            _links=objective.extended.table.links(),
+            _links=links_of(objective.extended.table),
             **more,
         )
 
@@ -81,10 +82,8 @@ class _Result(Plots):
 
     def to_cuqi(self) -> Any:
         """CUQIpy's `Samples`, in the geometry of a model that came from `from_cuqi`."""
-        cuqi, objective = (
-            import_extra("cuqi", "to_cuqi needs CUQIpy", "cuqi"),
-            self._source.objective,
-        )
+        cuqi = import_extra("cuqi", "to_cuqi needs CUQIpy", "cuqi")
+        objective = self._source.objective
         geometry = objective and objective.grid.geometry
         if geometry is None and len(self.shape) == 2:
             geometry = cuqi.geometry.Image2D(self.shape, order=self.order)

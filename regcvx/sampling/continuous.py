@@ -9,10 +9,11 @@ import scipy.sparse as sp
 
 from regcvx.errors import UnsupportedError
 from regcvx.geometry.pieces import Kinks, Quadratic
+from regcvx.geometry.points import signs_at
 from regcvx.inputs.arrays import Array, as_count, as_number, dense
 from regcvx.inputs.matrices import gram_entries, scale_rows, symmetric_lu
 from regcvx.inputs.resources import one_thread, require_memory
-from regcvx.objective import Objective, objective_of
+from regcvx.objective import Objective, objective_of, require_matrix
 from regcvx.results.samples import Samples
 from regcvx.sampling.independent import require_room
 from regcvx.sampling.progress import progress_bar
@@ -75,7 +76,7 @@ def sample_continuous(
                 answers.x[k // thin] = x
             bar.update()
     table = objective.table
-    answers.pattern[:] = table.patterns.of(table.read(answers.x))
+    answers.pattern[:] = table.patterns.of(signs_at(table, answers.x))
     answers.dimension[:] = objective.n
     return Samples._from_answers(objective, answers, seed, settings)
 
@@ -84,7 +85,7 @@ class _Laplace:
     """exp(−½‖M x − y‖² − Σ wᵢ |D x − d|ᵢ)."""
 
     def __init__(self, objective: Objective) -> None:
-        objective.require_matrix("sample_continuous")
+        require_matrix(objective, "sample_continuous")
         function, table = objective.function, objective.table
         for name, piece in zip(function.names, function.pieces, strict=True):
             if not (
@@ -94,14 +95,14 @@ class _Laplace:
                 raise UnsupportedError(
                     f"sample_continuous covers L1, anisotropic TV and Tikhonov, and not {name}"
                 )
-        self.M, self.y = objective.matrix, objective.target
+        self.M, self.y = objective.design.matrix, objective.targets.y
         self.D, self.d, self.w = sp.csr_array(table.matrix), table.offset, table.upper
         self.sparse = sp.issparse(self.M) and objective.n > 500
         entries = gram_entries(self.M) if self.sparse else float(objective.n) ** 2
         require_memory(32 * entries, "the posterior's precision matrix", "use a smaller problem")
-        self.gram = self.M.T @ self.M if self.sparse else objective.gram
+        self.gram = self.M.T @ self.M if self.sparse else objective.design.gram
         self.rows = self.D if objective.n > 200 else dense(self.D)
-        self.curvature = objective.curvature
+        self.curvature = objective.design.curvature
 
     def _gaussian(self, precisions: Array, rng: np.random.Generator | None) -> Array:
         """x given the Laplace factors' precisions, as the solution of a perturbed system."""

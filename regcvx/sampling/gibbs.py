@@ -167,7 +167,7 @@ def _advance(
     trace, discarded = np.zeros((len(kept.x), len(values))), []
     for step in range(state.step, stop):
         rng, current = stream(seed, GIBBS, chain, step), at(objective, values)
-        data = current.perturbed(rng.standard_normal((1, objective.random_rows)))
+        data = current.targets.perturbed(rng.standard_normal((1, objective.targets.random_rows)))
         answers = solver.solve(current, data, 1, x)
         x, dimension = answers.x[0], int(answers.dimension[0])
         if dimension < 0:  # an uncertified point still lies on some face

@@ -98,7 +98,7 @@ class Hierarchy:
                 f"{' + '.join(shifted)} has an offset or an intercept"
             )
         if isinstance(self.strength, Gamma) and not (
-            penalty_rows(objective).any() or objective.extended.table.tilted
+            penalty_rows(objective).any() or objective.extended.table.function.tilted
         ):
             raise UnsupportedError(
                 f"sampling strength needs a penalty for it to multiply, got {function.description}"
@@ -157,7 +157,7 @@ def at(objective: Objective, values: Array) -> Objective:
 def penalty_rows(objective: Objective) -> Array:
     """Which entries of a sign vector shape a penalty."""
     table = objective.extended.table
-    return table.from_pieces(dict(enumerate(table.function.penalizing))).astype(bool)
+    return table.patterns.from_pieces(dict(enumerate(table.function.penalizing))).astype(bool)
 
 
 def _setting(name: str, value: Any) -> Setting:

@@ -87,6 +87,6 @@ def _draw(objective: Objective, solver: Solver, seed: int, start: int, stop: int
     parts = []
     while end < stop:
         at, end = _batch_around(end, solver.batch)
-        data = objective.perturbed(noise(seed, at, end, objective.random_rows))
+        data = objective.targets.perturbed(noise(seed, at, end, objective.targets.random_rows))
         parts.append(solver.solve(objective, data, min(end, stop) - at))
     return Answers.joined(parts).rows(slice(start - first, None))

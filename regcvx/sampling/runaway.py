@@ -48,14 +48,14 @@ def warn_of_interpolation(
     for chain, own in enumerate(late):
         most = np.median(own.dimension) / counts  # no fit has more freedom than its face
         if len(counts) > 1 or not dimension_is_freedom(objective) or own.non_unique.any():
-            if not np.any(watched & (most >= _INTERPOLATES)) or objective.matrix_free:
+            if not np.any(watched & (most >= _INTERPOLATES)) or objective.design.matrix_free:
                 continue
             looks = np.unique(np.linspace(0, len(own.x) - 1, _LOOKS).astype(int))
             each = [
                 freedom(
                     at(objective, values[:, chain, k]),
                     own.x[k],
-                    objective.extended.table.signs_of(own.pattern[k])
+                    objective.extended.table.patterns.signs_of(own.pattern[k])
                     if own.dimension[k] >= 0
                     else None,
                 )

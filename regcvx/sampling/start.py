@@ -23,10 +23,12 @@ _EXACT_UP_TO = 3000  # entries of x; past this, ADMM's fits are good enough for 
 
 def fit(objective: Objective, hierarchy: Hierarchy) -> tuple[Array, int]:
     """A point and the dimension of its face."""
-    exact = objective.function.lifted or (objective.n <= _EXACT_UP_TO and not objective.matrix_free)
+    exact = objective.function.lifted or (
+        objective.n <= _EXACT_UP_TO and not objective.design.matrix_free
+    )
     solver = prepare(objective, "active-set" if exact else ADMM())
     values = hierarchy.fixed_values(objective)
-    count, x = objective.evidence, np.zeros(objective.n)
+    count, x = sum(block.evidence for block in objective.likelihoods), np.zeros(objective.n)
     best, choice, worse = np.inf, None, 0
     for step in range(30 if hierarchy.scales_prior else 1):
         if hierarchy.scales_prior:
@@ -34,7 +36,7 @@ def fit(objective: Objective, hierarchy: Hierarchy) -> tuple[Array, int]:
         current = at(objective, values)
         # A homogeneous f admits x = 0, which is near the path's first point.
         answers = solver.solve(
-            current, current.centre[None], 1, x if hierarchy.scales_prior else None
+            current, current.targets.centre[None], 1, x if hierarchy.scales_prior else None
         )
         x, dimension = answers.x[0], max(int(answers.dimension[0]), 0)
         spare = count - CAUTION * _freedom(current, x, dimension)
@@ -72,7 +74,7 @@ def _on_path(
     values[-1] = share * pull / slopes.max() if slopes.max() > 0 else np.inf
     if objective.prior:
         spread = (objective.prior.matrix**2).sum() / objective.prior.level / objective.n or 1.0
-        curvature = objective.reweighted(weights, 0.0, 1.0).curvature
+        curvature = objective.reweighted(weights, 0.0, 1.0).design.curvature
         values[-2] = min(values[-1] ** 2, 10 * share * curvature / spread)
         values[-1] = values[-2] ** 0.5
     return values
@@ -82,9 +84,10 @@ def _freedom(objective: Objective, x: Array, dimension: int) -> float:
     """The fit's degrees of freedom: its face's dimension, less what the Gaussian prior takes."""
     if objective.prior is None or dimension == 0:
         return dimension
-    if objective.matrix_free or objective.n > _EXACT_UP_TO:
+    if objective.design.matrix_free or objective.n > _EXACT_UP_TO:
         seen = (
-            objective.reweighted(objective.weights[:-1], 0.0, 1.0).curvature / objective.curvature
+            objective.reweighted(objective.weights[:-1], 0.0, 1.0).design.curvature
+            / objective.design.curvature
         )
-        return seen * min(dimension, _SEEN * objective.evidence)
+        return seen * min(dimension, _SEEN * sum(block.evidence for block in objective.likelihoods))
     return float(freedom(objective, x).sum())

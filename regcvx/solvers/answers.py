@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from regcvx.geometry.points import lift, signs_at
 from regcvx.inputs.arrays import Array
 from regcvx.objective import Objective
 from regcvx.proof import projection
@@ -29,7 +30,9 @@ def proved_batch(objective: Objective, data: Array, batch: Proposal) -> Answers:
     answers.x[:], answers.pattern[:] = x, objective.table.patterns.of(batch.signs)
     answers.dimension[:], answers.error_bound[:] = verdict.dimension, verdict.error_bound
     answers.certified[:] = verdict.unique & (verdict.error_bound <= TIGHT * np.abs(x).max(axis=1))
-    answers.kkt_residual[:] = _residual(objective, objective.whiten(data), x, verdict.conditions)
+    answers.kkt_residual[:] = _residual(
+        objective, objective.targets.whiten(data), x, verdict.conditions
+    )
     return answers
 
 
@@ -61,15 +64,15 @@ def face_of_x(found: Candidate) -> tuple[Array, int] | None:
 def answers_of(found: Candidate, finish: Callable[[Proposal], Candidate]) -> Answers:
     """`finish` is for a second minimizer, if the proof leaves open whether there is one."""
     objective, table, verdict = found.objective, found.objective.table, found.verdict
-    y, refined = objective.whiten(found.data), found.witness.z.limbs > 1
+    y, refined = objective.targets.whiten(found.data), found.witness.z.limbs > 1
     x = found.shown() if found.proved and refined else found.z[: table.n] + 0.0
     answers = Answers.unproved(objective, x)
     if verdict and found.proved and not refined:
         answers.kkt_residual[:] = _residual(objective, y, found.z, verdict.conditions)
     else:  # the residual of x itself, and not of its longer witness
-        z = found.z if found.proved else table.lift(x)
+        z = found.z if found.proved else lift(table, x)
         answers.kkt_residual[0] = kkt_residual(
-            objective, y, z, found.signs if found.proved else table.read(z), found.u
+            objective, y, z, found.signs if found.proved else signs_at(table, z), found.u
         )
     answers.error_bound[0] = found.bound(x[: table.entries])
     if verdict and (face := face_of_x(found)):

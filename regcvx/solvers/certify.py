@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from regcvx.geometry.points import signs_at
 from regcvx.inputs.arrays import Array
 from regcvx.objective import Objective
 from regcvx.solvers.answers import face_of_x
@@ -18,8 +19,10 @@ def certify(objective: Objective, data: Array, z: Array) -> Answers:
 
     The multipliers come from solving the problem, since the same ones serve every minimizer.
     """
-    table, y = objective.table, objective.whiten(data)
-    answers, x, signs = Answers.unproved(objective, z[: table.n]), z[: table.entries], table.read(z)
+    table, y = objective.table, objective.targets.whiten(data)
+    answers = Answers.unproved(objective, z[: table.n])
+    x = z[: table.entries]
+    signs = signs_at(table, z)
     if table.function.opaque or table.forbidden(signs).any():
         answers.kkt_residual[0] = np.nan if table.function.opaque else np.inf
         return answers

@@ -4,7 +4,7 @@ from typing import Any
 
 import cvxpy as cp
 
-from regcvx.objective import Objective
+from regcvx.objective import Objective, require_matrix
 from regcvx.solvers.admm.settings import ADMM
 from regcvx.solvers.admm.solver import AdmmSolver
 from regcvx.solvers.auxiliary.solver import ExtendedSolver
@@ -28,7 +28,7 @@ def prepare(objective: Objective, solver: str | ADMM) -> Solver:
     if isinstance(solver, ADMM):
         return AdmmSolver(objective, solver)
     objective = objective.tabulated() if solver == "active-set" else objective
-    objective.require_matrix("an exact solver")
+    require_matrix(objective, "an exact solver")
     if objective.function.opaque:
         return OpaqueSolver(objective, EXACT[solver] or cp.CLARABEL)
     if objective.function.lifted:

@@ -6,6 +6,7 @@ import cvxpy as cp
 import numpy as np
 
 from regcvx.errors import SolverError
+from regcvx.geometry.entries import bounds_of
 from regcvx.inputs.arrays import Array
 from regcvx.objective import Objective
 from regcvx.solvers.claims.uniqueness import blind_directions, has_rival_in_cvxpy
@@ -39,7 +40,7 @@ class OpaqueSolver:
                 "every solver failed on this problem; check the scale of the data and of the "
                 "Custom term"
             )
-        answers = Answers.unproved(objective, np.clip(found.z, *objective.table.bounds()))
+        answers = Answers.unproved(objective, np.clip(found.z, *bounds_of(objective.table)))
         answers.undecided[0] = has_rival_in_cvxpy(objective, self._blind, found.z, self.conic.unit)
         return answers
 

@@ -43,7 +43,7 @@ class Units:
 
     @classmethod
     def of(cls, objective: Objective) -> "Units":
-        statement, root = Statement.of(objective), max(objective.block_weights) ** 0.5
+        statement, root = Statement.of(objective), max(objective.design.weights) ** 0.5
 
         def find() -> "Units":
             balls = np.full(len(objective.table.balls), np.mean(statement.scale**-2.0) ** 0.5)

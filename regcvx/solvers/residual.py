@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from regcvx.geometry.points import jacobian_at, slopes_at
 from regcvx.inputs.arrays import Array
 from regcvx.inputs.matrices import apply
 from regcvx.objective import Objective
 from regcvx.proof.enclosure import norm
 from regcvx.proof.statement import Statement
-from regcvx.solvers.finish.iterate import dual_norms
 
 STATIONARY = 1e-9  # the relative residual of a point that is a minimizer to working precision
 _DATA_SHARE = 1e-4  # so that STATIONARY admits 1e-13 of the fit and the data: their rounding
@@ -18,18 +18,18 @@ def kkt_residual(objective: Objective, y: Array, z: Array, signs: Array, u: Arra
     table = objective.table
     if table.forbidden(signs).any():
         return np.inf
-    u = np.where(signs == 0, np.clip(u, objective.lower, objective.upper), 0.0)
+    u = np.where(signs == 0, np.clip(u, objective.slopes.lower, objective.slopes.upper), 0.0)
     if table.groups:
-        u[table.groups.rows] /= table.groups.spread(np.maximum(dual_norms(objective, u), 1.0))
-    u += objective.strength * table.slopes(z, signs)
-    residual = (objective.lifted @ z - y) @ objective.lifted + objective.strength * table.cost
-    return float(relative_residual(objective, y, z, u, residual + u @ table.jacobian(z)))
+        u[table.groups.rows] /= table.groups.spread(np.maximum(objective.slopes.dual_norms(u), 1.0))
+    u += objective.strength * slopes_at(table, z, signs)
+    residual = (objective.design.lifted @ z - y) @ objective.design.lifted + objective.slopes.cost
+    return float(relative_residual(objective, y, z, u, residual + u @ jacobian_at(table, z)))
 
 
 def relative_residual(objective: Objective, y: Array, z: Array, u: Array, residual: Array) -> Array:
     """The largest entry of the residual, each beside the forces on it; for a batch too."""
     table, statement = objective.table, Statement.of(objective)
-    scale = statement.scale * max(objective.block_weights) ** 0.5
+    scale = statement.scale * max(objective.design.weights) ** 0.5
     size = np.hypot(norm(np.abs(z * scale)), norm(np.abs(y)))[..., None]
     forces = (
         apply(statement.absolute_adjoint, np.abs(u[..., : table.rows])) + _DATA_SHARE * size * scale

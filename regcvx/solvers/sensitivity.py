@@ -9,6 +9,7 @@ import scipy.linalg as la
 import scipy.sparse as sp
 
 from regcvx.geometry.hulls import Hull, hull_of
+from regcvx.geometry.points import jacobian_at, slopes_at, values_at
 from regcvx.inputs.arrays import Array, Matrix, dense
 from regcvx.inputs.matrices import (
     as_sparse,
@@ -42,7 +43,11 @@ def freedom(objective: Objective, x: Array, signs: Array | None = None) -> Array
     objective, table = objective.extended, objective.extended.table
     hull = hull_of(table, signs == 0, z)
     rows = stack(
-        [objective.lifted, *_group_rows(objective, z, signs), *_ball_rows(objective, z, signs)]
+        [
+            objective.design.lifted,
+            *_group_rows(objective, z, signs),
+            *_ball_rows(objective, z, signs),
+        ]
     )
     leverage = np.zeros(rows.shape[0])
     if (
@@ -58,14 +63,14 @@ def freedom(objective: Objective, x: Array, signs: Array | None = None) -> Array
     elif hull.count:
         leverage = _estimated(rows, hull)
         if (
-            rows.shape[0] == objective.data_rows
+            rows.shape[0] == objective.targets.data_rows
             and abs(leverage.sum() - hull.dimension) < 3 * (2 * hull.dimension / _PROBES) ** 0.5
         ):
             leverage *= (
                 hull.dimension / leverage.sum()
             )  # if no direction is unseen, the sum is known
     return np.array(
-        [part.sum() for part in objective.split(leverage)[: len(objective.likelihoods)]]
+        [part.sum() for part in objective.targets.split(leverage)[: len(objective.likelihoods)]]
     )
 
 
@@ -74,10 +79,8 @@ def _estimated(rows: Matrix, hull: Hull) -> Array:
     columns = hull.columns(rows)
     sizes = column_norms(columns)
     unit = 1 / np.where(sizes > 0, sizes, 1.0)
-    columns, held = (
-        scale_columns(columns, unit),
-        as_sparse(unit_rows(scale_columns(hull.general, unit))),
-    )
+    columns = scale_columns(columns, unit)
+    held = as_sparse(unit_rows(scale_columns(hull.general, unit)))
     normal = normal_equations(columns, held, uses=1)
     solve = normal.solver(
         np.full(held.shape[0], normal.stiffest), np.full(hull.count, _STIFF**-1.5), held
@@ -97,14 +100,12 @@ def _group_rows(objective: Objective, z: Array, signs: Array) -> list[Matrix]:
     table, groups = objective.table, objective.table.groups
     if not (moving := signs[groups.rows] != 0).any():
         return []
-    (norms, unit), p = groups.directions(table.values(z)), groups.spread(groups.p)
-    weights = groups.spread(objective.strength * groups.weights / np.where(norms > 0, norms, 1))
+    (norms, unit), p = groups.directions(values_at(table, z)), groups.spread(groups.p)
+    weights = groups.spread(objective.slopes.group_weights / np.where(norms > 0, norms, 1))
     diagonal = weights * (p - 1) * np.maximum(np.abs(unit), _LEAST_ENTRY) ** (p - 2)
-    diagonal = np.minimum(diagonal, _STIFF * objective.curvature / groups.unit**2)
-    rows, group = (
-        scale_rows(groups.unit, table.matrix[groups.rows]),
-        groups.spread(np.arange(len(norms))),
-    )
+    diagonal = np.minimum(diagonal, _STIFF * objective.design.curvature / groups.unit**2)
+    rows = scale_rows(groups.unit, table.matrix[groups.rows])
+    group = groups.spread(np.arange(len(norms)))
     members = sp.csr_array((np.ones(len(group)), group, np.arange(len(group) + 1)))
     radial = members.T @ scale_rows(np.sign(unit) * np.abs(unit) ** (p - 1), rows)
     return [scale_rows(np.sqrt(diagonal), rows - scale_rows(unit, members @ radial))[moving]]
@@ -115,12 +116,10 @@ def _ball_rows(objective: Objective, z: Array, signs: Array) -> list[Matrix]:
     table = objective.table
     if not len(on := np.flatnonzero(signs[table.rows :] == 0)):
         return []
-    jacobian, flat = (
-        table.jacobian(z),
-        hull_of(table, (signs == 0) & (np.arange(len(signs)) < table.rows)),
-    )
-    gradient = (objective.lifted @ z - objective.target) @ objective.lifted
-    gradient += objective.strength * (table.slopes(z, signs) @ jacobian + table.cost)
+    jacobian = jacobian_at(table, z)
+    flat = hull_of(table, (signs == 0) & (np.arange(len(signs)) < table.rows))
+    gradient = (objective.design.lifted @ z - objective.targets.y) @ objective.design.lifted
+    gradient += objective.strength * (slopes_at(table, z, signs) @ jacobian + table.cost)
     *normals, gradient = (
         flat.tangent_part(each) for each in (*dense(jacobian[table.rows + on]), gradient)
     )

@@ -142,7 +142,9 @@ class Answers:
         """The first row."""
         return Solution(
             x=objective.grid.unflatten(self.x[0]),
-            objective=float(objective.value(self.x[:1], objective.whiten(data), self.penalty)[0]),
+            objective=float(
+                objective.value(self.x[:1], objective.targets.whiten(data), self.penalty)[0]
+            ),
             face=Face._from_pattern(objective.layout, self.pattern[0], self.dimension[0]),
             certified=bool(self.certified[0]),
             kkt_residual=float(self.kkt_residual[0]),

@@ -8,6 +8,7 @@ import cvxpy as cp
 import numpy as np
 
 from regcvx.errors import SolverError
+from regcvx.geometry.points import signs_at
 from regcvx.inputs.arrays import Array
 from regcvx.objective import Objective
 from regcvx.proof.face import EXACT_UP_TO
@@ -43,11 +44,15 @@ class ExactSolver:
         self.bounded = not checked  # a proved minimizer shows that at no cost
         self.special = None if conic else special_start(objective, self._map)
         self.batch = max(
-            1, min(self.special.batch if self.special else 1, _BATCH_DATA // len(objective.centre))
+            1,
+            min(
+                self.special.batch if self.special else 1,
+                _BATCH_DATA // len(objective.targets.centre),
+            ),
         )
 
     def _map(self) -> Array:
-        return self.answer(self.base, self.base.centre).x[0]
+        return self.answer(self.base, self.base.targets.centre).x[0]
 
     @cached_property
     def _doubled(self) -> System:
@@ -60,7 +65,9 @@ class ExactSolver:
         conic, table = self.conic.proposals(objective, data), objective.table
         # With no data the minimizer may be 0, which refinement would only approach.
         if not (first or data.any()):
-            first = Proposal(z := np.zeros(table.size), np.zeros(len(table.lower)), table.read(z))
+            first = Proposal(
+                z := np.zeros(table.size), np.zeros(len(table.lower)), signs_at(table, z)
+            )
         for each in chain([first] if first else [], conic if self.conic_first else []):
             yield each, self.system
         if interior.suits(objective):
@@ -94,7 +101,9 @@ class ExactSolver:
     def solve(
         self, objective: Objective, data: Array, count: int, start: Array | None = None
     ) -> Answers:
-        objective = self.base.reweighted_as(objective) if objective.matrix_free else objective
+        objective = (
+            self.base.reweighted_as(objective) if objective.design.matrix_free else objective
+        )
         with np.errstate(all="ignore"):
             firsts = self.special(objective, data, count, start) if self.special else [None] * count
         answers = Answers.blank(objective, count)
@@ -138,8 +147,8 @@ def _is_fair(found: Candidate, final: bool) -> bool:
 def _rank(found: Candidate) -> tuple[float, bool, float]:
     """Of those that aren't proved, the best has the lowest bound, is feasible, or is lowest."""
     objective, table = found.objective, found.objective.table
-    value = float(objective.value(found.z[: table.n], objective.whiten(found.data)))
-    return float(found.distance.max()), bool(table.forbidden(table.read(found.z)).any()), value
+    value = float(objective.value(found.z[: table.n], objective.targets.whiten(found.data)))
+    return float(found.distance.max()), bool(table.forbidden(signs_at(table, found.z)).any()), value
 
 
 def _in_multiprecision(first: Candidate, system: System) -> Candidate:

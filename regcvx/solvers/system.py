@@ -51,13 +51,11 @@ class System:
         self.adjoint = sp.csr_array(self.rows.T)
         self.offset = np.concatenate([table.offset, *(ball.offset for ball in table.balls)])
         self.sizes = np.append(table.groups.sizes, [table.entries] * len(table.balls)).astype(int)
-        self.starts, self.conic = (
-            np.cumsum(self.sizes) - self.sizes,
-            slice(table.groups.rows.start, None),
-        )
+        self.starts = np.cumsum(self.sizes) - self.sizes
+        self.conic = slice(table.groups.rows.start, None)
         self.owner = np.repeat(np.arange(len(self.sizes)), self.sizes)
         self.stretch = np.append(table.groups.unit, np.ones(table.entries * len(table.balls)))
-        self._weights = objective.block_weights
+        self._weights = objective.design.weights
 
     def sums(self, values: Array) -> Array:
         """Over each cone."""
@@ -81,7 +79,7 @@ class System:
 
     @cached_property
     def normal(self) -> Normal:
-        steady, rows = self.base.lifted, self._all_rows[0]
+        steady, rows = self.base.design.lifted, self._all_rows[0]
         most = DOUBLED_WORK / _USES if self.doubled else _CHEAP + _CHEAP_EACH * rows.shape[1]
         if self.doubled or products(rows) + 4 * products(steady) / _USES <= 4 * most:
             found = DoubledNormal(steady, rows, bordered=self.doubled)
@@ -114,7 +112,7 @@ class System:
         weights, cones = np.zeros(self.rows.shape[0]), np.zeros(len(self.sizes))
         weights[held] = self.stiffest[held] / units.lengths[held] ** 2
         solve = self.solver(base, units, weights, 0 * self.stretch, cones)
-        pushes = solve(-(base.target @ base.lifted), 0 * weights, cones)[1]
+        pushes = solve(-(base.targets.y @ base.design.lifted), 0 * weights, cones)[1]
         return float(np.nan_to_num(np.abs(pushes[held] * units.lengths[held]).max(), posinf=0.0))
 
     def solver(
@@ -122,9 +120,9 @@ class System:
     ) -> Solve:
         """For W = diag(weights) + Σ radial × direction directionᵀ over the cones."""
         normal, (rows, spread), count = self.normal, self._all_rows, len(weights)
-        if objective.block_weights != self._weights:
-            normal.reweight(objective.lifted)
-            self._weights = objective.block_weights
+        if objective.design.weights != self._weights:
+            normal.reweight(objective.design.lifted)
+            self._weights = objective.design.weights
         if len(direction):
             rows.data[self.rows.nnz :] = spread @ direction
             rows = rows.copy()

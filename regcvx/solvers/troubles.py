@@ -72,7 +72,7 @@ class Troubles:
                 "Tikhonov term makes it unique",
                 NonUniqueWarning,
             )
-        if self.violation > _NEGLIGIBLE * max(self.size, objective.curvature**-0.5):
+        if self.violation > _NEGLIGIBLE * max(self.size, objective.design.curvature**-0.5):
             warn(
                 f"ADMM's x violates a constraint by up to {self.violation:.1e}, as Algorithm A.1 "
                 "allows. Pass rc.ADMM(..., feasible=True) for feasible draws, or iterate longer",

@@ -129,8 +129,8 @@ def _compare(
     level: float,
 ) -> AuditReport:
     grid, truth = objective.grid, objective.grid.flatten_all(exact.x)
-    targets = objective.whiten(
-        objective.perturbed(noise(exact.seed, 0, len(x), objective.random_rows))
+    targets = objective.targets.whiten(
+        objective.targets.perturbed(noise(exact.seed, 0, len(x), objective.targets.random_rows))
     )
     each = {
         "error": np.abs(x - truth).max(axis=1),

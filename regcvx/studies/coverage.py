@@ -155,15 +155,19 @@ def _repeat(
     draws: int,
     level: float,
 ) -> tuple[Array, Array, Troubles]:
-    rng, centre, rows = stream(seed, COVERAGE, repeat), objective.centre.copy(), objective.data_rows
+    rng = stream(seed, COVERAGE, repeat)
+    centre = objective.targets.centre.copy()
+    rows = objective.targets.data_rows
     centre[:rows] = np.concatenate([block.source @ truth for block in objective.likelihoods])
-    centre[:rows] = objective.perturbed(rng.standard_normal((1, objective.random_rows)), centre)[
-        0, :rows
-    ]
+    centre[:rows] = objective.targets.perturbed(
+        rng.standard_normal((1, objective.targets.random_rows)), centre
+    )[0, :rows]
     parts = []
     for done in range(0, draws, solver.batch):
         count = min(solver.batch, draws - done)
-        data = objective.perturbed(rng.standard_normal((count, objective.random_rows)), centre)
+        data = objective.targets.perturbed(
+            rng.standard_normal((count, objective.targets.random_rows)), centre
+        )
         parts.append(solver.solve(objective, data, count))
     answers = Answers.joined(parts)
     lower, upper = np.quantile(

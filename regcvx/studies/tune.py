@@ -105,9 +105,9 @@ class _Path:
 
     def fit(self, strength: float, near: _Fit | None) -> _Fit:
         current = self.objective.reweighted(self.factor, 1.0, strength)
-        rows = self.objective.data_rows
+        rows = self.objective.targets.data_rows
         answers = self.solver.solve(
-            current, current.centre[None], 1, None if near is None else near.x
+            current, current.targets.centre[None], 1, None if near is None else near.x
         )
         x = answers.x[0]
         dimension = int(answers.dimension[0])
@@ -118,15 +118,17 @@ class _Path:
             or answers.non_unique[0]
             or answers.undecided[0]
         ):
-            signs = current.extended.table.signs_of(answers.pattern[0]) if certified else None
+            signs = (
+                current.extended.table.patterns.signs_of(answers.pattern[0]) if certified else None
+            )
             degrees = float(freedom(current, x, signs).sum())
         self.bar.update()
-        misfit = float(np.sum((current.matrix @ x - current.target)[:rows] ** 2))
+        misfit = float(np.sum((current.design.matrix @ x - current.targets.y)[:rows] ** 2))
         return _Fit(strength, x, misfit, dimension, degrees, certified)
 
     def score(self, fit: _Fit) -> float:
         """An estimate of the mean squared error: of the fit by SURE, and of a new datum by GCV."""
-        count = max(self.objective.evidence, 1)
+        count = max(sum(block.evidence for block in self.objective.likelihoods), 1)
         if not self.estimate:
             return (fit.misfit + 2 * fit.freedom) / count - 1
         spare = count - CAUTION * fit.freedom
@@ -150,7 +152,7 @@ class _Path:
         for _ in range(_DECADES):
             other = self.fit(fit.strength * (way or 10), fit)
             same = _same(fit, other) and fit.freedom < _SATURATED * min(
-                self.objective.evidence, self.objective.n
+                sum(block.evidence for block in self.objective.likelihoods), self.objective.n
             )
             if way is None:
                 way, fit = (0.1, fit) if same else (10, other)
@@ -171,7 +173,8 @@ class _Path:
         fits: list[_Fit] = []
         for fit in self._descent():
             fits.append(fit)
-            best, count = self.best(fits), self.objective.evidence
+            best = self.best(fits)
+            count = sum(block.evidence for block in self.objective.likelihoods)
             freer = np.unique(np.round([f.freedom for f in fits[best:]]))
             # The rank of A caps the freedom, so stop too where not even a perfect fit would win.
             beaten = self.score(replace(fit, misfit=0.0)) > self.score(fits[best])
@@ -187,18 +190,18 @@ class _Path:
         The noise precision of the draws is `change` times the path's.
         """
         at_noise = self.objective.reweighted(self.factor * change, 1.0, 1.0)
-        data = at_noise.perturbed(noise(0, 0, _TRIAL_DRAWS, at_noise.random_rows))
+        data = at_noise.targets.perturbed(noise(0, 0, _TRIAL_DRAWS, at_noise.targets.random_rows))
         table = at_noise.extended.table
         own = self.solver.solve(
-            replace(at_noise, strength=flattest.strength * change), at_noise.centre[None], 1
+            replace(at_noise, strength=flattest.strength * change), at_noise.targets.centre[None], 1
         )
-        held = penalty_rows(at_noise) & (table.signs_of(own.pattern[0]) == 0)
+        held = penalty_rows(at_noise) & (table.patterns.signs_of(own.pattern[0]) == 0)
         strength = max(_first_strength(at_noise, 1.0), flattest.strength * change)
         for _ in range(round(_DECADES / np.log10(_RATIO**2))):
             current, missed = replace(at_noise, strength=strength), 0
             for row in data:
                 pattern = self.solver.solve(current, row[None], 1).pattern[0]
-                missed += bool(table.signs_of(pattern)[held].any())
+                missed += bool(table.patterns.signs_of(pattern)[held].any())
                 if missed > round((1 - _MOST) * _TRIAL_DRAWS):
                     break
             else:
@@ -221,9 +224,9 @@ def _penalizes(objective: Objective) -> bool:
 
 def _first_strength(objective: Objective, variation: float | None = None) -> float:
     """One at which f pulls about as hard as this variation in the whitened data, or their own."""
-    table, rows = objective.extended.table, objective.data_rows
-    curvature = objective.reweighted(objective.weights[:-1], 0.0, 0.0).curvature
-    pull = np.sqrt(curvature) * (variation or np.std(objective.target[:rows]) or 1.0)
+    table, rows = objective.extended.table, objective.targets.data_rows
+    curvature = objective.reweighted(objective.weights[:-1], 0.0, 0.0).design.curvature
+    pull = np.sqrt(curvature) * (variation or np.std(objective.targets.y[:rows]) or 1.0)
     slopes = np.concatenate(
         [table.upper[table.scalar & ~table.hard], np.abs(table.cost), table.groups.weights]
     )
@@ -302,9 +305,9 @@ def tune(
 
 def _search(path: _Path, given: Array | None) -> tuple[list[_Fit], int, float]:
     """The last path, its best fit, and the factor by which that fit changes the precision."""
-    objective, count = path.objective, path.objective.evidence
+    objective, count = path.objective, sum(block.evidence for block in path.objective.likelihoods)
     if path.estimate and objective.prior:  # start from noise that explains all of the data
-        path.factor = 1 / (np.var(objective.target[: objective.data_rows]) or 1.0)
+        path.factor = 1 / (np.var(objective.targets.y[: objective.targets.data_rows]) or 1.0)
     for remaining in range(_PASSES, 0, -1):
         fits = path.whole() if given is None else path.along(given * path.factor)
         best = path.best(fits)

@@ -12,6 +12,7 @@ import scipy.linalg as la
 from scipy.optimize import linprog
 
 from regcvx.geometry.hulls import hull_of
+from regcvx.geometry.points import slopes_at
 from regcvx.inputs.arrays import Array, dense
 from regcvx.objective import Objective
 from regcvx.theory.polyhedra import Slabs
@@ -27,8 +28,8 @@ class Reduced:
     """The objective, with its random rows compressed to no more than x has entries."""
 
     def __init__(self, objective: Objective) -> None:
-        self.objective, count = objective, objective.random_rows
-        matrix, y = dense(objective.lifted), objective.target
+        self.objective, count = objective, objective.targets.random_rows
+        matrix, y = dense(objective.design.lifted), objective.targets.y
         self.rotation, upper = la.qr(matrix[:count, : objective.n], mode="economic")
         upper = np.pad(upper, ((0, 0), (0, matrix.shape[1] - objective.n)))
         self.matrix = np.vstack([upper, matrix[count:]])
@@ -57,7 +58,7 @@ class Event:
         self.possible = bool(np.sum(values > _SINGULAR) == basis.shape[1])
         if not self.possible:
             return
-        slopes = table.slopes(base, signs)
+        slopes = slopes_at(table, base, signs)
         slope, inverse = model.rows.T @ slopes + table.cost, basis @ right.T / values
         misfit = model.y.copy()
         misfit[:, 0] -= M @ base
@@ -99,10 +100,8 @@ class Event:
         """The same question for one value of ε, as a feasibility problem."""
         table, pull = self.model.objective.table, self.pull @ np.append(1.0, noise)
         unit = np.max(self._pull_size @ np.abs(np.append(1.0, noise))) or 1.0
-        rows, ends = (
-            self.model.rows[self.active],
-            np.column_stack([table.lower, table.upper])[self.active],
-        )
+        rows = self.model.rows[self.active]
+        ends = np.column_stack([table.lower, table.upper])[self.active]
         return bool(
             linprog(np.zeros(len(rows)), A_eq=rows.T, b_eq=pull / unit, bounds=ends / unit).status
             == 0

@@ -9,7 +9,7 @@ from regcvx.geometry.face import Face
 from regcvx.geometry.pieces import Lifted, Norms, Opaque, Sphere
 from regcvx.inputs.arrays import Array
 from regcvx.inputs.resources import one_thread, require_memory
-from regcvx.objective import Objective, objective_of
+from regcvx.objective import Objective, objective_of, require_matrix
 from regcvx.sampling.streams import as_seed
 from regcvx.solvers.claims.wellposed import check_well_posed
 from regcvx.theory.events import Event, Reduced
@@ -101,7 +101,7 @@ def face_probability(model: Any, face: Any, *, seed: Any = 0) -> FaceProbability
     foreign = ValueError(f"face must be a face of this model's regularizer, got {face!r}")
     if not face.known or face._layout != table.patterns.layout:
         raise foreign
-    signs = table.signs_of(np.frombuffer(face._pattern, dtype=np.int8))
+    signs = table.patterns.signs_of(np.frombuffer(face._pattern, dtype=np.int8))
     with one_thread():
         event = Event(Reduced(objective), signs)
         if not is_face(table, signs) or table.patterns.face(signs, event.dimension) != face:
@@ -111,7 +111,7 @@ def face_probability(model: Any, face: Any, *, seed: Any = 0) -> FaceProbability
 
 def _polyhedral(model: Any, caller: str) -> Objective:
     objective = objective_of(model)
-    objective.require_matrix(caller)
+    require_matrix(objective, caller)
     if names := objective.function.terms_with(Norms, Sphere, Opaque):
         raise UnsupportedError(
             f"{caller} needs a polyhedral regularizer, and {' + '.join(names)} is not polyhedral; "
@@ -123,7 +123,7 @@ def _polyhedral(model: Any, caller: str) -> Objective:
             "use sample(...).face_frequencies()"
         )
     if objective.n <= _ENTRIES:
-        entries = float(len(objective.target) + objective.table.rows) * objective.n
+        entries = float(len(objective.targets.y) + objective.table.rows) * objective.n
         require_memory(32 * entries, caller, "use a smaller model")
         check_well_posed(objective)
     return objective

@@ -8,11 +8,12 @@ import scipy.linalg as la
 import scipy.sparse as sp
 
 from regcvx.errors import SolverError, UnsupportedError
+from regcvx.geometry.points import jacobian_at, signs_at, slopes_at
 from regcvx.geometry.table import Table
 from regcvx.inputs.arrays import Array, Matrix, dense
 from regcvx.inputs.matrices import column_norms, scale_rows, unit_rows
 from regcvx.inputs.resources import one_thread
-from regcvx.objective import objective_of
+from regcvx.objective import objective_of, require_matrix
 from regcvx.solvers.auxiliary.completion import complete
 from regcvx.solvers.starts.conic.expressions import group_norm_expression
 from regcvx.solvers.starts.conic.quiet import Problem, solve_quietly
@@ -37,24 +38,22 @@ def in_support(posterior: Any, x: Any) -> bool:
     (True, False)
     """
     objective = objective_of(posterior, "posterior")
-    objective.require_matrix("in_support")
+    require_matrix(objective, "in_support")
     if objective.function.opaque:
         raise UnsupportedError(
             f"in_support needs the subdifferential, but {objective.function.obstacles}"
         )
     z, objective = complete(objective, objective.grid.flatten("x", x)), objective.extended
-    table, count = objective.table, objective.random_rows
-    if table.forbidden(signs := table.read(z)).any():
+    table, count = objective.table, objective.targets.random_rows
+    if table.forbidden(signs := signs_at(table, z)).any():
         return False
-    random, fixed = objective.lifted[:count], objective.lifted[count:]
-    misfit, jacobian, slopes = (
-        fixed @ z - objective.target[count:],
-        table.jacobian(z),
-        table.slopes(z, signs),
-    )
+    random, fixed = objective.design.lifted[:count], objective.design.lifted[count:]
+    misfit = fixed @ z - objective.targets.y[count:]
+    jacobian = jacobian_at(table, z)
+    slopes = slopes_at(table, z, signs)
     gradient = slopes @ jacobian + table.cost + fixed.T @ misfit
     summands = abs(jacobian).T @ np.abs(slopes) + np.abs(table.cost)
-    summands += abs(fixed).T @ (np.abs(misfit) + _CANCELLED * np.abs(objective.target[count:]))
+    summands += abs(fixed).T @ (np.abs(misfit) + _CANCELLED * np.abs(objective.targets.y[count:]))
     unit = summands.max()
     if unit == 0:
         return True
@@ -72,16 +71,12 @@ def _multipliers(table: Table, active: Array, unit: float) -> tuple[Any, list[An
     for way, ends in ((-1, table.lower[active]), (1, table.upper[active])):
         if (finite := np.isfinite(ends)).any():
             limits.append(way * u[finite] <= way * ends[finite] / unit)
-    full, vanished = (
-        sp.eye_array(len(active), format="csr")[:, active],
-        active[groups.rows][groups.starts],
-    )
+    full = sp.eye_array(len(active), format="csr")[:, active]
+    vanished = active[groups.rows][groups.starts]
     for p in np.unique(groups.p[vanished]):
         chosen = vanished & (groups.p == p)
-        members, sizes = (
-            groups.rows.start + np.flatnonzero(groups.spread(chosen)),
-            groups.sizes[chosen],
-        )
+        members = groups.rows.start + np.flatnonzero(groups.spread(chosen))
+        sizes = groups.sizes[chosen]
         values = scale_rows(1 / table.unit[members], full[members]) @ u
         norms = group_norm_expression(values, np.cumsum(sizes) - sizes, p / (p - 1))
         limits.append(norms <= groups.weights[chosen] / unit)

@@ -30,14 +30,14 @@ LENGTHS = np.linalg.norm(Y.reshape(3, 2), axis=1).repeat(2)
 def test_no_witness_gives_a_bound_below_its_error(f, exact):
     objective, rng, tight = objective_of(denoise(Y, f)), np.random.default_rng(0), 0
     with np.errstate(all="ignore"):
-        best = ExactSolver(objective).candidate(objective, objective.centre)
+        best = ExactSolver(objective).candidate(objective, objective.targets.centre)
     for _ in range(300):
         z, u = (v + 10 ** rng.uniform(-14, 0) * rng.normal(size=len(v)) for v in (best.z, best.u))
         z = np.abs(z) if "NonNegative" in repr(f) else z
         signs = np.where(rng.random(len(u)) < 0.2, rng.integers(-1, 2, len(u)), best.signs)
         signs, witness = signs.astype(np.int8), Witness(Enclosure.of(z), Enclosure.of(u))
         with np.errstate(all="ignore"):
-            bound = radius(objective, objective.centre, signs, signs, witness).value
+            bound = radius(objective, objective.targets.centre, signs, signs, witness).value
         assert bound >= np.linalg.norm(z - exact) - 1e-15
         tight += bound < 1e-3
     assert tight > 10

@@ -25,16 +25,16 @@ def best_witness(model):
     objective = objective_of(model)
     solver = ExactSolver(objective)
     with np.errstate(all="ignore"):
-        first = solver.candidate(objective, objective.centre)
-        start = multiprecision.solve(objective, objective.centre, first)
+        first = solver.candidate(objective, objective.targets.centre)
+        start = multiprecision.solve(objective, objective.targets.centre, first)
         return objective, best_of(
-            objective, objective.centre, [(start, solver.system)], solver.system
+            objective, objective.targets.centre, [(start, solver.system)], solver.system
         )
 
 
 def judged(objective, signs, witness):
     x = witness.z.middle[:, : objective.n]
-    return prove(objective, objective.centre[None], signs[None], x, witness), x[0]
+    return prove(objective, objective.targets.centre[None], signs[None], x, witness), x[0]
 
 
 @pytest.mark.parametrize("index", range(33))

@@ -82,10 +82,8 @@ def _fourier(rng: Any, shape: Shape) -> Any:
 
 
 def _exponential(rng: Any, shape: Shape) -> Any:
-    times, rates = (
-        np.geomspace(1e-2, 1e2, min(_few(shape, 1), 80)),
-        np.geomspace(0.03, 30, shape[0]),
-    )
+    times = np.geomspace(1e-2, 1e2, min(_few(shape, 1), 80))
+    rates = np.geomspace(0.03, 30, shape[0])
     return np.exp(-np.outer(times, rates)) / len(rates)
 
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from regcvx.geometry.hulls.general import GeneralHull
 from regcvx.geometry.hulls.graph import Hull
+from regcvx.geometry.points import jacobian_at, values_at
 from regcvx.geometry.table import Table
 from regcvx.inputs.arrays import EPS, Array, Matrix, dense
 from regcvx.inputs.matrices import scale_rows, stack
@@ -20,9 +21,9 @@ def hull_of(table: Table, active: Array, at: Array | None = None) -> Hull:
         return regions
     rows, target = table.matrix[rest], table.offset[rest]
     if len(tangent) and at is not None:
-        normals = dense(table.jacobian(at)[tangent])
+        normals = dense(jacobian_at(table, at)[tangent])
         rows = stack([rows, normals])
-        target = np.append(target, normals @ at - table.values(at)[tangent])
+        target = np.append(target, normals @ at - values_at(table, at)[tangent])
     general, level = _restricted(regions, rows, target)
     if (single := (general != 0).sum(axis=1) == 1).any():  # such a row fixes its region exactly
         values = np.full(regions.count, np.nan)

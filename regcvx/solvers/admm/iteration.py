@@ -63,10 +63,10 @@ class Splitting:
         if self.settings.rho is not None:
             return self.settings.rho
         diagonal = float((self.rows * self.rows).sum()) / objective.n
-        return 4 * objective.curvature / (diagonal or 1.0)
+        return 4 * objective.design.curvature / (diagonal or 1.0)
 
     def _system(self, objective: Objective, rho: float) -> System:
-        key = (objective.block_weights, rho)
+        key = (objective.design.weights, rho)
         if key not in self._systems:
             if len(self._systems) >= (
                 8 if self.settings.adaptive and objective.n < _KEPT_UP_TO else 1
@@ -85,7 +85,7 @@ class Splitting:
         settings, rho = self.settings, self.first_rho(objective)
         rows = self.rows.astype(self.dtype)
         adjoint = sp.csr_array(rows.T) if sp.issparse(rows) else rows.T
-        pull = np.ascontiguousarray(objective.matrix.T @ targets.T, dtype=self.dtype)
+        pull = np.ascontiguousarray(objective.design.matrix.T @ targets.T, dtype=self.dtype)
         x, y = np.zeros_like(pull), np.zeros((len(self.offset), len(targets)), dtype=self.dtype)
         u, (solve, singular, _) = np.zeros_like(y), self._system(objective, rho)
         shifted, watched = self.offset.any(), settings.tolerance is not None or settings.adaptive
@@ -138,14 +138,16 @@ class Splitting:
         table = objective.extended.table  # an L1 ball is one piece there too
         placed = list(zip(self.pieces.items(), self.parts, strict=True))
         signs = [
-            table.from_pieces({i: piece.signs(column[part]) for (i, piece), part in placed})
+            table.patterns.from_pieces(
+                {i: piece.signs(column[part]) for (i, piece), part in placed}
+            )
             for column in y.T
         ]
         multipliers = np.zeros((len(signs), len(table.lower)))
         if table.edges.only and not self.settings.direct_tv:
             for row, column in zip(multipliers, u.T, strict=True):
                 by_piece = {i: column[part] for (i, _), part in placed}
-                row[:] = table.from_pieces(by_piece) * table.unit
+                row[:] = table.patterns.from_pieces(by_piece) * table.unit
         return np.array(signs, dtype=np.int8), multipliers
 
 

@@ -12,7 +12,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 from regcvx.inputs.arrays import Array, Grid, Matrix, dense
 from regcvx.inputs.matrices import differences, gram_entries, identity, stack, symmetric_lu
 from regcvx.inputs.resources import require_memory
-from regcvx.objective import Objective
+from regcvx.objective import Objective, require_matrix
 
 WOODBURY_ROWS = 9000  # its inverse then takes 650 MB
 
@@ -37,15 +37,15 @@ def linear_solver(
 ) -> System:
     """The cheapest way that fits; a sparse problem never becomes a dense n × n one."""
     if method == "direct":
-        objective.require_matrix("linear_solver='direct'")
-    if method == "cg" or objective.matrix_free:
+        require_matrix(objective, "linear_solver='direct'")
+    if method == "cg" or objective.design.matrix_free:
         return _conjugate_gradients(objective, rows, rho)
-    matrix, n = objective.matrix, objective.n
+    matrix, n = objective.design.matrix, objective.n
     if n <= _INVERSE_UP_TO or (not sp.issparse(matrix) and n <= 2 * matrix.shape[0]):
         return _inverse(objective, rows, rho, dtype)
     fill = gram_entries(matrix) + gram_entries(rows)
     # The first rows go into a low-rank update, and the rest must be diagonal in cosines.
-    for count in (objective.data_rows, matrix.shape[0]):
+    for count in (objective.targets.data_rows, matrix.shape[0]):
         if fill > _FILL * n and count <= min(n, WOODBURY_ROWS):
             rest = stack([rho**0.5 * sp.csr_array(rows), matrix[count:]])
             spectrum = _cosine_spectrum(rest, objective.grid)
@@ -58,7 +58,7 @@ def linear_solver(
 
 def _inverse(objective: Objective, rows: Matrix, rho: float, dtype: Any) -> System:
     require_memory(32.0 * objective.n**2, "ADMM's factorization", "use linear_solver='cg'")
-    system = objective.gram + rho * dense(rows.T @ rows)
+    system = objective.design.gram + rho * dense(rows.T @ rows)
     factor, failed = la.lapack.dpotrf(system, lower=True)
     singular = bool(failed or np.min(np.diag(factor) ** 2 / np.diag(system)) < _SINGULAR)
     if singular:
@@ -159,7 +159,7 @@ def _woodbury(matrix: Matrix, spectrum: Array, grid: Grid, dtype: Any) -> System
 
 
 def _conjugate_gradients(objective: Objective, rows: Matrix, rho: float) -> System:
-    matrix, n = objective.matrix, objective.n
+    matrix, n = objective.design.matrix, objective.n
     system = LinearOperator(
         (n, n), lambda x: matrix.T @ (matrix @ x) + rho * (rows.T @ (rows @ x)), dtype=float
     )

@@ -4,6 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
+from regcvx.geometry.points import signs_at
 from regcvx.inputs.arrays import Array
 from regcvx.inputs.likelihood import Rows
 from regcvx.inputs.matrices import identity
@@ -27,15 +28,16 @@ class AdmmSolver:
         self.base, self.splitting = objective, Splitting(objective, settings)
         check_well_posed(objective.extended)
         alone = settings.tolerance is not None or settings.adaptive or settings.direct_tv
-        iterative = objective.matrix_free or settings.linear_solver == "cg"
-        fitting = _BATCH_ENTRIES // max(objective.n, len(objective.centre))
+        iterative = objective.design.matrix_free or settings.linear_solver == "cg"
+        fitting = _BATCH_ENTRIES // max(objective.n, len(objective.targets.centre))
         self.batch = 1 if alone or iterative else int(np.clip(fitting, 1, _BATCH))
 
     def solve(
         self, objective: Objective, data: Array, count: int, start: Array | None = None
     ) -> Answers:
         """`start` is ignored, so that draws stay independent."""
-        extended, run = objective.extended, self.splitting.run(objective, objective.whiten(data))
+        extended = objective.extended
+        run = self.splitting.run(objective, objective.targets.whiten(data))
         answers = Answers.blank(objective, count)
         answers.x[:], answers.stalled[:] = run.x[:count], not run.converged
         answers.undecided[:] = run.singular
@@ -51,7 +53,7 @@ class AdmmSolver:
         """Each row that still breaks a constraint, onto all of them."""
         table = self.base.extended.table
         for row in x:
-            if table.forbidden(table.read(complete(self.base, row))).any():
+            if table.forbidden(signs_at(table, complete(self.base, row))).any():
                 objective, solver = self._nearest
                 row[:] = solver.solve(objective, row[None], 1).x[0]
 

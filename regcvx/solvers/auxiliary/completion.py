@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from regcvx.errors import SolverError
 from regcvx.geometry.function import Function
 from regcvx.geometry.pieces import Diamond, Kinks, Lifted
+from regcvx.geometry.points import lift, signs_at
 from regcvx.inputs.arrays import Array
 from regcvx.inputs.likelihood import Rows
 from regcvx.inputs.noise import whitener
@@ -34,7 +35,7 @@ class Place:
 def locate(objective: Objective, x: Array, threshold: float = 0.0) -> Place:
     """Rows up to `threshold` count as zero. The dimension is −1 if the face isn't known."""
     extended, z = objective.extended, complete(objective, x)
-    signs = extended.table.read(z, threshold)
+    signs = signs_at(extended.table, z, threshold)
     broken = extended.table.forbidden(signs)
     found = signs_of_x(extended, np.where(broken, 0, signs).astype(np.int8))
     if found is None:
@@ -49,10 +50,12 @@ def complete(objective: Objective, x: Array) -> Array:
     lifted = [piece for piece in objective.function.pieces if isinstance(piece, Lifted)]
     diamonds = [piece for piece in lifted if isinstance(piece, Diamond)]
     if not objective.function.lifted:
-        return objective.table.lift(x)
+        return lift(objective.table, x)
     if len(diamonds) == len(lifted):
-        return extended.table.lift(np.concatenate([x, *(d.levels(x - d.offset) for d in diamonds)]))
-    function, unit = extended.function, np.abs(x).max() or objective.curvature**-0.5
+        return lift(
+            extended.table, np.concatenate([x, *(d.levels(x - d.offset) for d in diamonds)])
+        )
+    function, unit = extended.function, np.abs(x).max() or objective.design.curvature**-0.5
     held = replace(
         function,
         names=(*function.names, "x"),
@@ -64,16 +67,16 @@ def complete(objective: Objective, x: Array) -> Array:
         z = _minimizer(problem)
         if z is not None and (each is function or np.array_equal(z[: len(x)], x)):
             same = np.array_equal(z[: len(x)], x)
-            return z if same else extended.table.lift(np.append(x, z[len(x) : problem.n]))
+            return z if same else lift(extended.table, np.append(x, z[len(x) : problem.n]))
     raise SolverError("the solver failed to find the auxiliary variables of a Custom term at x")
 
 
 def _minimizer(problem: Objective) -> Array | None:
     """In double precision, and with no proof. None if no start leads to one."""
-    starts = ExactSolver(problem, checked=False).starts(problem, problem.centre, None)
+    starts = ExactSolver(problem, checked=False).starts(problem, problem.targets.centre, None)
     with np.errstate(all="ignore"):
         for start, system in starts:
-            steps = iterates(problem, problem.centre, start, system)
+            steps = iterates(problem, problem.targets.centre, start, system)
             deep = (at for at, close in steps if close and at.witness.z.limbs > 1)
             if found := list(islice(deep, _POLISHES)):
                 return min(found, key=lambda at: at.size).z

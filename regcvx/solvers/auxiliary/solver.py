@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from regcvx.inputs.arrays import Array
 from regcvx.objective import Objective
 from regcvx.solvers.solution import Answers, Solver
@@ -18,9 +20,18 @@ class ExtendedSolver:
     ) -> Answers:
         """`start` has no auxiliary values, so it is of no use."""
         objective = self.base.reweighted_as(objective)
-        return shortened(
-            objective, self.inner.solve(objective.extended, objective.extend(data), count)
-        )
+        answers = self.inner.solve(objective.extended, extended_data(objective, data), count)
+        return shortened(objective, answers)
+
+
+def extended_data(objective: Objective, data: Array) -> Array:
+    """Data for the extended objective, whose fixed rows differ."""
+    if not objective.function.lifted:
+        return data
+    found = np.tile(objective.extended.targets.centre, (*data.shape[:-1], 1))
+    rows = objective.targets.random_rows
+    found[..., :rows] = data[..., :rows]
+    return found
 
 
 def shortened(objective: Objective, answers: Answers) -> Answers:

@@ -16,6 +16,7 @@ from scipy.optimize import linprog
 
 from regcvx.geometry.hulls import Hull
 from regcvx.geometry.pieces import Quadratic
+from regcvx.geometry.points import jacobian_at
 from regcvx.inputs.arrays import EPS, Array, Matrix, dense
 from regcvx.inputs.matrices import column_norms, identity, stack, unit_rows
 from regcvx.objective import Objective
@@ -45,7 +46,7 @@ def has_rival(found: Candidate, finish: Callable[[Proposal], Candidate]) -> bool
     if not direction.any():
         return False
     margins = np.abs(verdict.conditions.values.middle[0]) / (
-        abs(table.jacobian(found.z)).sum(axis=1) + EPS
+        abs(jacobian_at(table, found.z)).sum(axis=1) + EPS
     )
     length = _STRIDE * np.min(
         margins[table.scalar & (found.signs != 0)], initial=np.abs(found.z).max() or 1.0
@@ -74,13 +75,14 @@ def _along_ties(found: Candidate, conditions: Conditions) -> tuple[Array, Array]
         return still
     strong, curved = (signs == 0) & ~weak, (signs != 0)[: table.rows] & ~table.scalar[: table.rows]
     on_sphere = identity(table.size)[: table.entries * np.any(u[table.rows :])]
-    rows = stack([objective.lifted, Statement.of(objective).rows[curved], on_sphere])
-    regions, jacobian = Hull.of_simple_rows(table, strong[: table.rows]), table.jacobian(found.z)
+    rows = stack([objective.design.lifted, Statement.of(objective).rows[curved], on_sphere])
+    regions = Hull.of_simple_rows(table, strong[: table.rows])
+    jacobian = jacobian_at(table, found.z)
 
     def reduced(matrix: Matrix) -> Matrix:
         return sp.csr_array(regions.columns(matrix))
 
-    sides = np.where(u > objective.halfway, 1, -1)
+    sides = np.where(u > objective.slopes.halfway, 1, -1)
     opening = sp.diags_array(1.0 * sides[weak]) @ reduced(jacobian[weak])
     held = unit_rows(
         sp.vstack([reduced(rows), reduced(jacobian[strong & ~table.simple])], format="csr")
@@ -104,10 +106,10 @@ def _along_ties(found: Candidate, conditions: Conditions) -> tuple[Array, Array]
 
 def blind_directions(objective: Objective) -> Array | None:
     """A basis of the null space of M, as columns; None if M is too large to tell."""
-    rows, n = objective.matrix.shape
+    rows, n = objective.design.matrix.shape
     if max(rows, n) * n**2 > _SVD_WORK:
         return None
-    matrix, sizes = dense(objective.matrix), column_norms(objective.matrix)
+    matrix, sizes = dense(objective.design.matrix), column_norms(objective.design.matrix)
     sizes = np.where(sizes > 0, sizes, 1.0)
     _, values, right = la.svd(matrix / sizes, full_matrices=rows < n)
     return (right[np.sum(values > 64 * EPS * values[0]) :] / sizes).T

@@ -12,7 +12,9 @@ import scipy.sparse as sp
 from scipy.optimize import linprog
 
 from regcvx.errors import InfeasibleError, UnboundedError
+from regcvx.geometry.entries import bounds_of
 from regcvx.geometry.pieces import Lifted, Maxima, Opaque, Piece, Slope, Sphere
+from regcvx.geometry.points import lift, signs_at, values_at
 from regcvx.geometry.table import Table
 from regcvx.inputs.arrays import Array
 from regcvx.inputs.matrices import unit_rows
@@ -37,8 +39,8 @@ def check_well_posed(objective: Objective) -> float:
 
 def check_feasible(objective: Objective) -> float:
     table = objective.table
-    point = table.lift(np.clip(0.0, *table.bounds()))
-    if table.function.opaque or table.forbidden(table.read(point)).any():
+    point = lift(table, np.clip(0.0, *bounds_of(table)))
+    if table.function.opaque or table.forbidden(signs_at(table, point)).any():
         found = nearest_feasible(table, point)
         if found is None:
             _refute_linear(table, point)
@@ -68,7 +70,7 @@ def _names(table: Table, used: Array) -> list[str]:
     """The terms that these entries of a sign vector come from, in the user's order."""
     pieces = enumerate(table.function.pieces)
     counts = {k: 1 if isinstance(piece, Sphere) else len(piece.offset) for k, piece in pieces}
-    owners = table.from_pieces({k: np.full(count, k) for k, count in counts.items()})
+    owners = table.patterns.from_pieces({k: np.full(count, k) for k, count in counts.items()})
     return [table.function.names[int(k)] for k in np.unique(owners[used])]
 
 
@@ -79,7 +81,7 @@ def _refute_linear(table: Table, z: Array) -> None:
         np.append(rows, rows[table.equality[rows]]),
         np.repeat([1.0, -1.0], [len(rows), table.equality.sum()]),
     )
-    gaps = -ways * table.values(z)[rows]
+    gaps = -ways * values_at(table, z)[rows]
     matrix = sp.vstack(
         [sp.csr_array(table.matrix)[rows].T * ways, sp.csr_array(gaps[None] / gaps.max())]
     )
@@ -119,7 +121,7 @@ def _refute_curved(table: Table) -> None:
 def nearest_feasible(table: Table, z: Array) -> Array | None:
     """The point within the linear constraints nearest to z in the 1-norm, if HiGHS finds any."""
     hard = table.hard[: table.rows]
-    rows, gap = sp.csr_array(table.matrix)[hard], table.values(z)[: table.rows][hard]
+    rows, gap = sp.csr_array(table.matrix)[hard], values_at(table, z)[: table.rows][hard]
     equal = table.equality[: table.rows][hard]
     unit = np.max(np.where(equal, np.abs(gap), -gap), initial=0.0)
     if unit == 0:
@@ -173,11 +175,11 @@ def _conflict(table: Table) -> list[tuple[str, Piece]]:
 def check_bounded(objective: Objective) -> None:
     """Look for a direction that M misses, the constraints allow, and along which f falls."""
     table = objective.table
-    if table.function.opaque or objective.matrix_free:
+    if table.function.opaque or objective.design.matrix_free:
         return
-    if table.balls or (not table.tilted and all(map(_symmetric, table.function.maxima))):
+    if table.balls or (not table.function.tilted and all(map(_symmetric, table.function.maxima))):
         return
-    matrix = sp.csr_array(objective.matrix)
+    matrix = sp.csr_array(objective.design.matrix)
     d = cp.Variable(table.n)
     slope, limits = (0.0, [cp.abs(d) <= 1, unit_rows(matrix) @ d == 0])
     for piece in table.function.pieces:
@@ -185,7 +187,7 @@ def check_bounded(objective: Objective) -> None:
         slope, limits = slope + cost, limits + cone
     problem = Problem(cp.Minimize(slope / (np.abs(table.cost).max() or 1.0)), limits)
     if solve_quietly(problem) == cp.OPTIMAL and problem.value < -_FALLS:
-        direction = table.lift(_FAR * d.value) / _FAR
+        direction = lift(table, _FAR * d.value) / _FAR
         direction[table.n :] += _FALLS / 100  # above each maximum, so that none need stay attained
         on_x = abs(table.matrix[:, table.n :]).sum(axis=1) == 0
         if falls_forever(objective, direction, on_x & (np.abs(table.matrix @ direction) < _FALLS)):

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from regcvx.geometry.hulls.graph import components
+from regcvx.geometry.points import values_at
 from regcvx.inputs.arrays import Array
 from regcvx.objective import Objective
 from regcvx.proof.conditions import Witness, conditions
@@ -14,7 +15,7 @@ from regcvx.proof.face import PRECISE_FROM
 from regcvx.proof.gap import radius
 from regcvx.proof.statement import UP, Statement
 from regcvx.proof.verdict import Verdict, error_bound, prove, smallest_scales
-from regcvx.solvers.finish.iterate import Iterate, dual_norms, on_simple_rows
+from regcvx.solvers.finish.iterate import Iterate, on_simple_rows
 from regcvx.solvers.proposal import Proposal, Units
 
 USABLE = 1e-6  # of max |x|: a bound past this is worth multiprecision
@@ -61,10 +62,12 @@ class Candidate:
     def as_proposed(cls, objective: Objective, data: Array, start: Proposal) -> "Candidate":
         """With few rows taken to be off their kinks, so that most keep their own multipliers."""
         z, u, table = Enclosure.of(start.z), Enclosure.of(start.u), objective.table
-        inside = np.minimum(objective.upper - start.u, start.u - objective.lower)
-        roomy = inside > _ROOMY * (objective.upper - objective.lower)
-        roomy[table.groups.rows] = table.groups.spread(dual_norms(objective, start.u) < 1 - _ROOMY)
-        t = table.values(z.middle[0]) / (lengths := Units.of(objective).lengths)
+        inside = np.minimum(objective.slopes.upper - start.u, start.u - objective.slopes.lower)
+        roomy = inside > _ROOMY * (objective.slopes.upper - objective.slopes.lower)
+        roomy[table.groups.rows] = table.groups.spread(
+            objective.slopes.dual_norms(start.u) < 1 - _ROOMY
+        )
+        t = values_at(table, z.middle[0]) / (lengths := Units.of(objective).lengths)
         on = np.where(table.hard, (t < 0) | table.equality, roomy & (np.abs(t) < _LEFT_OVER))
         off = np.zeros(len(t), np.int8)
         if np.any(table.equality & ~table.simple):  # it takes a move to meet that, on some face
@@ -114,10 +117,8 @@ class Candidate:
         """Whether it is proved, to this share of its largest entry. A tie with 0 is as good."""
         if not self.proved:
             return False
-        x, distance = (
-            np.abs(self.z[: self.objective.table.entries]),
-            self.distance[: self.objective.table.entries],
-        )
+        x = np.abs(self.z[: self.objective.table.entries])
+        distance = self.distance[: self.objective.table.entries]
         if distance.max() <= share * x.max():
             return True
         if not (self.witness.depth >= PRECISE_FROM and np.all(x <= distance)):

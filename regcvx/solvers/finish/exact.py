@@ -8,7 +8,7 @@ from regcvx.inputs.arrays import Array, Matrix, dense
 from regcvx.objective import Objective
 from regcvx.proof import precise
 from regcvx.proof.precise import Budget, Entries, OverBudget, numbers
-from regcvx.proof.statement import Statement
+from regcvx.proof.statement import Statement, precisions
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +35,11 @@ class Exact:
         each = np.multiply(*map(numbers, given.cost_factors)) * objective.strength
         pull, hessians = -precise.entries(given.costs, Budget()).T.apply(each), []
         parts = zip(
-            objective.precisions, objective.split(data), statement.misfits, blocks, strict=True
+            precisions(objective),
+            objective.targets.split(data),
+            statement.misfits,
+            blocks,
+            strict=True,
         )
         for (factor, alone), own, misfit, (adjoint, gram) in parts:
             weight = numbers(factor) * misfit.noise.factor
@@ -43,7 +47,7 @@ class Exact:
                 weight *= numbers(misfit.given[0]) ** (1 if misfit.noise.covariance else -1)
             pull = pull + adjoint.apply(numbers(own)) * weight
             hessians.append(gram.scaled(np.full(table.size, weight, dtype=object)))
-        unit, count, root = numbers(table.unit), table.rows, max(objective.block_weights) ** 0.5
+        unit, count, root = numbers(table.unit), table.rows, max(objective.design.weights) ** 0.5
         factors = numbers(given.weights) * unit * objective.strength
         lower, upper = (
             np.where(table.hard[:count], numbers(side[:count]), numbers(side[:count]) * factors)
@@ -85,9 +89,7 @@ def _marginal(whole: Matrix, count: int, budget: Budget) -> Entries:
     kept = precise.entries(whole[:count][:, :count], budget)
     if count == whole.shape[0]:
         return kept
-    coupling, gone = (
-        whole[count:][:, :count],
-        precise.inverse(dense(whole[count:][:, count:]), budget),
-    )
+    coupling = whole[count:][:, :count]
+    gone = precise.inverse(dense(whole[count:][:, count:]), budget)
     half = Entries.of(gone).times(precise.entries(coupling, budget), budget)
     return kept + precise.entries(-coupling.T, budget).times(half, budget)

@@ -5,7 +5,7 @@ import numpy as np
 from regcvx.inputs.arrays import EPS, Array
 from regcvx.proof.statement import Statement
 from regcvx.solvers.finish import krylov
-from regcvx.solvers.finish.iterate import Iterate, Step, dual_norms
+from regcvx.solvers.finish.iterate import Iterate, Step
 from regcvx.solvers.system import System
 
 # Dependent rows share a correction in inverse proportion to their δ. Each row's is so large that
@@ -28,12 +28,10 @@ class GeneralCorrector:
     """
 
     def __init__(self, system: System, at: Iterate) -> None:
-        objective, table, groups, units = (
-            at.objective,
-            at.objective.table,
-            at.objective.table.groups,
-            at.units,
-        )
+        objective = at.objective
+        table = at.objective.table
+        groups = at.objective.table.groups
+        units = at.units
         self.system, self.first, self.statement = system, at, Statement.of(objective)
         self.used = (at.signs == 0) | ~table.scalar
         self.moving = at.signs[groups.rows][groups.starts] != 0
@@ -63,12 +61,11 @@ class GeneralCorrector:
             [ball.radius for ball in table.balls]
         )
         if self.moving.any():
-            norms, changes = (
-                table.groups.directions(at.t)[0],
-                table.groups.directions(at.t - first.t)[0],
-            )
+            norms = table.groups.directions(at.t)[0]
+            changes = table.groups.directions(at.t - first.t)[0]
             moves = np.append(
-                moves, (changes / norms + dual_norms(at.objective, at.u - first.u))[self.moving]
+                moves,
+                (changes / norms + at.objective.slopes.dual_norms(at.u - first.u))[self.moving],
             )
         return bool(np.all(moves <= _ALIGNED)) and bool(np.all(table.groups.p >= 2))
 
@@ -83,17 +80,15 @@ class GeneralCorrector:
         sums = np.add.reduceat(self.across * self.along, groups.starts) if groups else np.zeros(0)
         self.radial = np.divide(1.0, sums, out=0 * sums, where=sums > 0)
         rows = np.append(weights[: table.rows], np.repeat(self.pressures, table.entries))
-        direction, radial = (
-            np.append(self.across, self.normals),
-            np.append(-self.radial, weights[table.rows :]),
-        )
+        direction = np.append(self.across, self.normals)
+        radial = np.append(-self.radial, weights[table.rows :])
         self.solve = system.solver(at.objective, at.units, rows, direction, radial)
 
     def _curve(self, cautious: Array) -> None:
         """Across t, a p-norm's Hessian has the diagonal (p − 1) w |tᵢ|^(p − 2) / ‖t‖^(p − 1)."""
         at, groups = self.first, self.first.objective.table.groups
         (norms, unit), p = groups.directions(at.t), groups.spread(groups.p)
-        weights = at.objective.strength * groups.weights
+        weights = at.objective.slopes.group_weights
         turning = np.logical_or.reduceat(at.turn[groups.rows] != 0, groups.starts)
         unit = np.where((p == 2) | groups.spread((norms == 0) | turning), _aim(at), unit)
         reach = (
@@ -121,7 +116,7 @@ class GeneralCorrector:
         objective, units, table = self.first.objective, self.first.units, self.first.objective.table
         dz, du = both[: table.size] / units.scale, both[table.size :] / units.lengths
         force = du[: table.rows] @ self.statement.rows
-        force[: table.n] += objective.adjoint @ (objective.lifted @ dz)
+        force[: table.n] += objective.design.adjoint @ (objective.design.lifted @ dz)
         force[: table.entries] += (
             du[table.rows :] @ self.normals + self.pressures.sum() * dz[: table.entries]
         )
@@ -167,7 +162,7 @@ class GeneralCorrector:
             near = unit * np.expm1(np.log1p(share) / groups.spread(groups.p - 1))  # to all digits
             apart = np.where(
                 groups.spread(groups.p == 2),
-                turn / groups.spread(at.objective.strength * groups.weights),
+                turn / groups.spread(at.objective.slopes.group_weights),
                 np.where(np.abs(share) < 0.5, near, _aim(at) - unit) * (turn != 0),
             )
             miss[groups.rows] -= groups.spread(norms) * apart / groups.unit
@@ -191,9 +186,9 @@ class GeneralCorrector:
         down, up = at.rooms()
         overrun = np.maximum(step.du - up, 0.0) + np.minimum(step.du - down, 0.0)
         if groups:
-            excess = np.maximum(dual_norms(objective, at.u + step.du) - 1 - 8 * EPS, 0.0)
+            excess = np.maximum(objective.slopes.dual_norms(at.u + step.du) - 1 - 8 * EPS, 0.0)
             overrun[groups.rows] = (
-                groups.spread(excess * objective.strength * groups.weights) * groups.unit
+                groups.spread(excess * objective.slopes.group_weights) * groups.unit
             )
         overrun = np.where(at.signs == 0, overrun * lengths, 0.0)
         return step.du, overrun * (
@@ -204,5 +199,5 @@ class GeneralCorrector:
 def _aim(at: Iterate) -> Array:
     """For each group, the unit vector whose gradient is its multiplier."""
     groups = at.objective.table.groups
-    u = at.u[groups.rows] / groups.unit / groups.spread(at.objective.strength * groups.weights)
+    u = at.u[groups.rows] / groups.unit / groups.spread(at.objective.slopes.group_weights)
     return np.asarray(np.sign(u) * np.abs(u) ** groups.spread(1 / (groups.p - 1)))

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from regcvx.geometry.hulls.graph import components
-from regcvx.geometry.pieces import group_norms
+from regcvx.geometry.points import values_at
 from regcvx.inputs.arrays import Array
 from regcvx.objective import Objective
 from regcvx.proof.accumulate import INFLATION
@@ -22,13 +22,6 @@ _TURNED = 1e-11  # of its weight: for p < 2, a smaller turn is lost in the round
 _GROUPS = 1e3  # times h: tiny groups that aren't 0 are far commoner than tiny rooms
 
 
-def dual_norms(objective: Objective, u: Array) -> Array:
-    """For each group, the dual norm of its multipliers over its weight."""
-    groups = objective.table.groups
-    norms = group_norms(u[groups.rows] / groups.unit, groups.starts, groups.p / (groups.p - 1))
-    return np.asarray(norms / (objective.strength * groups.weights))
-
-
 def face_of(objective: Objective, units: Units, start: Proposal) -> Array:
     """A row is active if u + h t is in its interval. That needs no threshold.
 
@@ -39,15 +32,15 @@ def face_of(objective: Objective, units: Units, start: Proposal) -> Array:
     table, groups = objective.table, objective.table.groups
     z = Enclosure.of(start.z).middle[0]
     size = np.abs(z * units.scale).max()
-    widths = objective.upper - objective.lower
-    widths[groups.rows] = 2 * objective.strength * groups.spread(groups.weights) * groups.unit
-    pushed = table.values(z) * np.fmin(units.lengths**-2.0, widths / (units.lengths * size))
-    signs = (start.u + pushed > objective.upper).astype(np.int8) - (
-        start.u + pushed < objective.lower
+    widths = objective.slopes.upper - objective.slopes.lower
+    widths[groups.rows] = 2 * groups.spread(objective.slopes.group_weights) * groups.unit
+    pushed = values_at(table, z) * np.fmin(units.lengths**-2.0, widths / (units.lengths * size))
+    signs = (start.u + pushed > objective.slopes.upper).astype(np.int8) - (
+        start.u + pushed < objective.slopes.lower
     )
     if groups:
         signs[groups.rows] = groups.spread(
-            dual_norms(objective, start.u) + _GROUPS * dual_norms(objective, pushed) > 1
+            objective.slopes.dual_norms(start.u) + _GROUPS * objective.slopes.dual_norms(pushed) > 1
         )
     return signs
 
@@ -79,11 +72,9 @@ class Iterate:
         u: Enclosure,
     ) -> "Iterate":
         """z is first put exactly on the active simple rows."""
-        table, groups, witness = (
-            objective.table,
-            objective.table.groups,
-            Witness(on_simple_rows(objective, signs, z), u),
-        )
+        table = objective.table
+        groups = objective.table.groups
+        witness = Witness(on_simple_rows(objective, signs, z), u)
         found, turn = conditions(objective, data[None], signs[None], witness), np.zeros(len(signs))
         if not np.any(signs[groups.rows]):
             return cls(objective, units, signs, witness, found, turn)
@@ -91,19 +82,21 @@ class Iterate:
         shown = signs * groups.join((table.scalar | np.isfinite(found.u.radius[0])).astype(np.int8))
         if not np.array_equal(shown, signs):
             found = conditions(objective, data[None], shown[None], witness)
-        gradient, weight = found.u.middle[0, groups.rows], objective.strength * groups.weights
+        gradient, weight = found.u.middle[0, groups.rows], objective.slopes.group_weights
         apart = total(
             witness.depth + 1, (1.0, u[groups.rows]), (-1.0, found.u.centre()[groups.rows])
         ).middle[0]
         # Put it on its sphere, by a difference of norms that cancellation doesn't spoil.
-        norms = dual_norms(objective, u.middle[0])
+        norms = objective.slopes.dual_norms(u.middle[0])
         excess = (
             np.add.reduceat((2 * gradient + apart) * apart / groups.unit**2, groups.starts)
             / weight**2
         )
         excess = np.where(shown[groups.rows][groups.starts] != 0, excess / (norms + 1), norms - 1)
         excess = np.where(groups.p == 2, excess, norms - 1)
-        steep = (groups.p < 2) & (dual_norms(objective, u.middle[0] - found.u.middle[0]) > _TURNED)
+        steep = (groups.p < 2) & (
+            objective.slopes.dual_norms(u.middle[0] - found.u.middle[0]) > _TURNED
+        )
         kept = (signs[groups.rows] != 0) & groups.spread(((groups.p == 2) | steep) & (norms > 0.5))
         held = found.values.middle[0, groups.rows] == 0  # by other rows, which take its force
         kept &= ~(held & groups.spread(steep & (shown[groups.rows][groups.starts] != 0)))
@@ -152,19 +145,20 @@ class Iterate:
         wrong = np.abs(self.t) * ((self.signs * self.t <= 0) & (table.scalar | (self.signs == 0)))
         forces = np.where(
             table.scalar & ~table.hard,
-            objective.upper - objective.lower,
+            objective.slopes.upper - objective.slopes.lower,
             np.abs(self.u) + 1 / self.units.lengths,
         )
         gap = wrong @ forces + np.sum((self.residual / self.units.scale) ** 2)
         if self.turn.any():
-            norms = groups.directions(self.t)[0] * objective.strength * groups.weights
-            gap += norms @ dual_norms(objective, self.turn) ** 2 / 2
+            norms = groups.directions(self.t)[0] * objective.slopes.group_weights
+            gap += norms @ objective.slopes.dual_norms(self.turn) ** 2 / 2
         return float(gap) if np.isfinite(gap) else np.inf
 
     @cached_property
     def inset(self) -> Array:
         """How far inside its bound to put a multiplier, so that it has room at the end."""
-        lengths, widths = self.units.lengths, self.objective.upper - self.objective.lower
+        lengths = self.units.lengths
+        widths = self.objective.slopes.upper - self.objective.slopes.lower
         force = np.abs(self.u * lengths).max(initial=0.0)
         return np.asarray(
             np.minimum(min(_INSET * force, _INSET_RESIDUALS * self.size) / lengths, widths / 4)
@@ -173,9 +167,10 @@ class Iterate:
     def rooms(self) -> tuple[Array, Array]:
         """How far each scalar multiplier may fall and rise; near a bound, by the proof's slack."""
         objective, slack = self.objective, self.found.slack[0] * INFLATION
-        near, rising = slack < (objective.upper - objective.lower) / 8, self.u > objective.halfway
-        return np.where(near & ~rising, -slack, objective.lower - self.u), np.where(
-            near & rising, slack, objective.upper - self.u
+        near = slack < (objective.slopes.upper - objective.slopes.lower) / 8
+        rising = self.u > objective.slopes.halfway
+        return np.where(near & ~rising, -slack, objective.slopes.lower - self.u), np.where(
+            near & rising, slack, objective.slopes.upper - self.u
         )
 
     def moved(self, depth: int, step: Array, change: Array) -> tuple[Enclosure, Enclosure]:

@@ -28,15 +28,13 @@ class MergedCorrector:
         self.regions = Hull.of_simple_rows(objective.table, at.signs == 0)
         self.unit = self.regions.reduce(at.units.scale**2) ** -0.5
         if objective.shared(_is_diagonal):
-            diagonal = self.regions.reduce(objective.diagonal) * self.unit**2
+            diagonal = self.regions.reduce(objective.design.diagonal) * self.unit**2
             self.multiply: Callable[[Array], Array] = lambda w: diagonal * w
             self.inverse: Callable[[Array], Array] = lambda w: w / (diagonal + EPSILON)
         elif self.regions.count:
-            columns = scale_columns(self.regions.columns(objective.matrix), self.unit)
-            self.multiply, self.inverse = (
-                lambda w: (columns @ w) @ columns,
-                normal_equations(columns, uses=1).inverse(EPSILON),
-            )
+            columns = scale_columns(self.regions.columns(objective.design.matrix), self.unit)
+            self.multiply = lambda w: (columns @ w) @ columns
+            self.inverse = normal_equations(columns, uses=1).inverse(EPSILON)
         else:
             self.multiply = self.inverse = np.asarray
 
@@ -65,7 +63,7 @@ class MergedCorrector:
         """Their change; and if a cut blocks the flow, the way in which each of its rows opens."""
         objective, edges, scale = at.objective, at.objective.table.edges, at.units.scale
         on, change = np.flatnonzero(at.signs == 0), np.zeros(len(at.signs))
-        left = at.residual + objective.adjoint @ (objective.matrix @ step.dz)
+        left = at.residual + objective.design.adjoint @ (objective.design.matrix @ step.dz)
         sizes = (np.abs(at.residual) + np.abs(left)) / scale + Statement.of(
             objective
         ).highest * scale * np.abs(step.dz)
@@ -93,4 +91,4 @@ class MergedCorrector:
 
 
 def _is_diagonal(objective: Objective) -> bool:
-    return single_entries(objective.matrix)
+    return single_entries(objective.design.matrix)

@@ -65,7 +65,7 @@ class Pivots:
 def _down(at: Iterate, ray: Array, size: float) -> Array:
     """To the least value along a ray, whose curvature is too small for the factorization to see."""
     ray = ray * (size / np.abs(ray * at.units.scale).max())
-    length = -(at.residual @ ray) / np.sum((at.objective.lifted @ ray) ** 2)
+    length = -(at.residual @ ray) / np.sum((at.objective.design.lifted @ ray) ** 2)
     return np.asarray(np.clip(np.nan_to_num(length), 0.0, _FAR) * ray)
 
 

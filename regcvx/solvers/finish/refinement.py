@@ -15,7 +15,7 @@ from regcvx.proof.face import PRECISE_FROM
 from regcvx.proof.statement import Statement
 from regcvx.solvers.finish.candidate import Candidate
 from regcvx.solvers.finish.general import GeneralCorrector
-from regcvx.solvers.finish.iterate import Iterate, dual_norms, face_of
+from regcvx.solvers.finish.iterate import Iterate, face_of
 from regcvx.solvers.finish.merged import MergedCorrector
 from regcvx.solvers.finish.pivots import Corrector, Pivots
 from regcvx.solvers.proposal import Proposal, Units
@@ -116,7 +116,7 @@ class _Progress:
         self.patience = _LAST_PATIENCE if last or self.table.edges.only else _PATIENCE
         forces = Statement.of(objective).absolute_adjoint @ np.abs(u.middle[0, : self.table.rows])
         self.summands = np.max(np.abs(z.middle * scale) + forces / scale)
-        self.summands += np.abs(objective.whiten(data)).max()
+        self.summands += np.abs(objective.targets.whiten(data)).max()
         self.close, self.depth = _CLOSE * self.summands, z.limbs
         self.visits, self.last = Counter[tuple[bytes, int]](), np.full(2, np.inf)
         self.lowest, self.idle = np.inf, 0
@@ -150,12 +150,14 @@ class _Progress:
 def _inside(at: Iterate, signs: Array, u: Enclosure) -> Enclosure:
     """After a pivot, give the multipliers that are on their bounds some room, if others can."""
     objective, groups, own = at.objective, at.objective.table.groups, u.middle[0]
-    change = np.clip(own, objective.lower + at.inset, objective.upper - at.inset) - own
+    change = (
+        np.clip(own, objective.slopes.lower + at.inset, objective.slopes.upper - at.inset) - own
+    )
     if groups:
         room = np.minimum.reduceat(at.inset[groups.rows] / groups.unit, groups.starts) / (
-            objective.strength * groups.weights
+            objective.slopes.group_weights
         )
         change[groups.rows] = own[groups.rows] * groups.spread(
-            np.fmin((1 - room) / dual_norms(objective, own) - 1, 0.0)
+            np.fmin((1 - room) / objective.slopes.dual_norms(own) - 1, 0.0)
         )
     return total(u.limbs, (1.0, u), (signs == 0, change)).centre()

@@ -31,6 +31,6 @@ STARTS: tuple[type[Start], ...] = (
 
 def special_start(objective: Objective, estimate: Callable[[], Array]) -> Start | None:
     """`estimate` gives the MAP estimate."""
-    if objective.table.tilted or objective.function.auxiliaries:
+    if objective.table.function.tilted or objective.function.auxiliaries:
         return None
     return next((kind(objective, estimate) for kind in STARTS if kind.suits(objective)), None)

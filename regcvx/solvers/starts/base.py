@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from regcvx.geometry.points import signs_at
 from regcvx.inputs.arrays import Array
 from regcvx.objective import Objective
 from regcvx.solvers.proposal import Proposal
@@ -34,9 +35,14 @@ class Start:
         raise NotImplementedError
 
 
+def back_projection(objective: Objective, data: Array) -> Array:
+    """Mᵀy."""
+    return np.asarray(objective.design.adjoint @ objective.targets.whiten(data))
+
+
 def as_it_shows(objective: Objective, x: Array) -> Proposal:
     """On a graph the finish needs no multipliers to start from."""
-    return Proposal(x, np.zeros(objective.table.rows), objective.table.read(x))
+    return Proposal(x, np.zeros(objective.table.rows), signs_at(objective.table, x))
 
 
 def separable_slopes(
@@ -47,8 +53,8 @@ def separable_slopes(
     head, tail = table.edges.head[rows], table.edges.tail[rows]
     entry, way = np.minimum(head, tail), np.where(head < tail, 1.0, -1.0)
     signs = np.sign(way * z[entry] - table.offset[rows])
-    lower = objective.lower[rows]
-    upper = objective.upper[rows]
+    lower = objective.slopes.lower[rows]
+    upper = objective.slopes.upper[rows]
     u = np.where(signs == 0, 0.0, np.where(signs > 0, upper, lower))
     left, waiting = demand - np.bincount(entry, way * u, len(z)), np.flatnonzero(signs == 0)
     while len(waiting):  # an entry's rows are filled one after the other

@@ -7,7 +7,7 @@ from regcvx.inputs.arrays import Array
 from regcvx.inputs.matrices import single_entries
 from regcvx.objective import Objective
 from regcvx.solvers.proposal import Proposal
-from regcvx.solvers.starts.base import Start, as_it_shows
+from regcvx.solvers.starts.base import Start, as_it_shows, back_projection
 from regcvx.solvers.starts.proximal import entrywise_prox
 from regcvx.solvers.tv_kernel import denoise, level_runs
 
@@ -21,7 +21,11 @@ class ChainStart(Start):
     def suits(cls, objective: Objective) -> bool:
         table = objective.table
         edges, links = table.edges, ~table.edges.unary
-        if not (edges.only and links.sum() == table.n - 1 > 0 and single_entries(objective.matrix)):
+        if not (
+            edges.only
+            and links.sum() == table.n - 1 > 0
+            and single_entries(objective.design.matrix)
+        ):
             return False
         head, tail, hard = edges.head[links], edges.tail[links], table.hard[links]
         in_order = np.array_equal(np.minimum(head, tail), np.arange(table.n - 1))
@@ -31,7 +35,7 @@ class ChainStart(Start):
             in_order
             and np.all(np.abs(head - tail) == 1)
             and (one_kind or even)
-            and objective.diagonal.any()
+            and objective.design.diagonal.any()
         )
 
     def prepare(self, objective: Objective) -> None:
@@ -40,10 +44,12 @@ class ChainStart(Start):
         self.links = slice(None) if self.alone else np.flatnonzero(~table.edges.unary)
         self.ways = (table.edges.head - table.edges.tail)[self.links].astype(float)
         self.monotone = bool(table.hard[self.links][0])
-        self.seen = np.flatnonzero(objective.diagonal)
+        self.seen = np.flatnonzero(objective.design.diagonal)
 
     def one(self, objective: Objective, data: Array, near: Array | None) -> Proposal:
-        mass, pull, weights = objective.diagonal, objective.pull(data), objective.upper[self.links]
+        mass = objective.design.diagonal
+        pull = back_projection(objective, data)
+        weights = objective.slopes.upper[self.links]
         whole = len(self.seen) == objective.n
         if not whole:
             mass, pull = mass[self.seen], pull[self.seen]

@@ -18,7 +18,7 @@ class Pairs:
 
     def __init__(self, objective: Objective, t: Array, forces: Array, mu: float) -> None:
         self.rows = objective.table.groups.rows.start
-        ends = np.array([objective.upper[: self.rows], objective.lower[: self.rows]])
+        ends = np.array([objective.slopes.upper[: self.rows], objective.slopes.lower[: self.rows]])
         side, self.row = np.nonzero(np.isfinite(ends))
         self.way, half = 1.0 - 2 * side, (ends[0] - ends[1])[self.row] / 2
         self.dual = np.where(np.isfinite(half), half, forces[self.row])
@@ -56,10 +56,8 @@ class Pairs:
         return np.asarray(self.rates[0] - self.rates[1])
 
     def advance(self, length: float) -> None:
-        self.primal, self.dual = (
-            self.primal + length * self.steps[0],
-            self.dual + length * self.steps[1],
-        )
+        self.primal = self.primal + length * self.steps[0]
+        self.dual = self.dual + length * self.steps[1]
 
 
 Vectors = tuple[Array, Array]  # one in each cone: their heads, and their tails end to end
@@ -77,11 +75,9 @@ class Cones:
     ) -> None:
         table, self.sums, self.owner = objective.table, system.sums, system.owner
         self.count, groups = len(system.sizes), len(table.groups)
-        self.ball, radii = (
-            np.arange(self.count) >= groups,
-            np.array([ball.radius for ball in table.balls]),
-        )
-        weights = objective.strength * table.groups.weights
+        self.ball = np.arange(self.count) >= groups
+        radii = np.array([ball.radius for ball in table.balls])
+        weights = objective.slopes.group_weights
         heads = np.append(np.sqrt(self.sums(t * t)[:groups]) + mu / weights, radii)
         self.primal = heads, t * ~self.ball[self.owner]
         self.dual = (
@@ -135,11 +131,9 @@ class Cones:
         (head, tail), owner = self.point, self.owner
         self.aim = 0 * head, 0 * tail
         if target is not None:
-            a, b, middle = (
-                self._scaled(self.steps[0], -1),
-                self._scaled(self.steps[1], 1),
-                self._scaled(self.dual, 1),
-            )
+            a = self._scaled(self.steps[0], -1)
+            b = self._scaled(self.steps[1], 1)
+            middle = self._scaled(self.dual, 1)
             targets = np.maximum(target, self.least())
             right = targets - self._dot(a, b), -(a[0][owner] * b[1] + b[0][owner] * a[1])
             first = self._dot(middle, right, -1.0) / np.sqrt(np.multiply(*self.determinants))
@@ -165,10 +159,8 @@ class Cones:
         for at, step, determinant in zip(
             (self.primal, self.dual), self.steps, self.determinants, strict=True
         ):
-            first, second = (
-                self._dot(at, step, -1.0) / determinant,
-                self._dot(step, step, -1.0) / determinant,
-            )
+            first = self._dot(at, step, -1.0) / determinant
+            second = self._dot(step, step, -1.0) / determinant
             fastest = max(
                 fastest, np.max(np.sqrt(np.maximum(first**2 - second, 0.0)) - first, initial=0.0)
             )

@@ -10,13 +10,14 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
+from regcvx.geometry.points import signs_at
 from regcvx.inputs.arrays import Array, Matrix
 from regcvx.inputs.jit import jit
 from regcvx.inputs.matrices import neighbours, single_entries
 from regcvx.objective import Objective
 from regcvx.solvers.admm.linear import WOODBURY_ROWS
 from regcvx.solvers.proposal import Proposal
-from regcvx.solvers.starts.base import Start
+from regcvx.solvers.starts.base import Start, back_projection
 from regcvx.solvers.starts.proximal import entrywise_prox
 from regcvx.solvers.tv_kernel import sweep
 
@@ -104,14 +105,14 @@ class ImageStart(Start):
         counts = [grid.size - grid.size // side for side in grid.shape]
         parts = np.split(self.links, np.cumsum(counts)[:-1])
         self.rows = np.concatenate(parts if grid.order == "C" else parts[::-1])
-        self.diagonal = single_entries(objective.matrix)
+        self.diagonal = single_entries(objective.design.matrix)
         self.bounded = bool(objective.table.edges.unary.any())
 
     @cached_property
     def _curvatures(self) -> list[float]:
         """About the largest eigenvalue of each block's Gram matrix."""
         found = []
-        for _, block in self.base.blocks:
+        for _, block in self.base.design.blocks:
             probe = 1 + np.cos(np.arange(self.base.n) ** 2.0)
             for _ in range(_POWER_STEPS):
                 probe = (block.matrix @ (probe / (np.linalg.norm(probe) or 1.0))) @ block.matrix
@@ -119,24 +120,26 @@ class ImageStart(Start):
         return found
 
     def one(self, objective: Objective, data: Array, near: Array | None) -> Proposal:
-        table, direct = objective.table, self.diagonal and np.ptp(objective.diagonal) == 0
-        weights = objective.block_weights
+        table, direct = objective.table, self.diagonal and np.ptp(objective.design.diagonal) == 0
+        weights = objective.design.weights
         mass = (
-            objective.diagonal.max() if self.diagonal else float(np.dot(weights, self._curvatures))
+            objective.design.diagonal.max()
+            if self.diagonal
+            else float(np.dot(weights, self._curvatures))
         ) or 1.0
-        dual = _Dual(self.sides, objective.upper[self.links[0]] / mass)
+        dual = _Dual(self.sides, objective.slopes.upper[self.links[0]] / mass)
         masses = np.full(objective.n, mass)
 
         def prox(x: Array) -> Array:
             return entrywise_prox(objective, x, masses) if self.bounded else x.copy()
 
-        pull = objective.pull(data) / mass
+        pull = back_projection(objective, data) / mass
         x = (
             prox(_ascend(dual, pull))
             if direct
-            else _descend(dual, objective.matrix, mass, pull, prox, near)
+            else _descend(dual, objective.design.matrix, mass, pull, prox, near)
         )
-        signs, u = table.read(x), np.zeros(table.rows)
+        signs, u = signs_at(table, x), np.zeros(table.rows)
         pinned = np.zeros(objective.n + 1, dtype=bool)
         pinned[np.minimum(table.edges.head, table.edges.tail)[table.edges.unary & (signs == 0)]] = (
             True
@@ -165,7 +168,7 @@ def _links(objective: Objective) -> tuple[Array, Array] | None:
 
 def sees_lines(objective: Objective) -> bool:
     """Whether there are few data, each of which sees much of the image, as in sparse-angle CT."""
-    matrix, longest = objective.matrix, max(objective.grid.shape)
+    matrix, longest = objective.design.matrix, max(objective.grid.shape)
     few = matrix.shape[0] <= min(objective.n / 2, WOODBURY_ROWS)
     return bool(few and sp.issparse(matrix) and matrix.nnz * _LOCAL > matrix.shape[0] * longest)
 

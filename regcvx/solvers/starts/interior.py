@@ -34,7 +34,7 @@ def suits(objective: Objective) -> bool:
 
 def proposals(objective: Objective, data: Array, system: System) -> Iterator[Proposal]:
     """Some while every row is decided, and one at the end."""
-    path = _Path(objective, objective.whiten(data), system)
+    path = _Path(objective, objective.targets.whiten(data), system)
     gaps, due = list[float](), _SMALL * path.first_gap
     for _ in range(_STEPS):
         if (gap := path.gap()) < _FINAL * path.first_gap:
@@ -60,7 +60,7 @@ class _Path:
     def __init__(self, objective: Objective, y: Array, system: System) -> None:
         table, self.objective, self.system, self.y = objective.table, objective, system, y
         self.units, self.count = Units.of(objective), system.conic.start
-        self.cost = objective.strength * table.cost
+        self.cost = objective.slopes.cost
         lengths = np.append(
             self.units.lengths[: table.rows],
             np.tile(1 / self.units.scale[: table.entries], len(table.balls)),
@@ -74,19 +74,20 @@ class _Path:
         )
         # Begin where every row is pulled towards its kink as hard as the data pull.
         solve = system.solver(objective, self.units, lengths**-2.0, 0 * system.stretch, 0 * cones)
-        self.z = solve(-(y @ objective.lifted), -system.offset, 0 * cones)[0]
+        self.z = solve(-(y @ objective.design.lifted), -system.offset, 0 * cones)[0]
         self.low = 0 * self.z  # what rounding takes from z, so that differences can go on shrinking
         t = system.rows @ self.z - system.offset
         slopes = np.append(
-            np.where(table.hard, 0.0, objective.upper - objective.lower)[: self.count] / 2,
-            objective.strength * table.groups.spread(table.groups.weights) * table.groups.unit,
+            np.where(table.hard, 0.0, objective.slopes.upper - objective.slopes.lower)[: self.count]
+            / 2,
+            table.groups.spread(objective.slopes.group_weights) * table.groups.unit,
         )
         spread = max(float(np.sqrt(np.mean((t / lengths) ** 2))) if len(t) else 0.0, 1.0)
         forces = np.append(slopes * lengths[: table.rows], np.abs(self.cost) / self.units.scale)
         force = float(np.mean(forces[forces > 0])) if forces.any() else spread
         force = _PRESSED * max(force, spread) if table.hard.any() else force
         self.first_gap = spread * force
-        force = max(force, system.largest_pressure * max(objective.block_weights) ** 0.5)
+        force = max(force, system.largest_pressure * max(objective.design.weights) ** 0.5)
         mu = spread * force
         self.pairs = Pairs(objective, t, force / lengths, mu)
         self.cones = (
@@ -115,15 +116,15 @@ class _Path:
 
     def predict(self) -> bool:
         """Factorize, and find the step towards a gap of 0; say whether it decides every row."""
-        system, matrix = self.system, self.objective.lifted
+        system, matrix = self.system, self.objective.design.lifted
         self.t = system.rows @ self.z - system.offset + system.rows @ self.low
         self.residual = self.cost + system.adjoint @ self.u
-        self.residual[: self.objective.n] += self.objective.adjoint @ (matrix @ self.z - self.y)
-        weights, self.direction, radial = (
-            1 / (self.pairs.compliance() + self.delta[0]),
-            system.stretch,
-            np.zeros(0),
+        self.residual[: self.objective.n] += self.objective.design.adjoint @ (
+            matrix @ self.z - self.y
         )
+        weights = 1 / (self.pairs.compliance() + self.delta[0])
+        self.direction = system.stretch
+        radial = np.zeros(0)
         if self.cones:
             across, along, direction = self.cones.compliance()
             across, along = 1 / (across + self.delta[1]), 1 / (along + self.delta[1])
@@ -144,10 +145,8 @@ class _Path:
         fastest = self.pairs.recover(self.du[: self.count])
         if self.cones:
             self.du[system.conic] += self.direction * radial[system.owner]
-            du, t = (
-                self.du[system.conic] / system.stretch,
-                (self.t + system.rows @ self.dz)[system.conic],
-            )
+            du = self.du[system.conic] / system.stretch
+            t = (self.t + system.rows @ self.dz)[system.conic]
             fastest = np.maximum(
                 fastest,
                 self.cones.recover(du, t * system.stretch - self.delta[1][system.owner] * du),

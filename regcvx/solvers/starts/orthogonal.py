@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from regcvx.geometry.points import values_at
 from regcvx.inputs.arrays import Array
 from regcvx.inputs.matrices import column_norms, single_entries
 from regcvx.objective import Objective
@@ -16,9 +17,13 @@ class OrthogonalStart(Start):
     @classmethod
     def suits(cls, objective: Objective) -> bool:
         table = objective.table
-        if table.function.curved or table.size > table.n or not single_entries(objective.matrix):
+        if (
+            table.function.curved
+            or table.size > table.n
+            or not single_entries(objective.design.matrix)
+        ):
             return False
-        white = np.ptp(objective.diagonal) == 0 < objective.diagonal[0]
+        white = np.ptp(objective.design.diagonal) == 0 < objective.design.diagonal[0]
         return bool(white and seem_orthogonal(table.matrix))
 
     def prepare(self, objective: Objective) -> None:
@@ -27,11 +32,11 @@ class OrthogonalStart(Start):
     def __call__(
         self, objective: Objective, data: Array, count: int, near: Array | None
     ) -> Proposal:
-        table, mass = objective.table, objective.diagonal[0]
-        x = objective.whiten(data[:count]) @ objective.matrix / mass
+        table, mass = objective.table, objective.design.diagonal[0]
+        x = objective.targets.whiten(data[:count]) @ objective.design.matrix / mass
         u = np.zeros((count, table.rows))
         for _ in range(_PASSES):
-            pushed = u + mass * table.values(x) / self.squares
-            last, u = u, np.clip(pushed, objective.lower, objective.upper)
+            pushed = u + mass * values_at(table, x) / self.squares
+            last, u = u, np.clip(pushed, objective.slopes.lower, objective.slopes.upper)
             x = x - (u - last) @ table.matrix / mass
         return Proposal(x, u, np.sign(pushed - u).astype(np.int8))

@@ -295,11 +295,11 @@ def _solve_each(
 class PivotingStart(Start):
     @classmethod
     def suits(cls, objective: Objective) -> bool:
-        if not objective.table.edges.only or np.prod(objective.matrix.shape) > _ENTRIES:
+        if not objective.table.edges.only or np.prod(objective.design.matrix.shape) > _ENTRIES:
             return False
         return objective.n <= _SMALL or (
             objective.n <= _DENSE
-            and not sp.issparse(objective.matrix)
+            and not sp.issparse(objective.design.matrix)
             and not (WorkingSetStart.suits(objective) or ImageStart.suits(objective))
         )
 
@@ -314,9 +314,17 @@ class PivotingStart(Start):
         self, objective: Objective, data: Array, count: int, near: Array | None
     ) -> Proposal:
         table, start = objective.table, np.ascontiguousarray(self._map if near is None else near)
-        rows = (table.edges.head, table.edges.tail, table.offset, objective.lower, objective.upper)
-        y, work = objective.whiten(data)[:count], workspace(objective.n)
-        z, u, dimension = _solve_each(dense(objective.matrix), objective.gram, rows, y, start, work)
+        rows = (
+            table.edges.head,
+            table.edges.tail,
+            table.offset,
+            objective.slopes.lower,
+            objective.slopes.upper,
+        )
+        y, work = objective.targets.whiten(data)[:count], workspace(objective.n)
+        z, u, dimension = _solve_each(
+            dense(objective.design.matrix), objective.design.gram, rows, y, start, work
+        )
         z[dimension < 0] = u[dimension < 0] = np.nan
         signs = np.sign(np.nan_to_num(apply(Statement.of(objective).rows, z) - table.offset))
         return Proposal(z, u, np.ascontiguousarray(signs, dtype=np.int8))

@@ -3,12 +3,13 @@
 import numpy as np
 import scipy.sparse as sp
 
+from regcvx.geometry.entries import bounds_of
 from regcvx.geometry.pieces import Norms, Quadratic, Sphere
 from regcvx.inputs.arrays import Array
 from regcvx.inputs.matrices import single_entries
 from regcvx.objective import Objective
 from regcvx.solvers.proposal import Proposal
-from regcvx.solvers.starts.base import Start, separable_slopes
+from regcvx.solvers.starts.base import Start, back_projection, separable_slopes
 
 
 def entrywise_prox(objective: Objective, v: Array, mass: Array) -> Array:
@@ -18,13 +19,15 @@ def entrywise_prox(objective: Objective, v: Array, mass: Array) -> Array:
     entry = np.minimum(edges.head[rows], edges.tail[rows])
     way, kink = np.where(edges.head[rows] < edges.tail[rows], 1.0, -1.0), table.offset[rows]
     x, gap = v.copy(), way * v[entry] - kink
-    pushed = np.clip(gap, objective.lower[rows] / mass[entry], objective.upper[rows] / mass[entry])
+    pushed = np.clip(
+        gap, objective.slopes.lower[rows] / mass[entry], objective.slopes.upper[rows] / mass[entry]
+    )
     x[entry] = way * (kink + (gap - pushed))
     return np.clip(x, *objective.shared(_bounds))
 
 
 def _bounds(objective: Objective) -> tuple[Array, Array]:
-    return objective.table.bounds()
+    return bounds_of(objective.table)
 
 
 class ProximalStart(Start):
@@ -32,14 +35,16 @@ class ProximalStart(Start):
     def suits(cls, objective: Objective) -> bool:
         table = objective.table
         if not (
-            single_entries(objective.matrix) and objective.diagonal.all() and table.size == table.n
+            single_entries(objective.design.matrix)
+            and objective.design.diagonal.all()
+            and table.size == table.n
         ):
             return False
         if table.edges.only and table.edges.unary.all():
             return True
         piece, *others = (p for p in objective.function.pieces if not isinstance(p, Quadratic))
         round_ = isinstance(piece, Sphere) or (isinstance(piece, Norms) and piece.p == 2)
-        if others or not round_ or np.ptp(objective.diagonal) > 0:
+        if others or not round_ or np.ptp(objective.design.diagonal) > 0:
             return False
         picks = sp.csr_array(piece.matrix)  # it must pick distinct entries
         return bool(
@@ -49,8 +54,8 @@ class ProximalStart(Start):
         )
 
     def one(self, objective: Objective, data: Array, near: Array | None) -> Proposal:
-        table, mass = objective.table, objective.diagonal
-        v = objective.pull(data) / mass
+        table, mass = objective.table, objective.design.diagonal
+        v = back_projection(objective, data) / mass
         if table.edges.only:
             x = entrywise_prox(objective, v, mass)
             signs, u = separable_slopes(objective, np.arange(table.rows), x, mass * (v - x))

@@ -36,5 +36,5 @@ class SplittingStart(Start):
     ) -> Sequence[Proposal | None]:
         if not self.splitting.is_direct(objective):  # the general start is then far faster
             return [None] * count
-        run = self.splitting.run(objective, objective.whiten(data))
+        run = self.splitting.run(objective, objective.targets.whiten(data))
         return [Proposal(*each) for each in zip(run.x, run.multipliers, run.signs, strict=True)]

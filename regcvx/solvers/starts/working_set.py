@@ -157,9 +157,9 @@ class WorkingSetStart(Start):
             edges, rows = objective.table.edges, self.scalar
             rising = edges.head[rows] < edges.tail[rows]
             entry = np.minimum(edges.head, edges.tail)[rows]
-            lower = objective.lower[rows]
-            upper = objective.upper[rows]
-            weights = objective.strength * objective.table.groups.weights
+            lower = objective.slopes.lower[rows]
+            upper = objective.slopes.upper[rows]
+            weights = objective.slopes.group_weights
             sides = (np.where(rising, lower, -upper), np.where(rising, upper, -lower))
             lower, upper = (np.bincount(entry, side, objective.n)[self.singles] for side in sides)
             blocks = _Blocks(
@@ -167,7 +167,7 @@ class WorkingSetStart(Start):
                 np.append(lower, -weights),
                 np.append(upper, weights),
             )
-            columns = objective.matrix.T
+            columns = objective.design.matrix.T
             self._kept = (
                 objective,
                 blocks,
@@ -177,14 +177,14 @@ class WorkingSetStart(Start):
 
     @cached_property
     def _map(self) -> Array:
-        return self._minimize(self.base, self.base.target, np.zeros(self.base.n))[0]
+        return self._minimize(self.base, self.base.targets.y, np.zeros(self.base.n))[0]
 
     def _minimize(self, objective: Objective, y: Array, near: Array) -> tuple[Array, Array | None]:
         """x, and its gradient if it converged."""
         (blocks, columns), order = self._prepared(objective), self.order
         x, single = near.copy(), self.sizes == 1
         lengths = (
-            np.sqrt(np.add.reduceat(objective.diagonal[order], blocks.ends[:-1]))
+            np.sqrt(np.add.reduceat(objective.design.diagonal[order], blocks.ends[:-1]))
             + np.finfo(float).tiny
         )
         chosen, solved = _norms(x[order], blocks) > 0, False
@@ -224,7 +224,7 @@ class WorkingSetStart(Start):
 
     def one(self, objective: Objective, data: Array, near: Array | None) -> Proposal | None:
         x, gradient = self._minimize(
-            objective, objective.whiten(data), self._map if near is None else near
+            objective, objective.targets.whiten(data), self._map if near is None else near
         )
         if gradient is None:
             return None

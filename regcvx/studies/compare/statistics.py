@@ -84,8 +84,8 @@ def families(
         yield from _kinks(name, piece, columns, pilot.tolerance, penalty)
     if objective is None:
         return
-    misfit, rows = np.zeros((3, len(x))), objective.random_rows
-    matrix, target = objective.tabulated().matrix, objective.target
+    misfit, rows = np.zeros((3, len(x))), objective.targets.random_rows
+    matrix, target = objective.tabulated().design.matrix, objective.targets.y
     for total, own in ((misfit, slice(rows)), (penalty, slice(rows, None))):
         if len(target[own]):
             total += _squares(matrix[own], target[own], columns, pilot.tolerance)

@@ -18,7 +18,7 @@ from regcvx.geometry.pieces import (
     Sphere,
 )
 from regcvx.inputs.arrays import Array
-from regcvx.objective import Objective
+from regcvx.objective import Objective, require_matrix
 
 Expression = tuple[Any, list[Any]]  # a CVXPY penalty and CVXPY constraints
 
@@ -78,8 +78,8 @@ def expression(pieces: Sequence[Piece], x: Any, unit: float = 1.0) -> Expression
 
 def plain_problem(objective: Objective, y: Array) -> cp.Problem:
     """The problem as a user would write it, unscaled."""
-    objective.require_matrix("CVXPY")
-    x, rows = cp.Variable(objective.n, name="x"), objective.random_rows
+    require_matrix(objective, "CVXPY")
+    x, rows = cp.Variable(objective.n, name="x"), objective.targets.random_rows
     penalty, constraints = expression(objective.function.pieces, x)
-    misfit = 0.5 * cp.sum_squares(objective.matrix[:rows] @ x - y[:rows])
+    misfit = 0.5 * cp.sum_squares(objective.design.matrix[:rows] @ x - y[:rows])
     return cp.Problem(cp.Minimize(misfit + penalty), constraints)

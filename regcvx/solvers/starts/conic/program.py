@@ -61,8 +61,8 @@ class Attempt:
 
 def suits_gram(objective: Objective) -> bool:
     """Whether MᵀM is no larger than M. (CVXPY's compilation of qᵀx also grows like n².)"""
-    rows, n = objective.matrix.shape
-    return not sp.issparse(objective.matrix) and n <= min(_GRAM_ENTRIES, 2 * rows)
+    rows, n = objective.design.matrix.shape
+    return not sp.issparse(objective.design.matrix) and n <= min(_GRAM_ENTRIES, 2 * rows)
 
 
 def require_quadratic(objective: Objective) -> None:
@@ -91,12 +91,12 @@ class Program:
     def __init__(self, objective: Objective, unit: float, gram: bool) -> None:
         table, opaque = objective.table, objective.function.opaque
         self.supernodal = _is_wide(objective)
-        self.unit, self.gram, self.curvature = unit, gram, objective.curvature
+        self.unit, self.gram, self.curvature = unit, gram, objective.design.curvature
         self.z = cp.Variable(objective.n if opaque else table.size)
         self.x = self.z[: objective.n] if self.z.size > objective.n else self.z
         self.strength = cp.Parameter(nonneg=True)
-        self.weights = [cp.Parameter(nonneg=True) for _ in objective.blocks[1:]]
-        weighted = zip([1.0, *self.weights], objective.blocks, strict=True)
+        self.weights = [cp.Parameter(nonneg=True) for _ in objective.design.blocks[1:]]
+        weighted = zip([1.0, *self.weights], objective.design.blocks, strict=True)
         if gram:
             self.data = cp.Parameter(objective.n)
             misfit = -self.data @ self.x
@@ -110,7 +110,7 @@ class Program:
                 misfit += weight * (0.5 * cp.quad_form(self.x, hessian, assume_PSD=True))
         else:
             self.rotations, matrices = zip(
-                *(_shortened(b.matrix) for _, b in objective.blocks), strict=True
+                *(_shortened(b.matrix) for _, b in objective.design.blocks), strict=True
             )
             self.data = cp.Parameter(sum(matrix.shape[0] for matrix in matrices))
             fits = [
@@ -132,13 +132,13 @@ class Program:
     def solve(self, objective: Objective, y: Array, attempt: Attempt) -> Proposal | None:
         """A point near the minimizer, or None. The solver's status is no evidence either way."""
         first = objective.weights[0]
-        for parameter, (weight, _) in zip(self.weights, objective.blocks[1:], strict=True):
+        for parameter, (weight, _) in zip(self.weights, objective.design.blocks[1:], strict=True):
             parameter.value = weight / first if self.gram else (weight / first) ** 0.5
         self.strength.value = objective.strength / first
         if self.gram:
-            self.data.value = objective.matrix.T @ y / (first * self.curvature * self.unit)
+            self.data.value = objective.design.matrix.T @ y / (first * self.curvature * self.unit)
         else:
-            parts = zip(objective.split(y), self.rotations, strict=True)
+            parts = zip(objective.targets.split(y), self.rotations, strict=True)
             y = np.concatenate([part if q is None else part @ q for part, q in parts])
             self.data.value = y / ((first * self.curvature) ** 0.5 * self.unit)
         options = attempt.options(self.supernodal) | {"ignore_dpp": self.recompile}
@@ -163,7 +163,7 @@ def _is_wide(objective: Objective) -> bool:
     """Whether a factorization will have dense blocks: whether rows reach far, in any order."""
     if objective.n <= _SUPERNODAL_FROM:
         return False
-    matrix, rows = objective.lifted, as_sparse(objective.table.matrix)
+    matrix, rows = objective.design.lifted, as_sparse(objective.table.matrix)
     if products(matrix) + products(rows) > _BAND**2 * objective.table.size:
         return True
     return DoubledNormal(matrix, rows).cost > _BAND**2 * objective.table.size

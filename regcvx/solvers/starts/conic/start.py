@@ -6,8 +6,10 @@ from functools import cached_property
 import cvxpy as cp
 import numpy as np
 
+from regcvx.geometry.entries import bounds_of
 from regcvx.inputs.arrays import Array
 from regcvx.objective import Objective
+from regcvx.objective.design import Design
 from regcvx.solvers.proposal import Proposal
 from regcvx.solvers.starts.conic.program import Attempt, Program, require_quadratic, suits_gram
 
@@ -34,20 +36,20 @@ class ConicStart:
 
     @cached_property
     def unit(self) -> float:
-        return self._unit(self.base, self.base.target)
+        return self._unit(self.base, self.base.targets.y)
 
     def _unit(self, objective: Objective, y: Array) -> float:
         """The size of x: what the data or the noise suggest, within what the constraints allow."""
         table = objective.table
-        size = max(objective.typical_size(y), objective.curvature**-0.5)
-        allowed = [np.abs(table.bounds()).max()]
+        size = max(_typical_size(objective.design, y), objective.design.curvature**-0.5)
+        allowed = [np.abs(bounds_of(table)).max()]
         allowed += [ball.radius + np.abs(ball.offset).max() for ball in table.balls]
         return max(min(size, min(allowed) or size), self.demanded)
 
     def proposals(
         self, objective: Objective, data: Array, attempts: list[Attempt] | None = None
     ) -> Iterator[Proposal]:
-        y = objective.whiten(data)
+        y = objective.targets.whiten(data)
         unit = self._unit(objective, y) if np.abs(y).max() > 0 else self.unit
         if 1 / _SAME_UNIT < unit / self.unit < _SAME_UNIT:
             unit = self.unit
@@ -58,3 +60,13 @@ class ConicStart:
                 self.programs[unit, attempt.gram] = Program(self.base, unit, attempt.gram)
             if found := self.programs[unit, attempt.gram].solve(objective, y, attempt):
                 yield found
+
+
+def _typical_size(design: Design, y: Array) -> float:
+    """The size of the entries of x that these data suggest, by one steepest-descent step."""
+    direction = design.matrix.T @ y
+    peak = np.abs(direction).max()
+    if peak == 0:
+        return design.curvature**-0.5
+    direction = direction / peak
+    return float(peak * (direction @ direction) / np.sum((design.matrix @ direction) ** 2))

@@ -1,0 +1,130 @@
+"""From the pieces of f to its `Table`."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from regcvx.geometry.edges import Edges
+from regcvx.geometry.function import Function
+from regcvx.geometry.groups import Groups
+from regcvx.geometry.patterns import Patterns, Rows
+from regcvx.geometry.pieces import Kinks, Maxima, Norms, Slope, Sphere
+from regcvx.geometry.table import Given, Table, level_unit
+from regcvx.inputs.arrays import Array, Matrix, compact
+from regcvx.inputs.matrices import add_columns, stack
+
+Cost = tuple[Matrix, Array, float]  # rows of the linear term, their weights, and one more factor
+
+
+def table_of(function: Function, sensitivity: Array) -> Table:
+    """`sensitivity` has the column norms of the least-squares matrix."""
+    n = len(sensitivity)
+    size = n + sum(len(piece.starts) for piece in function.maxima)
+    balls = [piece for piece in function.pieces if isinstance(piece, Sphere)]
+    blocks, costs = _collect(function, n, size)
+
+    def joined(name: str) -> Array:
+        parts = [getattr(block.kinks, name)[block.live] for block in blocks]
+        return np.concatenate([np.zeros(0), *parts])
+
+    parts = [block.kinks.matrix[block.live] for block in blocks]
+    matrix, offset = stack(parts or [sp.csr_array((0, size))]), joined("offset")
+    unit, simple = _normalize(matrix, offset)
+    lower = np.append(joined("lower") * unit, np.full(len(balls), -np.inf))
+    upper = np.append(joined("upper") * unit, np.zeros(len(balls)))
+    norms = [piece for piece in function.pieces if isinstance(piece, Norms)]
+    first = len(offset) - sum(len(piece.offset) for piece in norms)
+    groups = Groups.of(norms, slice(first, len(offset)), unit)
+    scalar = np.ones(len(lower), dtype=bool)
+    scalar[groups.rows] = False
+    hard = scalar & np.isinf(lower)
+    given = _given(function, blocks, costs, offset, np.array([lower, upper]))
+    return Table(
+        function=function,
+        n=n,
+        entries=n - function.auxiliaries,
+        size=size,
+        rows=len(offset),
+        matrix=compact(matrix),
+        offset=offset / unit + 0.0,
+        unit=unit,
+        lower=lower,
+        upper=upper,
+        cost=np.multiply(*given.cost_factors) @ given.costs,
+        scalar=scalar,
+        hard=hard,
+        equality=hard & np.isinf(upper),
+        simple=np.append(simple, np.zeros(len(balls), dtype=bool)),
+        edges=Edges.of(matrix, simple, n, len(balls), function.curved),
+        groups=groups,
+        balls=balls,
+        given=given,
+        patterns=Patterns(function, blocks, groups),
+        sensitivity=sensitivity,
+    )
+
+
+def _collect(function: Function, n: int, size: int) -> tuple[list[Rows], list[Cost]]:
+    """Each piece's rows, with the groups' last; and the parts of the linear term."""
+    scalar, grouped, column = [], [], n
+    costs: list[Cost] = [(sp.csr_array((0, size)), np.zeros(0), 1.0)]
+    for index, piece in enumerate(function.pieces):
+        if not isinstance(piece, Kinks | Maxima | Norms | Slope):
+            continue
+        matrix = add_columns(sp.csr_array(piece.matrix), size - n)
+        live = np.ones(len(piece.offset), dtype=bool)
+        if isinstance(given := function.given[index], Slope):
+            costs.append((matrix, given.weights, function.weights[index]))
+        elif isinstance(piece, Kinks):
+            forbidden = np.isinf(np.where(piece.offset > 0, piece.lower, piece.upper))
+            matters = (abs(matrix).sum(axis=1) > 0) | (forbidden & (piece.offset != 0))
+            kinks = Kinks(matrix, piece.offset, piece.lower, piece.upper)
+            scalar.append(Rows(index, kinks, matters & (piece.lower < piece.upper)))
+        elif isinstance(piece, Maxima):
+            unit = level_unit(piece)
+            levels = column + np.arange(len(piece.starts))
+            own = sp.eye_array(size, format="csr")[levels]
+            lift = own[piece.spread(np.arange(len(levels)))]
+            scalar.append(Rows(index, Kinks.at_least(unit * lift - matrix, -piece.offset), live))
+            costs.append((own, np.full(len(levels), piece.weight), unit))
+            column += len(levels)
+        else:
+            grouped.append(Rows(index, Kinks.equal(matrix, piece.offset), live))
+    return scalar + grouped, costs
+
+
+def _normalize(matrix: Matrix, offset: Array) -> tuple[Array, Array]:
+    """Divide each row by its unit, in place. Give the units, and which rows are simple."""
+    matrix.eliminate_zeros()
+    matrix.sort_indices()
+    counts = np.diff(matrix.indptr)
+    owner, peak = np.repeat(np.arange(len(counts)), counts), np.zeros(len(counts))
+    np.maximum.at(peak, owner, np.abs(matrix.data))
+    sums = np.bincount(owner, matrix.data, len(counts))
+    simple = (counts == 1) | ((counts == 2) & (sums == 0) & (offset == 0))
+    # A power of two scales a general row without rounding it.
+    unit = np.where(simple, peak, np.exp2(np.round(np.log2(np.where(peak > 0, peak, 1)))))
+    lossy = matrix.data / unit[owner] * unit[owner] != matrix.data  # by underflow
+    unit[owner[lossy]] = 1.0
+    matrix.data /= unit[owner]
+    return unit, simple
+
+
+def _given(
+    function: Function, blocks: list[Rows], costs: list[Cost], offset: Array, ends: Array
+) -> Given:
+    """`ends` has the table's lower and upper slopes, and those of penalties are overwritten."""
+    weights, start = [np.zeros(0)], 0
+    for block in blocks:
+        piece, count = function.given[block.piece], int(block.live.sum())
+        weight = getattr(function.pieces[block.piece], "weight", 1.0)
+        if isinstance(piece, Kinks) and not piece.hard:
+            weight = function.weights[block.piece]
+            ends[:, start : start + count] = piece.lower[block.live], piece.upper[block.live]
+        weights.append(np.full(count, weight))
+        start += count
+    factors = (
+        np.concatenate([first for _, first, _ in costs]),
+        np.concatenate([np.full(len(first), second) for _, first, second in costs]),
+    )
+    rows = stack([rows for rows, _, _ in costs])
+    return Given(offset, ends[0], ends[1], np.concatenate(weights), rows, factors)
