@@ -2,7 +2,8 @@
 
 Multiplying rows out squares their condition number. With 32 digits that does no harm, and on a
 narrow band it costs little more than 16 do. Long rows would fill the band, so each has an unknown
-of its own in a *border*. A column holds its part of the band, and then its part of the border.
+of its own in a *border*, and an unknown that many rows share goes there too. A column holds its
+part of the band, and then its part of the border.
 """
 
 from collections.abc import Callable
@@ -22,6 +23,7 @@ DOUBLED_EPS = 2.0**-100  # of its operands: several times what one operation bel
 _STIFFEST = 1e26  # a weight that leaves five digits
 _FEW = 300  # rows of a border, whose cost grows as their square
 _LONG, _SHORT = 0.1, 100  # a row is long past this share of the unknowns, and past this many
+_CROWDED = 10  # times as many rows as most unknowns have, and more than `_SHORT`
 
 
 @jit(inline="always")
@@ -47,15 +49,22 @@ class _Rows(NamedTuple):
     data: Array
 
 
+@jit(inline="always")
+def _place(offsets: Array, border: int, row: int, column: int) -> int:
+    """Of this entry of the lower triangle, among the values."""
+    left = len(offsets) - 1 - row
+    return int(offsets[column + 1] - left if left <= border else offsets[column] + row - column)
+
+
 @jit()
-def _add_rows(values: Array, offsets: Array, rows: _Rows, weights: Array) -> None:
+def _add_rows(values: Array, offsets: Array, border: int, rows: _Rows, weights: Array) -> None:
     high, low = values[0], values[1]
     for r in range(len(weights)):
         for a in range(rows.ends[r], rows.ends[r + 1] if weights[r] != 0 else 0):
             left, left_low = _times(weights[r], 0.0, rows.data[a], 0.0)
             for b in range(rows.ends[r], rows.ends[r + 1]):
                 if rows.place[b] >= rows.place[a]:
-                    p = offsets[rows.place[a]] + rows.place[b] - rows.place[a]
+                    p = _place(offsets, border, rows.place[b], rows.place[a])
                     term, term_low = _times(left, left_low, rows.data[b], 0.0)
                     high[p], low[p] = _add(high[p], low[p], term, term_low)
 
@@ -76,9 +85,9 @@ def _row(offsets: Array, border: int, column: int, place: int) -> int:
 
 
 @jit()
-def _factorize(values: Array, offsets: Array, shift: Array, definite: bool) -> None:
-    """L D Lᵀ, with the shift added to the band. Each column becomes 1 / D, and then L below it."""
-    high, low, border = values[0], values[1], len(offsets) - 1 - len(shift)
+def _factorize(values: Array, offsets: Array, border: int, shift: Array, definite: bool) -> None:
+    """L D Lᵀ, with the shift on the first pivots. Each column becomes 1 / D, and then L below."""
+    high, low = values[0], values[1]
     for j in range(len(offsets) - 1):
         first, stop = offsets[j], offsets[j + 1]
         pivot, pivot_low = high[first], low[first]
@@ -150,7 +159,16 @@ def _offsets(pattern: Matrix, order: Array) -> Array:
     return np.append(0, np.cumsum(np.maximum.accumulate(stop) - np.arange(size)))
 
 
-def _for_border(rows: Matrix) -> Array:
+def _crowded(rows: Matrix) -> Array:
+    """The unknowns that far more short rows share than most, such as the level of a maximum."""
+    lengths, size = np.diff(rows.indptr), rows.shape[1]
+    short = np.repeat(lengths <= max(_LONG * size, _SHORT), lengths)
+    counts = np.bincount(rows.indices[short], minlength=size)
+    crowded = counts > max(_CROWDED * np.median(counts), _SHORT)
+    return np.asarray(crowded & (crowded.sum() <= _FEW))
+
+
+def _long_rows(rows: Matrix) -> Array:
     """The rows that reach far, if they are few; or else those with many nonzeros."""
     far = max(_LONG * rows.shape[1], _SHORT)
     long = row_spans(rows) > far
@@ -183,10 +201,14 @@ class DoubledNormal:
         self.size = steady.shape[1]
         self.reweight(steady)
         both = self.steady if rows is None else sp.vstack([self.steady, rows], format="csr")
-        long = _for_border(both) if bordered else np.zeros(both.shape[0], dtype=bool)
+        crowded = _crowded(both)
+        rest = both[:, ~crowded] if crowded.any() else both
+        long = _long_rows(rest) if bordered else np.zeros(both.shape[0], dtype=bool)
         self.long_steady, self.long = np.split(long, [steady.shape[0]])
-        self.border, self.stiffest = int(long.sum()), np.full(len(self.long), _STIFFEST)
-        self.order, lengths = _band(both[~long] if self.border else both)
+        self.border = int(crowded.sum() + long.sum())
+        self.stiffest = np.full(len(self.long), _STIFFEST)
+        order, lengths = _band(rest[~long] if long.any() else rest)
+        self.order = np.append(np.flatnonzero(~crowded)[order], np.flatnonzero(crowded))
         lengths = np.append(lengths + self.border, np.arange(self.border, 0, -1))
         self.offsets, self.place = np.append(0, np.cumsum(lengths)), np.argsort(self.order)
         squares = np.diff(both.indptr).astype(float) ** 2 * ~long / 2
@@ -196,16 +218,21 @@ class DoubledNormal:
     def _placed(self, rows: Matrix) -> _Rows:
         return _Rows(rows.indptr.astype(np.int64), self.place[rows.indices], rows.data)
 
+    def _places(self, row: Array, column: Array) -> Array:
+        left = len(self.offsets) - 1 - row
+        in_band = self.offsets[column] + row - column
+        return np.where(left <= self.border, self.offsets[column + 1] - left, in_band)
+
     def reweight(self, steady: Matrix) -> None:
         self.steady = as_sparse(steady)
         self._gram: Array | None = None
 
     def _put(self, values: Array, rows: Matrix, long: Array, weights: Array, first: int) -> None:
-        """The short rows into the band, and the long ones into the border from `first` on."""
-        _add_rows(values, self.offsets, self._placed(rows), weights * ~long)
+        """Multiply the short rows out, and give the long ones their unknowns from `first` on."""
+        _add_rows(values, self.offsets, self.border, self._placed(rows), weights * ~long)
         if long.any():
             own, weights = rows[long].tocoo(), weights[long]
-            places = self.offsets[self.place[own.col] + 1] - self.border + first + own.row
+            places = self._places(self.size + first + own.row, self.place[own.col])
             values[0, places] = own.data * (weights != 0)[own.row]
             nodes = self.offsets[self.size + first + np.arange(len(weights))]
             values[0, nodes] = -1 / np.where(weights != 0, weights, 1.0)
@@ -220,7 +247,7 @@ class DoubledNormal:
         values, placed, first = self._summed(), self._placed(rows), int(self.long_steady.sum())
         self._put(values, rows, self.long, weights, first)
         shift = shift[self.order] + DOUBLED_EPS * np.abs(values[0, self.offsets[: self.size]])
-        _factorize(values, self.offsets, shift, True)
+        _factorize(values, self.offsets, self.border, shift, True)
         short, used = weights * ~self.long, weights[self.long] != 0
 
         def solve(force: Array, miss: Array) -> tuple[Array, Array]:
@@ -243,7 +270,7 @@ class DoubledNormal:
         """Of the steady rows themselves, as a symmetric matrix with its whole diagonal."""
         found, values = self.steady.tocoo(), np.zeros((2, self.offsets[-1]))
         row, column = self.place[found.row], self.place[found.col]
-        values[0, (self.offsets[column] + row - column)[row >= column]] = found.data[row >= column]
+        values[0, self._places(row, column)[row >= column]] = found.data[row >= column]
         return self._inertia(values, shift)
 
     def _inertia(self, values: Array, shift: float) -> Inertia:
@@ -251,7 +278,7 @@ class DoubledNormal:
 
         An error e in the border's corner, −I, scales the long rows' share by 1 / (1 − e).
         """
-        _factorize(values, self.offsets, np.full(self.size, -shift), False)
+        _factorize(values, self.offsets, self.border, np.full(self.size, -shift), False)
         starts, lengths = self.offsets[:-1], np.diff(self.offsets)
         pivots = 1 / values[0, starts]
         sizes = np.abs(values[0])
