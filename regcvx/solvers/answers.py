@@ -14,7 +14,7 @@ from regcvx.proof.verdict import prove
 from regcvx.solvers.auxiliary.faces import dimension_of, signs_of_x
 from regcvx.solvers.claims.uniqueness import has_rival
 from regcvx.solvers.finish.candidate import Candidate
-from regcvx.solvers.finish.refinement import TIGHT
+from regcvx.solvers.finish.progress import TIGHT
 from regcvx.solvers.proposal import Proposal
 from regcvx.solvers.residual import kkt_residual, relative_residual
 from regcvx.solvers.solution import Answers
@@ -29,7 +29,8 @@ def proved_batch(objective: Objective, data: Array, batch: Proposal) -> Answers:
     )
     answers.x[:], answers.pattern[:] = x, objective.table.patterns.of(batch.signs)
     answers.dimension[:], answers.error_bound[:] = verdict.dimension, verdict.error_bound
-    answers.certified[:] = verdict.unique & (verdict.error_bound <= TIGHT * np.abs(x).max(axis=1))
+    tight = verdict.error_bound <= TIGHT.bound * np.abs(x).max(axis=1)
+    answers.certified[:] = verdict.unique & tight
     answers.kkt_residual[:] = _residual(
         objective, objective.targets.whiten(data), x, verdict.conditions
     )

@@ -11,7 +11,7 @@ from regcvx.solvers.finish.candidate import USABLE
 from regcvx.solvers.proposal import Proposal
 from regcvx.solvers.residual import STATIONARY, kkt_residual
 from regcvx.solvers.solution import Answers
-from regcvx.solvers.solve import ExactSolver, best_of
+from regcvx.solvers.solve import ExactSolver
 
 
 def certify(objective: Objective, data: Array, z: Array) -> Answers:
@@ -32,9 +32,7 @@ def certify(objective: Objective, data: Array, z: Array) -> Answers:
         answers.kkt_residual[0] = kkt_residual(objective, y, z, signs, found.u)
         stationary = answers.kkt_residual[0] <= STATIONARY
         if stationary and not (found.verdict and found.verdict.unique[0]):  # x may be another one
-            own = best_of(
-                objective, data, [(Proposal(z, found.u, signs), solver.system)], solver.system
-            )
+            own = solver.finished(objective, data, Proposal(z, found.u, signs))
             found = own if own.proved else found
     answers.error_bound[0] = found.bound(x)
     close = (

@@ -7,6 +7,7 @@ import numpy as np
 
 from regcvx.inputs.arrays import Array
 from regcvx.objective import Objective
+from regcvx.proof.enclosure import Enclosure
 from regcvx.proof.statement import Statement
 
 
@@ -22,6 +23,10 @@ class Proposal:
     u: Any
     signs: Array | None = None
     final: bool = False
+
+    @property
+    def finite(self) -> bool:
+        return all(np.isfinite(Enclosure.of(each).middle).all() for each in (self.z, self.u))
 
     def __getitem__(self, k: int) -> "Proposal":
         """One of a batch."""

@@ -15,7 +15,7 @@ from regcvx.proof.enclosure import Enclosure, total
 from regcvx.proof.verdict import prove
 from regcvx.solvers.finish import multiprecision
 from regcvx.solvers.finish.iterate import on_simple_rows
-from regcvx.solvers.solve import ExactSolver, best_of
+from regcvx.solvers.solve import ExactSolver
 from tests.helpers import blur, denoise
 from validation.judges import rational
 from validation.judges.problems import hard_case
@@ -27,9 +27,7 @@ def best_witness(model):
     with np.errstate(all="ignore"):
         first = solver.candidate(objective, objective.targets.centre)
         start = multiprecision.solve(objective, objective.targets.centre, first)
-        return objective, best_of(
-            objective, objective.targets.centre, [(start, solver.system)], solver.system
-        )
+        return objective, solver.finished(objective, objective.targets.centre, start)
 
 
 def judged(objective, signs, witness):

@@ -141,8 +141,8 @@ def test_tall_data_take_little_memory(solver):
 
 def test_a_start_with_far_more_regions_than_data_soon_gives_way(monkeypatch):
     problem = rc.testproblems.tomography(32, angles=range(0, 180, 30))
-    model, at, calls = problem.posterior(2e-5 * rc.TV()), Iterate.at, []
-    monkeypatch.setattr(Iterate, "at", lambda *a: calls.append(1) or at(*a))
+    model, at, calls = problem.posterior(2e-5 * rc.TV()), Iterate.after, []
+    monkeypatch.setattr(Iterate, "after", lambda *a: calls.append(1) or at(*a))
     found = model.solve(solver="active-set")
     assert 0 < len(calls) < 30  # pivoting all the way takes thousands of rounds
     assert found.certified

@@ -85,13 +85,13 @@ class Splitting:
         settings, rho = self.settings, self.first_rho(objective)
         rows = self.rows.astype(self.dtype)
         adjoint = sp.csr_array(rows.T) if sp.issparse(rows) else rows.T
-        pull = np.ascontiguousarray(objective.design.matrix.T @ targets.T, dtype=self.dtype)
-        x, y = np.zeros_like(pull), np.zeros((len(self.offset), len(targets)), dtype=self.dtype)
+        linear = np.ascontiguousarray(objective.design.matrix.T @ targets.T, dtype=self.dtype)
+        x, y = np.zeros_like(linear), np.zeros((len(self.offset), len(targets)), dtype=self.dtype)
         u, (solve, singular, _) = np.zeros_like(y), self._system(objective, rho)
         shifted, watched = self.offset.any(), settings.tolerance is not None or settings.adaptive
         converged, adaptations = settings.tolerance is None, 0
         for iteration in range(1, (settings.iterations or 0) + 1):
-            x = solve(pull + rho * (adjoint @ (y - u + self.offset if shifted else y - u)), x)
+            x = solve(linear + rho * (adjoint @ (y - u + self.offset if shifted else y - u)), x)
             t = rows @ x - self.offset if shifted else rows @ x
             u += t if self.relaxation == 1 else y + self.relaxation * (t - y)
             previous, y = y, np.empty_like(y)
@@ -104,7 +104,7 @@ class Splitting:
             size = max(norm(t), norm(y), norm(self.offset), _LEAST_SCALE * norm(u), _TINY)
             primal = norm(t - y) / size
             dual = norm(adjoint @ (y - previous)) / max(
-                norm(adjoint @ u), _LEAST_SCALE * norm(pull) / rho, _TINY
+                norm(adjoint @ u), _LEAST_SCALE * norm(linear) / rho, _TINY
             )
             if settings.tolerance is not None and max(primal, dual) <= settings.tolerance:
                 converged = True

@@ -15,11 +15,12 @@ from regcvx.inputs.likelihood import Rows
 from regcvx.inputs.noise import whitener
 from regcvx.objective import Objective
 from regcvx.solvers.auxiliary.faces import dimension_of, signs_of_x
+from regcvx.solvers.finish.iterate import Iterate
 from regcvx.solvers.finish.refinement import iterates
 from regcvx.solvers.solve import ExactSolver
 
 _POLISHES = 3  # rounds on a settled face, which bring its rows to within their own rounding
-_STIFF = 1e4  # times f's own pull: a spring that stands in for holding an infeasible x
+_STIFF = 1e4  # times f's own slopes: a spring that stands in for holding an infeasible x
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,11 +74,11 @@ def complete(objective: Objective, x: Array) -> Array:
 
 def _minimizer(problem: Objective) -> Array | None:
     """In double precision, and with no proof. None if no start leads to one."""
-    starts = ExactSolver(problem, checked=False).starts(problem, problem.targets.centre, None)
+    data = problem.targets.centre
     with np.errstate(all="ignore"):
-        for start, system in starts:
-            steps = iterates(problem, problem.targets.centre, start, system)
-            deep = (at for at, close in steps if close and at.witness.z.limbs > 1)
+        for start, system in ExactSolver(problem).starts(problem, data, None):
+            steps = iterates(Iterate.first(problem, data, start), system)
+            deep = (at for at in steps if at.close and at.witness.z.limbs > 1)
             if found := list(islice(deep, _POLISHES)):
                 return min(found, key=lambda at: at.size).z
     return None

@@ -4,7 +4,8 @@ A solver's verdict only starts the search for a witness, and `proof` checks that
 problem is solved as if it were well posed.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -28,6 +29,25 @@ _GAP_ROUNDING = 1e-5  # of z: in a smaller unit, rounding in the gaps would pass
 _FALLS = 1e-6  # a slope, or a rate, past what Clarabel leaves by its own inaccuracy
 _UNCHECKED = " (so the solver says; with a Custom term, regcvx couldn't decide that itself)"
 _FAR = 1e100  # a distance along a ray at which every offset is lost in rounding
+
+
+class Checks:
+    """Each is made at most once, and only when asked: a proved minimizer makes both needless."""
+
+    def __init__(self, objective: Objective) -> None:
+        self.objective, self.passed = objective, set[Callable[[Objective], Any]]()
+
+    def feasible(self) -> None:
+        self._run(check_feasible)
+
+    def well_posed(self) -> None:
+        self._run(check_feasible)
+        self._run(check_bounded)
+
+    def _run(self, check: Callable[[Objective], Any]) -> None:
+        if check not in self.passed:
+            check(self.objective)
+            self.passed.add(check)
 
 
 def check_well_posed(objective: Objective) -> float:

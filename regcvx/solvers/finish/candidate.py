@@ -6,23 +6,17 @@ from functools import cached_property
 import numpy as np
 
 from regcvx.geometry.hulls.graph import components
-from regcvx.geometry.points import values_at
 from regcvx.inputs.arrays import Array
 from regcvx.objective import Objective
-from regcvx.proof.conditions import Witness, conditions
-from regcvx.proof.enclosure import Enclosure, total
+from regcvx.proof.conditions import Witness
+from regcvx.proof.enclosure import total
 from regcvx.proof.face import PRECISE_FROM
 from regcvx.proof.gap import radius
 from regcvx.proof.statement import UP, Statement
 from regcvx.proof.verdict import Verdict, error_bound, prove, smallest_scales
-from regcvx.solvers.finish.iterate import Iterate, on_simple_rows
-from regcvx.solvers.proposal import Proposal, Units
+from regcvx.solvers.finish.iterate import Iterate
 
 USABLE = 1e-6  # of max |x|: a bound past this is worth multiprecision
-# A row whose multiplier has this share of its interval to spare should vanish. The system's δ
-# leaves less than the second of it, in the units.
-_ROOMY, _LEFT_OVER = 1e-4, 1e-12
-_AIMED = 1e-5  # in the units: the gradient of a larger group is a better multiplier than its own
 _NUDGES = 16  # the longest run of jumps, each below the spacing of doubles, that x is made to show
 _VANISHED = 1e-40  # of the problem's smallest length: an x that may be 0 has no size of its own
 
@@ -31,7 +25,7 @@ _VANISHED = 1e-40  # of the problem's smallest length: an x that may be 0 has no
 class Candidate:
     """The `verdict` is None where the proof of the face wasn't worth trying.
 
-    `gap` is then about the duality gap, which says at no cost whether a bound can be small.
+    If nothing is proved, `gap` is about the duality gap: a guess at the bound, at no cost.
     """
 
     objective: Objective
@@ -43,42 +37,13 @@ class Candidate:
     gap: float = 0.0
 
     @classmethod
-    def of(cls, data: Array, at: Iterate) -> "Candidate":
-        x = at.witness.z.middle[:, : at.objective.table.entries]
-        same = not at.found.curved or len(at.found.curved.moving.rows) == np.count_nonzero(
-            at.signs[at.objective.table.groups.rows]
-        )
-        verdict = prove(
-            at.objective, data[None], at.signs[None], x, at.witness, at.found if same else None
-        )
-        return cls(at.objective, data, at.signs, at.witness, at.u, verdict)
-
-    @classmethod
-    def unproved(cls, data: Array, at: Iterate) -> "Candidate":
-        u = at.moved(at.witness.depth, 0 * at.z, 0 * at.u)[1]
-        return cls(at.objective, data, at.signs, Witness(at.witness.z, u), at.u, None, at.gap)
-
-    @classmethod
-    def as_proposed(cls, objective: Objective, data: Array, start: Proposal) -> "Candidate":
-        """With few rows taken to be off their kinks, so that most keep their own multipliers."""
-        z, u, table = Enclosure.of(start.z), Enclosure.of(start.u), objective.table
-        inside = np.minimum(objective.slopes.upper - start.u, start.u - objective.slopes.lower)
-        roomy = inside > _ROOMY * (objective.slopes.upper - objective.slopes.lower)
-        roomy[table.groups.rows] = table.groups.spread(
-            objective.slopes.dual_norms(start.u) < 1 - _ROOMY
-        )
-        t = values_at(table, z.middle[0]) / (lengths := Units.of(objective).lengths)
-        on = np.where(table.hard, (t < 0) | table.equality, roomy & (np.abs(t) < _LEFT_OVER))
-        off = np.zeros(len(t), np.int8)
-        if np.any(table.equality & ~table.simple):  # it takes a move to meet that, on some face
-            off[table.hard & ~table.equality & (t > np.abs(start.u) * lengths)] = 1
-            on |= table.hard & (off == 0)
-        z = on_simple_rows(objective, table.groups.join((~on).astype(np.int8)), z)
-        groups, signs = table.groups, off.copy()
-        signs[groups.rows] = np.abs(t[groups.rows]) > _AIMED
-        found = conditions(objective, data[None], groups.join(signs)[None], Witness(z, u))
-        witness = Witness(z, found.u.centre())
-        return cls(objective, data, off, witness, start.u, None)
+    def of(cls, at: Iterate) -> "Candidate":
+        """Unless it is proved, each group keeps its own multiplier, which gives a better bound."""
+        objective, verdict = at.objective, _verdict(at) if at.close else None
+        if verdict and verdict.proved[0]:
+            return cls(objective, at.data, at.signs, at.witness, at.u, verdict)
+        witness = Witness(at.witness.z, at.moved(at.witness.depth, 0 * at.z, 0 * at.u)[1])
+        return cls(objective, at.data, at.signs, witness, at.u, verdict, at.gap)
 
     @property
     def proved(self) -> bool:
@@ -160,3 +125,11 @@ class Candidate:
             same = pairs[np.abs(gap.middle[0]) <= distance[low] + distance[high]]
             sizes[same + 1] = sizes[same]
         return np.sign(x) * sizes[place]
+
+
+def _verdict(at: Iterate) -> Verdict:
+    """The iterate's residuals serve the proof too, unless a nonzero group is still 0."""
+    table, curved = at.objective.table, at.found.curved
+    same = not curved or len(curved.moving.rows) == np.count_nonzero(at.signs[table.groups.rows])
+    x, found = at.witness.z.middle[:, : table.entries], at.found if same else None
+    return prove(at.objective, at.data[None], at.signs[None], x, at.witness, found)

@@ -13,13 +13,13 @@ from regcvx.proof.statement import Statement, precisions
 
 @dataclass(frozen=True, eq=False)
 class Exact:
-    """½ zᵀ hessian z − pullᵀz, and the table's rows.
+    """½ zᵀ hessian z − linearᵀz, and the table's rows.
 
     In units of `scale` for z and of `lengths` for t, the Hessian and the rows are about 1.
     """
 
     hessian: Entries
-    pull: Array
+    linear: Array
     rows: Entries
     offset: Array
     lower: Array
@@ -33,7 +33,7 @@ class Exact:
             raise OverBudget
         table, statement, given = objective.table, Statement.of(objective), objective.table.given
         each = np.multiply(*map(numbers, given.cost_factors)) * objective.strength
-        pull, hessians = -precise.entries(given.costs, Budget()).T.apply(each), []
+        linear, hessians = -precise.entries(given.costs, Budget()).T.apply(each), []
         parts = zip(
             precisions(objective),
             objective.targets.split(data),
@@ -45,7 +45,7 @@ class Exact:
             weight = numbers(factor) * misfit.noise.factor
             if alone:  # it stands in place of the one number that was given
                 weight *= numbers(misfit.given[0]) ** (1 if misfit.noise.covariance else -1)
-            pull = pull + adjoint.apply(numbers(own)) * weight
+            linear = linear + adjoint.apply(numbers(own)) * weight
             hessians.append(gram.scaled(np.full(table.size, weight, dtype=object)))
         unit, count, root = numbers(table.unit), table.rows, max(objective.design.weights) ** 0.5
         factors = numbers(given.weights) * unit * objective.strength
@@ -55,7 +55,7 @@ class Exact:
         )
         return cls(
             hessian=sum(hessians[1:], hessians[0]),
-            pull=pull,
+            linear=linear,
             rows=precise.entries(statement.rows, Budget()),
             offset=numbers(given.offset) / unit,
             lower=lower,

@@ -1,7 +1,8 @@
 """A point and its multipliers on a face, with the exact residuals that they leave."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from regcvx.solvers.proposal import Proposal, Units
 # Of the largest multiplier, and times the residual: far more than one correction leaves to do,
 # and yet little enough that its own rounding doesn't hold the refinement up.
 _INSET, _INSET_RESIDUALS = 1e-8, 1e5
+_CLOSE = 1e-13  # of its summands: a residual that is worth offering to the proof
 _TURNED = 1e-11  # of its weight: for p < 2, a smaller turn is lost in the rounding of its powers
 _GROUPS = 1e3  # times h: tiny groups that aren't 0 are far commoner than tiny rooms
 
@@ -27,22 +29,27 @@ def face_of(objective: Objective, units: Units, start: Proposal) -> Array:
 
     h is the data's curvature, or less where the interval is narrow beside the size of z.
     """
+    table, groups, slopes = objective.table, objective.table.groups, objective.slopes
     if start.signs is not None:
-        return np.where(objective.table.forbidden(start.signs), 0, start.signs).astype(np.int8)
-    table, groups = objective.table, objective.table.groups
+        return np.where(table.forbidden(start.signs), 0, start.signs).astype(np.int8)
     z = Enclosure.of(start.z).middle[0]
     size = np.abs(z * units.scale).max()
-    widths = objective.slopes.upper - objective.slopes.lower
-    widths[groups.rows] = 2 * groups.spread(objective.slopes.group_weights) * groups.unit
+    widths = slopes.upper - slopes.lower
+    widths[groups.rows] = 2 * groups.spread(slopes.group_weights) * groups.unit
     pushed = values_at(table, z) * np.fmin(units.lengths**-2.0, widths / (units.lengths * size))
-    signs = (start.u + pushed > objective.slopes.upper).astype(np.int8) - (
-        start.u + pushed < objective.slopes.lower
-    )
+    signs = (start.u + pushed > slopes.upper).astype(np.int8) - (start.u + pushed < slopes.lower)
     if groups:
-        signs[groups.rows] = groups.spread(
-            objective.slopes.dual_norms(start.u) + _GROUPS * objective.slopes.dual_norms(pushed) > 1
-        )
+        shares = slopes.dual_norms(start.u) + _GROUPS * slopes.dual_norms(pushed)
+        signs[groups.rows] = groups.spread(shares > 1)
     return signs
+
+
+class Move(NamedTuple):
+    """The changes in z and in u, and the next face."""
+
+    dz: Array
+    du: Array
+    signs: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,59 +58,36 @@ class Iterate:
 
     But a small group turns a long way for a small error in z, and for p < 2 so does a small entry.
     So Newton's method keeps such a group's own multiplier, and `turn` is how far that is from the
-    gradient.
+    gradient. `summands` is the size, in the units, of what the residuals are sums of.
     """
 
     objective: Objective
+    data: Array
     units: Units
+    summands: float
     signs: Array
     witness: Witness
     found: Conditions
     turn: Array
 
     @classmethod
-    def at(
-        cls,
-        objective: Objective,
-        units: Units,
-        data: Array,
-        signs: Array,
-        z: Enclosure,
-        u: Enclosure,
-    ) -> "Iterate":
-        """z is first put exactly on the active simple rows."""
-        table = objective.table
-        groups = objective.table.groups
-        witness = Witness(on_simple_rows(objective, signs, z), u)
-        found, turn = conditions(objective, data[None], signs[None], witness), np.zeros(len(signs))
-        if not np.any(signs[groups.rows]):
-            return cls(objective, units, signs, witness, found, turn)
-        # A group that was just released is still 0, and has no gradient.
-        shown = signs * groups.join((table.scalar | np.isfinite(found.u.radius[0])).astype(np.int8))
-        if not np.array_equal(shown, signs):
-            found = conditions(objective, data[None], shown[None], witness)
-        gradient, weight = found.u.middle[0, groups.rows], objective.slopes.group_weights
-        apart = total(
-            witness.depth + 1, (1.0, u[groups.rows]), (-1.0, found.u.centre()[groups.rows])
-        ).middle[0]
-        # Put it on its sphere, by a difference of norms that cancellation doesn't spoil.
-        norms = objective.slopes.dual_norms(u.middle[0])
-        excess = (
-            np.add.reduceat((2 * gradient + apart) * apart / groups.unit**2, groups.starts)
-            / weight**2
-        )
-        excess = np.where(shown[groups.rows][groups.starts] != 0, excess / (norms + 1), norms - 1)
-        excess = np.where(groups.p == 2, excess, norms - 1)
-        steep = (groups.p < 2) & (
-            objective.slopes.dual_norms(u.middle[0] - found.u.middle[0]) > _TURNED
-        )
-        kept = (signs[groups.rows] != 0) & groups.spread(((groups.p == 2) | steep) & (norms > 0.5))
-        held = found.values.middle[0, groups.rows] == 0  # by other rows, which take its force
-        kept &= ~(held & groups.spread(steep & (shown[groups.rows][groups.starts] != 0)))
-        turn[groups.rows] = np.where(
-            kept, apart - groups.spread(excess / norms) * (gradient + apart), 0.0
-        )
-        return cls(objective, units, signs, witness, found, turn)
+    def first(cls, objective: Objective, data: Array, start: Proposal) -> "Iterate":
+        """On the face that the start points to."""
+        units, z, u = Units.of(objective), Enclosure.of(start.z), Enclosure.of(start.u)
+        pushes = np.abs(u.middle[0, : objective.table.rows])
+        forces = Statement.of(objective).absolute_adjoint @ pushes
+        summands = np.max(np.abs(z.middle * units.scale) + forces / units.scale)
+        summands += np.abs(objective.targets.whiten(data)).max()
+        signs = face_of(objective, units, start)
+        return cls(objective, data, units, summands, signs, *_judged(objective, data, signs, z, u))
+
+    def after(self, move: Move, depth: int) -> "Iterate":
+        """With z and u held in so many doubles."""
+        z, u = self.moved(depth, move.dz, move.du)
+        if not (self.objective.table.edges.only or np.array_equal(move.signs, self.signs)):
+            u = self._inside(move.signs, u)
+        witness, found, turn = _judged(self.objective, self.data, move.signs, z, u)
+        return replace(self, signs=move.signs, witness=witness, found=found, turn=turn)
 
     @property
     def z(self) -> Array:
@@ -138,6 +122,17 @@ class Iterate:
             )
         )
 
+    @property
+    def rounding(self) -> float:
+        """The size of a residual that one double may leave."""
+        return _CLOSE * self.summands
+
+    @property
+    def close(self) -> bool:
+        """Whether the residuals are down to that, and no row has crossed its kink."""
+        crossed = np.any(self.objective.table.scalar & (self.signs * self.t < 0))
+        return bool(self.size <= self.rounding and not crossed)
+
     @cached_property
     def gap(self) -> float:
         """About the duality gap, by which to choose among iterates that aren't proved."""
@@ -166,22 +161,63 @@ class Iterate:
 
     def rooms(self) -> tuple[Array, Array]:
         """How far each scalar multiplier may fall and rise; near a bound, by the proof's slack."""
-        objective, slack = self.objective, self.found.slack[0] * INFLATION
-        near = slack < (objective.slopes.upper - objective.slopes.lower) / 8
-        rising = self.u > objective.slopes.halfway
-        return np.where(near & ~rising, -slack, objective.slopes.lower - self.u), np.where(
-            near & rising, slack, objective.slopes.upper - self.u
-        )
+        slopes, slack = self.objective.slopes, self.found.slack[0] * INFLATION
+        near, rising = slack < (slopes.upper - slopes.lower) / 8, self.u > slopes.halfway
+        down = np.where(near & ~rising, -slack, slopes.lower - self.u)
+        return down, np.where(near & rising, slack, slopes.upper - self.u)
 
     def moved(self, depth: int, step: Array, change: Array) -> tuple[Enclosure, Enclosure]:
         """z and u, in so many doubles."""
         z = total(max(depth, 2), (1.0, self.witness.z), (1.0, step))
         u = total(max(depth, 2), (1.0, self.found.u.centre()), (1.0, self.turn), (1.0, change))
-        return (
-            (z.centre(), u.centre())
-            if depth > 1
-            else (Enclosure.of(z.middle), Enclosure.of(u.middle))
-        )
+        if depth > 1:
+            return z.centre(), u.centre()
+        return Enclosure.of(z.middle), Enclosure.of(u.middle)
+
+    def _inside(self, signs: Array, u: Enclosure) -> Enclosure:
+        """After a pivot, give the multipliers that are on their bounds some room, if others can."""
+        slopes, groups, own = self.objective.slopes, self.objective.table.groups, u.middle[0]
+        change = np.clip(own, slopes.lower + self.inset, slopes.upper - self.inset) - own
+        if groups:
+            room = np.minimum.reduceat(self.inset[groups.rows] / groups.unit, groups.starts)
+            shrink = (1 - room / slopes.group_weights) / slopes.dual_norms(own) - 1
+            change[groups.rows] = own[groups.rows] * groups.spread(np.fmin(shrink, 0.0))
+        return total(u.limbs, (1.0, u), (signs == 0, change)).centre()
+
+
+def _judged(
+    objective: Objective, data: Array, signs: Array, z: Enclosure, u: Enclosure
+) -> tuple[Witness, Conditions, Array]:
+    """The witness, with z put exactly on the active simple rows; its residuals; and its turn."""
+    table, groups = objective.table, objective.table.groups
+    witness = Witness(on_simple_rows(objective, signs, z), u)
+    found, turn = conditions(objective, data[None], signs[None], witness), np.zeros(len(signs))
+    if np.any(signs[groups.rows]):
+        # A group that was just released is still 0, and has no gradient.
+        shown = signs * groups.join((table.scalar | np.isfinite(found.u.radius[0])).astype(np.int8))
+        if not np.array_equal(shown, signs):
+            found = conditions(objective, data[None], shown[None], witness)
+        aimed = shown[groups.rows][groups.starts] != 0
+        turn[groups.rows] = _turn(objective, witness, found, aimed)
+        turn[signs == 0] = 0.0
+    return witness, found, turn
+
+
+def _turn(objective: Objective, witness: Witness, found: Conditions, aimed: Array) -> Array:
+    """From each group's gradient, if it is `aimed` and so has one, to its own multiplier."""
+    groups, slopes, u = objective.table.groups, objective.slopes, witness.u
+    gradient, norms = found.u.middle[0, groups.rows], slopes.dual_norms(u.middle[0])
+    difference = (1.0, u[groups.rows]), (-1.0, found.u.centre()[groups.rows])
+    apart = total(witness.depth + 1, *difference).middle[0]
+    # Put it on its sphere, by a difference of norms that cancellation doesn't spoil.
+    excess = np.add.reduceat((2 * gradient + apart) * apart / groups.unit**2, groups.starts)
+    excess /= slopes.group_weights**2 * (norms + 1)
+    excess = np.where(aimed & (groups.p == 2), excess, norms - 1)
+    steep = (groups.p < 2) & (slopes.dual_norms(u.middle[0] - found.u.middle[0]) > _TURNED)
+    kept = groups.spread(((groups.p == 2) | steep) & (norms > 0.5))
+    held = found.values.middle[0, groups.rows] == 0  # by other rows, which take its force
+    kept &= ~(held & groups.spread(steep & aimed))
+    return np.where(kept, apart - groups.spread(excess / norms) * (gradient + apart), 0.0)
 
 
 def on_simple_rows(objective: Objective, signs: Array, z: Enclosure) -> Enclosure:

@@ -41,15 +41,15 @@ class _Smoothed:
     def __init__(self, exact: Exact) -> None:
         self.budget, self.adjoint = Budget(), exact.rows.T
         self.hessian = exact.hessian
-        self.pull = exact.pull
+        self.linear = exact.linear
         self.rows = exact.rows
         self.offset = exact.offset
         self.lower = exact.lower
         self.upper = exact.upper
         self.scale = exact.scale
         self.lengths = exact.lengths
-        self.inertia = self.scale * self.scale * _EPSILON
-        self.stiffness = 1 / (self.lengths * self.lengths * _EPSILON)
+        self.proximal = self.scale * self.scale * _EPSILON
+        self.penalty = 1 / (self.lengths * self.lengths * _EPSILON)
         self.factor: Factor | None = None
         self.zone = np.zeros(len(self.offset), dtype=bool)  # rows within their rounded kinks
 
@@ -63,7 +63,9 @@ class _Smoothed:
         # A first step on the proposed face brings its rows into their kinks all at once.
         w = np.where(signs == 0, self._pushed(z, u), u)
         centre = z
-        z = z + self._newton(self.hessian.apply(z) - self.pull + self.adjoint.apply(w), signs == 0)
+        z = z + self._newton(
+            self.hessian.apply(z) - self.linear + self.adjoint.apply(w), signs == 0
+        )
         u = self._clipped(u)
         for _ in range(_CENTRES):
             z = self._minimize(z, centre, u)
@@ -83,17 +85,17 @@ class _Smoothed:
 
     def _size(self, z: Array, u: Array) -> Any:
         return max(
-            _largest(z * self.scale), _largest(self.pull / self.scale), _largest(u * self.lengths)
+            _largest(z * self.scale), _largest(self.linear / self.scale), _largest(u * self.lengths)
         )
 
     def _pushed(self, z: Array, u: Array) -> Array:
-        return np.asarray(u + self.stiffness * (self.rows.apply(z) - self.offset))
+        return np.asarray(u + self.penalty * (self.rows.apply(z) - self.offset))
 
     def _clipped(self, w: Array) -> Array:
         return np.asarray(np.minimum(np.maximum(w, self.lower), self.upper))
 
     def _minimize(self, z: Array, centre: Array, u: Array) -> Array:
-        smooth = self.hessian.apply(z) - self.pull + self.inertia * (z - centre)
+        smooth = self.hessian.apply(z) - self.linear + self.proximal * (z - centre)
         while True:
             self.budget.spend(
                 len(self.hessian.values) + 4 * len(self.rows.values) + 30 * len(u) + 1000
@@ -104,7 +106,7 @@ class _Smoothed:
             step = self._newton(gradient, (w > self.lower) & (w < self.upper))
             if _largest(step * self.scale) <= self._size(z, held) * _ROUNDING:
                 return np.asarray(z + step)
-            bent = self.hessian.apply(step) + self.inertia * step
+            bent = self.hessian.apply(step) + self.proximal * step
             length = self._line_search(gradient @ step, bent @ step, w, self.rows.apply(step))
             z, smooth = z + step * length, smooth + bent * length
             if abs(length - 1) < _FULL_STEP and np.array_equal(
@@ -118,7 +120,7 @@ class _Smoothed:
     def _line_search(self, slope: Any, curvature: Any, w: Array, rate: Array) -> Any:
         """The zero of the derivative along a step, which is piecewise linear and increasing."""
         moving = rate != 0
-        w, speed, rate = w[moving], (self.stiffness * rate)[moving], rate[moving]
+        w, speed, rate = w[moving], (self.penalty * rate)[moving], rate[moving]
         ends = (self.lower[moving] - w) / speed, (self.upper[moving] - w) / speed
         enter, leave, extra = np.minimum(*ends), np.maximum(*ends), speed * rate
         curvature += extra[(enter <= 0) & (leave > 0)].sum()
@@ -141,10 +143,10 @@ class _Smoothed:
         if self.factor is None or 4 * len(changed) > 4 + np.mean(
             self.factor.stop - np.arange(len(self.scale))
         ):
-            weighted = rows.scaled(np.where(zone, self.stiffness, numbers(0.0)))
+            weighted = rows.scaled(np.where(zone, self.penalty, numbers(0.0)))
             filled = sp.csr_array((np.ones(len(rows.row)), (rows.row, rows.column)), rows.shape)
             matrix = self.hessian + self.adjoint.times(weighted, self.budget)
-            self.factor = Factor(matrix, self.inertia, self.budget, filled.T @ filled)
+            self.factor = Factor(matrix, self.proximal, self.budget, filled.T @ filled)
             if not self.factor.definite:  # scales so far apart that even these digits are too few
                 raise OverBudget
         else:
@@ -152,7 +154,7 @@ class _Smoothed:
                 vector = numbers(np.zeros(len(self.scale)))
                 own = slice(rows.ends[r], rows.ends[r + 1])
                 vector[rows.column[own]] = rows.values[own]
-                self.factor.update(vector, self.stiffness[r] if zone[r] else -self.stiffness[r])
+                self.factor.update(vector, self.penalty[r] if zone[r] else -self.penalty[r])
         self.zone = zone
         return self.factor
 

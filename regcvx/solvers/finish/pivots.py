@@ -6,7 +6,7 @@ import numpy as np
 
 from regcvx.inputs.arrays import Array
 from regcvx.proof.statement import Statement
-from regcvx.solvers.finish.iterate import Iterate, Step
+from regcvx.solvers.finish.iterate import Iterate, Move, Step
 
 _TIED = 1e-7  # of a step: a row that ends this near its kink is taken to be on it
 _VANISHING = 1e-4  # of a row: with curved terms a step is inexact, and one that leaves less means 0
@@ -40,9 +40,9 @@ class Pivots:
         self.fewest = min(self.fewest, count)
         return max(count >> 2 * max(self.failures - _CHANCES + 1, 0), 1)
 
-    def take(self, corrector: Corrector, at: Iterate) -> tuple[Array, Array, Array]:
-        """The changes in z and in u, and the next face."""
-        table, step, signs = at.objective.table, corrector.step(at), at.signs.copy()
+    def take(self, corrector: Corrector, at: Iterate, step: Step) -> Move:
+        """As much of the step as the face allows."""
+        table, signs = at.objective.table, at.signs.copy()
         size = max(np.abs(at.z * at.units.scale).max(), 1.0)
         dz = step.dz if step.ray is None else step.dz + _down(at, step.ray, size)
         times = _crossing_times(corrector, at, dz, step.share)
@@ -51,15 +51,14 @@ class Pivots:
             count = 1 if wild else self._allowed(len(ahead))
             length = 1.0 if count == len(ahead) and not wild else ahead[count - 1]
             signs[times <= length] = 0
-            return length * dz, length * step.du, signs
+            return Move(length * dz, length * step.du, signs)
         change, overrun = corrector.multipliers(at, step)
         sides = np.sign(overrun).astype(np.int8)
-        if len(sizes := np.sort(np.abs(overrun[(sides != 0) & ~table.forbidden(sides)]))):
-            leaving = (np.abs(overrun) >= sizes[-self._allowed(len(sizes))]) & ~table.forbidden(
-                sides
-            )
+        sides[table.forbidden(sides)] = 0
+        if len(sizes := np.sort(np.abs(overrun[sides != 0]))):
+            leaving = (sides != 0) & (np.abs(overrun) >= sizes[-self._allowed(len(sizes))])
             signs[leaving] = sides[leaving]
-        return dz, change, table.groups.join(signs)
+        return Move(dz, change, table.groups.join(signs))
 
 
 def _down(at: Iterate, ray: Array, size: float) -> Array:

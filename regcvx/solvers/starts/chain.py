@@ -48,20 +48,20 @@ class ChainStart(Start):
 
     def one(self, objective: Objective, data: Array, near: Array | None) -> Proposal:
         mass = objective.design.diagonal
-        pull = back_projection(objective, data)
+        linear = back_projection(objective, data)
         weights = objective.slopes.upper[self.links]
         whole = len(self.seen) == objective.n
         if not whole:
-            mass, pull = mass[self.seen], pull[self.seen]
+            mass, linear = mass[self.seen], linear[self.seen]
             weights = np.minimum.reduceat(np.append(weights, np.inf), self.seen)[:-1]
         if self.monotone:
-            data, u, flat = pull / mass, np.empty(len(mass)), np.zeros(len(mass))
+            data, u, flat = linear / mass, np.empty(len(mass)), np.zeros(len(mass))
             x = np.ascontiguousarray(
                 isotonic_regression(data, weights=mass, increasing=self.ways[0] > 0).x
             )
             level_runs(data, mass, flat, flat, x, u)
         else:
-            x, u = denoise(pull / mass, mass, weights)
+            x, u = denoise(linear / mass, mass, weights)
         if not whole:
             x = x[np.maximum(np.searchsorted(self.seen, np.arange(objective.n), "right") - 1, 0)]
         if not (whole and self.alone):

@@ -133,11 +133,11 @@ class ImageStart(Start):
         def prox(x: Array) -> Array:
             return entrywise_prox(objective, x, masses) if self.bounded else x.copy()
 
-        pull = back_projection(objective, data) / mass
+        linear = back_projection(objective, data) / mass
         x = (
-            prox(_ascend(dual, pull))
+            prox(_ascend(dual, linear))
             if direct
-            else _descend(dual, objective.design.matrix, mass, pull, prox, near)
+            else _descend(dual, objective.design.matrix, mass, linear, prox, near)
         )
         signs, u = signs_at(table, x), np.zeros(table.rows)
         pinned = np.zeros(objective.n + 1, dtype=bool)
@@ -203,14 +203,14 @@ def _descend(
     dual: _Dual,
     matrix: Matrix,
     mass: float,
-    pull: Array,
+    linear: Array,
     prox: Callable[[Array], Array],
     near: Array | None,
 ) -> Array:
-    x = ahead = pull if near is None else near
+    x = ahead = linear if near is None else near
     watch, age = _Watch(dual, _SETTLED_STEPS), 0
     for step in range(1, _MOST_STEPS + 1):
-        v = ahead + pull - (matrix @ ahead) @ matrix / mass
+        v = ahead + linear - (matrix @ ahead) @ matrix / mass
         for _ in range(_WARM_SWEEPS):
             fit = dual.sweep(v)
         last, x = x, prox(fit)

@@ -182,12 +182,12 @@ def _balance(
 
 
 @compiled
-def _has_ties(rows: Any, gram: Array, pull: Array, x: Array, signs: Array) -> bool:
+def _has_ties(rows: Any, gram: Array, linear: Array, x: Array, signs: Array) -> bool:
     """Whether an inactive row vanishes to within rounding."""
     head, tail, offset, _, _ = rows
     size = strongest = curvature = 0.0
-    for j in range(len(pull)):
-        size, strongest = max(size, abs(x[j])), max(strongest, abs(pull[j]))
+    for j in range(len(linear)):
+        size, strongest = max(size, abs(x[j])), max(strongest, abs(linear[j]))
         curvature = max(curvature, gram[j, j])
     margin = _ROUGH * size + _FINE * strongest / (curvature + _TINY)
     for r in range(len(head)):
@@ -215,11 +215,11 @@ def _solve(
     head, tail, offset, _, _ = rows
     n, p = gram.shape[0], len(head)
     step, gradient = np.zeros(n + 1), np.zeros(n + 1)
-    pull, w, slack, sizes = np.zeros(n), np.zeros(n), np.zeros(n), np.zeros(n)
+    linear, w, slack, sizes = np.zeros(n), np.zeros(n), np.zeros(n), np.zeros(n)
     signs = np.zeros(p, np.int64)
     labels = np.zeros(n + 1, np.int64)
     parent = np.zeros(n + 1, np.int64)
-    gradients(matrix, step, y, pull, sizes)
+    gradients(matrix, step, y, linear, sizes)
     for r in range(p):
         signs[r] = int(np.sign(x[head[r]] - x[tail[r]] - offset[r]))
     count, sound = 0, True
@@ -235,7 +235,7 @@ def _solve(
         if refinements:
             gradients(matrix, x, y, gradient, sizes)
         else:
-            quick_gradient(gram, x, pull, work, gradient)
+            quick_gradient(gram, x, linear, work, gradient)
         _add_slopes(rows, signs, gradient)
         if stationary:
             for j in range(n):
@@ -243,7 +243,7 @@ def _solve(
             balanced = _balance(rows, graph, signs, gradient, slack, u, step, singly)
             stale = not balanced and _release(rows, gram, x, signs, gradient, step)
             if refinements and not stale:
-                generic = balanced and sound and not _has_ties(rows, gram, pull, x, signs)
+                generic = balanced and sound and not _has_ties(rows, gram, linear, x, signs)
                 return count if generic else -1
             stationary, refinements = False, 1
             continue

@@ -108,15 +108,15 @@ def refactor(gram: Array, labels: Array, count: int, work: Workspace) -> bool:
 
 
 @vectorized
-def quick_gradient(gram: Array, x: Array, pull: Array, work: Workspace, gradient: Array) -> None:
-    """MᵀM x + pull, for an x that is flat on the regions."""
+def quick_gradient(gram: Array, x: Array, linear: Array, work: Workspace, gradient: Array) -> None:
+    """MᵀM x + linear, for an x that is flat on the regions."""
     sums, owner = work.sums, work.owner
-    for j in range(len(pull)):
-        gradient[j] = pull[j]
-    for i in range(len(pull)):
+    for j in range(len(linear)):
+        gradient[j] = linear[j]
+    for i in range(len(linear)):
         if x[i] != 0 and (owner[i] == i or owner[i] < 0):
             row, value = (sums[i] if owner[i] == i else gram[i]), x[i]
-            for j in range(len(pull)):
+            for j in range(len(linear)):
                 gradient[j] += value * row[j]
 
 

@@ -72,15 +72,15 @@ def _weights(x: Array, blocks: _Blocks) -> Array:
     )
 
 
-def _solve(gram: Array, pull: Array, x: Array, blocks: _Blocks) -> bool:
-    """Minimize ½ xᵀ gram x − pullᵀx + f in place; say whether that converged."""
+def _solve(gram: Array, linear: Array, x: Array, blocks: _Blocks) -> bool:
+    """Minimize ½ xᵀ gram x − linearᵀx + f in place; say whether that converged."""
     sizes = np.diff(blocks.ends)
     owner = np.repeat(np.arange(len(sizes)), sizes)
     same = owner[:, None] == owner if sizes.max() > 1 else None
     spread = gram.diagonal() if same is None else (np.abs(gram) * same).sum(axis=1)
     steps = 1 / np.maximum(np.maximum.reduceat(spread, blocks.ends[:-1]), np.finfo(float).tiny)
     for _ in range(_STEPS):
-        gradient = gram @ x - pull
+        gradient = gram @ x - linear
         _descend(gram, gradient, x, blocks, steps, _EPOCHS)
         norms = _norms(x, blocks)
         if not len(on := np.flatnonzero(norms[owner])):

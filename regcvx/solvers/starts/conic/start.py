@@ -20,9 +20,9 @@ _SAME_UNIT = 1e3  # the factor by which a solver's own scaling can make up for a
 
 
 class ConicStart:
-    """`demanded` is the size of x that the constraints demand."""
+    """`demanded` is the size of x that the constraints demand, if that is known."""
 
-    def __init__(self, objective: Objective, name: str, demanded: float) -> None:
+    def __init__(self, objective: Objective, name: str, demanded: float = 0.0) -> None:
         if name == cp.OSQP:
             require_quadratic(objective)
         self.base, self.demanded = objective, demanded
@@ -44,7 +44,7 @@ class ConicStart:
         size = max(_typical_size(objective.design, y), objective.design.curvature**-0.5)
         allowed = [np.abs(bounds_of(table)).max()]
         allowed += [ball.radius + np.abs(ball.offset).max() for ball in table.balls]
-        return max(min(size, min(allowed) or size), self.demanded)
+        return max(min(size, min(allowed) or size), self.demanded, objective.shared(_least_size))
 
     def proposals(
         self, objective: Objective, data: Array, attempts: list[Attempt] | None = None
@@ -70,3 +70,12 @@ def _typical_size(design: Design, y: Array) -> float:
         return design.curvature**-0.5
     direction = direction / peak
     return float(peak * (direction @ direction) / np.sum((design.matrix @ direction) ** 2))
+
+
+def _least_size(objective: Objective) -> float:
+    """Of the largest entry of a feasible point, by each constraint alone."""
+    table = objective.table
+    hard, equal = table.hard[: table.rows], table.equality[: table.rows]
+    gaps, sums = np.where(equal, np.abs(table.offset), table.offset), abs(table.matrix).sum(axis=1)
+    sizes = [np.abs(ball.offset).max() - ball.radius for ball in table.balls]
+    return float(np.max(np.append(gaps[hard] / np.maximum(sums[hard], 1.0), sizes), initial=0.0))

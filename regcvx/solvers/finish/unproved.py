@@ -1,0 +1,67 @@
+"""What to keep when no face is proved: the point with the lowest bound from the duality gap."""
+
+import numpy as np
+
+from regcvx.geometry.points import signs_at, values_at
+from regcvx.proof.conditions import Witness, conditions
+from regcvx.proof.enclosure import Enclosure
+from regcvx.solvers.finish.candidate import Candidate
+from regcvx.solvers.finish.iterate import on_simple_rows
+from regcvx.solvers.proposal import Proposal, Units
+
+_MANY_GROUPS = 300  # among so many, some are usually too small to settle
+# Of max |x|: among many groups, such a bound with no face ends the search. The second is for a
+# start that has gone as far as rounding lets it, which no other would improve on.
+_FAIR, _FAIR_AT_LAST = 1e-7, 1e-3
+_COMPARED = 3  # candidates with the lowest gaps: each bound costs a few factorizations
+# A row whose multiplier has this share of its interval to spare should vanish. The system's δ
+# leaves less than the second of it, in the units.
+_ROOMY, _LEFT_OVER = 1e-4, 1e-12
+_AIMED = 1e-5  # in the units: the gradient of a larger group is a better multiplier than its own
+
+
+def fallback(found: Candidate, start: Proposal) -> Candidate:
+    """Any face puts the smallest groups' multipliers on their spheres, so the start may be best."""
+    if not (start.final and found.objective.table.groups):
+        return found
+    return min(found, _as_proposed(found, start), key=lambda each: each.distance.max())
+
+
+def is_fair(found: Candidate, start: Proposal) -> bool:
+    """Whether its bound is so good, and its face so unlikely, that no other start is due."""
+    table, share = found.objective.table, _FAIR_AT_LAST if start.final else _FAIR
+    x, size = found.z[: table.entries], np.abs(found.z * Units.of(found.objective).scale).max()
+    hopeful = len(table.groups) > _MANY_GROUPS and (start.final or found.gap**0.5 <= share * size)
+    return bool(hopeful and found.bound(x) <= share * np.abs(x).max())
+
+
+def best_of(candidates: list[Candidate]) -> Candidate:
+    """The one that has the lowest bound; or else is feasible, and has the lowest objective."""
+
+    def rank(found: Candidate) -> tuple[float, bool, float]:
+        objective, table = found.objective, found.objective.table
+        infeasible = bool(table.forbidden(signs_at(table, found.z)).any())
+        value = objective.value(found.z[: table.n], objective.targets.whiten(found.data))
+        return float(found.distance.max()), infeasible, float(value)
+
+    return min(sorted(candidates, key=lambda each: each.gap)[:_COMPARED], key=rank)
+
+
+def _as_proposed(finished: Candidate, start: Proposal) -> Candidate:
+    """With few rows taken to be off their kinks, so that most keep their own multipliers."""
+    objective, data = finished.objective, finished.data
+    table, groups, slopes = objective.table, objective.table.groups, objective.slopes
+    z, u, lengths = Enclosure.of(start.z), Enclosure.of(start.u), Units.of(objective).lengths
+    inside = np.minimum(slopes.upper - start.u, start.u - slopes.lower)
+    roomy = inside > _ROOMY * (slopes.upper - slopes.lower)
+    roomy[groups.rows] = groups.spread(slopes.dual_norms(start.u) < 1 - _ROOMY)
+    t = values_at(table, z.middle[0]) / lengths
+    on = np.where(table.hard, (t < 0) | table.equality, roomy & (np.abs(t) < _LEFT_OVER))
+    off = np.zeros(len(t), np.int8)
+    if np.any(table.equality & ~table.simple):  # it takes a move to meet that, on some face
+        off[table.hard & ~table.equality & (t > np.abs(start.u) * lengths)] = 1
+        on |= table.hard & (off == 0)
+    z, signs = on_simple_rows(objective, groups.join((~on).astype(np.int8)), z), off.copy()
+    signs[groups.rows] = np.abs(t[groups.rows]) > _AIMED
+    found = conditions(objective, data[None], groups.join(signs)[None], Witness(z, u))
+    return Candidate(objective, data, off, Witness(z, found.u.centre()), start.u, None)
