@@ -100,6 +100,20 @@ class System:
         return np.concatenate([own[: self.conic.start], table.groups.spread(groups), balls])
 
     @cached_property
+    def on_entries(self) -> Array:
+        """For each entry of a sign vector, whether it is an entry of z, or in a group of those.
+
+        Such a row adds to the diagonal alone, and keeps its digits however small it gets. So its δ
+        may shrink with it: beside a nonzero group, those that overlap it fall geometrically.
+        """
+        table, groups = self.base.table, self.base.table.groups
+        found = table.edges.unary & (table.offset == 0) & ~table.equality[: table.rows]
+        if groups:
+            whole = np.logical_and.reduceat(found[groups.rows], groups.starts)
+            found[groups.rows] = groups.spread(whole)
+        return np.append(found, np.zeros(len(table.balls), dtype=bool))
+
+    @cached_property
     def largest_pressure(self) -> float:
         """The largest multiplier, in the units, if every constraint on several entries is held.
 

@@ -17,6 +17,7 @@ _SOFTEST = 1e-4  # the δ of a row with no room, which still takes what no other
 _HELD, _YIELDING = 1e-12, 1e-6
 _OVERRUN = 1e-3  # of a correction: a multiplier that passes its bound by less is just put back
 _LEAST_ENTRY = 1e-30  # of its group: stands for 0 under a negative power
+_TINY = 1e-4  # of the largest group: below this, the δ of entries shrinks with the smallest one
 _ALIGNED = 1e-3  # groups that have changed by a smaller share keep their factorization
 
 
@@ -44,6 +45,10 @@ class GeneralCorrector:
             held = groups.spread(groups.p < 2) & (np.abs(groups.directions(at.t)[1]) < _HELD)
             delta[groups.rows][moving] = _YIELDING * held[moving]
         self.delta = np.maximum(delta, 1 / system.stiffest) * units.lengths**2
+        if self.moving.any():
+            norms = groups.directions(at.t)[0][self.moving]
+            share = norms.min(where=norms > 0, initial=np.inf) / (_TINY * norms.max())
+            self.delta[system.on_entries] *= np.fmin(share, 1.0)
         self.normals = np.array(
             [(ball.offset - at.z[: table.entries]) / ball.radius for ball in table.balls]
         ).reshape(-1, table.entries)

@@ -11,6 +11,8 @@ from regcvx.objective import Objective
 from regcvx.solvers.system import System
 
 _RESOLVED = 8 * EPS  # of its head: a vector nearer to a cone's surface may be rounded out of it
+_INSIDE = 2 * EPS  # of its head: the least distance that a norm can show
+_AT_LEAST = 4  # times that: a product that short steps and rounding keep from falling
 
 
 class Pairs:
@@ -79,6 +81,8 @@ class Cones:
         radii = np.array([ball.radius for ball in table.balls])
         weights = objective.slopes.group_weights
         heads = np.append(np.sqrt(self.sums(t * t)[:groups]) + mu / weights, radii)
+        on_entries = system.on_entries[table.groups.rows][table.groups.starts]
+        self.alone = np.append(on_entries, np.full(len(radii), on_entries.any()))
         self.primal = heads, t * ~self.ball[self.owner]
         self.dual = (
             np.append(weights, np.maximum(mu / radii, mu**0.5 / lengths[groups:])),
@@ -97,14 +101,18 @@ class Cones:
         return [(at[0] + length * step[0], at[1] + length * step[1]) for at, step in both]
 
     def product(self, length: float = 0.0) -> float:
-        return float(
-            self._dot(*(self._moved(length) if length else (self.primal, self.dual))).sum()
-        )
+        """Without the cones that stand alone and are at their least products."""
+        products = self._dot(self.primal, self.dual)
+        live = ~self.alone | (products > _AT_LEAST * self.least())
+        return float((self._dot(*self._moved(length)) if length else products) @ live)
 
     def least(self) -> Array:
-        """The least products that rounding can tell from 0; none is to go far below the rest."""
+        """The least products that rounding can tell from 0.
+
+        A group of differences inherits the rounding of the others, so it can't go far below them.
+        """
         own = _RESOLVED * self.primal[0] * self.dual[0]
-        return np.asarray(np.maximum(own, own.mean()))
+        return np.where(self.alone, own, np.maximum(own, own.mean()))
 
     def _scaled(self, a: Vectors, power: int) -> Vectors:
         """W a, or W⁻¹ a."""
@@ -173,4 +181,9 @@ class Cones:
         return np.asarray(self.rates[0] - self.rates[1])
 
     def advance(self, length: float) -> None:
-        self.primal, self.dual = self._moved(length)
+        """A group that rounding has put on its cone's surface is moved back inside."""
+        (heads, t), (weights, u) = self._moved(length)
+        least = np.sqrt(self.sums(t * t)) * (1 + _INSIDE) * ~self.ball
+        excess = np.sqrt(self.sums(u * u)) * (1 + _INSIDE) * ~self.ball / weights
+        self.primal = np.maximum(heads, least), t
+        self.dual = weights, u / np.maximum(excess, 1.0)[self.owner]

@@ -19,6 +19,7 @@ _STEPS = 80  # it takes 8 to 30
 _TO_BOUNDARY = 0.99  # of the way, as is usual
 _PRESSED = 1e3  # times other forces: a constraint's multiplier falls fast, but grows only slowly
 _DECIDED = 0.5  # a row is decided when its t and its room shrink at rates this far apart
+_APART = 1e-3  # of the smallest nonzero group: setting larger ones to 0 would turn it too far
 _SMALL = 1e-7  # of the first gap: before this, every t shrinks, whatever its end
 _LAST = 1e-24  # of the first gap: past this, rounding decides
 _FINAL = 1e-12  # of the first gap: a path that ends before this was stopped by its δ, or is lost
@@ -38,7 +39,7 @@ def proposals(objective: Objective, data: Array, system: System) -> Iterator[Pro
     gaps, due = list[float](), _SMALL * path.first_gap
     for _ in range(_STEPS):
         if (gap := path.gap()) < _FINAL * path.first_gap:
-            path.stiffen()
+            path.stiffen(gap / (_FINAL * path.first_gap))
         decided = path.predict()
         if not np.isfinite(path.reach):
             yield path.proposal(None, final=gap <= _FINAL * path.first_gap)
@@ -47,9 +48,10 @@ def proposals(objective: Objective, data: Array, system: System) -> Iterator[Pro
         patience = _STALL if gap < _SMALL * path.first_gap else 2 * _STALL
         stalled = len(gaps) > patience and 10 * gap > gaps[-1 - patience]
         rounded = len(gaps) > _SETTLING and gaps[-1 - _SETTLING] <= 2 * path.least_gap()
-        if stalled or rounded or gap <= _LAST * path.first_gap:
+        spent = gap <= _LAST * path.first_gap and (gap == 0 or not path.has_tiny_groups())
+        if stalled or rounded or spent:
             break
-        if decided and gap < due:
+        if decided and gap < due and not path.has_tiny_groups():
             due = _AGAIN * gap
             yield path.proposal(path.face())
         path.correct()
@@ -108,11 +110,26 @@ class _Path:
         """Only a cone has one, since a pair keeps its room as a number of its own."""
         if not self.cones:
             return 0.0
-        return float(self.cones.least().sum() / (self.pairs.count + self.cones.count))
+        total = self.cones.least() @ ~self.cones.alone
+        return float(total / (self.pairs.count + self.cones.count))
 
-    def stiffen(self) -> None:
-        """What δ leaves in the cones' rows limits the gap, and the last steps need few digits."""
-        self.delta = self.usual[0], self.usual[1] / _STIFFER
+    def has_tiny_groups(self) -> bool:
+        """Whether some group of entries is open, or is too near those that vanish for a finish."""
+        if not (self.cones and (own := self.cones.alone & ~self.cones.ball).any()):
+            return False
+        lead, costs = self.cones.lead()[own], (self.cones.primal[0] * self.cones.dual[0])[own]
+        least = costs.min(where=lead > -_DECIDED, initial=np.inf)
+        return bool(costs.max(where=lead < _DECIDED, initial=0.0) > _APART * least)
+
+    def stiffen(self, share: float) -> None:
+        """What δ leaves in the cones' rows limits the gap, and the last steps need few digits.
+
+        On entries, δ shrinks with the gap, to this `share` of what it was.
+        """
+        if self.cones:
+            rows = np.where(self.system.on_entries[: self.count], share, 1.0)
+            cones = np.where(self.cones.alone & ~self.cones.ball, share, 1.0) / _STIFFER
+            self.delta = self.usual[0] * rows, self.usual[1] * cones
 
     def predict(self) -> bool:
         """Factorize, and find the step towards a gap of 0; say whether it decides every row."""
