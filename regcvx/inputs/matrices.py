@@ -1,5 +1,6 @@
 """Finite differences, and matrix helpers that treat dense and sparse alike."""
 
+import copy
 from collections.abc import Sequence
 
 import numpy as np
@@ -64,6 +65,13 @@ def stack(matrices: Sequence[Matrix]) -> Matrix:
     return np.vstack(matrices)
 
 
+def with_values(matrix: Matrix, values: Array) -> Matrix:
+    """A compressed matrix that shares this one's pattern. SciPy's checks take ten times as long."""
+    found = copy.copy(matrix)
+    found.data = values
+    return found
+
+
 def scale_rows(factors: Array, matrix: Matrix) -> Matrix:
     if sp.issparse(matrix):
         scaled = sp.csr_array(matrix, copy=True)
@@ -84,11 +92,13 @@ def add_columns(matrix: Matrix, count: int) -> Matrix:
     """The matrix with `count` zero columns at its right."""
     if count == 0:
         return matrix
+    rows, columns = matrix.shape
     if isinstance(matrix, LinearOperator):
-        return matrix @ aslinearoperator(sp.eye_array(matrix.shape[1], matrix.shape[1] + count))
+        return matrix @ aslinearoperator(sp.eye_array(columns, columns + count))
     if sp.issparse(matrix):
-        return sp.hstack([matrix, sp.csr_array((matrix.shape[0], count))], format="csr")
-    return np.hstack([matrix, np.zeros((len(matrix), count))])
+        own = sp.csr_array(matrix, copy=True)
+        return sp.csr_array((own.data, own.indices, own.indptr), (rows, columns + count))
+    return np.hstack([matrix, np.zeros((rows, count))])
 
 
 def column_norms(matrix: Matrix) -> Array:

@@ -13,12 +13,13 @@ import scipy.sparse as sp
 
 from regcvx.inputs.arrays import EPS, Array, Matrix, dense
 from regcvx.inputs.jit import jit
-from regcvx.inputs.matrices import as_sparse, column_norms, gram_of
+from regcvx.inputs.matrices import as_sparse, column_norms, gram_of, with_values
 from regcvx.inputs.resources import require_memory
 from regcvx.linalg.cholesky import ADVICE, DenseFactor, SupernodalFactor
 from regcvx.linalg.ordering import Analysis, analyse, dense_cost
 
 _DENSE_UP_TO = 150  # unknowns for which ordering a sparse matrix costs more than it saves
+_ANALYSIS = 8e7  # the least that it costs, in the units of `dense_cost`: a few milliseconds
 _SHORT = 16  # nonzeros: a row that is always multiplied out
 _FILL = 12  # times their own nonzeros: the most that longer rows may add when multiplied out
 _SAMPLED = 8  # columns, from which that is estimated
@@ -62,7 +63,8 @@ def normal_equations(
     """Dense or sparse, whichever costs less over so many factorizations."""
     size = steady.shape[1]
     rows = sp.csr_array((0, size)) if rows is None else rows
-    if size > _DENSE_UP_TO and (
+    small = size <= _DENSE_UP_TO or uses * dense_cost(size) < _ANALYSIS
+    if not small and (
         sp.issparse(steady)
         or len(steady) < 2 * _FULL * size
         or np.count_nonzero(steady) < _FULL * steady.size
@@ -127,9 +129,13 @@ def _pattern(steady: Matrix, rows: Matrix, long_steady: Array, long_rows: Array)
     gram = sp.csr_array(short.T) @ short + sp.eye_array(both.shape[1], dtype=np.float32)
     if not long.any():
         return sp.csr_array(gram)
-    return sp.block_array(
-        [[gram, both[long].T], [both[long], sp.eye_array(long.sum())]], format="csr"
+    own, (row, column) = gram.tocoo(), both[long].tocoo().coords
+    nodes = both.shape[1] + np.arange(long.sum())
+    places = (
+        np.concatenate([own.row, nodes[row], column, nodes]),
+        np.concatenate([own.col, column, nodes[row], nodes]),
     )
+    return sp.csr_array((np.ones(len(places[0]), np.float32), places))
 
 
 @jit()
@@ -145,7 +151,7 @@ def _add_to_dense(matrix: Array, ends: Array, index: Array, data: Array, weights
 class DenseNormal:
     def __init__(self, steady: Matrix, rows: Matrix) -> None:
         require_memory(24.0 * steady.shape[1] ** 2, "a dense factorization", ADVICE)
-        self.stiffest = np.full(rows.shape[0], _STIFFEST)
+        self.stiffest, self.adjoint = np.full(rows.shape[0], _STIFFEST), rows.T
         self.long = np.diff(rows.indptr) * _SCATTER_SLOWDOWN**0.5 > max(rows.shape[1], _DENSE_UP_TO)
         self.reweight(steady)
 
@@ -170,7 +176,7 @@ class DenseNormal:
         return self._factor(self.gram, np.asarray(shift)).solve
 
     def solver(self, weights: Array, shift: Array, rows: Matrix) -> Solve:
-        matrix, adjoint = self.gram.copy(), rows.T
+        matrix, adjoint = self.gram.copy(), with_values(self.adjoint, rows.data)
         _add_to_dense(matrix, *_arrays(rows), rows.data, weights * ~self.long)
         if (long := self.long & (weights != 0)).any():
             own = rows[long].toarray()
@@ -276,7 +282,7 @@ class SparseNormal:
         self.first, self.long_steady = self.size + int(long_steady.sum()), long_steady
         self.steady = _Scatter.of(analysis, steady, long_steady, self.size)
         self.rows = _Scatter.of(analysis, rows, long, self.first) if len(long) else self.steady
-        self.pattern = _arrays(analysis.lower)
+        self.pattern, self.adjoint = _arrays(analysis.lower), rows.T
         self.diagonal = analysis.lower.indptr[np.argsort(analysis.order)]  # each column's first
         self.stiffest = np.where(long, _STIFFEST_LONG, _STIFFEST)
         self.reweight(steady)
@@ -287,6 +293,9 @@ class SparseNormal:
             self.values, *self.pattern, self.steady, steady.data, np.ones(steady.shape[0])
         )
         self.values[self.diagonal[self.size :]] = -1.0
+        self.least = np.zeros(self.size)
+        if not self.long_steady.any():
+            return
         # The long rows are divided by the pivots before them, and must keep some digits even so.
         sizes = abs(steady[self.long_steady])
         norms = np.maximum(column_norms(sizes), np.finfo(float).tiny ** 0.5)
@@ -308,7 +317,8 @@ class SparseNormal:
         )[: self.size]
 
     def solver(self, weights: Array, shift: Array, rows: Matrix) -> Solve:
-        values, adjoint, short = self.values.copy(), rows.T, weights * ~self.long
+        values, short = self.values.copy(), weights * ~self.long
+        adjoint = with_values(self.adjoint, rows.data)
         if len(weights):
             _add_to_sparse(values, *self.pattern, self.rows, rows.data, weights)
         values[self.diagonal[self.first :]] = np.where(weights[self.long] < 0, 1.0, -1.0)

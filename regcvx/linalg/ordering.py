@@ -3,12 +3,14 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from regcvx.inputs.arrays import Array, Matrix
+from regcvx.inputs.jit import jit
 from regcvx.linalg import supernodes
 from regcvx.linalg.supernodes import Supernodes
 
@@ -20,24 +22,22 @@ _CROWDED = 10  # times √n: a node with more neighbours goes last, as in minimu
 
 @dataclass(frozen=True, eq=False)
 class Analysis:
-    """`order` lists the unknowns as they are eliminated."""
+    """`order` lists the unknowns as they are eliminated.
+
+    `lower` is the lower triangle in that order, by columns. Its values say where each came from.
+    """
 
     order: Array
     nodes: Supernodes
-    lower: (
-        Matrix  # the lower triangle in that order, by columns; its values say where each came from
-    )
+    lower: Matrix
 
     @classmethod
-    def in_order(cls, numbered: Matrix, order: Array) -> "Analysis":
-        permuted = numbered[order][:, order]
-        order = order[supernodes.postorder(*_arrays(permuted))]
-        place = np.argsort(order)
-        entries = numbered.tocoo()
-        row, column = place[entries.row], place[entries.col]
-        below = row >= column
-        lower = sp.csc_array((entries.data[below], (row[below], column[below])), numbered.shape)
-        columns, starts, rows = supernodes.partition(*_arrays(lower))
+    def in_order(cls, matrix: Matrix, order: Array) -> "Analysis":
+        pattern, order = _arrays(matrix), order.astype(np.int64)
+        order = order[supernodes.postorder(*pattern, order, np.argsort(order))]
+        ends, index, source = _lower_triangle(*pattern, order, np.argsort(order))
+        lower = sp.csc_array((source, index, ends), matrix.shape)
+        columns, starts, rows = supernodes.partition(ends, index)
         offsets = np.append(0, np.cumsum(np.diff(columns) * np.diff(starts)))
         return cls(order, Supernodes(columns, starts, rows, offsets), lower)
 
@@ -60,6 +60,28 @@ def _arrays(matrix: Matrix) -> tuple[Array, Array]:
     return matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64)
 
 
+@jit()
+def _lower_triangle(ends: Array, index: Array, order: Array, place: Array) -> Any:
+    """Of a symmetric pattern in this order: its columns' ends, their rows, and their sources."""
+    own_ends = np.zeros(len(ends), np.int64)
+    for row in range(len(order)):
+        for p in range(ends[order[row]], ends[order[row] + 1]):
+            if place[index[p]] <= row:
+                own_ends[place[index[p]] + 1] += 1
+    for column in range(len(order)):
+        own_ends[column + 1] += own_ends[column]
+    filled = own_ends.copy()
+    rows, source = np.full(own_ends[-1], 0), np.full(own_ends[-1], 0)
+    for row in range(len(order)):
+        for p in range(ends[order[row]], ends[order[row] + 1]):
+            column = place[index[p]]
+            if column <= row:
+                rows[filled[column]] = row
+                source[filled[column]] = p + 1
+                filled[column] += 1
+    return own_ends, rows, source
+
+
 def dense_cost(size: int) -> float:
     """Of LAPACK's Cholesky factorization."""
     return size**2 * (size / 3 + _PER_ENTRY / 2)
@@ -70,16 +92,13 @@ def analyse(matrix: Matrix, uses: int = 1, stages: Array | None = None) -> Analy
 
     Unknowns of stage 1 are tried both last and anywhere, and those of stage 2 always go last.
     """
-    numbered = sp.csr_array(
-        (np.arange(1, matrix.nnz + 1), matrix.indices, matrix.indptr), matrix.shape
-    )
     size = matrix.shape[0]
     stages = np.zeros(size, dtype=int) if stages is None else stages
     crowded = np.diff(matrix.indptr) > _CROWDED * size**0.5
     dissection = _METIS_PER_EDGE * matrix.nnz + _METIS_PER_NODE * size
     best = None
-    for order in _orders(numbered, np.maximum(stages, crowded), np.maximum(stages, 2 * crowded)):
-        found = Analysis.in_order(numbered, order)
+    for order in _orders(matrix, np.maximum(stages, crowded), np.maximum(stages, 2 * crowded)):
+        found = Analysis.in_order(matrix, order)
         best = found if best is None or found.cost < best.cost else best
         if uses * best.cost < 2 * dissection:
             break

@@ -14,6 +14,7 @@ from regcvx.inputs.jit import jit
 WIDEST = 64  # columns: wider panels make faster products, but are themselves slower to factorize
 _PADDING, _SMALL = 0.15, 24  # the share of a panel, or the count, that may be zeros
 _BLAS_FROM = 500  # multiplications, below which a loop beats the call
+_SCATTERED = 16  # multiplications of a matrix product, in the time that it takes to scatter one sum
 
 vectorized = jit(fastmath={"reassoc", "contract"})  # the error bounds hold in any order of summing
 
@@ -28,13 +29,16 @@ class Supernodes(NamedTuple):
 
 
 @jit()
-def postorder(ends: Array, index: Array) -> Array:
-    """Of the elimination tree of a symmetric pattern. It brings columns that are alike together."""
+def postorder(ends: Array, index: Array, given: Array, place: Array) -> Array:
+    """Of a symmetric pattern's elimination tree in the `given` order, whose inverse is `place`.
+
+    It brings columns that are alike together.
+    """
     n = len(ends) - 1
     parent, ancestor = np.full(n, n), np.full(n, n)
     for j in range(n):
-        for p in range(ends[j], ends[j + 1]):
-            i = index[p]
+        for p in range(ends[given[j]], ends[given[j] + 1]):
+            i = place[index[p]]
             while i < j:
                 following, ancestor[i] = ancestor[i], j
                 if following == n:
@@ -130,41 +134,72 @@ def _dot(left: Array, i: int, right: Array, j: int, count: int) -> float:
 
 
 @vectorized
+def _subtract_gathered(panel: Array, gathered: Array, signs: Array, used: int, work: Array) -> None:
+    """G S Gᵀ, where the columns of G lie end to end in `gathered`. That is left as zeros."""
+    height, width = panel.shape
+    signed = work[0, : used * width].reshape(used, width)
+    product = work[1, : height * width].reshape(height, width)
+    columns = gathered[: used * height].reshape(used, height)
+    for k in range(used):
+        for j in range(width):
+            signed[k, j] = columns[k, j] * signs[k]
+    np.dot(columns.T, signed, product)
+    target = panel.reshape(-1)
+    for p in range(len(target)):
+        target[p] -= work[1, p]
+    gathered[: used * height] = 0.0
+
+
+@vectorized
 def factorize(nodes: Supernodes, values: Array, least: Array) -> Array:
     """Overwrite the panels with L, and return S.
 
     A pivot takes the sign of its entry of `least`, and at least that size. Where that is 0, it
-    stays as it is found.
+    stays as it is found. Thin panels that reach most of a later one are gathered into one product.
     """
     columns, starts, rows, offsets = nodes
-    count, signs, tallest = len(columns) - 1, np.full(len(least), 1.0), 0
+    count, signs, tallest = len(columns) - 1, np.full(len(least), 1.0), WIDEST
     owner, local = np.full(len(least), 0), np.full(len(least), 0)
     for s in range(count):
         tallest = max(tallest, starts[s + 1] - starts[s])
         for j in range(columns[s], columns[s + 1]):
             owner[j] = s
     waiting, following, reached = np.full(count, -1), np.full(count, -1), np.full(count, 0)
-    signed, product = np.full(WIDEST**2, 0.0), np.full(tallest * WIDEST, 0.0)
-    inverse, across = np.full(WIDEST, 0.0), np.full(WIDEST, 0)
+    work, gathered = np.empty((2, tallest * WIDEST)), np.zeros(tallest * WIDEST)
+    signed, product = work[0], work[1]
+    their_signs, across = np.empty(WIDEST), np.zeros(WIDEST, np.uint64)
     for s in range(count):
         first, width, height = columns[s], columns[s + 1] - columns[s], starts[s + 1] - starts[s]
+        size, used = width * height, 0
         for i in range(height):
-            local[rows[starts[s] + i]] = offsets[s] + i * width
+            local[rows[starts[s] + i]] = i
         while waiting[s] >= 0:  # each earlier supernode with rows among these columns
             d = waiting[s]
             waiting[s], depth = following[d], columns[d + 1] - columns[d]
             top, tall, wide = reached[d], starts[d + 1] - reached[d], 0
             at = offsets[d] + (top - starts[d]) * depth
             while wide < tall and rows[top + wide] < first + width:
-                for k in range(depth):
-                    signed[wide * depth + k] = values[at + wide * depth + k] * signs[columns[d] + k]
                 across[wide], wide = rows[top + wide] - first, wide + 1
+            if wide < tall:
+                reached[d], later = top + wide, owner[rows[top + wide]]
+                waiting[later], following[d] = d, waiting[later]
+            if depth < _SCATTERED and _BLAS_FROM < size < tall * wide * (1 + _SCATTERED / depth):
+                if used + depth > WIDEST:
+                    _subtract_gathered(_panel(nodes, values, s), gathered, their_signs, used, work)
+                    used = 0
+                for k in range(depth):
+                    for i in range(tall):
+                        gathered[used * height + local[rows[top + i]]] = values[at + i * depth + k]
+                    their_signs[used], used = signs[columns[d] + k], used + 1
+                continue
+            for j in range(wide):
+                for k in range(depth):
+                    signed[j * depth + k] = values[at + j * depth + k] * signs[columns[d] + k]
             if tall * wide * depth < _BLAS_FROM:
                 for i in range(tall):
                     for j in range(wide):
-                        product[i * wide + j] = _dot(
-                            values, at + i * depth, signed, j * depth, depth
-                        )
+                        total = _dot(values, at + i * depth, signed, j * depth, depth)
+                        product[i * wide + j] = total
             else:
                 np.dot(
                     values[at : at + tall * depth].reshape(tall, depth),
@@ -172,26 +207,24 @@ def factorize(nodes: Supernodes, values: Array, least: Array) -> Array:
                     product[: tall * wide].reshape(tall, wide),
                 )
             for i in range(tall):
-                target, source = local[rows[top + i]], np.uint64(i * wide)
+                target = np.uint64(offsets[s] + local[rows[top + i]] * width)
+                source = np.uint64(i * wide)
                 for j in range(np.uint64(wide)):
-                    values[np.uint64(target + across[j])] -= product[source + j]
-            if wide < tall:
-                reached[d], later = top + wide, owner[rows[top + wide]]
-                waiting[later], following[d] = d, waiting[later]
+                    values[target + across[j]] -= product[source + j]
+        if used:
+            _subtract_gathered(_panel(nodes, values, s), gathered, their_signs, used, work)
         for j in range(width):
             at = offsets[s] + j * width
             for k in range(j):
                 signed[k] = values[at + k] * signs[first + k]
             pivot = values[at + j] - _dot(values, at, signed, 0, j)
-            signs[first + j] = (
-                -1.0 if (least[first + j] if least[first + j] != 0 else pivot) < 0 else 1.0
-            )
-            values[at + j] = np.sqrt(max(abs(pivot), abs(least[first + j])))
-            inverse[j] = signs[first + j] / values[at + j]
+            sign = -1.0 if (least[first + j] if least[first + j] != 0 else pivot) < 0 else 1.0
+            signs[first + j], values[at + j] = sign, np.sqrt(max(abs(pivot), abs(least[first + j])))
+            inverse = sign / values[at + j]
             for k in range(j + 1, width):
                 values[at + k] = 0.0
             for row in range(at + width, offsets[s + 1], width):
-                values[row + j] = (values[row + j] - _dot(values, row, signed, 0, j)) * inverse[j]
+                values[row + j] = (values[row + j] - _dot(values, row, signed, 0, j)) * inverse
         if height > width:
             reached[s], later = starts[s] + width, owner[rows[starts[s] + width]]
             waiting[later], following[s] = s, waiting[later]

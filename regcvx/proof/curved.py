@@ -121,7 +121,7 @@ class Curved:
         rows, each = self.moving.rows, np.zeros(self.table.rows)
         if len(rows):
             each[rows] = 2 * self._slopes(change[rows]).padded(self.depth)[0, -1]
-        return float(norm(each @ self.statement.absolute, self.statement.scale))
+        return float(norm(self.statement.absolute_adjoint @ each, self.statement.scale))
 
     def curvature(self) -> tuple[Matrix, float]:
         """Rows C such that the groups' Hessian is at least CᵀC, and their size before projection.

@@ -52,8 +52,12 @@ def hull_of(
     objective: Objective, active: Array, found: Conditions, precise: bool, name: str = "face"
 ) -> Hull | None:
     statement, table = Statement.of(objective), objective.table
-    key = active[: table.rows].tobytes(), precise
-    linear = statement.remembered(name, key, lambda: _linear_hull(statement, active, precise))
+    key = active[: table.rows].tobytes()
+    linear = statement.remembered(name, key, lambda: _linear_hull(statement, active, False))
+    if linear is None and precise:
+        linear = statement.remembered(
+            f"precise {name}", key, lambda: _linear_hull(statement, active, True)
+        )
     if linear is None or not (found.curved and active[table.rows :].any()):
         return linear and linear[0]
     (hull, rows), balls = linear, np.flatnonzero(active[table.rows :])
@@ -174,15 +178,17 @@ def face_curvature(
     )
     still, blur = (signs == 0) & ~table.simple | ~table.scalar, hull.rank.truncated
 
-    def find() -> Curvature:
+    def find(precise: bool) -> Curvature:
         return curvature_of(objective, signs, hull.labels, still, parts, blur, precise)
 
     def from_data() -> float:
         return spectrum_on(statement, parts, hull.labels, blur).least()
 
-    key = signs.tobytes(), precise
+    key = signs.tobytes(), hull.rank
     if not curved:
-        return statement.remembered("curvature", key, find)
+        own = statement.remembered("curvature", key, lambda: find(False))
+        again = precise and not own.bound > 0
+        return statement.remembered("precise curvature", key, lambda: find(True)) if again else own
     if len(curved.moving.rows):
         bound = from_data() if table.balls else statement.remembered("data", key, from_data)
         if bound > 0:
@@ -192,7 +198,7 @@ def face_curvature(
         own = curvature_of(objective, signs, hull.labels, still, more, blur, precise=False)
         if own.bound > _TURNED:  # √μ loses at most half to the groups' turning
             return replace(own, bound=own.bound / 4, bend=np.sqrt(own.bound / 4) / size)
-    return find()
+    return find(precise)
 
 
 @dataclass(eq=False)

@@ -78,10 +78,12 @@ class Statement:
         self.scale_norm = float(norm(self.scale))
         self.highest = max(self._largest([(each.matrix, each.most) for each in misfits]), 1.0)
         self.deficit = self._largest([(each.matrix, each.deficit) for each in singular])
-        self.forward, self.backward = Linear(table.matrix), Linear(table.matrix.T)
         self.rows = sp.csr_array(table.matrix)
-        self.absolute = abs(self.rows)
-        self.absolute_adjoint = sp.csr_array(self.absolute.T)
+        self.adjoint = sp.csr_array(self.rows.T)
+        self.absolute, self.absolute_adjoint = abs(self.rows), abs(self.adjoint)
+        full = not sp.issparse(table.matrix)
+        self.forward = Linear(table.matrix)
+        self.backward = Linear(table.matrix.T if full else self.adjoint)
         self.lengths = self.lengths_of(self.rows)
         self._last: dict[str, tuple[Any, Any]] = {}
         self._offsets: dict[int, Enclosure] = {}

@@ -11,8 +11,8 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from regcvx.inputs.arrays import Array
-from regcvx.inputs.matrices import identity
+from regcvx.inputs.arrays import Array, Matrix
+from regcvx.inputs.matrices import identity, with_values
 from regcvx.linalg.doubled import DoubledNormal, products
 from regcvx.linalg.normal import Normal, normal_equations
 from regcvx.objective import Objective
@@ -44,11 +44,11 @@ class System:
 
     def __init__(self, objective: Objective, doubled: bool = False) -> None:
         table, self.base, self.doubled = objective.table, objective, doubled
-        own, on_x = Statement.of(objective).rows, identity(table.size)[: table.entries]
-        self.rows = (
-            sp.vstack([own, *[on_x] * len(table.balls)], format="csr") if table.balls else own
-        )
-        self.adjoint = sp.csr_array(self.rows.T)
+        self.rows, self.adjoint = Statement.of(objective).rows, Statement.of(objective).adjoint
+        if table.balls:
+            on_x = identity(table.size)[: table.entries]
+            self.rows = sp.vstack([self.rows, *[on_x] * len(table.balls)], format="csr")
+            self.adjoint = sp.csr_array(self.rows.T)
         self.offset = np.concatenate([table.offset, *(ball.offset for ball in table.balls)])
         self.sizes = np.append(table.groups.sizes, [table.entries] * len(table.balls)).astype(int)
         self.starts = np.cumsum(self.sizes) - self.sizes
@@ -62,8 +62,10 @@ class System:
         return np.bincount(self.owner, values, len(self.sizes))
 
     @cached_property
-    def _all_rows(self) -> tuple[sp.csr_array, sp.csr_array]:
+    def _all_rows(self) -> tuple[Matrix, Matrix]:
         """With a row for each cone's term of rank one; and the map from directions to those."""
+        if not len(self.sizes):
+            return self.rows, None
         own, size = self.rows[self.conic].tocoo(), self.rows.shape[1]
         places, entry = np.unique(
             self.owner[own.row].astype(np.int64) * size + own.col, return_inverse=True
@@ -73,9 +75,7 @@ class System:
             (np.ones(len(places)), places % size, ends), (len(self.sizes), size)
         )
         spread = sp.csr_array((own.data, (entry, own.row)), (len(places), len(self.owner)))
-        return sp.vstack([self.rows, combined], format="csr") if len(
-            ends
-        ) > 1 else self.rows, spread
+        return sp.vstack([self.rows, combined], format="csr"), spread
 
     @cached_property
     def normal(self) -> Normal:
@@ -138,8 +138,7 @@ class System:
             normal.reweight(objective.design.lifted)
             self._weights = objective.design.weights
         if len(direction):
-            rows.data[self.rows.nnz :] = spread @ direction
-            rows = rows.copy()
+            rows = with_values(rows, np.append(rows.data[: self.rows.nnz], spread @ direction))
         inner = normal.solver(np.append(weights, radial), EPSILON * units.scale**2, rows)
 
         def solve(force: Array, miss: Array, radial_miss: Array) -> tuple[Array, Array, Array]:

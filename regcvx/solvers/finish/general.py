@@ -120,7 +120,7 @@ class GeneralCorrector:
     def _multiply(self, both: Array) -> Array:
         objective, units, table = self.first.objective, self.first.units, self.first.objective.table
         dz, du = both[: table.size] / units.scale, both[table.size :] / units.lengths
-        force = du[: table.rows] @ self.statement.rows
+        force = self.statement.adjoint @ du[: table.rows]
         force[: table.n] += objective.design.adjoint @ (objective.design.lifted @ dz)
         force[: table.entries] += (
             du[table.rows :] @ self.normals + self.pressures.sum() * dz[: table.entries]

@@ -106,7 +106,7 @@ class Iterate:
         """The gradient of the Lagrangian at `u`."""
         found, rows = self.found.residual.middle[0], self.objective.table.rows
         return np.asarray(
-            found + self.turn[:rows] @ Statement.of(self.objective).rows
+            found + Statement.of(self.objective).adjoint @ self.turn[:rows]
             if self.turn.any()
             else found
         )

@@ -75,7 +75,10 @@ class MergedCorrector:
         left = left - allowed * self.regions.expand(total)
         (down, up), inset = (room[on] for room in at.rooms()), at.inset[on]
         change[on] = flows = np.clip(0.0, down + inset, up - inset)
-        left, cut = np.append(left + change @ self.rows, 0.0), np.zeros(len(left))
+        left, cut = (
+            np.append(left + Statement.of(objective).adjoint @ change, 0.0),
+            np.zeros(len(left)),
+        )
         graph = adjacency(len(cut), edges.head[on], edges.tail[on])
         # Leave the proof its room if that can be done. A thorough flow comes first, since many
         # deficits, each too small to count, would strand a surplus.

@@ -104,7 +104,10 @@ class Cones:
         """Without the cones that stand alone and are at their least products."""
         products = self._dot(self.primal, self.dual)
         live = ~self.alone | (products > _AT_LEAST * self.least())
-        return float((self._dot(*self._moved(length)) if length else products) @ live)
+        if length:
+            primal, dual = self._moved(length)
+            products = self._dot(primal, dual)
+        return float(products @ live)
 
     def least(self) -> Array:
         """The least products that rounding can tell from 0.

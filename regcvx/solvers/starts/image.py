@@ -11,10 +11,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from regcvx.geometry.points import signs_at
-from regcvx.inputs.arrays import Array, Matrix
+from regcvx.inputs.arrays import Array
 from regcvx.inputs.jit import jit
 from regcvx.inputs.matrices import neighbours, single_entries
 from regcvx.objective import Objective
+from regcvx.objective.design import Design
 from regcvx.solvers.admm.linear import WOODBURY_ROWS
 from regcvx.solvers.proposal import Proposal
 from regcvx.solvers.starts.base import Start, back_projection
@@ -137,7 +138,7 @@ class ImageStart(Start):
         x = (
             prox(_ascend(dual, linear))
             if direct
-            else _descend(dual, objective.design.matrix, mass, linear, prox, near)
+            else _descend(dual, objective.design, mass, linear, prox, near)
         )
         signs, u = signs_at(table, x), np.zeros(table.rows)
         pinned = np.zeros(objective.n + 1, dtype=bool)
@@ -201,7 +202,7 @@ def _ascend(dual: _Dual, v: Array) -> Array:
 
 def _descend(
     dual: _Dual,
-    matrix: Matrix,
+    design: Design,
     mass: float,
     linear: Array,
     prox: Callable[[Array], Array],
@@ -210,7 +211,7 @@ def _descend(
     x = ahead = linear if near is None else near
     watch, age = _Watch(dual, _SETTLED_STEPS), 0
     for step in range(1, _MOST_STEPS + 1):
-        v = ahead + linear - (matrix @ ahead) @ matrix / mass
+        v = ahead + linear - design.adjoint @ (design.matrix @ ahead) / mass
         for _ in range(_WARM_SWEEPS):
             fit = dual.sweep(v)
         last, x = x, prox(fit)

@@ -12,6 +12,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from regcvx.geometry.entries import bounds_of
+from regcvx.geometry.points import signs_at
 from regcvx.inputs.arrays import Array, dense
 from regcvx.inputs.jit import jit
 from regcvx.inputs.matrices import apply
@@ -308,6 +310,13 @@ class PivotingStart(Start):
 
     @cached_property
     def _map(self) -> Array:
+        """A small problem pivots there from its bounds, in less time than a general start takes."""
+        base, table = self.base, self.base.table
+        x = np.clip(0.0, *bounds_of(table))
+        if base.n <= _SMALL and not table.forbidden(signs_at(table, x)).any():
+            found = self(base, base.targets.centre[None], 1, x)
+            if found.finite:
+                return np.asarray(found.z[0])
         return self.estimate()
 
     def __call__(
