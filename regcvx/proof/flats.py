@@ -86,11 +86,10 @@ class Flats:
     def shown_in_parts(self, data: int) -> bool:
         """It is also at most that of the first rows, the `data`'s, by pattern, plus the rest's."""
         seen = pattern_rank(abs(self.rows[:data]) @ indicators(self.labels))
-        pivots = self._echelon(self.rows[data:])
-        return pivots is not None and self.width - seen - len(pivots) >= self.count
+        return self._echelon(self.rows[data:], self.width - seen - self.count) is not None
 
-    def _echelon(self, rows: Matrix) -> dict[int, Any] | None:
-        """Of these rows and the slope, in rationals."""
+    def _echelon(self, rows: Matrix, most: int) -> dict[int, Any] | None:
+        """Of these rows and the slope, in rationals; None unless their rank is at `most` this."""
         from regcvx.proof import rational
 
         *limbs, lost = self.slope.padded(self.slope.limbs)[0]
@@ -99,17 +98,18 @@ class Flats:
         rows = sp.csr_array(rows[:, self.labels >= 0])
         exact = rational.rows_of(rows[np.diff(rows.indptr) > 0], self.labels[self.labels >= 0])
         exact = [*filter(None, [*exact, slope])]
-        return None if lost.any() else rational.echelon(exact, self.width, _WORK)
+        if lost.any() or rational.exceeds(exact, self.width, most):
+            return None
+        pivots = rational.echelon(exact, self.width, _WORK)
+        return pivots if pivots is not None and len(pivots) <= most else None
 
     @cached_property
     def basis(self) -> list[dict[int, Any]] | None:
         """Each region's entries in the directions, in rationals; None if there are too few."""
         from regcvx.proof import rational
 
-        pivots = self._echelon(self.rows)
-        if pivots is None or self.width - len(pivots) < self.count:
-            return None
-        return rational.null_basis(pivots, self.width)
+        pivots = self._echelon(self.rows, self.width - self.count)
+        return None if pivots is None else rational.null_basis(pivots, self.width)
 
     def reach(self, rows: Matrix, misses: Array, scale: Array) -> float:
         """If any flat direction meets inequalities that 0 `misses`, then one this short does.

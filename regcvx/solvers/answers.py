@@ -10,8 +10,9 @@ from regcvx.objective import Objective
 from regcvx.proof import projection
 from regcvx.proof.conditions import Conditions, Witness
 from regcvx.proof.enclosure import Enclosure
+from regcvx.proof.face import hull_of
 from regcvx.proof.verdict import prove
-from regcvx.solvers.auxiliary.faces import dimension_of, signs_of_x
+from regcvx.solvers.auxiliary.faces import signs_of_x
 from regcvx.solvers.claims.uniqueness import has_rival
 from regcvx.solvers.finish.candidate import Candidate
 from regcvx.solvers.finish.progress import TIGHT
@@ -53,12 +54,11 @@ def face_of_x(found: Candidate) -> tuple[Array, int] | None:
     opened = signs if verdict.strict[0] else signs_of_x(objective, signs)
     if opened is None:
         return None
-    same = np.array_equal(opened, signs)
-    dimension = (
-        projection.dimension(objective, signs == 0, dimension)
-        if same
-        else dimension_of(objective, opened == 0, found.z)
-    )
+    if not np.array_equal(opened, signs):
+        if (hull := hull_of(objective, opened == 0, verdict.conditions, precise=True)) is None:
+            return None
+        dimension = int(hull.labels.max()) + 1 - hull.rank.value
+    dimension = projection.dimension(objective, opened == 0, dimension)
     return (opened, dimension) if dimension >= 0 else None
 
 

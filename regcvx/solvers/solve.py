@@ -15,7 +15,7 @@ from regcvx.solvers.answers import answers_of, proved_batch
 from regcvx.solvers.claims.wellposed import Checks
 from regcvx.solvers.finish.candidate import USABLE, Candidate
 from regcvx.solvers.finish.refinement import finish
-from regcvx.solvers.finish.unproved import best_of, fallback, is_fair
+from regcvx.solvers.finish.unproved import best_of, fallback, is_confirmed, is_fair
 from regcvx.solvers.proposal import Proposal
 from regcvx.solvers.solution import Answers
 from regcvx.solvers.starts import interior, special_start
@@ -68,6 +68,8 @@ class ExactSolver:
                 return found
             unproved.append(found)
             self.checks.feasible()
+            if is_confirmed(unproved):
+                break
         self.checks.well_posed()
         if not unproved:
             raise SolverError(
@@ -104,7 +106,7 @@ class ExactSolver:
     def _sharpened(self, first: Candidate) -> Candidate:
         """In multiprecision, for a polyhedral f, if it has no proof or only a loose bound."""
         objective, data = first.objective, first.data
-        limited = first.nearby and objective.table.size > EXACT_UP_TO
+        limited = objective.table.size > EXACT_UP_TO and (first.nearby or first.underdetermined)
         if objective.function.curved or limited or first.within(USABLE):
             return first
         from regcvx.solvers.finish import multiprecision

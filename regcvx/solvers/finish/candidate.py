@@ -60,6 +60,16 @@ class Candidate:
         return self.verdict is not None and bool(self.proved and self.verdict.nearby[0])
 
     @property
+    def underdetermined(self) -> bool:
+        """Whether its face has more dimensions than there are data, and no bound across those.
+
+        Flat directions are told from the others in doubles alone, so more digits wouldn't help.
+        """
+        free = self.objective.table.size - np.count_nonzero(self.signs == 0)
+        bounded = self.verdict is not None and self.regular
+        return bool(free > len(self.data) and not bounded)
+
+    @property
     def z(self) -> Array:
         return np.asarray(self.witness.z.middle[0])
 

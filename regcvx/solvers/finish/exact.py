@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from regcvx.inputs.arrays import Array, Matrix, dense
+from regcvx.linalg.doubled import DoubledNormal
 from regcvx.objective import Objective
 from regcvx.proof import precise
 from regcvx.proof.precise import Budget, Entries, OverBudget, numbers
@@ -66,8 +67,10 @@ class Exact:
 
 
 def _normal_equations(objective: Objective) -> list[tuple[Entries, Entries]] | None:
-    """AᵀP and AᵀP A, for each block."""
+    """AᵀP and AᵀP A, for each block. None if they, or one factorization, would pass the cap."""
     budget, blocks = Budget(), []
+    if DoubledNormal(objective.design.lifted, Statement.of(objective).rows).cost > precise.WORK:
+        return None
     try:
         for misfit in Statement.of(objective).misfits:
             matrix, given = precise.entries(misfit.matrix, budget), misfit.given

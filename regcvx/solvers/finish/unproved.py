@@ -14,6 +14,7 @@ _MANY_GROUPS = 300  # among so many, some are usually too small to settle
 # start that has gone as far as rounding lets it, which no other would improve on.
 _FAIR, _FAIR_AT_LAST = 1e-7, 1e-3
 _COMPARED = 3  # candidates with the lowest gaps: each bound costs a few factorizations
+_HOPELESS = 30  # times a bound: the root of a gap from which no lower bound can follow
 # A row whose multiplier has this share of its interval to spare should vanish. The system's δ
 # leaves less than the second of it, in the units.
 _ROOMY, _LEFT_OVER = 1e-4, 1e-12
@@ -24,7 +25,7 @@ def fallback(found: Candidate, start: Proposal) -> Candidate:
     """Any face puts the smallest groups' multipliers on their spheres, so the start may be best."""
     if not (start.final and found.objective.table.groups):
         return found
-    return min(found, _as_proposed(found, start), key=lambda each: each.distance.max())
+    return best_of([found, _as_proposed(found, start)])
 
 
 def is_fair(found: Candidate, start: Proposal) -> bool:
@@ -33,6 +34,13 @@ def is_fair(found: Candidate, start: Proposal) -> bool:
     x, size = found.z[: table.entries], np.abs(found.z * Units.of(found.objective).scale).max()
     hopeful = len(table.groups) > _MANY_GROUPS and (start.final or found.gap**0.5 <= share * size)
     return bool(hopeful and found.bound(x) <= share * np.abs(x).max())
+
+
+def is_confirmed(candidates: list[Candidate]) -> bool:
+    """Whether the last one's face was reached before, and no witness can prove it in doubles."""
+    *earlier, last = candidates
+    alike = (each for each in earlier if np.array_equal(each.signs, last.signs))
+    return not last.regular and any(not each.regular for each in alike)
 
 
 def best_of(candidates: list[Candidate]) -> Candidate:
@@ -44,7 +52,11 @@ def best_of(candidates: list[Candidate]) -> Candidate:
         value = objective.value(found.z[: table.n], objective.targets.whiten(found.data))
         return float(found.distance.max()), infeasible, float(value)
 
-    return min(sorted(candidates, key=lambda each: each.gap)[:_COMPARED], key=rank)
+    best, *others = sorted(candidates, key=lambda each: each.gap)[:_COMPARED]
+    for each in others:
+        if each.gap**0.5 <= _HOPELESS * np.max(best.distance * Units.of(best.objective).scale):
+            best = min(best, each, key=rank)
+    return best
 
 
 def _as_proposed(finished: Candidate, start: Proposal) -> Candidate:

@@ -82,7 +82,9 @@ class Cones:
         weights = objective.slopes.group_weights
         heads = np.append(np.sqrt(self.sums(t * t)[:groups]) + mu / weights, radii)
         on_entries = system.on_entries[table.groups.rows][table.groups.starts]
+        # Groups of entries share no rounding with the others, nor does a ball beside them.
         self.alone = np.append(on_entries, np.full(len(radii), on_entries.any()))
+        self.spent = np.zeros(self.count, dtype=bool)  # alone, and at its least product
         self.primal = heads, t * ~self.ball[self.owner]
         self.dual = (
             np.append(weights, np.maximum(mu / radii, mu**0.5 / lengths[groups:])),
@@ -101,13 +103,9 @@ class Cones:
         return [(at[0] + length * step[0], at[1] + length * step[1]) for at, step in both]
 
     def product(self, length: float = 0.0) -> float:
-        """Without the cones that stand alone and are at their least products."""
-        products = self._dot(self.primal, self.dual)
-        live = ~self.alone | (products > _AT_LEAST * self.least())
-        if length:
-            primal, dual = self._moved(length)
-            products = self._dot(primal, dual)
-        return float(products @ live)
+        """Without the cones that are `spent`."""
+        primal, dual = self._moved(length) if length else (self.primal, self.dual)
+        return float(self._dot(primal, dual) @ ~self.spent)
 
     def least(self) -> Array:
         """The least products that rounding can tell from 0.
@@ -181,7 +179,8 @@ class Cones:
         return fastest
 
     def lead(self) -> Array:
-        return np.asarray(self.rates[0] - self.rates[1])
+        """A spent cone's room is all rounding, so a group is then nonzero, and a ball active."""
+        return np.where(self.spent, 1.0 - 2 * self.ball, self.rates[0] - self.rates[1])
 
     def advance(self, length: float) -> None:
         """A group that rounding has put on its cone's surface is moved back inside."""
@@ -190,3 +189,4 @@ class Cones:
         excess = np.sqrt(self.sums(u * u)) * (1 + _INSIDE) * ~self.ball / weights
         self.primal = np.maximum(heads, least), t
         self.dual = weights, u / np.maximum(excess, 1.0)[self.owner]
+        self.spent = self.alone & (self._dot(self.primal, self.dual) <= _AT_LEAST * self.least())

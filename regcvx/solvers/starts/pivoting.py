@@ -330,7 +330,8 @@ class PivotingStart(Start):
             objective.slopes.lower,
             objective.slopes.upper,
         )
-        y, work = objective.targets.whiten(data)[:count], workspace(objective.n)
+        y = np.ascontiguousarray(objective.targets.whiten(data)[:count])
+        work = workspace(objective.n)
         z, u, dimension = _solve_each(
             dense(objective.design.matrix), objective.design.gram, rows, y, start, work
         )
