@@ -215,9 +215,6 @@ class DoubledNormal:
         self.products, own = (float(each.sum()) for each in np.split(squares, [steady.shape[0]]))
         self.cost = max(float(np.sum(lengths.astype(float) ** 2) / 2), own / 2)
 
-    def _placed(self, rows: Matrix) -> _Rows:
-        return _Rows(rows.indptr.astype(np.int64), self.place[rows.indices], rows.data)
-
     def _places(self, row: Array, column: Array) -> Array:
         left = len(self.offsets) - 1 - row
         in_band = self.offsets[column] + row - column
@@ -227,15 +224,17 @@ class DoubledNormal:
         self.steady = as_sparse(steady)
         self._gram: Array | None = None
 
-    def _put(self, values: Array, rows: Matrix, long: Array, weights: Array, first: int) -> None:
+    def _put(self, values: Array, rows: Matrix, long: Array, weights: Array, first: int) -> _Rows:
         """Multiply the short rows out, and give the long ones their unknowns from `first` on."""
-        _add_rows(values, self.offsets, self.border, self._placed(rows), weights * ~long)
+        placed = _Rows(rows.indptr.astype(np.int64), self.place[rows.indices], rows.data)
+        _add_rows(values, self.offsets, self.border, placed, weights * ~long)
         if long.any():
             own, weights = rows[long].tocoo(), weights[long]
             places = self._places(self.size + first + own.row, self.place[own.col])
             values[0, places] = own.data * (weights != 0)[own.row]
             nodes = self.offsets[self.size + first + np.arange(len(weights))]
             values[0, nodes] = -1 / np.where(weights != 0, weights, 1.0)
+        return placed
 
     def _summed(self) -> Array:
         if self._gram is None:
@@ -244,8 +243,8 @@ class DoubledNormal:
         return self._gram.copy()
 
     def solver(self, weights: Array, shift: Array, rows: Matrix) -> Solve:
-        values, placed, first = self._summed(), self._placed(rows), int(self.long_steady.sum())
-        self._put(values, rows, self.long, weights, first)
+        values, first = self._summed(), int(self.long_steady.sum())
+        placed = self._put(values, rows, self.long, weights, first)
         shift = shift[self.order] + DOUBLED_EPS * np.abs(values[0, self.offsets[: self.size]])
         _factorize(values, self.offsets, self.border, shift, True)
         short, used = weights * ~self.long, weights[self.long] != 0

@@ -122,7 +122,7 @@ class Spectrum:
         value = self._true(diagonal_part(self.rows) / INFLATION)
         if value >= AMPLE:
             return value
-        matrix, error = self._arithmetic(doubled or _is_narrow(self.rows))
+        matrix, error = self._arithmetic(doubled or is_narrow(self.rows))
         return (
             max(value, self._true(least_eigenvalue(matrix, self.size, error))) if matrix else value
         )
@@ -156,7 +156,7 @@ class Spectrum:
         return vectors
 
 
-def _is_narrow(rows: Matrix) -> bool:
+def is_narrow(rows: Matrix) -> bool:
     return bool(sp.issparse(rows) and rows.nnz and row_spans(rows).max() <= _NARROW)
 
 

@@ -28,7 +28,7 @@ from regcvx.proof.accumulate import INFLATION
 from regcvx.proof.enclosure import Enclosure, Linear, norm, quotient, total
 from regcvx.proof.misfit import Misfit
 from regcvx.proof.orthogonal import least_singular_value, seem_orthogonal
-from regcvx.proof.spectrum import Spectrum, diagonal_part
+from regcvx.proof.spectrum import Spectrum, diagonal_part, is_narrow
 
 Kept = TypeVar("Kept")
 UP = INFLATION**4  # for the roundings in evaluating one bound
@@ -171,9 +171,18 @@ class Statement:
 
     @cached_property
     def independence(self) -> float:
-        """At most τ of any of the general rows, where no simple row is active; often 0."""
+        """At most τ of any of the general rows, where no simple row is active; often 0.
+
+        Leaving out independent rows only raises their least singular value. So one bound serves
+        every face, and it is found where that is cheap: for orthogonal rows, and on a narrow band.
+        """
         general = ~self.table.edges.simple
-        if not seem_orthogonal(rows := self.rows if general.all() else self.rows[general]):
+        rows = self.rows if general.all() else self.rows[general]
+        if rows.shape[0] <= rows.shape[1] and is_narrow(rows):
+            weights, metric = 1 / (self.scale**2 * INFLATION), self.lengths[general] ** 2
+            bound = Spectrum(identity(len(weights)), rows.T, weights, metric).least()
+            return float(bound**0.5 / INFLATION)
+        if not seem_orthogonal(rows):
             return 0.0
         norms = column_norms(rows.T)
         least = least_singular_value(scale_rows(1 / norms, rows))

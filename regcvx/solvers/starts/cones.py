@@ -51,7 +51,7 @@ class Pairs:
         dual = -self.way * du[self.row]
         self.steps = self.aim - self.primal - self.ratio * dual, dual
         self.rates = self.steps[0] / self.primal, dual / self.dual
-        return -float(min(rate.min(initial=0.0) for rate in self.rates))
+        return -float(np.minimum(*self.rates).min(initial=0.0))
 
     def lead(self) -> Array:
         """After a step towards 0: near 1 if t stays and the room vanishes, and −1 the other way."""
