@@ -43,6 +43,8 @@ class Verdict:
         Whether x is proved to be the only minimizer; or proved not to be.
     regular
         Whether the face has positive μ and τ and an exact rank, so that a better witness helps.
+    singular
+        Whether its rows have a rank, and yet no positive μ was found.
     nearby
         Whether the face is that of a nearby model, by the rule for dependent rows.
     """
@@ -55,6 +57,7 @@ class Verdict:
     unique: Array
     many: Array
     regular: Array
+    singular: Array
     nearby: Array
     conditions: Conditions
     x: Array
@@ -142,6 +145,7 @@ def prove(
         unique=proved & unique,
         many=proved & (face.many > 0),
         regular=(face.curvature > 0) & (face.independence > 0) & (face.truncated == 0),
+        singular=(face.independence > 0) & ~(face.curvature > 0),
         nearby=face.truncated > 0,
         conditions=found,
         x=x,

@@ -60,9 +60,10 @@ class ExactSolver:
     ) -> Candidate:
         """From the first start that leads to a proof, or else the one with the lowest bound."""
         unproved: list[Candidate] = []
+        small = objective.table.size <= EXACT_UP_TO  # multiprecision is then as quick as a start
         for start, system in self.starts(objective, data, first):
             found = finish(objective, data, start, system)
-            if found.proved or (objective.table.size <= EXACT_UP_TO and not unproved):
+            if found.proved or (small and not unproved):
                 found = self._sharpened(found)
             if found.proved or is_fair(found := fallback(found, start), start):
                 return found

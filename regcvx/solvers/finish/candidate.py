@@ -55,6 +55,10 @@ class Candidate:
         return self.verdict is None or bool(self.verdict.regular[0])
 
     @property
+    def singular(self) -> bool:
+        return self.verdict is not None and bool(self.verdict.singular[0])
+
+    @property
     def nearby(self) -> bool:
         """Whether it is proved by the rule for dependent rows, whose rounding limits its bound."""
         return self.verdict is not None and bool(self.proved and self.verdict.nearby[0])

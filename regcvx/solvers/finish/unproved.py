@@ -37,10 +37,10 @@ def is_fair(found: Candidate, start: Proposal) -> bool:
 
 
 def is_confirmed(candidates: list[Candidate]) -> bool:
-    """Whether the last one's face was reached before, and no witness can prove it in doubles."""
+    """Whether the last one's face was reached before, and is singular in double precision."""
     *earlier, last = candidates
     alike = (each for each in earlier if np.array_equal(each.signs, last.signs))
-    return not last.regular and any(not each.regular for each in alike)
+    return last.singular and any(each.singular for each in alike)
 
 
 def best_of(candidates: list[Candidate]) -> Candidate:
