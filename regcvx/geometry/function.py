@@ -1,5 +1,6 @@
 """A regularizer on a given grid: its pieces and its value."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -128,11 +129,11 @@ class Function:
             written=tuple(each._replace(weight=strength * each.weight) for each in self.written),
         )
 
-    def constraints(self) -> "Function":
-        """Without its penalties."""
-        kept = [k for k, piece in enumerate(self.given) if piece.hard]
+    def only(self, wanted: Callable[[Piece], bool]) -> "Function":
+        """With some of its pieces."""
+        kept = [k for k, piece in enumerate(self.given) if wanted(piece)]
         names, given = tuple(self.names[k] for k in kept), tuple(self.given[k] for k in kept)
-        return replace(self, names=names, given=given, weights=(1.0,) * len(kept))
+        return replace(self, names=names, given=given, weights=tuple(self.weights[k] for k in kept))
 
     def terms_with(self, *kinds: type) -> list[str]:
         """The names of the terms that have a piece of one of these kinds."""

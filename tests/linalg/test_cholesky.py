@@ -73,3 +73,25 @@ def test_each_kind_solves_the_same_equations(kind):
     step, pushes = prepared.solver(weights, np.full(400, 0.1), rows)(force, miss)
     assert_close(pushes, weights * (rows @ step + miss))
     assert_close(4 * steady.T @ (steady @ step) + 0.1 * step + rows.T @ pushes, -force)
+
+
+@pytest.mark.parametrize("bordered", [False, True])
+def test_an_unknown_that_every_row_shares_leaves_the_band_narrow(bordered):
+    own = sp.vstack([differences(500, order=2), sp.eye_array(500) / 3])
+    rows = sp.hstack([normal(998, 2) / 30, own], format="csr")
+    prepared, gram = DoubledNormal(rows, bordered=bordered), (rows.T @ rows).toarray()
+    assert prepared.border == 2 and prepared.cost < 20 * 500
+    assert_close(gram @ prepared.inverse(0.0)(normal(502)), normal(502))
+    count, bound = prepared.inertia(0.5, definite=False)
+    assert count == np.sum(np.linalg.eigvalsh(gram) > 0.5) and 0.4999 < bound <= 0.5
+
+
+def test_thin_panels_under_dense_rows_are_gathered_with_their_signs():
+    signs = np.where(np.arange(400) % 3, 1.0, -1.0)
+    matrix = np.diag(900 * signs)
+    matrix[300:, :] += normal(100, 400) * (normal(100, 400, seed=1) > -1)
+    matrix = sp.csr_array(matrix + matrix.T)
+    analysis = analyse(matrix, 1, np.repeat([0, 2], [300, 100]))
+    factor = SupernodalFactor.sparse(analysis, matrix.data[analysis.lower.data - 1])
+    assert factor.positives == np.sum(signs > 0)
+    assert_close(matrix @ factor.solve(normal(400)), normal(400))

@@ -48,6 +48,12 @@ def convex_with_maximum():
     return rc.RegularizedGaussian(y, 0.01, regularizer=rc.Convex() + rc.MaxAffine(rows, 0))
 
 
+def trend_with_sorted_weights():
+    f = 3e6 * rc.Trend(2) + rc.Custom(lambda x: cp.dotsort(cp.abs(x), np.array([3.0, 2, 1])))
+    y = np.sin(np.arange(600) / 150) + normal(600) / 10
+    return rc.RegularizedGaussian(y, 0.01, regularizer=f)
+
+
 def correlated():
     precision = sp.diags_array([-0.8, 1.64, -0.8], offsets=[-1, 0, 1], shape=(200, 200)) * 100
     return rc.RegularizedGaussian(WAVE, precision=precision, regularizer=20 * rc.TV())
@@ -70,6 +76,7 @@ MODELS = {
     ),
     "a long trend under dense data": long_trend,
     "a convex fit beside far-reaching rows": convex_with_maximum,
+    "a trend beside sorted weights": trend_with_sorted_weights,
     "overlapping groups": lambda: denoise(
         WAVE, 2 * rc.GroupNorm(np.arange(0, 195, 3)[:, None] + np.arange(6))
     ),
@@ -122,3 +129,37 @@ def test_a_start_in_two_doubles_needs_no_face_of_its_own():
     objective = denoise([3, 0.5], rc.L1())._objective
     z = Enclosure(np.array([[[2.0, 0], [1e-17, 0]]]), 2)
     assert list(face_of(objective, Units.of(objective), Proposal(z, np.array([1, 0.5])))) == [1, 0]
+
+
+@pytest.mark.parametrize("solver", ["clarabel", "active-set"])
+def test_overlapping_groups_may_fall_geometrically_and_stay_nonzero(solver):
+    y, groups = np.linspace(1.2, 0, 800), np.arange(0, 793, 4)[:, None] + np.arange(8)
+    found = denoise(y, rc.GroupNorm(groups)).solve(solver=solver)
+    free = found.x != 0
+    assert found.certified and found.face.dimension == free.sum() and found.x[free].min() < 1e-25
+    moving = groups[found.x[groups].any(axis=1)]
+    units = found.x[moving] / np.linalg.norm(found.x[moving], axis=1, keepdims=True)
+    assert_close((found.x + np.bincount(moving.ravel(), units.ravel(), 800))[free], y[free])
+
+
+def test_a_long_concave_fit_on_a_simplex_is_the_best_line():
+    """Plain CVXPY's answer breaks each constraint by 1e-5, and is a V."""
+    t = np.linspace(-1, 1, 3000)
+    y = np.abs(t) + t / 10
+    found = denoise(y, rc.Concave() + rc.Simplex(1200)).solve(solver="active-set")
+    assert found.certified and found.face.dimension == 1
+    assert_close(found.x, 0.4 + t / 10)
+
+
+@pytest.mark.parametrize("solver", ["clarabel", "active-set"])
+def test_a_face_that_is_singular_to_rounding_is_given_up_without_multiprecision(
+    monkeypatch, solver
+):
+    A = np.exp(-np.outer(np.linspace(0, 5, 60), np.linspace(0, 5, 200)))
+    f = rc.Polyhedron(np.abs(normal(10, 200)), np.full(10, 300.0))
+    model = rc.Posterior(A, A @ np.ones(200), noise_precision=1, regularizer=f)
+    monkeypatch.setattr(multiprecision, "solve", lambda *_: pytest.fail("multiprecision"))
+    with pytest.warns(rc.UncertifiedWarning):
+        samples = model.sample(1, seed=0, solver=solver)
+    b_hat = model.perturbations(1, seed=0).b_hat[0]
+    assert np.sum((A @ samples.x[0] - b_hat) ** 2) / 2 <= plain_solve(model, b_hat)[0] * 1.05

@@ -263,3 +263,21 @@ def test_a_long_l1_ball(solver):
 @pytest.mark.filterwarnings("ignore::regcvx.UncertifiedWarning")
 def test_a_perspective_whose_scale_vanishes():
     assert_close(denoise(Z / 9, rc.Custom(perspective)).solve().x, Z / 27, 1e-4)
+
+
+@pytest.mark.parametrize("apart", [False, True])
+def test_auxiliary_values_are_found_beside_a_far_stronger_term(apart):
+    def sorted_weights(x):
+        return cp.dotsort(cp.abs(x), np.array([3.0, 2, 1]))
+
+    f = (
+        rc.Custom(sorted_weights) + 1e6 * rc.Custom(lambda x: cp.sum(cp.huber(cp.diff(x), 0.001)))
+        if apart
+        else rc.Custom(lambda x: sorted_weights(x) + 1e6 * cp.norm1(cp.diff(x, 3)))
+    )
+    y = np.sin(np.arange(300) / 75) + normal(300) / 10
+    model = rc.RegularizedGaussian(y, 0.01, regularizer=f)
+    found = model.solve(solver="active-set")
+    judged = model.certify(found.x)
+    assert judged.certified and judged.face == found.face
+    assert judged.objective == pytest.approx(found.objective)

@@ -59,7 +59,7 @@ class AdmmSolver:
 
     @cached_property
     def _nearest(self) -> tuple[Objective, Solver]:
-        function, n = self.base.function.constraints(), self.base.n
+        function, n = self.base.function.only(lambda piece: piece.hard), self.base.n
         rows = Rows(identity(n), np.zeros(n), whitener("a precision", 1.0, n))
         objective = Objective.build([rows], None, function, self.base.grid)
         if function.lifted:

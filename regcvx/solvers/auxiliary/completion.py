@@ -8,9 +8,10 @@ import scipy.sparse as sp
 
 from regcvx.errors import SolverError
 from regcvx.geometry.function import Function
-from regcvx.geometry.pieces import Diamond, Kinks, Lifted
+from regcvx.geometry.pieces import Diamond, Kinks, Lifted, Piece
 from regcvx.geometry.points import lift, signs_at
-from regcvx.inputs.arrays import Array
+from regcvx.geometry.tabulation import table_of
+from regcvx.inputs.arrays import Array, Grid
 from regcvx.inputs.likelihood import Rows
 from regcvx.inputs.noise import whitener
 from regcvx.objective import Objective
@@ -47,29 +48,42 @@ def locate(objective: Objective, x: Array, threshold: float = 0.0) -> Place:
 
 def complete(objective: Objective, x: Array) -> Array:
     """z. The finish puts its rows on their kinks to within rounding, as in a draw."""
-    extended = objective.extended
-    lifted = [piece for piece in objective.function.pieces if isinstance(piece, Lifted)]
-    diamonds = [piece for piece in lifted if isinstance(piece, Diamond)]
     if not objective.function.lifted:
         return lift(objective.table, x)
-    if len(diamonds) == len(lifted):
-        return lift(
-            extended.table, np.concatenate([x, *(d.levels(x - d.offset) for d in diamonds)])
-        )
-    function, unit = extended.function, np.abs(x).max() or objective.design.curvature**-0.5
+    lifted = [piece for piece in objective.function.given if isinstance(piece, Lifted)]
+    values = [_auxiliaries(objective, piece, x) for piece in lifted]
+    return lift(objective.extended.table, np.concatenate([x, *values]))
+
+
+def _auxiliaries(objective: Objective, lifted: Lifted, x: Array) -> Array:
+    """All that doesn't act on them is constant at x. It is left out, as it may be far stronger."""
+    if isinstance(lifted, Diamond):
+        return lifted.levels(x - lifted.offset)
+    function = objective.function.only(lambda piece: piece is lifted).flat
+    function = replace(function, given=tuple(_beyond(piece, len(x)) for piece in function.given))
+    function = function.only(lambda piece: piece.matrix[:, len(x) :].count_nonzero() > 0)
+    grid = Grid((len(x) + lifted.auxiliaries,), "C")
+    unit = np.abs(x).max() or objective.design.curvature**-0.5
     held = replace(
         function,
         names=(*function.names, "x"),
-        given=(*function.given, Kinks.equal(sp.eye_array(len(x), extended.n, format="csr"), x)),
+        given=(*function.given, Kinks.equal(sp.eye_array(len(x), grid.size, format="csr"), x)),
         weights=(*function.weights, 1.0),
     )
-    for each, stiffness in ((held, 1.0), (function, _STIFF)):
-        problem = _pulled(extended, each, x, stiffness / unit)
-        z = _minimizer(problem)
-        if z is not None and (each is function or np.array_equal(z[: len(x)], x)):
-            same = np.array_equal(z[: len(x)], x)
-            return z if same else lift(extended.table, np.append(x, z[len(x) : problem.n]))
-    raise SolverError("the solver failed to find the auxiliary variables of a Custom term at x")
+    z = _minimizer(_with_spring(grid, held, x, 1 / unit))
+    if z is None or not np.array_equal(z[: len(x)], x):
+        z = _minimizer(_with_spring(grid, function, x, _STIFF / unit))
+    if z is None:
+        raise SolverError("the solver failed to find the auxiliary variables of a Custom term at x")
+    return z[len(x) : grid.size]
+
+
+def _beyond(piece: Piece, n: int) -> Piece:
+    """Without the kinks that act on the first n entries alone."""
+    if not isinstance(piece, Kinks):
+        return piece
+    kept = abs(piece.matrix[:, n:]).sum(axis=1) > 0
+    return Kinks(piece.matrix[kept], piece.offset[kept], piece.lower[kept], piece.upper[kept])
 
 
 def _minimizer(problem: Objective) -> Array | None:
@@ -84,10 +98,10 @@ def _minimizer(problem: Objective) -> Array | None:
     return None
 
 
-def _pulled(extended: Objective, function: Function, x: Array, stiffness: float) -> Objective:
-    """The function, with a spring to x whose pull over 1 / `stiffness` is that of f."""
-    table = extended.table
+def _with_spring(grid: Grid, function: Function, x: Array, stiffness: float) -> Objective:
+    """The function, with a spring to x whose force over 1 / `stiffness` is its largest slope."""
+    table = table_of(function, np.ones(grid.size))
     slopes = np.abs(np.append(table.upper[table.scalar & ~table.hard], table.cost))
     noise = whitener("a precision", stiffness * (slopes.max() or 1.0), len(x))
-    rows = Rows(sp.eye_array(len(x), extended.n, format="csr"), x, noise)
-    return Objective.build([rows], None, function, extended.grid)
+    rows = Rows(sp.eye_array(len(x), grid.size, format="csr"), x, noise)
+    return Objective.build([rows], None, function, grid)

@@ -75,6 +75,8 @@ def _crossing_times(corrector: Corrector, at: Iterate, dz: Array, share: float) 
     noise = noise * np.append(
         Statement.of(at.objective).absolute @ (1 / scale), at.units.lengths[table.rows :]
     )
+    if groups:  # beside groups, an entry can be tiny and yet have all its digits
+        noise[: table.rows] *= ~table.edges.unary
     way = np.where(table.scalar, at.signs, at.u)
     parts = np.array([way * at.t, -way * corrector.rates(dz), np.abs(way) * noise])
     if groups:

@@ -59,9 +59,9 @@ class Progress:
 
     def __init__(self, first: Iterate) -> None:
         self.table, self.depth = first.objective.table, first.witness.z.limbs
-        self.euclidean = bool(np.all(self.table.groups.p == 2))  # other norms converge unevenly
-        self.patience = _LONG_PATIENCE if self.table.edges.only or not self.euclidean else _PATIENCE
-        self.visits, self.last = Counter[tuple[bytes, int]](), np.full(3, np.inf)
+        lengthy = self.table.edges.only or np.any(self.table.groups.p != 2)
+        self.patience = _LONG_PATIENCE if lengthy else _PATIENCE
+        self.visits, self.last = Counter[tuple[bytes, int]](), np.full(2, np.inf)
         self.lowest, self.idle = np.inf, 0
 
     def is_idle(self, at: Iterate) -> bool:
@@ -71,12 +71,15 @@ class Progress:
         return not np.isfinite(at.size) or self.idle >= self.patience
 
     def allows(self, at: Iterate, move: Move) -> bool:
-        """On one face, the residual, the step or the gap must shrink. No face is visited often."""
-        sizes = np.array([at.size, np.abs(move.dz * at.units.scale).max(), at.gap])
+        """No face is visited often, and on a polyhedral one the residual or the step must shrink.
+
+        Newton's method on small groups gains unevenly, so there only `is_idle` stops it.
+        """
+        sizes = np.array([at.size, np.abs(move.dz * at.units.scale).max()])
         pivoted = not np.array_equal(move.signs, at.signs)
         afresh = pivoted or self.depth == 1
-        gains = afresh or not self.euclidean or np.any(sizes < _FALL * self.last)
-        self.last = np.full(3, np.inf) if afresh else sizes
+        gains = afresh or bool(self.table.groups) or np.any(sizes < _FALL * self.last)
+        self.last = np.full(2, np.inf) if afresh else sizes
         if at.size <= at.rounding or not self.table.edges.only:
             held = np.log10(at.summands / at.size) / _DIGITS if at.size else self.depth
             self.depth = int(np.clip(np.nan_to_num(2.3 + held), max(self.depth, 2), DEPTH + 1))
