@@ -99,6 +99,25 @@ def test_a_box_and_a_pair_of_terms():
     assert list(rc.from_cuqi(posterior(both)).solve().face.signs) == ["TV", "NonNegative"]
 
 
+@pytest.mark.parametrize(
+    ("constraint", "order", "way"), [("decreasing", 1, -1), ("convex", 2, 1), ("concave", 2, -1)]
+)
+def test_a_shape_constraint_holds_and_binds(constraint, order, way):
+    x = rc.from_cuqi(posterior(regularized(constraint=constraint))).sample(50, seed=0).x
+    differences = way * np.diff(x, order)
+    assert abs(differences.min()) < 1e-12 and differences.max() > 0.1
+
+
+def test_several_likelihoods_with_an_affine_model_have_its_log_density():
+    x = Gaussian(ZERO, 2, name="x")
+    y = Gaussian(cuqi.model.AffineModel(normal(4, 6), np.arange(4.0))(x), 0.5, name="y")
+    w = Gaussian(cuqi.model.LinearModel(normal(3, 6, seed=1)) @ x, 0.1, name="w")
+    target = cuqi.distribution.JointDistribution(x, y, w)(y=np.ones(4), w=normal(3))
+    points = normal(2, 6, seed=2)
+    ours = [rc.from_cuqi(target).certify(point).objective for point in points]
+    assert_close(np.diff(ours), -np.diff(np.ravel([target.logd(point) for point in points])), 1e-9)
+
+
 def test_its_own_test_problem():
     problem = cuqi.testproblem.Deconvolution1D(dim=16, PSF_param=1)
     assert_close(rc.from_cuqi(problem).solve().x, problem.MAP(disp=False), 1e-6)

@@ -113,7 +113,7 @@ class Curved:
             room = np.maximum(spare, 0) * (runs.p - 1) / runs.p / runs.sizes
             slack[0, rows] = room[runs.owner] * self.factors[rows].least()[0] / INFLATION**2
             # If it may be outside, the enclosure grows to hold a shorter one that isn't.
-            parts[0, -1, rows] += 2 * np.maximum(-spare, 0)[runs.owner] * u[rows].reach[0]
+            parts[0, -1, rows] += 2 * np.maximum(-spare, 0)[runs.owner] * u[rows].magnitude[0]
         return Enclosure(parts, limbs), slack
 
     def variation(self, change: Array) -> float:

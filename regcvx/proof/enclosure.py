@@ -46,7 +46,7 @@ class Enclosure:
         return self._collapsed[1]
 
     @property
-    def reach(self) -> Array:
+    def magnitude(self) -> Array:
         """At least the absolute value."""
         return (np.abs(self.middle) + self.radius) * INFLATION
 
@@ -140,22 +140,22 @@ def inverse_root(depth: int, x: Enclosure, order: int) -> Enclosure:
         defect = total(depth, (1.0, 1.0), (total(depth, (-1.0, power)), x))
         if step < depth - 1:
             c = total(depth, (1.0, c), (c.middle / order, defect.middle)).centre()
-    return c.widened(np.where(defect.reach < 0.5, 2 * defect.reach * c.reach, np.inf))
+    return c.widened(np.where(defect.magnitude < 0.5, 2 * defect.magnitude * c.magnitude, np.inf))
 
 
 def quotient(depth: int, top: Array, bottom: Array) -> Enclosure:
     """Exact where the quotient is a double."""
     first = top / bottom
     rest = total(2, (1.0, top), (-first, bottom))
-    if not rest.reach.any():
+    if not rest.magnitude.any():
         return Enclosure.of(first)
     return total(depth, (1.0, first), (rest, inverse_root(depth, Enclosure.of(bottom), 1)))
 
 
-def norm(reach: Array, scale: Any = 1.0) -> Array:
-    """At least the 2-norm of each row of reach / scale, for reach ≥ 0."""
-    values = reach / scale
+def norm(sizes: Array, scale: Any = 1.0) -> Array:
+    """At least the 2-norm of each row of sizes / scale, for sizes ≥ 0."""
+    values = sizes / scale
     peak = np.maximum(values.max(axis=-1, initial=0.0), _LEAST_NORM)
     values /= peak[..., None]
     size = peak * np.sqrt(np.maximum(np.einsum("...i,...i", values, values), 1.0)) * INFLATION
-    return np.where(reach.any(axis=-1), size, 0.0)
+    return np.where(sizes.any(axis=-1), size, 0.0)

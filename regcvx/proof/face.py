@@ -66,9 +66,12 @@ def hull_of(
     lengths = hull.lengths.copy()
     lengths[table.rows + balls] = own = statement.lengths_of(middles)
     errors = norm(np.vstack([normal.radius for normal in normals]), statement.scale)
-    wanted, blur = hull.rank.value + len(balls), float(np.sum(errors / own)) + hull.rank.truncated
+    wanted, perturbation = (
+        hull.rank.value + len(balls),
+        float(np.sum(errors / own)) + hull.rank.truncated,
+    )
     if wanted <= rows.count:
-        spectrum = rows.spectrum(len(rows.chosen) + len(balls) <= rows.count, middles, blur)
+        spectrum = rows.spectrum(len(rows.chosen) + len(balls) <= rows.count, middles, perturbation)
         for count, bound in (
             each for doubled in (False, True) for each in spectrum.counts(doubled)
         ):
@@ -114,7 +117,7 @@ class Curvature:
 
 
 def spectrum_on(
-    statement: Statement, parts: list[Part], labels: Array, blur: float = 0.0
+    statement: Statement, parts: list[Part], labels: Array, perturbation: float = 0.0
 ) -> Spectrum:
     """Of the sum of these parts, on the regions."""
     (matrices, weights), members, free = zip(*parts, strict=True), indicators(labels), labels >= 0
@@ -123,7 +126,11 @@ def spectrum_on(
         left = compact(stack([each if free.all() else each[:, free] for each in matrices]))
         members = members[free]
     return Spectrum(
-        left, compact(members), np.concatenate(weights), masses(labels, statement.scale), blur
+        left,
+        compact(members),
+        np.concatenate(weights),
+        masses(labels, statement.scale),
+        perturbation,
     )
 
 
@@ -138,21 +145,25 @@ def curvature_of(
     objective: Objective,
     signs: Array,
     labels: Array,
-    still: Array,
+    constant: Array,
     parts: list[Part],
-    blur: float,
+    perturbation: float,
     precise: bool,
 ) -> Curvature:
     """Each way is tried only if the cheaper ones give nothing."""
     statement, table = Statement.of(objective), objective.table
-    spectrum = spectrum_on(statement, parts, labels, blur)
+    spectrum = spectrum_on(statement, parts, labels, perturbation)
     if (bound := spectrum.least()) > 0:
         return Curvature(bound)
-    if flats := flats_of(objective, signs, labels, still, spectrum):
+    if flats := flats_of(objective, signs, labels, constant, spectrum):
         many: bool | None = bool(flats.labels[: table.entries].max() >= 0)
         if many and table.size > table.entries:  # x moves if holding it leaves fewer of them
             rest = np.maximum(labels - labels[: table.entries].max() - 1, -1)
-            counts = spectrum_on(statement, parts, rest, blur).counts() if rest.max() >= 0 else ()
+            counts = (
+                spectrum_on(statement, parts, rest, perturbation).counts()
+                if rest.max() >= 0
+                else ()
+            )
             many = (
                 rest.max() + 1 - max((each.count for each in counts), default=0) < flats.count
                 or None
@@ -176,13 +187,13 @@ def face_curvature(
     parts += [(statement.rows[general], statement.lengths[general] ** -2.0 / UP)] * bool(
         len(general)
     )
-    still, blur = (signs == 0) & ~table.simple | ~table.scalar, hull.rank.truncated
+    constant, perturbation = (signs == 0) & ~table.simple | ~table.scalar, hull.rank.truncated
 
     def find(precise: bool) -> Curvature:
-        return curvature_of(objective, signs, hull.labels, still, parts, blur, precise)
+        return curvature_of(objective, signs, hull.labels, constant, parts, perturbation, precise)
 
     def from_data() -> float:
-        return spectrum_on(statement, parts, hull.labels, blur).least()
+        return spectrum_on(statement, parts, hull.labels, perturbation).least()
 
     key = signs.tobytes(), hull.rank
     if not curved:
@@ -195,7 +206,9 @@ def face_curvature(
             return Curvature(bound)
         rows, size = curved.curvature()
         more = [*parts, (rows, np.ones(rows.shape[0]))]
-        own = curvature_of(objective, signs, hull.labels, still, more, blur, precise=False)
+        own = curvature_of(
+            objective, signs, hull.labels, constant, more, perturbation, precise=False
+        )
         if own.bound > _TURNED:  # √μ loses at most half to the groups' turning
             return replace(own, bound=own.bound / 4, bend=np.sqrt(own.bound / 4) / size)
     return find(precise)
@@ -240,7 +253,7 @@ def faces_of(objective: Objective, signs: Array, found: Conditions, precise: boo
         np.zeros_like(active),
         lengths,
     )
-    plain = ~np.any(active & (~table.simple | (found.values.reach != 0)), axis=1)
+    plain = ~np.any(active & (~table.simple | (found.values.magnitude != 0)), axis=1)
     if statement.eigenvalue_bound >= AMPLE:
         faces.curvature[:] = statement.eigenvalue_bound
     elif table.size <= _SMALL_GRAM and (small := plain & (free <= _FEW_REGIONS)).any():

@@ -68,7 +68,7 @@ class Flats:
 
     def _pattern_rank(self, rows: Matrix) -> int:
         """At least the rank of these rows and the slope."""
-        sloped = sp.csr_array(1.0 * (self.slope.reach != 0))
+        sloped = sp.csr_array(1.0 * (self.slope.magnitude != 0))
         reduced = abs(rows) @ indicators(self.labels)
         return pattern_rank(stack([reduced, sloped if sp.issparse(reduced) else sloped.toarray()]))
 
@@ -111,7 +111,7 @@ class Flats:
         pivots = self._echelon(self.rows, self.width - self.count)
         return None if pivots is None else rational.null_basis(pivots, self.width)
 
-    def reach(self, rows: Matrix, misses: Array, scale: Array) -> float:
+    def radius(self, rows: Matrix, misses: Array, scale: Array) -> float:
         """If any flat direction meets inequalities that 0 `misses`, then one this short does.
 
         In k coordinates, and with the inequalities in integers, it needs entries of no more than
@@ -141,16 +141,16 @@ class Flats:
 
 
 def flats_of(
-    objective: Objective, signs: Array, labels: Array, still: Array, spectrum: Spectrum
+    objective: Objective, signs: Array, labels: Array, constant: Array, spectrum: Spectrum
 ) -> Flats | None:
-    """For a Hessian with this `spectrum` on the regions. The rows that are `still` must stay so."""
+    """For a Hessian with this `spectrum` on the regions. The `constant` rows must stay so."""
     statement, table = Statement.of(objective), objective.table
     counts = list(spectrum.counts())
     found = max(counts, key=lambda each: each.count, default=None)
     if found is None or found.count == spectrum.size:
         return None
-    rows = [statement.seen, statement.rows[still[: table.rows]]]
-    if still[table.rows :].any():  # a sphere holds no segment
+    rows = [statement.seen, statement.rows[constant[: table.rows]]]
+    if constant[table.rows :].any():  # a sphere holds no segment
         rows.append(identity(table.size)[: table.entries])
     slope = total(_DEPTH, (Linear(indicators(labels).T), linear_part(objective, signs)))
     exact = stack([each for each in rows if each.shape[0]])

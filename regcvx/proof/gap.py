@@ -4,7 +4,7 @@ For admissible multipliers u, let gᵢ(t) = φᵢ(t) − uᵢᵀt ≥ 0, and let
 
     F(z + e) = constant + ρᵀe + ½ eᵀH e + Σ gᵢ(tᵢ + Kᵢ e).
 
-Within a trial radius, each gᵢ whose multiplier has room is at least a spring kᵢ ‖tᵢ + Kᵢ e‖². With
+Within a trial radius, each gᵢ whose multiplier has room is at least kᵢ ‖tᵢ + Kᵢ e‖². With
 Q = H + Σ kᵢ KᵢᵀKᵢ ≥ μ, and a feasible point whose gap is at most G, a minimizer has
 ½ μ ‖e‖² ≤ ‖ρ‖ ‖e‖ + 2 G. By convexity that holds beyond the trial radius, if it is well inside.
 """
@@ -23,10 +23,10 @@ from regcvx.proof.face import PRECISE_FROM, Curvature, Part, ball_part, curvatur
 from regcvx.proof.spectrum import AMPLE
 from regcvx.proof.statement import UP, Statement
 
-_STIFFEST = 1e3  # times the data's curvature: a stiffer spring only adds to the rounding
+_LARGEST_MODULUS = 1e3  # times the data's curvature: a larger kᵢ only adds to the rounding
 _TRIAL = 1e3  # times the radius that μ = 1 would give
 _SLOPE_ROUNDING = 4 * EPS  # of a slope in doubles, which is a product of three given numbers
-_LIGHT = 0.1  # a least eigenvalue of H from which springs could gain little
+_SUFFICIENT = 0.1  # a least eigenvalue of H from which the kᵢ could gain little
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ def radius(
         return Radius()
     found = conditions(objective, data[None], signs[None], witness)
     precise = witness.depth >= PRECISE_FROM
-    residual, unit = float(norm(found.residual.reach, statement.scale)[0]), min(weights)
+    residual, unit = float(norm(found.residual.magnitude, statement.scale)[0]), min(weights)
     move, held = _to_feasible(objective, face, found, precise)
     gap = _gap(objective, signs, found, move, held, witness.depth)
     gap += move * (residual + _highest(objective, found) * move / 2)
@@ -56,20 +56,20 @@ def radius(
     for _ in range(2):
         if not np.isfinite(trial):
             break
-        curvature, stretch = _curvature(objective, signs, found, trial, precise)
+        curvature, omitted = _curvature(objective, signs, found, trial, precise)
         mu = statement.convexity(curvature.bound, weights)
         if not mu > 0:
             break
         value = (
-            residual / mu + np.sqrt((residual / mu) ** 2 + 4 * (gap + stretch) / mu) + move
+            residual / mu + np.sqrt((residual / mu) ** 2 + 4 * (gap + omitted) / mu) + move
         ) * UP
         if curvature.flats:  # the rows that may reach their kinks limit a move along those
             t = found.values[: table.rows]
             near = (signs[: table.rows] != 0) & ~(
                 t.least(signs[: table.rows])[0] > statement.lengths * trial * UP
             )
-            misses = (t.reach[0] + statement.lengths * value)[near] * UP
-            value += curvature.flats.reach(statement.rows[near], misses, statement.scale)
+            misses = (t.magnitude[0] + statement.lengths * value)[near] * UP
+            value += curvature.flats.radius(statement.rows[near], misses, statement.scale)
         if value < trial:
             return Radius(float(value), curvature.many is False)
         trial = 100 * value
@@ -77,8 +77,11 @@ def radius(
 
 
 def _highest(objective: Objective, found: Conditions) -> float:
+    """L, with ‖∇²‖ ≤ L for the Lagrangian: the data's curvature and the balls'."""
     statement = Statement.of(objective)
-    balls = found.curved.kappa @ found.u[objective.table.rows :].reach[0] if found.curved else 0.0
+    balls = (
+        found.curved.kappa @ found.u[objective.table.rows :].magnitude[0] if found.curved else 0.0
+    )
     return float(
         max(objective.design.weights) * statement.highest + balls / statement.scale.min() ** 2
     )
@@ -94,14 +97,16 @@ def _to_feasible(
     """
     statement, table, t = Statement.of(objective), objective.table, found.values
     held = table.hard & (face == 0)
-    met = np.where(table.equality, t.reach[0] == 0, t.middle[0] >= t.radius[0])
+    met = np.where(table.equality, t.magnitude[0] == 0, t.middle[0] >= t.radius[0])
     if np.all(met | ~table.hard):
         return 0.0, np.zeros_like(held)
     hull = hull_of(objective, held, found, precise, "constraints")
     if hull is None or np.any((held & ~hull.general)[table.rows :]):
         return np.inf, held
-    simple = statement.scale_norm * np.sum(t.reach[0], where=held & table.simple)
-    general = norm(t.reach * hull.general, hull.lengths)[0] + np.sqrt(hull.general.sum()) * simple
+    simple = statement.scale_norm * np.sum(t.magnitude[0], where=held & table.simple)
+    general = (
+        norm(t.magnitude * hull.general, hull.lengths)[0] + np.sqrt(hull.general.sum()) * simple
+    )
     move, changes = (simple + 2 * general / hull.rank.least) * UP, statement.lengths
     if found.curved and table.balls:
         bending = found.curved.kappa / statement.scale.min() ** 2
@@ -110,7 +115,7 @@ def _to_feasible(
             > general
         ):
             return np.inf, held
-        normals = [norm(each.reach, statement.scale)[0] for each in found.curved.normals]
+        normals = [norm(each.magnitude, statement.scale)[0] for each in found.curved.normals]
         changes = np.append(changes, normals + bending * move)
     return (
         float(move) if np.all(held | ~table.hard | (t.least()[0] > changes * move * UP)) else np.inf
@@ -127,15 +132,17 @@ def _gap(
     unsure = kinks & ~(t.least(signs)[0] > changes)
     u = found.u.middle[0, unsure]
     value = t.middle[0, unsure]
-    reach = (t.radius[0] + changes)[unsure]
+    extent = (t.radius[0] + changes)[unsure]
     ends = np.array([objective.slopes.upper[unsure], objective.slopes.lower[unsure]])
     rooms = np.abs(ends - u) + found.u.radius[0, unsure] + _SLOPE_ROUNDING * np.abs(ends)
-    gap = np.sum(np.max(rooms * np.maximum([reach + value, reach - value], 0.0), axis=0))
-    pushes = found.u.reach[0] * (table.hard & ~table.equality)
-    gap += np.sum(pushes * t.reach[0], where=~held)  # after a move, only those that are held push
+    gap = np.sum(np.max(rooms * np.maximum([extent + value, extent - value], 0.0), axis=0))
+    pushes = found.u.magnitude[0] * (table.hard & ~table.equality)
+    gap += np.sum(
+        pushes * t.magnitude[0], where=~held
+    )  # after a move, only those that are held push
     if curved := found.curved:
         gap += pushes[table.rows :] @ curved.kappa * (move / statement.scale.min()) ** 2
-        gap += 2 * curved.factors[table.groups.rows].reach[0] @ changes[table.groups.rows]
+        gap += 2 * curved.factors[table.groups.rows].magnitude[0] @ changes[table.groups.rows]
         if len(curved.vanished.rows):
             gap += _groups_gap(curved.vanished, found, depth)
     return float(gap * UP) if gap >= 0 else np.inf
@@ -146,10 +153,10 @@ def _groups_gap(runs: Runs, found: Conditions, depth: int) -> float:
     assert found.curved is not None
     t, depth = found.values[runs.rows], depth + 1
     scaled = total(depth, (t, found.curved.factors[runs.rows]))
-    rough = 2 * (runs.members @ scaled.reach[0])
+    rough = 2 * (runs.members @ scaled.magnitude[0])
     squares = total(depth, (runs.sum, total(depth, (scaled, scaled))))
     along = total(depth, (runs.sum, total(depth, (t, found.u[runs.rows]))))
-    excess = total(depth, (1.0, squares), (total(depth, (-1.0, along)), along)).reach[0]
+    excess = total(depth, (1.0, squares), (total(depth, (-1.0, along)), along)).magnitude[0]
     sharp = (runs.p == 2) & (along.least()[0] > 0)
     return float(np.sum(np.where(sharp, np.fmin(excess / (2 * along.least()[0]), rough), rough)))
 
@@ -162,27 +169,29 @@ def _curvature(
     A multiplier with room s gives g(t) ≥ s |t| ≥ (s / T) t², while |t| ≤ T.
     """
     statement, table, unit = Statement.of(objective), objective.table, min(objective.design.weights)
-    if statement.eigenvalue_bound >= (_LIGHT if table.groups else AMPLE):
+    if statement.eigenvalue_bound >= (_SUFFICIENT if table.groups else AMPLE):
         return Curvature(statement.eigenvalue_bound), 0.0
-    t, active = found.values.reach[0, : table.rows], signs[: table.rows] == 0
-    reach = (t + statement.lengths * trial) * UP
-    springs = np.where(active, found.slack[0, : table.rows], 0.0) / (reach * unit)
-    springs = np.minimum(springs, _STIFFEST / statement.lengths**2)
+    t, active = found.values.magnitude[0, : table.rows], signs[: table.rows] == 0
+    extent = (t + statement.lengths * trial) * UP
+    moduli = np.where(active, found.slack[0, : table.rows], 0.0) / (extent * unit)
+    moduli = np.minimum(moduli, _LARGEST_MODULUS / statement.lengths**2)
     parts = [(statement.matrix, statement.least), *ball_part(statement, found, unit * UP)]
-    parts.append((statement.rows[springs > 0], springs[springs > 0]))
-    blur = 0.0
+    parts.append((statement.rows[moduli > 0], moduli[moduli > 0]))
+    perturbation = 0.0
     if len((runs := Runs(objective, table.groups.p == 2)).rows):
-        across, blur = _across(statement, runs, found, reach, unit)
+        across, perturbation = _across(statement, runs, found, extent, unit)
         parts.append(across)
-    still = (signs == 0) | ~table.scalar
-    curvature = curvature_of(objective, signs, np.arange(table.size), still, parts, blur, precise)
-    return curvature, float(unit * np.sum((springs * t**2)[table.hard[: table.rows]]) * UP)
+    constant = (signs == 0) | ~table.scalar
+    curvature = curvature_of(
+        objective, signs, np.arange(table.size), constant, parts, perturbation, precise
+    )
+    return curvature, float(unit * np.sum((moduli * t**2)[table.hard[: table.rows]]) * UP)
 
 
 def _across(
-    statement: Statement, runs: Runs, found: Conditions, reach: Array, weight: float
+    statement: Statement, runs: Runs, found: Conditions, extent: Array, weight: float
 ) -> tuple[Part, float]:
-    """The springs across each 2-norm group's multiplier, and the rounding of their rows.
+    """The quadratic bounds across each 2-norm group's multiplier, and the rounding of their rows.
 
     With P the projection across u, g(t) ≥ ‖u‖ ‖P t‖² / 2 T while ‖t‖ ≤ T.
     """
@@ -194,12 +203,12 @@ def _across(
     sizes, lengths = norms(u.middle[0] / unit), norms(statement.lengths[runs.rows] * unit)
     angles = 2 * norms(u.radius[0] / unit) / sizes + 8 * EPS * (runs.sizes + 4)
     sound = angles < EPS**0.5
-    springs = np.minimum(
-        sizes / (2 * norms(reach[runs.rows] * unit) * weight * UP), _STIFFEST / lengths**2
+    moduli = np.minimum(
+        sizes / (2 * norms(extent[runs.rows] * unit) * weight * UP), _LARGEST_MODULUS / lengths**2
     )
-    springs = np.where(sound, springs, 0.0)
+    moduli = np.where(sound, moduli, 0.0)
     n = np.where(sound[runs.owner], u.middle[0] / unit / sizes[runs.owner], 0.0)
     rows = scale_rows(unit, statement.rows[runs.rows])
     rows = rows - scale_rows(n, runs.members.T @ (runs.members @ scale_rows(n, rows)))
-    blur = 3 * np.sqrt(np.sum((springs * (lengths * angles) ** 2)[sound])) * UP
-    return (rows, springs[runs.owner]), float(blur)
+    perturbation = 3 * np.sqrt(np.sum((moduli * (lengths * angles) ** 2)[sound])) * UP
+    return (rows, moduli[runs.owner]), float(perturbation)

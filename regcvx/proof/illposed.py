@@ -33,15 +33,15 @@ def refutes(table: Table, weights: Array) -> bool:
     return bool(sum(w * offset for w, offset in zip(found, offsets, strict=True)) > 0)
 
 
-def falls_forever(objective: Objective, direction: Array, still: Array) -> bool:
+def falls_forever(objective: Objective, direction: Array, constant: Array) -> bool:
     """Whether the objective falls without limit along about this direction, from a feasible point.
 
-    The rows that are `still` are to stay as they are along it.
+    The `constant` rows are to stay as they are along it.
     """
     from regcvx.proof.rational import exact, null_vector, rows_of
 
     table, statement = objective.table, Statement.of(objective)
-    ray = null_vector(stack([statement.seen, statement.rows[still]]), direction)
+    ray = null_vector(stack([statement.seen, statement.rows[constant]]), direction)
     if ray is None or table.balls:
         return False
     rates = [sum((v * ray[k] for k, v in row.items()), exact(0)) for row in rows_of(statement.rows)]
@@ -71,12 +71,12 @@ def refutes_with_balls(table: Table, weights: Array, normals: Array) -> bool:
     first = total(
         2, (Linear(-table.matrix.T), weights), *((-1.0, normal) for normal in normals[1:])
     )
-    if first[table.entries :].reach.any():
+    if first[table.entries :].magnitude.any():
         return False
     terms: list[Any] = [(Linear(weights[None]), quotient(2, table.given.offset, table.unit))]
     for ball, normal in zip(table.balls, [first, *map(Enclosure.of, normals[1:])], strict=True):
         terms += [
             (Linear(ball.offset[None]), normal[: table.entries]),
-            (-ball.radius, norm(normal.reach)),
+            (-ball.radius, norm(normal.magnitude)),
         ]
     return bool(total(2, *terms).least()[0, 0] > 0)

@@ -10,7 +10,7 @@ from regcvx.inputs.arrays import Array, Matrix
 from regcvx.inputs.jit import jit
 from regcvx.proof.enclosure import total
 
-_SMALL = 2**20  # so that a row's sum over any region is still far from overflow
+_SMALL = 2**20  # so that a row's sum over any region is constant far from overflow
 _LARGEST = 2**31 - 1  # an entry that can be squared
 _WORK = 3e8  # entries merged: about a second
 
@@ -29,7 +29,7 @@ def as_integers(rows: Matrix) -> tuple[Matrix, Array]:
     )
     for unit in units[:, owner]:
         counts = np.clip(np.nan_to_num(np.round(rows.data / unit)), -_SMALL, _SMALL)
-        wrong = total(2, (counts, unit), (-1.0, rows.data)).reach[0] != 0
+        wrong = total(2, (counts, unit), (-1.0, rows.data)).magnitude[0] != 0
         found = ~whole & (np.bincount(owner, wrong, len(whole)) == 0)
         values[found[owner]], whole = counts[found[owner]], whole | found
     return sp.csr_array((values, rows.indices, rows.indptr), rows.shape), whole

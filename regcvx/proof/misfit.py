@@ -57,10 +57,12 @@ class _Inverse:
             found = total(depth, (1.0, found), (1.0, step)).centre()
             before = left
             left = total(depth, (1.0, right), (self.matrix, total(depth, (-1.0, found))))
-            going &= (norm(left.reach, self.sizes) < 0.5 * norm(before.reach, self.sizes))[:, None]
+            going &= (norm(left.magnitude, self.sizes) < 0.5 * norm(before.magnitude, self.sizes))[
+                :, None
+            ]
             if not going.any():
                 break
-        error = norm(left.reach, self.sizes)[:, None] / (self.lowest * self.sizes)
+        error = norm(left.magnitude, self.sizes)[:, None] / (self.lowest * self.sizes)
         return found.widened(error * INFLATION)
 
 

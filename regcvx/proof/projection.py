@@ -98,7 +98,7 @@ def open_together(objective: Objective, before: Array, after: Array, guess: Arra
 def dimension(objective: Objective, active: Array, whole: int) -> int:
     """Of a hull's shadow on x, where the hull has the `whole` dimension; −1 if that is left open.
 
-    The difference is the dimension of what the hull leaves of t, with x held still.
+    The difference is the dimension of what the hull leaves of t, with x held fixed.
     """
     statement, table = Statement.of(objective), objective.table
     on = active[: table.rows] & table.edges.simple

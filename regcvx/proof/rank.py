@@ -68,7 +68,7 @@ class Rows:
     def only(self, kept: Array) -> "Rows":
         return Rows(self.statement, self.chosen[kept], self.labels, self.fixed)
 
-    def spectrum(self, by_rows: bool, more: Matrix = None, blur: float = 0.0) -> Spectrum:
+    def spectrum(self, by_rows: bool, more: Matrix = None, perturbation: float = 0.0) -> Spectrum:
         """As unit rows, with `more` below them. `by_rows` is that of the transpose."""
         rows, lengths = self.rows, self.statement.lengths[self.chosen]
         if more is not None:
@@ -77,8 +77,10 @@ class Rows:
         members = compact(indicators(self.labels))
         metric = masses(self.labels, self.statement.scale)
         if by_rows:
-            return Spectrum(members.T, compact(rows.T), 1 / (metric * INFLATION), lengths**2, blur)
-        return Spectrum(compact(rows), members, lengths**-2.0 / INFLATION, metric, blur)
+            return Spectrum(
+                members.T, compact(rows.T), 1 / (metric * INFLATION), lengths**2, perturbation
+            )
+        return Spectrum(compact(rows), members, lengths**-2.0 / INFLATION, metric, perturbation)
 
     @cached_property
     def _extended(self) -> tuple[Matrix, Array]:

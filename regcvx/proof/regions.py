@@ -46,4 +46,4 @@ def fixed_values(table: Table, on: Array) -> tuple[Array, Array] | None:
     values = np.where(head < tail, 1, -1) * table.given.offset[bounds]
     top[own], bottom[own] = values, table.unit[bounds]
     apart = total(2, (values, bottom[own]), (-top[own], table.unit[bounds]))
-    return None if apart.reach.any() else (top[labels], bottom[labels])
+    return None if apart.magnitude.any() else (top[labels], bottom[labels])

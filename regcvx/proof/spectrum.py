@@ -56,7 +56,7 @@ def _most(matrix: Matrix, axis: int) -> int:
 class Spectrum:
     """The eigenvalues of BᵀB, for B = diag(√weights) left right diag(1 / √metric).
 
-    They are also those of any B that is within `blur` of that, in the 2-norm.
+    They are also those of any B that is within `perturbation` of that, in the 2-norm.
 
     Attributes
     ----------
@@ -67,13 +67,17 @@ class Spectrum:
     """
 
     def __init__(
-        self, left: Matrix, right: Matrix, weights: Array, metric: Array, blur: float = 0.0
+        self, left: Matrix, right: Matrix, weights: Array, metric: Array, perturbation: float = 0.0
     ) -> None:
         right = right.tocsr() if sp.issparse(right) else right
         used = np.flatnonzero(np.diff(right.indptr) if sp.issparse(right) else right.any(axis=1))
         if len(used) < right.shape[0]:
             left, right = left[:, used], compact(right[used])
-        self._given, self._blur, self.size = (left, right, weights, metric), blur, len(metric)
+        self._given, self._perturbation, self.size = (
+            (left, right, weights, metric),
+            perturbation,
+            len(metric),
+        )
         scale, sizes = metric**-0.5, (abs(left), abs(right))
         self.rows = scale_columns(scale_rows(np.sqrt(weights), left @ right), scale)
         # Rounding changes each entry by a multiple of the product of the absolute values, whose
@@ -81,7 +85,7 @@ class Spectrum:
         sums = scale * ((weights * (sizes[0] @ (sizes[1] @ scale))) @ sizes[0] @ sizes[1])
         self.largest = float(np.max(sums, initial=0.0)) * INFLATION
         terms = min(_most(left, 1), _most(right, 0)) + SPARE_ROUNDINGS
-        self.error = terms * EPS * self.largest**0.5 + blur
+        self.error = terms * EPS * self.largest**0.5 + perturbation
         self._summing = (_most(self.rows, 0) + SPARE_ROUNDINGS) * self.largest
         self._counted: dict[float, Inertia] = {}
 
@@ -132,7 +136,10 @@ class Spectrum:
 
         if self.rows.shape[0] < self.size:
             return 0.0
-        return max(precise.least_eigenvalue(*self._given) ** 0.5 / INFLATION - self._blur, 0.0) ** 2
+        return (
+            max(precise.least_eigenvalue(*self._given) ** 0.5 / INFLATION - self._perturbation, 0.0)
+            ** 2
+        )
 
     def counts(self, doubled: bool = False) -> Iterator[Inertia]:
         """Lower bounds on the rank, each with a bound on that many eigenvalues."""

@@ -76,7 +76,7 @@ def error_bound(x: Array, z: Enclosure, distance: Array) -> Array:
     """|x − x*| ≤ |x − z| + distance, in the worst entry of each row."""
     n = x.shape[1]
     same = z.limbs == 1 and np.array_equal(x, z.parts[:, 0, :n])
-    gap = 0.0 if same else total(z.limbs + 1, (1.0, x), (-1.0, z[:n])).reach
+    gap = 0.0 if same else total(z.limbs + 1, (1.0, x), (-1.0, z[:n])).magnitude
     return np.asarray(np.max(gap + distance[:, :n], axis=1) * UP)
 
 
@@ -118,10 +118,10 @@ def prove(
         if table.balls:  # one whose normal depends on the other rows must be met exactly
             loose = ((signs == 0) & ~face.general)[:, table.rows :]
             proved &= ~np.any(
-                loose & ((found.values.reach + changes)[:, table.rows :] != 0), axis=1
+                loose & ((found.values.magnitude + changes)[:, table.rows :] != 0), axis=1
             )
-        cramped, overrun = _cramped(objective, signs, found, face, radii)
-        strict, distance = ~np.asarray(cramped.any(axis=1)), to_face.copy()
+        degenerate, overrun = _degenerate(objective, signs, found, face, radii)
+        strict, distance = ~np.asarray(degenerate.any(axis=1)), to_face.copy()
         unique = (strict & (face.many == 0)) | (
             statement.convexity(statement.eigenvalue_bound, objective.design.weights) > 0
         )
@@ -130,7 +130,7 @@ def prove(
             forgiven = overrun[k] > 0 or face.truncated[k] > 0
             if proved[k] and (forgiven or not unique[k]):
                 sides = np.where(found.u.middle[k] > objective.slopes.halfway, 1, -1)
-                relaxed = np.where(cramped[k] & table.scalar, sides, signs[k]).astype(np.int8)
+                relaxed = np.where(degenerate[k] & table.scalar, sides, signs[k]).astype(np.int8)
                 own = Witness(witness.z.problem(k), witness.u.problem(k))
                 true = radius(objective, data[k], signs[k], relaxed, own)
                 unique[k] |= true.unique
@@ -173,10 +173,14 @@ def _radii(
     # The curvature of groups and balls doesn't grow with the blocks' weights.
     mu = statement.convexity(face.curvature, (*weights, 1.0) if curved else weights)
     highest, tau, width = max(weights) * statement.highest, face.independence, statement.scale_norm
-    missed, size = found.values.reach, np.zeros(len(signs))
+    missed, size = found.values.magnitude, np.zeros(len(signs))
     simple = (signs[:, : table.rows] == 0) & table.edges.simple
     fixed = width * np.sum(missed[:, : table.rows], axis=1, where=simple) * UP
-    residual, miss, allowance = norm(found.residual.reach, statement.scale), 0 * fixed, 0 * fixed
+    residual, miss, allowance = (
+        norm(found.residual.magnitude, statement.scale),
+        0 * fixed,
+        0 * fixed,
+    )
     valid = (mu > 0) & (tau > 0)
     if face.general.any():
         size = np.minimum(
@@ -186,23 +190,23 @@ def _radii(
     if face.truncated.any():
         # The nearby model's rows of penalties vanish where the witness meets the constraints.
         nearby, hard = face.truncated > 0, face.general & table.hard
-        length = norm(witness.z.reach * statement.scale)
+        length = norm(witness.z.magnitude * statement.scale)
         to_hard = norm(missed * hard, face.lengths)
         to_hard += size * (to_hard + size * fixed) / face.constraints
         valid &= ~nearby | (miss + to_hard <= _ROUNDED * length)
         miss = np.where(nearby, to_hard, miss)
-        residual += face.truncated * norm(found.u.reach * face.lengths * (face.general & ~hard))
+        residual += face.truncated * norm(found.u.magnitude * face.lengths * (face.general & ~hard))
     balls = np.flatnonzero(face.general[0, table.rows :])
     if curved and table.balls:  # their second-order terms are allowed for now, and checked below
         bending = curved.kappa / statement.scale.min() ** 2
-        highest += bending @ found.u[table.rows :].reach[0]
+        highest += bending @ found.u[table.rows :].magnitude[0]
         allowance = (residual + miss + fixed) * bool(len(balls))
     hull = (fixed + (miss + allowance + size * fixed) / tau) * UP
 
-    def variation(reach: Array) -> float:
+    def variation(extent: Array) -> float:
         if not curved:
             return 0.0
-        distance = _entrywise(statement, face, fixed, reach)
+        distance = _entrywise(statement, face, fixed, extent)
         return curved.variation(_row_changes(objective, found, distance)[0])
 
     on_hull = (residual + allowance + _times(highest, hull) + variation(hull)) * UP
@@ -219,9 +223,9 @@ def _radii(
     return _Radii(fixed, point, width * (change + size * general) * UP, general, valid)
 
 
-def _entrywise(statement: Statement, face: Faces, fixed: Array, reach: Array) -> Array:
+def _entrywise(statement: Statement, face: Faces, fixed: Array, extent: Array) -> Array:
     """From a norm to each entry. One that a bound fixes moves only to meet that bound."""
-    return np.where(face.labels >= 0, reach[:, None], fixed[:, None]) / statement.scale
+    return np.where(face.labels >= 0, extent[:, None], fixed[:, None]) / statement.scale
 
 
 def _row_changes(objective: Objective, found: Conditions, distance: Array) -> Array:
@@ -229,11 +233,13 @@ def _row_changes(objective: Objective, found: Conditions, distance: Array) -> Ar
     changes = [apply(Statement.of(objective).absolute, distance)]
     if found.curved:
         for normal, kappa in zip(found.curved.normals, found.curved.kappa, strict=True):
-            changes.append(np.sum((normal.reach + kappa * distance) * distance, 1, keepdims=True))
+            changes.append(
+                np.sum((normal.magnitude + kappa * distance) * distance, 1, keepdims=True)
+            )
     return np.hstack(changes) * UP
 
 
-def _cramped(
+def _degenerate(
     objective: Objective, signs: Array, found: Conditions, face: Faces, radii: _Radii
 ) -> tuple[Array, Array]:
     """The rows whose multipliers may end up on or past their bounds, and by how much at most.
@@ -243,18 +249,18 @@ def _cramped(
     """
     table, edges = objective.table, objective.table.edges
     simple = (signs == 0) & table.simple
-    cramped = simple & ~(found.slack > radii.simple[:, None])
-    if len(unsure := np.flatnonzero(cramped.any(axis=1))):
-        roomy = np.ascontiguousarray((simple & ~cramped)[unsure, : table.rows])
-        counts = regions(table.size, edges.head, edges.tail, roomy)[0]
-        cramped[unsure[counts == face.free_regions[unsure]]] = False
-    overrun = np.where(cramped.any(axis=1), radii.simple, 0.0)
+    degenerate = simple & ~(found.slack > radii.simple[:, None])
+    if len(unsure := np.flatnonzero(degenerate.any(axis=1))):
+        interior = np.ascontiguousarray((simple & ~degenerate)[unsure, : table.rows])
+        counts = regions(table.size, edges.head, edges.tail, interior)[0]
+        degenerate[unsure[counts == face.free_regions[unsure]]] = False
+    overrun = np.where(degenerate.any(axis=1), radii.simple, 0.0)
     if face.general.any():
         changes = radii.general[:, None] / face.lengths * UP
         own = face.general & ~(found.slack > changes)
-        cramped = cramped | own
+        degenerate = degenerate | own
         overrun = np.maximum(overrun, np.max(changes, 1, where=own, initial=0.0))
-    return cramped, overrun
+    return degenerate, overrun
 
 
 def smallest_scales(objective: Objective, data: Array) -> tuple[float, float]:

@@ -45,8 +45,8 @@ def test_products_are_enclosed_tightly(seed, depth, sparse, digits):
 
 
 def test_an_exact_calculation_has_no_radius_and_underflow_has_one():
-    assert not total(2, (0.1, 3.0), (-3.0, 0.1)).reach.any()
-    assert total(2, (1e-200, 1e-200)).reach > 0 and norm(np.array([1e-300]), 1e100) > 0
+    assert not total(2, (0.1, 3.0), (-3.0, 0.1)).magnitude.any()
+    assert total(2, (1e-200, 1e-200)).magnitude > 0 and norm(np.array([1e-300]), 1e100) > 0
 
 
 def test_a_radius_is_carried_along():

@@ -19,6 +19,7 @@ _SOLVERS = ("clarabel", "osqp", "active-set")
 _DRAWS = 3  # for each model and solver, beside its unperturbed problem
 _WANTED = 0.98
 _DECIMAL_ERROR, _DECIMAL_ZERO = Decimal("1e-30"), Decimal("1e-35")  # smoothing leaves about 1e-44
+_NEGLIGIBLE = Decimal("1e-12")  # rows that are dependent to rounding are left at about 1e-16
 
 
 def check(suite: Suite) -> None:
@@ -53,6 +54,14 @@ def check(suite: Suite) -> None:
         equal(found["draws"] - found["right"], 0),
         {"the bound is taken as 0": equal(found["inexact"], 0)},
     )
+    found = _tally(suite, judge_dependent, seed, suite.size(6, 150))
+    suite.claim(
+        f"Of {found['draws']:,} draws with isotropic TV or with rows that are dependent to "
+        "rounding, those outside their bound, or certified on a wrong face, against that solve",
+        equal(found["wrong"], 0),
+        {"the rule for dependent rows is left out": equal(found["ruled"], 0)},
+    )
+    suite.claim("Those with no bound under 1e-5 of the data", equal(found["loose"], 0))
 
 
 def _tally(suite: Suite, judge: Callable[[int, int], Counter[str]], seed: int, count: int) -> Any:
@@ -147,4 +156,39 @@ def judge_curved(seed: int, index: int) -> Counter[str]:
         within = error <= Decimal(samples.error_bound[0]) + _DECIMAL_ERROR
         right = samples.certified[0] and signs_of(samples.face(0)) == signs and within
         found.update(draws=1, right=int(right), inexact=int(error > _DECIMAL_ERROR))
+    return found
+
+
+def judge_dependent(seed: int, index: int) -> Counter[str]:
+    """A frame's rows are rounded combinations of fewer, so those of the same few are dependent."""
+    rng, found = np.random.default_rng([seed, index, 1]), Counter[str]()
+    A, weight = rng.normal(size=(rng.integers(6, 10), 6)), 10 ** rng.uniform(-0.7, 0.3)
+    f: Any
+    if isotropic := index % 3 == 2:
+        eye, f = np.eye(6).reshape(2, 3, 6), rc.TV(isotropic=True)
+        groups = []
+        for i, j in np.ndindex(2, 3):
+            beside = [(i + 1, j)] * (i < 1) + [(i, j + 1)] * (j < 2)
+            groups += [np.array([eye[k] - eye[i, j] for k in beside])] * bool(beside)
+    else:
+        rows = np.vstack([rng.normal(size=(4, 2)) @ two for two in rng.normal(size=(3, 2, 6))])
+        groups, f = list(rows[:, None]), rc.L1(rows)
+    b = 3 * rng.normal(size=len(A))
+    model = rc.Posterior(A, b, noise_precision=1, regularizer=weight * f, shape=(2, 3), order="C")
+    truth = decimals.minimizer(A, b, groups, weight, 2, None)
+    sizes = [max(abs(decimals.decimals(D) @ truth)) for D in groups]
+    zero = np.array([size < (_DECIMAL_ZERO if isotropic else _NEGLIGIBLE) for size in sizes])
+    held = np.vstack([np.zeros(6), *(D for D, on in zip(groups, zero, strict=True) if on)])
+    for solver in ("clarabel", "active-set"):
+        with warnings.catch_warnings(action="ignore", category=rc.UncertifiedWarning):
+            best = model.solve(solver=solver)
+        error = max(abs(decimals.decimals(best.x.ravel()) - truth))
+        wrong = error > Decimal(best.error_bound) + _DECIMAL_ERROR
+        if best.certified:
+            shown = np.array(signs_of(best.face)) == 0  # TV lists its groups of one row first
+            wrong |= shown.sum() != zero.sum() if isotropic else bool(np.any(shown != zero))
+            wrong |= best.face.dimension != 6 - np.linalg.matrix_rank(held, 1e-8)
+            found["ruled"] += any(_DECIMAL_ZERO < size < _NEGLIGIBLE for size in sizes)
+        found.update(draws=1, wrong=int(wrong), certified=int(best.certified))
+        found["loose"] += not best.error_bound <= 1e-5 * np.abs(b).max()
     return found
