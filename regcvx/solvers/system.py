@@ -115,12 +115,13 @@ class System:
 
     @cached_property
     def largest_pressure(self) -> float:
-        """The largest multiplier, in the units, if every constraint on several entries is held.
+        """The largest multiplier, in the units, if every constraint among entries of x is held.
 
         A long convex stretch needs about the square of its length times the force on one entry.
         """
         base, table, units = self.base, self.base.table, Units.of(self.base)
-        held = np.flatnonzero(table.hard[: table.rows] & ~table.edges.unary)
+        on_x = Statement.of(base).absolute @ (np.arange(table.size) >= table.entries) == 0
+        held = np.flatnonzero(table.hard[: table.rows] & ~table.edges.unary & on_x)
         if not len(held):
             return 0.0
         weights, cones = np.zeros(self.rows.shape[0]), np.zeros(len(self.sizes))

@@ -54,6 +54,8 @@ def best_of(candidates: list[Candidate]) -> Candidate:
 
     best, *others = sorted(candidates, key=lambda each: each.gap)[:_COMPARED]
     for each in others:
+        if best.singular and np.array_equal(each.signs, best.signs):
+            continue
         if each.gap**0.5 <= _HOPELESS * np.max(best.distance * Units.of(best.objective).scale):
             best = min(best, each, key=rank)
     return best

@@ -15,7 +15,7 @@ from regcvx.solvers.proposal import Proposal, Units
 from regcvx.solvers.starts.cones import Cones, Pairs
 from regcvx.solvers.system import System
 
-_STEPS = 80  # it takes 8 to 30
+_STEPS = 100  # it takes 8 to 30, and more for a long convex stretch or for tiny groups
 _TO_BOUNDARY = 0.99  # of the way, as is usual
 _PRESSED = 1e3  # times other forces: a constraint's multiplier falls fast, but grows only slowly
 _DECIDED = 0.5  # a row is decided when its t and its room shrink at rates this far apart
@@ -26,7 +26,7 @@ _FINAL = 1e-12  # of the first gap: a path that ends before this was stopped by 
 _AGAIN = 1e-4  # of the gap at one proposal, below which another is worth making
 _SETTLING = 3  # steps at the least gap, which remove what δ has left in the rows
 _STIFFER = 300  # times, for those last steps, which leaves them two or three digits
-_STALL = 10  # steps that don't shrink the gap tenfold; twice as many before it is small
+_STALL = 10  # steps in which neither gap nor residual falls; twice as many before the gap is small
 
 
 def suits(objective: Objective) -> bool:
@@ -36,7 +36,7 @@ def suits(objective: Objective) -> bool:
 def proposals(objective: Objective, data: Array, system: System) -> Iterator[Proposal]:
     """Some while every row is decided, and one at the end."""
     path = _Path(objective, objective.targets.whiten(data), system)
-    gaps, due = list[float](), _SMALL * path.first_gap
+    gaps, residuals, due = list[float](), list[float](), _SMALL * path.first_gap
     for _ in range(_STEPS):
         if (gap := path.gap()) < _FINAL * path.first_gap:
             path.stiffen(gap / (_FINAL * path.first_gap))
@@ -45,8 +45,9 @@ def proposals(objective: Objective, data: Array, system: System) -> Iterator[Pro
             yield path.proposal(None, final=gap <= _FINAL * path.first_gap)
             return
         gaps.append(gap)
+        residuals.append(float(np.abs(path.residual / path.units.scale).max()))
         patience = _STALL if gap < _SMALL * path.first_gap else 2 * _STALL
-        stalled = len(gaps) > patience and 10 * gap > gaps[-1 - patience]
+        stalled = not (_falls(gaps, patience) or _falls(residuals, patience))
         rounded = len(gaps) > _SETTLING and gaps[-1 - _SETTLING] <= 2 * path.least_gap()
         spent = gap <= _LAST * path.first_gap and (gap == 0 or not path.has_tiny_groups())
         if stalled or rounded or spent:
@@ -56,6 +57,11 @@ def proposals(objective: Objective, data: Array, system: System) -> Iterator[Pro
             yield path.proposal(path.face())
         path.correct()
     yield path.proposal(path.face(), final=gap <= _FINAL * path.first_gap)
+
+
+def _falls(values: list[float], steps: int) -> bool:
+    """Tenfold, within so many steps."""
+    return len(values) <= steps or 10 * values[-1] < values[-1 - steps]
 
 
 class _Path:

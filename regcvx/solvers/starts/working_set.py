@@ -19,6 +19,7 @@ from regcvx.solvers.starts.base import Start, separable_slopes
 
 _FIRST = 30  # entries that the working set may gain in a round, or half of what it has
 _LARGEST = 4000  # entries, past which its dense Gram matrix is no shortcut
+_FEWEST = 500  # entries that it may always have, since they take milliseconds
 _ROUNDS, _STEPS = 50, 40  # of growth, and of Newton's method on one working set
 _EPOCHS = 8  # of coordinate descent before each Newton step, which cost about as much
 _SOLVED = 1e-13  # of x: a Newton step that is all rounding
@@ -149,6 +150,10 @@ class WorkingSetStart(Start):
         self.order = np.append(self.singles, self.grouped)
         self.sizes = np.append(np.ones(len(self.singles), dtype=int), table.groups.sizes)
         self.owner = np.repeat(np.arange(len(self.sizes)), self.sizes)
+        # Past this, each Newton step costs more than a step of the general start on few data.
+        own = objective.design.matrix
+        lengths = np.diff(own.indptr) if sp.issparse(own) else np.count_nonzero(own, axis=1)
+        self.largest = np.clip(np.cbrt(2.0 * np.sum(lengths > 1) ** 2 * table.n), _FEWEST, _LARGEST)
         self._kept: tuple[Objective, _Blocks, Array] | None = None
 
     def _prepared(self, objective: Objective) -> tuple[_Blocks, Array]:
@@ -176,8 +181,10 @@ class WorkingSetStart(Start):
         return self._kept[1:]
 
     @cached_property
-    def _map(self) -> Array:
-        return self._minimize(self.base, self.base.targets.y, np.zeros(self.base.n))[0]
+    def _map(self) -> Array | None:
+        """None if even this fails, and then no draw is tried."""
+        x, gradient = self._minimize(self.base, self.base.targets.y, np.zeros(self.base.n))
+        return None if gradient is None else x
 
     def _minimize(self, objective: Objective, y: Array, near: Array) -> tuple[Array, Array | None]:
         """x, and its gradient if it converged."""
@@ -208,7 +215,7 @@ class WorkingSetStart(Start):
             chosen = used | (chosen & (len(wanted) < room // 4))
             chosen[pool[np.cumsum(self.sizes[pool]) - self.sizes[pool] < room]] = True
             entries = order[chosen[self.owner]]
-            if not 0 < len(entries) <= _LARGEST:
+            if not 0 < len(entries) <= self.largest:
                 break
             part, own = columns[entries], x[entries]
             some = _Blocks(
@@ -223,9 +230,9 @@ class WorkingSetStart(Start):
         return x, None
 
     def one(self, objective: Objective, data: Array, near: Array | None) -> Proposal | None:
-        x, gradient = self._minimize(
-            objective, objective.targets.whiten(data), self._map if near is None else near
-        )
+        if (near := self._map if near is None else near) is None:
+            return None
+        x, gradient = self._minimize(objective, objective.targets.whiten(data), near)
         if gradient is None:
             return None
         signs, u = separable_slopes(objective, self.scalar, x, -gradient)
