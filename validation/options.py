@@ -20,6 +20,7 @@ def parse(
     for name, text in sizes.items():
         group.add_argument(f"--{name}", action="store_true", help=text)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
+    parser.add_argument("--skip", nargs="+", choices=parts, default=[])
     parser.add_argument("--jobs", type=int, default=-1, help="workers (default: every core)")
     parser.add_argument("--out", type=Path, default=Path("reports"), help="the report's folder")
     if cuqipy:
@@ -27,6 +28,7 @@ def parse(
     options = parser.parse_args(arguments)
     if options.seed < 0:
         parser.error("--seed must not be negative")
+    options.only = [part for part in options.only if part not in options.skip]
     flags = "".join(f" --{name}" for name in sizes if getattr(options, name))
     options.command = f"{parser.prog} --seed {options.seed}{flags}"
     return options

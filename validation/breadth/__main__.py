@@ -106,7 +106,8 @@ def main(arguments: list[str] | None = None) -> None:
         _grown(report, results, grown, growth, options.jobs)
     report.write(
         "# Breadth",
-        f"Written by `{options.command}` on {machine()}. The solvers were tuned on seed 1.",
+        f"Written by `{options.command}` on {machine()}. The solvers were tuned on other seeds: 1, "
+        "2, 3 and 5.",
         f"Each of {count} models is a random choice of forward model ({', '.join(FORWARD)}), of "
         "white or correlated noise, of a Gaussian prior or none, of one to three terms, of a size "
         "from 100 to 5,000 entries in one to three dimensions, and of strengths over three decades "
