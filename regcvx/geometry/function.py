@@ -1,6 +1,6 @@
 """A regularizer on a given grid: its pieces and its value."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -129,9 +129,8 @@ class Function:
             written=tuple(each._replace(weight=strength * each.weight) for each in self.written),
         )
 
-    def only(self, wanted: Callable[[Piece], bool]) -> "Function":
-        """With some of its pieces."""
-        kept = [k for k, piece in enumerate(self.given) if wanted(piece)]
+    def only(self, kept: Sequence[int] | Array) -> "Function":
+        """With the pieces in these places."""
         names, given = tuple(self.names[k] for k in kept), tuple(self.given[k] for k in kept)
         return replace(self, names=names, given=given, weights=tuple(self.weights[k] for k in kept))
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from regcvx.geometry.pieces import Maxima
 from regcvx.geometry.table import Table, level_unit
 from regcvx.inputs.arrays import Array, Matrix
 from regcvx.inputs.matrices import apply, stack
@@ -13,12 +14,13 @@ _INHERITED = 0.01  # so that an entry may carry a few roundings of the largest o
 def lift(table: Table, x: Array) -> Array:
     """z for a vector x, or for each row of a batch."""
     levels = [
-        np.maximum.reduceat(apply(piece.matrix, x) - piece.offset, piece.starts, axis=-1) / unit
-        for piece, unit in zip(
-            table.function.maxima, map(level_unit, table.function.maxima), strict=True
-        )
+        _levels(piece, apply(piece.matrix, x) - piece.offset) for piece in table.function.maxima
     ]
     return np.concatenate([x, *levels], axis=-1)
+
+
+def _levels(piece: Maxima, t: Array) -> Array:
+    return np.asarray(np.maximum.reduceat(t, piece.starts, axis=-1) / level_unit(piece))
 
 
 def values_at(table: Table, z: Array) -> Array:
@@ -32,7 +34,7 @@ def values_at(table: Table, z: Array) -> Array:
 
 
 def jacobian_at(table: Table, z: Array) -> Matrix:
-    """The derivative of values at one point."""
+    """The derivative of those values at one point."""
     if not table.balls:
         return table.matrix
     normals = np.zeros((len(table.balls), table.size))
@@ -51,12 +53,7 @@ def _rounding(table: Table, z: Array) -> Array:
     blind = table.sensitivity == 0
     inherited = np.where(blind, largest, seen / np.where(blind, 1.0, table.sensitivity))
     x = x + _INHERITED * np.minimum(largest, inherited)
-    levels = [
-        np.maximum.reduceat(apply(abs(piece.matrix), x), piece.starts, axis=-1) / unit
-        for piece, unit in zip(
-            table.function.maxima, map(level_unit, table.function.maxima), strict=True
-        )
-    ]
+    levels = [_levels(piece, apply(abs(piece.matrix), x)) for piece in table.function.maxima]
     lifted = np.concatenate([x, *levels], axis=-1)
     lifted[..., table.n :] += np.abs(z[..., table.n :])
     size = apply(abs(table.matrix), lifted) + np.abs(table.offset)

@@ -66,10 +66,8 @@ def hull_of(
     lengths = hull.lengths.copy()
     lengths[table.rows + balls] = own = statement.lengths_of(middles)
     errors = norm(np.vstack([normal.radius for normal in normals]), statement.scale)
-    wanted, perturbation = (
-        hull.rank.value + len(balls),
-        float(np.sum(errors / own)) + hull.rank.truncated,
-    )
+    wanted = hull.rank.value + len(balls)
+    perturbation = float(np.sum(errors / own)) + hull.rank.truncated
     if wanted <= rows.count:
         spectrum = rows.spectrum(len(rows.chosen) + len(balls) <= rows.count, middles, perturbation)
         for count, bound in (

@@ -281,3 +281,14 @@ def test_auxiliary_values_are_found_beside_a_far_stronger_term(apart):
     judged = model.certify(found.x)
     assert judged.certified and judged.face == found.face
     assert judged.objective == pytest.approx(found.objective)
+
+
+@pytest.mark.parametrize("weight", [0, 1])
+def test_one_term_with_auxiliary_variables_may_be_used_twice(weight):
+    term = rc.Custom(lambda x: cp.sum(cp.huber(cp.diff(x), 0.3)))
+    twice, once = (
+        rc.RegularizedGaussian(normal(9), 1, regularizer=f)
+        for f in (term + weight * term, (1 + weight) * term)
+    )
+    judged = twice.certify(twice.solve().x)
+    assert judged.certified and judged.objective == pytest.approx(once.solve().objective)

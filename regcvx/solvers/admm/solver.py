@@ -59,7 +59,8 @@ class AdmmSolver:
 
     @cached_property
     def _nearest(self) -> tuple[Objective, Solver]:
-        function, n = self.base.function.only(lambda piece: piece.hard), self.base.n
+        hard = np.flatnonzero([piece.hard for piece in self.base.function.given])
+        function, n = self.base.function.only(hard), self.base.n
         rows = Rows(identity(n), np.zeros(n), whitener("a precision", 1.0, n))
         objective = Objective.build([rows], None, function, self.base.grid)
         if function.lifted:

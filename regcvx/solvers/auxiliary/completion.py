@@ -50,20 +50,21 @@ def complete(objective: Objective, x: Array) -> Array:
     """z. The finish puts its rows on their kinks to within rounding, as in a draw."""
     if not objective.function.lifted:
         return lift(objective.table, x)
-    lifted = [piece for piece in objective.function.given if isinstance(piece, Lifted)]
-    values = [_auxiliaries(objective, piece, x) for piece in lifted]
+    lifted = [k for k, piece in enumerate(objective.function.given) if isinstance(piece, Lifted)]
+    unit = np.abs(x).max() or objective.design.curvature**-0.5
+    values = [_auxiliaries(objective.function.only([k]), x, unit) for k in lifted]
     return lift(objective.extended.table, np.concatenate([x, *values]))
 
 
-def _auxiliaries(objective: Objective, lifted: Lifted, x: Array) -> Array:
-    """All that doesn't act on them is constant at x. It is left out, as it may be far stronger."""
-    if isinstance(lifted, Diamond):
-        return lifted.levels(x - lifted.offset)
-    function = objective.function.only(lambda piece: piece is lifted).flat
+def _auxiliaries(term: Function, x: Array, unit: float) -> Array:
+    """Of one lifted piece. What doesn't act on them is left out, since it may be far stronger."""
+    if isinstance(diamond := term.given[0], Diamond):
+        return diamond.levels(x - diamond.offset)
+    function = term.flat
     function = replace(function, given=tuple(_beyond(piece, len(x)) for piece in function.given))
-    function = function.only(lambda piece: piece.matrix[:, len(x) :].count_nonzero() > 0)
-    grid = Grid((len(x) + lifted.auxiliaries,), "C")
-    unit = np.abs(x).max() or objective.design.curvature**-0.5
+    sizes = [abs(piece.matrix[:, len(x) :]).sum() for piece in function.given]
+    function = function.only(np.flatnonzero(sizes))
+    grid = Grid((len(x) + function.auxiliaries,), "C")
     held = replace(
         function,
         names=(*function.names, "x"),
