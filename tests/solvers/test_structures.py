@@ -14,6 +14,7 @@ from skimage import data, transform
 import regcvx as rc
 from regcvx.solvers.finish.iterate import Iterate
 from regcvx.solvers.starts.conic.start import ConicStart
+from regcvx.solvers.starts.image import ImageStart
 from tests.helpers import EXACT, assert_close, assert_same_draws, denoise, normal
 
 WAVE = np.sin(np.arange(400) / 40) + 0.3 * normal(400)
@@ -147,3 +148,10 @@ def test_a_start_with_far_more_regions_than_data_soon_gives_way(monkeypatch):
     assert 0 < len(calls) < 30  # pivoting all the way takes thousands of rounds
     assert found.certified
     assert found.face == model.solve().face
+
+
+def test_an_image_with_two_kinks_on_each_pixel_takes_the_general_start_at_once(monkeypatch):
+    f = rc.TV() + rc.L1() + rc.L1(offset=0.5)
+    model = rc.RegularizedGaussian(normal(16, 16), 1, regularizer=0.25 * f)
+    monkeypatch.setattr(ImageStart, "one", lambda *_: pytest.fail("its proximal map is wrong"))
+    assert model.solve(solver="active-set").face == model.solve().face

@@ -19,7 +19,7 @@ from regcvx.objective.design import Design
 from regcvx.solvers.admm.linear import WOODBURY_ROWS
 from regcvx.solvers.proposal import Proposal
 from regcvx.solvers.starts.base import Start, back_projection
-from regcvx.solvers.starts.proximal import entrywise_prox
+from regcvx.solvers.starts.proximal import entrywise_prox, has_entrywise_prox
 from regcvx.solvers.tv_kernel import sweep
 
 _CHECK = 25  # steps between two looks at the face
@@ -96,6 +96,7 @@ class ImageStart(Start):
             or table.hard[links].any()
             or np.ptp(np.append(table.upper[links], -table.lower[links])) > 0
             or sees_lines(objective)
+            or not has_entrywise_prox(table)
         )
 
     def prepare(self, objective: Objective) -> None:

@@ -5,6 +5,7 @@ import scipy.sparse as sp
 
 from regcvx.geometry.entries import bounds_of
 from regcvx.geometry.pieces import Norms, Quadratic, Sphere
+from regcvx.geometry.table import Table
 from regcvx.inputs.arrays import Array
 from regcvx.inputs.matrices import single_entries
 from regcvx.objective import Objective
@@ -12,8 +13,15 @@ from regcvx.solvers.proposal import Proposal
 from regcvx.solvers.starts.base import Start, back_projection, separable_slopes
 
 
+def has_entrywise_prox(table: Table) -> bool:
+    """Whether no entry has two penalties of its own."""
+    own = table.edges.unary & ~table.hard[: table.rows]
+    entries = np.minimum(table.edges.head, table.edges.tail)[own]
+    return bool(np.bincount(entries).max(initial=0) <= 1)
+
+
 def entrywise_prox(objective: Objective, v: Array, mass: Array) -> Array:
-    """Minimize ½ Σ mass (x − v)² plus the unary rows. Exact if an entry has at most one penalty."""
+    """Minimize ½ Σ mass (x − v)² plus the unary rows. Exact if it `has_entrywise_prox`."""
     table, edges = objective.table, objective.table.edges
     rows = np.flatnonzero(edges.unary & table.scalar[: table.rows] & ~table.hard[: table.rows])
     entry = np.minimum(edges.head[rows], edges.tail[rows])
