@@ -3,7 +3,7 @@
 import warnings
 from collections import Counter
 from collections.abc import Callable
-from decimal import Decimal
+from decimal import Decimal, localcontext
 from typing import Any
 
 import numpy as np
@@ -54,7 +54,8 @@ def check(suite: Suite) -> None:
         equal(found["draws"] - found["right"], 0),
         {"the bound is taken as 0": equal(found["inexact"], 0)},
     )
-    found = _tally(suite, judge_dependent, seed, suite.size(6, 150))
+    # Over 40% of the frames use the rule, so 18 of them keep the control within its level.
+    found = _tally(suite, judge_dependent, seed, suite.size(27, 150))
     suite.claim(
         f"Of {found['draws']:,} draws with isotropic TV or with rows that are dependent to "
         "rounding, those outside their bound, or certified on a wrong face, against that solve",
@@ -176,19 +177,25 @@ def judge_dependent(seed: int, index: int) -> Counter[str]:
     b = 3 * rng.normal(size=len(A))
     model = rc.Posterior(A, b, noise_precision=1, regularizer=weight * f, shape=(2, 3), order="C")
     truth = decimals.minimizer(A, b, groups, weight, 2, None)
-    sizes = [max(abs(decimals.decimals(D) @ truth)) for D in groups]
-    zero = np.array([size < (_DECIMAL_ZERO if isotropic else _NEGLIGIBLE) for size in sizes])
-    held = np.vstack([np.zeros(6), *(D for D, on in zip(groups, zero, strict=True) if on)])
+    with localcontext(prec=120):
+        sizes = np.array([max(abs(decimals.decimals(D) @ truth)) for D in groups])
+    # The face may be that of the model as given, or that of the rule for dependent rows.
+    exact = sizes < _DECIMAL_ZERO
+    faces = [exact] if isotropic else [exact, sizes < _NEGLIGIBLE]
     for solver in ("clarabel", "active-set"):
         with warnings.catch_warnings(action="ignore", category=rc.UncertifiedWarning):
             best = model.solve(solver=solver)
         error = max(abs(decimals.decimals(best.x.ravel()) - truth))
         wrong = error > Decimal(best.error_bound) + _DECIMAL_ERROR
         if best.certified:
-            shown = np.array(signs_of(best.face)) == 0  # TV lists its groups of one row first
-            wrong |= shown.sum() != zero.sum() if isotropic else bool(np.any(shown != zero))
-            wrong |= best.face.dimension != 6 - np.linalg.matrix_rank(held, 1e-8)
-            found["ruled"] += any(_DECIMAL_ZERO < size < _NEGLIGIBLE for size in sizes)
+            shown = np.array(signs_of(best.face)) == 0
+            order = np.sort if isotropic else np.asarray  # TV lists its groups in its own order
+            zero = next((on for on in faces if np.array_equal(order(on), order(shown))), None)
+            if zero is not None:
+                held = np.vstack([np.zeros(6), *(groups[k] for k in np.flatnonzero(zero))])
+                wrong |= best.face.dimension != 6 - np.linalg.matrix_rank(held, 1e-8)
+            wrong |= zero is None
+            found["ruled"] += zero is not None and zero is not exact
         found.update(draws=1, wrong=int(wrong), certified=int(best.certified))
         found["loose"] += not best.error_bound <= 1e-5 * np.abs(b).max()
     return found
