@@ -4,6 +4,8 @@ The names below are the public interface; the submodules other than `testproblem
 """
 
 from regcvx import testproblems
+from regcvx.certificates.certificate import Certificate, check
+from regcvx.checker import Checked
 from regcvx.cuqipy import from_cuqi
 from regcvx.errors import (
     CheckpointError,
@@ -18,30 +20,37 @@ from regcvx.errors import (
     NonUniqueWarning,
     RegcvxError,
     RegcvxWarning,
+    SlowWarning,
     SolverError,
     TooLargeError,
     UnboundedError,
     UncertifiedWarning,
+    UnresolvedWarning,
     UnsupportedError,
     ViolationWarning,
 )
 from regcvx.geometry.face import Face
 from regcvx.inputs.likelihood import Likelihood
 from regcvx.models import GaussianPrior, Posterior, RegularizedGaussian
+from regcvx.results.accuracy import AccuracyStudy
 from regcvx.results.comparison import Comparison
+from regcvx.results.coverage import Coverage
+from regcvx.results.draws import Draws
 from regcvx.results.files import library_versions as _library_versions
+from regcvx.results.joining import concatenate
 from regcvx.results.perturbations import Perturbations
 from regcvx.results.report import AuditReport
 from regcvx.results.samples import Chains, Samples, load
+from regcvx.results.solution import Solution
 from regcvx.sampling.conditionals import Gamma
 from regcvx.sampling.continuous import sample_continuous
 from regcvx.sampling.gibbs import gibbs
 from regcvx.solvers.admm.direct_tv import prox_tv
 from regcvx.solvers.admm.settings import ADMM
-from regcvx.solvers.solution import Solution
+from regcvx.studies.accuracy import accuracy
 from regcvx.studies.audit import audit
 from regcvx.studies.compare import assert_consistent, compare
-from regcvx.studies.coverage import Coverage, coverage
+from regcvx.studies.coverage import coverage
 from regcvx.studies.tune import Tuned, tune
 from regcvx.terms.base import Regularizer
 from regcvx.terms.constraints import (
@@ -68,10 +77,13 @@ __all__ = [
     "ADMM",
     "L1",
     "TV",
+    "AccuracyStudy",
     "AuditReport",
     "Ball",
     "Box",
+    "Certificate",
     "Chains",
+    "Checked",
     "CheckpointError",
     "CollapseWarning",
     "Comparison",
@@ -80,6 +92,7 @@ __all__ = [
     "Convex",
     "Coverage",
     "Custom",
+    "Draws",
     "EndOfPathWarning",
     "Face",
     "FileFormatError",
@@ -107,6 +120,7 @@ __all__ = [
     "Samples",
     "Simplex",
     "Solution",
+    "SlowWarning",
     "SolverError",
     "Tikhonov",
     "TooLargeError",
@@ -115,11 +129,15 @@ __all__ = [
     "UnboundedError",
     "UncertifiedWarning",
     "UnsupportedError",
+    "UnresolvedWarning",
     "ViolationWarning",
     "Wavelet",
+    "accuracy",
     "assert_consistent",
     "audit",
+    "check",
     "compare",
+    "concatenate",
     "coverage",
     "face_probabilities",
     "face_probability",

@@ -1,6 +1,5 @@
 """From CUQIpy's posteriors to ours. CUQIpy is the optional extra `regcvx[cuqi]`."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,8 +7,9 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from regcvx.errors import UnsupportedError, import_extra
-from regcvx.inputs.arrays import OPERATOR_LIMIT, Array, Matrix
+from regcvx.inputs.arrays import OPERATOR_LIMIT, Array, Grid, Matrix, sparse_doubles
 from regcvx.inputs.likelihood import Likelihood
+from regcvx.inputs.matrices import differences, same_entries
 from regcvx.models import GaussianPrior, Posterior
 from regcvx.terms.base import Regularizer
 from regcvx.terms.constraints import Box, Concave, Convex, Monotone, NonNegative
@@ -50,11 +50,9 @@ def from_cuqi(posterior: Any) -> Posterior:
     if isinstance(geometry, cuqi.geometry._DefaultGeometry1D):
         geometry = prior.geometry
     shape, order = _layout(geometry, prior.dim)
-    regularizer = _regularizer(prior, shape) if isinstance(prior, regularized) else None
+    regularizer = _regularizer(prior, shape, order) if isinstance(prior, regularized) else None
     found = Posterior.__new__(Posterior)
-    found._combine(likelihoods, regularizer, gaussian, shape, order, joint=several)
-    grid = replace(found._objective.grid, geometry=geometry)
-    found._objective = replace(found._objective, grid=grid)
+    found._combine(likelihoods, regularizer, gaussian, shape, order, several, geometry=geometry)
     return found
 
 
@@ -83,12 +81,19 @@ def _likelihood(cuqi: Any, likelihood: Any) -> Likelihood:
     data = likelihood.data
     b = np.asarray(getattr(data, "parameters", data), dtype=float)
     b = np.asarray(model.range_geometry.fun2par(b)) if b.ndim > 1 else b
-    root = noise.sqrtprec
+    root = _doubles(noise.sqrtprec)
     precision = _diagonal(root)
     precision = root.T @ root if precision is None else precision
     return Likelihood(
         _matrix(model), b.ravel() - np.asarray(model.shift), noise_precision=precision
     )
+
+
+def _doubles(matrix: Any) -> Matrix:
+    """Return CUQIpy's matrix in doubles, since products of small integers wrap around."""
+    if sp.issparse(matrix):
+        return sp.csr_array(sparse_doubles(matrix))
+    return np.asarray(matrix, dtype=float)
 
 
 def _diagonal(root: Any) -> Any:
@@ -141,7 +146,7 @@ def _gaussian(cuqi: Any, prior: Any) -> GaussianPrior | None:
     if isinstance(prior, cuqi.distribution.GMRF):
         operator, precision = sp.csr_array(prior._diff_op.get_matrix()), prior.prec
     else:
-        operator, precision = prior.sqrtprec, _diagonal(prior.sqrtprec)
+        precision = _diagonal(operator := _doubles(prior.sqrtprec))
         if precision is not None and not np.any(precision):
             return None
         if precision is not None and np.all(precision):
@@ -150,7 +155,15 @@ def _gaussian(cuqi: Any, prior: Any) -> GaussianPrior | None:
     return GaussianPrior(precision, operator=operator, offset=np.ravel(operator @ mean))
 
 
-def _regularizer(prior: Any, shape: tuple[int, ...]) -> Regularizer:
+def _are_differences(rows: Matrix, shape: tuple[int, ...], order: Any) -> bool:
+    """Return whether the rows are those of `TV` on this grid, in any order and of either sign."""
+    own, rows = differences(Grid(shape, order)), sp.csr_array(rows, copy=True)
+    rows.eliminate_zeros()
+    pairs = np.isin(np.diff(rows.indptr), (0, 2)).all() and np.all(np.abs(rows.data) == 1)
+    return bool(pairs and same_entries(rows.T @ rows, own.T @ own))
+
+
+def _regularizer(prior: Any, shape: tuple[int, ...], order: Any) -> Regularizer:
     if prior.preset is None:
         raise _refused("a user's proximal map or projector; name a constraint or a regularization")
     terms: list[Regularizer] = []
@@ -159,7 +172,7 @@ def _regularizer(prior: Any, shape: tuple[int, ...]) -> Regularizer:
             raise _refused("a strength that has no value; give it one")
         weights, rows = np.asarray(prior.strength, dtype=float), prior._regularization_oper
         rows = None if rows is None else sp.csr_array(rows.get_matrix())
-        if weights.size == 1 and (kind == "l1" or tuple(prior.geometry.fun_shape) == shape):
+        if weights.size == 1 and (kind == "l1" or _are_differences(rows, shape, order)):
             terms.append(weights.item() * (L1() if kind == "l1" else TV()))
         else:
             terms.append(L1(rows, weights=weights))

@@ -42,11 +42,17 @@ def same_model(objective: Objective, settings: dict[str, Any]) -> bool:
     own = Digest.of(objective)
     if settings.get("model") != own.model:
         return bool(settings.get("model") == _first_version(objective))
+    return same_digest(own.settings, settings)
+
+
+def same_digest(one: dict[str, Any], other: dict[str, Any]) -> bool:
+    """Return whether two results' settings have the same hash, and probes that agree."""
     try:
-        pairs = zip(own.probes, settings.get("probes", []), strict=True)
-        return all(np.abs(np.subtract(a, b)).max() <= _SAME * a[0] for a, b in pairs)
+        pairs = zip(one.get("probes", []), other.get("probes", []), strict=True)
+        close = all(np.abs(np.subtract(a, b)).max() <= _SAME * a[0] for a, b in pairs)
     except (TypeError, ValueError):
         return False
+    return close and one.get("model") == other.get("model")
 
 
 def _digest(objective: Objective) -> Digest:

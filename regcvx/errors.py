@@ -82,6 +82,14 @@ class LockWarning(RegcvxWarning):
     """A checkpoint's file system has no locks."""
 
 
+class SlowWarning(RegcvxWarning):
+    """Each draw is expected to take minutes, and another solver would be faster."""
+
+
+class UnresolvedWarning(RegcvxWarning):
+    """A probability is given as 0, though it may be positive: it underflows, or no trial hit."""
+
+
 class _OwnThread:
     """Stands in a warning filter for a pattern of modules, and matches in one thread alone."""
 

@@ -146,3 +146,23 @@ def test_a_missing_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "cuqi", None)
     with pytest.raises(ImportError, match=r"regcvx\[cuqi\]"):
         rc.from_cuqi(None)
+
+
+def test_an_integer_root_does_not_wrap_around():
+    x = cuqi.distribution.Gaussian(np.zeros(2), 1, name="x")
+    root = np.uint8([[20, 10], [0, 20]])
+    y = cuqi.distribution.Gaussian(cuqi.model.LinearModel(np.eye(2)) @ x, sqrtprec=root, name="y")
+    model = rc.from_cuqi(cuqi.distribution.JointDistribution(x, y)(y=np.ones(2)))
+    np.testing.assert_array_equal(model.noise_precision, [[400, 200], [200, 500]])
+
+
+def test_tv_is_the_operator_that_cuqipy_holds():
+    x = cuqi.implicitprior.RegularizedGaussian(
+        np.zeros(16), 1, regularization="TV", strength=2, name="x"
+    )
+    x.geometry = cuqi.geometry.Image2D((4, 4))
+    y = cuqi.distribution.Gaussian(cuqi.model.LinearModel(np.eye(16)) @ x, 1, name="y")
+    posterior = cuqi.distribution.JointDistribution(x, y)(y=np.ones(16))
+    held = posterior.prior._regularization_oper.get_matrix()
+    rows = rc.from_cuqi(posterior).to_arrays()["D1"]
+    np.testing.assert_array_equal(abs(rows.T @ rows - held.T @ held).max(), 0)

@@ -7,7 +7,7 @@ ROOT = Path(__file__).parents[1]
 LAYERS = [
     {"errors"},
     {"inputs"},
-    {"linalg"},
+    {"linalg", "streams"},
     {"geometry"},
     {"terms"},
     {"objective"},

@@ -1,6 +1,7 @@
 """The `regcvx` command."""
 
 import argparse
+import io
 import re
 import sys
 import warnings
@@ -8,9 +9,9 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import regcvx as rc
-from regcvx.cli import compare, demo, export, sample
+from regcvx.cli import check, compare, demo, export, sample
 
-_COMMANDS = {"demo": demo, "sample": sample, "export": export, "compare": compare}
+_COMMANDS = {"demo": demo, "sample": sample, "export": export, "compare": compare, "check": check}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -29,7 +30,10 @@ def _one_line(kind: str, message: Any) -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run one command. A mistake in its input gets one line on standard error."""
+    """Run one command. Any failure gets one line on standard error, and the exit code 2."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # a Windows code page lacks some characters
+            stream.reconfigure(errors="backslashreplace")
     parser = _Parser(prog="regcvx", description="Exact draws from regularized Gaussians.")
     parser.add_argument("--version", action="version", version=f"regcvx {rc.__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
@@ -44,9 +48,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
             warnings.simplefilter("default", rc.RegcvxWarning)
             warnings.showwarning = lambda message, *_, **__: _one_line("warning", message)
             return options.run(options) or 0
-    except (ValueError, TypeError, OSError, MemoryError, ImportError, rc.RegcvxError) as error:
-        _one_line("error", error)
-        return getattr(_COMMANDS[options.command], "FAILURE", 1)
+    except Exception as error:  # a worker that dies, too: 1 would mean that a verdict is "no"
+        expected = isinstance(
+            error, ValueError | TypeError | OSError | ImportError | rc.RegcvxError
+        )
+        _one_line("error", error if expected else f"{type(error).__name__}: {error}")
+        return 2
     except KeyboardInterrupt:
         resumable = getattr(options, "checkpoint", None)
         _one_line("interrupted", "the same command resumes" if resumable else "nothing was saved")

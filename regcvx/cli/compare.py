@@ -9,15 +9,14 @@ import numpy as np
 import regcvx as rc
 from regcvx.cli.export import add_name
 from regcvx.cli.files import PICTURES, Variables, check_output, new_figure, read_npy, save_figure
-
-FAILURE = 2  # since 1 says that the draws are inconsistent
+from regcvx.cli.tables import TABLES, read_table
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    parser.epilog = "It exits with 0 if the draws are consistent, 1 if not, and 2 on bad input."
+    parser.epilog = "It exits with 0 if the draws are consistent, 1 if not, and 2 on a failure."
     add_name(parser)
     add = parser.add_argument
-    add("draws", type=Path, metavar="DRAWS", help="a .mat, .npz or .npy file, a draw in each row")
+    add("draws", type=Path, metavar="DRAWS", help="a .mat, .npz, .npy or .csv file, a draw a row")
     add("--variable", metavar="NAME", help="that holds them (default: draws, x or the only one)")
     add("--draws-last", action="store_true", help="they lie along the last axis, as columns")
     add("--alpha", type=float, default=0.01, help="the rate of false alarms (default: 0.01)")
@@ -32,7 +31,11 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(options: Namespace) -> int:
     if options.plot:
         check_output("--plot", options.plot, PICTURES, options.overwrite)
-    model, draws = rc.testproblems.catalogue()[options.name], _read(options.draws, options.variable)
+    model = rc.testproblems.catalogue()[options.name]
+    if options.draws.suffix.lower() in TABLES:
+        draws = read_table(options.draws, int(np.prod(model.shape)), options.draws_last)
+    else:
+        draws = _read(options.draws, options.variable)
     try:
         found = rc.compare(
             model,
@@ -57,7 +60,7 @@ def run(options: Namespace) -> int:
 
 def _read(path: Path, name: str | None) -> Any:
     if path.suffix.lower() not in (".mat", ".npz", ".npy"):
-        raise ValueError(f"{path}: the draws must be in a .mat, .npz or .npy file")
+        raise ValueError(f"{path}: the draws must be in a .mat, .npz, .npy or .csv file")
     if path.suffix.lower() == ".npy":
         return read_npy(path)
     variables = Variables(path)

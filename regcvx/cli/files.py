@@ -9,7 +9,7 @@ import numpy as np
 from regcvx.cli import matlab
 from regcvx.errors import FileFormatError
 from regcvx.inputs.archives import Archive, PickledError
-from regcvx.results.atomic import atomic
+from regcvx.inputs.atomic import atomic
 
 PICTURES = (".png", ".pdf", ".svg")
 _TEXT = frozenset(range(32, 256)) | frozenset(b"\t\n\r")  # a binary .mat file has zeros by byte 128
@@ -33,7 +33,8 @@ class Variables:
         ):
             raise FileFormatError(
                 f"{path} is a MATLAB v7.3 (HDF5) file, which regcvx doesn't read; "
-                "save it again with save(..., '-v7')"
+                "save it again with save(..., '-v7'). In Julia, MAT.jl writes that format by "
+                'default: use matwrite(path, variables; version="v4"), or NPZ.jl for an .npz file'
             )
         if self.matlab and start and _TEXT.issuperset(start):
             raise FileFormatError(
@@ -47,11 +48,13 @@ class Variables:
                 f"data. {_KEEP_SPARSE}"
             )
 
-    def _read(self, name: str | None) -> Any:
+    def _read(self, name: str | None, text: bool = False) -> Any:
         """One variable, or with None the names of all."""
         try:
-            if self.matlab:
-                return matlab.names(self.path) if name is None else matlab.read(self.path, name)
+            if self.matlab and name is None:
+                return matlab.names(self.path)
+            if self.matlab and name is not None:
+                return matlab.read(self.path, name, text)
             with self.path.open("rb") as file:
                 archive = Archive(file)
                 return archive.names if name is None else archive[name]
@@ -63,6 +66,17 @@ class Variables:
         except Exception as error:  # a damaged file can fail anywhere in SciPy, zlib or zipfile
             what = self.path if name is None else f"{name} in {self.path}"
             raise FileFormatError(f"can't read {what}: {error}") from None
+
+    def text(self, name: str) -> str | None:
+        """Return a variable that holds one string, or None if there is no such variable."""
+        if name not in self.names:
+            return None
+        value = self._read(name, text=True)
+        return (
+            str(value.item())
+            if np.size(value) == 1 and np.asarray(value).dtype.kind == "U"
+            else None
+        )
 
     def get(self, name: str, flag: str) -> Any:
         if name not in self.names:

@@ -20,8 +20,22 @@ from regcvx.inputs.resources import require_memory
 
 _HEADER, _TAG = 128, 8  # bytes
 _COMPRESSED = 15
-_PLAIN = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16}  # the format's codes for numbers and for names
-_CLASSES = range(5, 16)  # and for sparse and full arrays of numbers
+_PLAIN = {
+    1,
+    2,
+    3,
+    4,
+    5,
+    6,
+    7,
+    9,
+    12,
+    13,
+    16,
+    17,
+    18,
+}  # the format's codes for numbers and for names
+_CLASSES = range(4, 16)  # and for text, and sparse and full arrays of numbers
 _NUMERIC = ("double", "single", "int", "uint", "logical", "sparse")
 _BYTES = 500  # that solving keeps for each row or column, even an empty one
 
@@ -36,14 +50,14 @@ def names(path: Path) -> list[str]:
         return [name for name, _, _ in scipy.io.whosmat(file)]
 
 
-def read(path: Path, name: str) -> Any:
-    """None if it is text, a cell or a struct."""
+def read(path: Path, name: str, text: bool = False) -> Any:
+    """Return an array of numbers, or with `text` of characters; None if it is anything else."""
     with _mapped(path) as file:
         source: Any = file
         if tagged := matfile_version(file)[0] > 0:
             source = dict(varmats_from_mat(file))[name]
         kind = next(kind for own, _, kind in scipy.io.whosmat(source) if own == name)
-        if not kind.startswith(_NUMERIC):
+        if not kind.startswith("char" if text else _NUMERIC):
             return None
         source = _checked(source.getvalue()) if tagged else source
         value = scipy.io.loadmat(source, variable_names=[name], spmatrix=False)[name]

@@ -4,9 +4,11 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 import regcvx as rc
 from regcvx.cli.files import PICTURES, Variables, check_output, new_figure, save_figure
-from regcvx.inputs.arrays import as_number
+from regcvx.inputs.arrays import as_number, as_vector
 from regcvx.solvers.choice import EXACT
 
 
@@ -17,8 +19,12 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--data", default="b", metavar="NAME", help="the variable that holds b (default: b)")
     add("--noise-precision", metavar="VALUE", help="a number, or a variable's name")
     add("--missing", choices=("raise", "drop"), default="raise", help="what to do with NaN data")
-    add("--shape", type=int, nargs="+", metavar="N", help="of x, if it is an image")
-    add("--order", choices=("C", "F"), help="of the pixels (default: F for .mat, C for .npz)")
+    add("--shape", type=int, nargs="+", metavar="N", help="of an image (default: the file's shape)")
+    add(
+        "--order",
+        choices=("C", "F"),
+        help="of the pixels (default: the file's order; else F for .mat, C for .npz)",
+    )
     add = parser.add_argument_group("terms, which add up").add_argument
     add("--tv", type=float, metavar="STRENGTH", help="anisotropic total variation")
     add("--isotropic-tv", type=float, metavar="STRENGTH", help="isotropic total variation")
@@ -59,15 +65,15 @@ def run(options: Namespace) -> None:
         precision: Any = 1.0 if options.noise_precision is None else float(options.noise_precision)
     except ValueError:
         precision = variables.get(options.noise_precision, "--noise-precision")
-    delta = options.prior_precision
+    delta, A = options.prior_precision, variables.get(options.matrix, "--matrix")
     posterior = rc.Posterior(
-        variables.get(options.matrix, "--matrix"),
+        A,
         variables.get(options.data, "--data"),
         noise_precision=precision,
         regularizer=regularizer,
         prior=None if delta is None else rc.GaussianPrior(delta),
-        shape=options.shape,
-        order=options.order or ("F" if variables.matlab else "C"),
+        shape=options.shape or _stored_shape(variables, A),
+        order=options.order or _stored_order(variables),
         missing=options.missing,
     )
     if options.tune:
@@ -96,6 +102,24 @@ def run(options: Namespace) -> None:
     if not options.quiet:
         print(samples.summary())
         print(f"wrote {options.out}" + (f" and {options.plot}" if options.plot else ""))
+
+
+def _stored_shape(variables: Variables, A: Any) -> list[int] | None:
+    """Return the file's `shape`, as `regcvx export` writes it, if it is a shape of x."""
+    if "shape" not in variables.names:
+        return None
+    try:
+        sides = as_vector("shape", variables.get("shape", "--shape"))
+    except (TypeError, ValueError):  # a variable of that name that means something else
+        return None
+    fits = A.ndim == 2 and sides.prod() == A.shape[1] and np.all((sides >= 1) & (sides % 1 == 0))
+    return sides.astype(int).tolist() if fits else None
+
+
+def _stored_order(variables: Variables) -> str:
+    """Return the file's `order`, or else the one that is usual for its format."""
+    stored = variables.text("order")
+    return stored if stored in ("C", "F") else "F" if variables.matlab else "C"
 
 
 def _check_paths(options: Namespace) -> None:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from regcvx.geometry.face import BOUND, FLAT, ZERO
+from regcvx.geometry.hulls.graph import components
 from regcvx.geometry.table import Table
 from regcvx.inputs.arrays import Array
 
@@ -40,3 +41,33 @@ def bounds_of(table: Table) -> tuple[Array, Array]:
     np.maximum.at(lower, index[below], value[below])
     np.minimum.at(upper, index[above], value[above])
     return lower[: table.n], upper[: table.n]
+
+
+def tied_entries(table: Table) -> Array:
+    """Return which entries of x a general row acts on, directly or through differences."""
+    edges = table.edges
+    general = ~edges.exact[: table.rows]
+    touched = general.astype(float) @ abs(table.matrix) > 0
+    labels = components(table.size, edges.head, edges.tail, edges.simple & ~edges.unary)[1]
+    return np.isin(labels, labels[touched])[: table.entries]
+
+
+def units_of(table: Table) -> Array:
+    """Return a length for each entry of x that changes with that entry's unit, and no other's.
+
+    It is the standard deviation that the data leave the entry if all others are known, or the room
+    that the constraints leave it if that is less. Where neither is finite, it is the distance at
+    which the penalties charge 1; and where nothing acts on the entry, it is 1.
+    """
+    n, rows = table.entries, abs(table.matrix)
+    lower, upper = bounds_of(table)
+    totals = table.equality[: table.rows] & (table.offset != 0) & ~table.edges.unary
+    slopes = np.where(table.scalar & ~table.hard, table.upper - table.lower, 0.0)[: table.rows]
+    slopes[table.groups.rows] = table.groups.spread(table.groups.weights) * table.groups.unit
+    with np.errstate(divide="ignore"):
+        shares = np.where(totals, 1 / np.abs(table.offset), 0.0) @ rows
+        room = np.minimum(np.where(upper > lower, upper - lower, np.inf)[:n], 1 / shares[:n])
+        room = np.minimum(room, min((ball.radius for ball in table.balls), default=np.inf))
+        units = np.minimum(1 / table.sensitivity[:n], room)
+        units = np.where(np.isfinite(units), units, 1 / (slopes @ rows)[:n])
+    return np.where(np.isfinite(units) & (units > 0), units, 1.0)

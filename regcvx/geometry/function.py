@@ -120,13 +120,14 @@ class Function:
         tied = np.isin(labels, labels[np.concatenate(soft)])
         return np.split(tied, np.cumsum([len(rows) for rows in soft])[:-1])
 
-    def times(self, strength: float, description: str) -> "Function":
-        """For a positive strength."""
+    def at_strengths(self, strengths: Sequence[float], description: str) -> "Function":
+        """Return the same terms with these strengths, of which the same ones must be 0."""
+        each = dict(zip(self.notes, strengths, strict=True))
         return replace(
             self,
-            weights=tuple(strength * weight for weight in self.weights),
+            weights=tuple(each[name] for name in self.names),
             description=description,
-            written=tuple(each._replace(weight=strength * each.weight) for each in self.written),
+            written=tuple(own._replace(weight=each[own.name]) for own in self.written),
         )
 
     def only(self, kept: Sequence[int] | Array) -> "Function":

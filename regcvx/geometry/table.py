@@ -11,12 +11,15 @@ rows of a curved group are 0 together or 1 together.
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from regcvx.geometry.edges import Edges
 from regcvx.geometry.function import Function
 from regcvx.geometry.groups import Groups
 from regcvx.geometry.patterns import Patterns
 from regcvx.geometry.pieces import Maxima, Sphere
 from regcvx.inputs.arrays import Array, Matrix
+from regcvx.inputs.matrices import same_entries
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +79,22 @@ class Table:
     given: Given
     patterns: Patterns
     sensitivity: Array
+
+    def has_rows_of(self, other: "Table") -> bool:
+        """Return whether the two tables differ at most in their slopes."""
+        if self is other:
+            return True
+        opaque = self.function.opaque or other.function.opaque
+        if opaque or (self.n, self.entries) != (other.n, other.entries):
+            return False
+        own, theirs = (
+            [
+                *(t.matrix, t.given.offset, t.unit, t.hard, t.equality, t.groups.sizes, t.groups.p),
+                *(np.append(ball.offset, ball.radius) for ball in t.balls),
+            ]
+            for t in (self, other)
+        )
+        return len(own) == len(theirs) and all(map(same_entries, own, theirs))
 
     def forbidden(self, signs: Array) -> Array:
         """Which of the signs break a constraint."""

@@ -1,12 +1,14 @@
-"""Reading .npz archives that may be damaged, without believing the sizes that they claim."""
+"""Writing .npz archives, and reading damaged ones without believing the sizes that they claim."""
 
 import math
 import zipfile
-from typing import IO
+from pathlib import Path
+from typing import IO, Any
 
 import numpy as np
 
 from regcvx.inputs.arrays import Array
+from regcvx.inputs.atomic import atomic
 from regcvx.inputs.resources import require_memory
 
 _MOST_COMPRESSION = 1100  # deflate can't do better than 1032 to 1
@@ -55,3 +57,8 @@ def check_array(name: str, array: Array, kinds: str, shape: tuple[int, ...]) -> 
     """`kinds` are NumPy's letters for the types that will do."""
     if array.dtype.kind not in kinds or array.shape != shape:
         raise ValueError(f"{name} is {array.dtype} of shape {array.shape}, where {shape} is due")
+
+
+def write_npz(path: Path, arrays: dict[str, Any]) -> None:
+    with atomic(path) as file:
+        np.savez(file, **arrays)

@@ -15,6 +15,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from regcvx.errors import TooLargeError
 from regcvx.inputs.labels import Axes, axes_of, check_order
+from regcvx.inputs.operators import require_linear
 
 Array: TypeAlias = NDArray[Any]
 Matrix: TypeAlias = Any  # a 2-D ndarray or a scipy.sparse.csr_array
@@ -27,10 +28,17 @@ _FULL = 0.25  # the share of nonzeros from which it does so at any size
 OPERATOR_LIMIT = 50_000_000  # rows × columns up to which an operator becomes a matrix
 
 
+def sparse_doubles(matrix: Any) -> Any:
+    """Return a sparse matrix in COO form and in doubles, so that no later sum can wrap around."""
+    entries = sp.coo_array(matrix)
+    values = entries.data.astype(complex if entries.dtype.kind == "c" else float)
+    return sp.coo_array((values, entries.coords), shape=entries.shape, copy=True)
+
+
 def as_array(name: str, value: Any, *, infinite: bool = False) -> Array:
     """Real numbers of any shape; `infinite` admits ±inf, as bounds need."""
     if sp.issparse(value):
-        value = value.toarray()
+        value = sparse_doubles(value).toarray()
     parts = value if isinstance(value, list | tuple) else [value]
     if any(isinstance(part, np.ma.MaskedArray) and np.ma.is_masked(part) for part in parts):
         raise ValueError(f"{name} has masked values; remove or fill them")
@@ -56,7 +64,7 @@ def as_array(name: str, value: Any, *, infinite: bool = False) -> Array:
 def as_gappy(name: str, value: Any, *, real: bool = False) -> Array:
     """Real or complex numbers of any shape, with NaN for each that is NA, None or masked."""
     if sp.issparse(value):
-        value = value.toarray()
+        value = sparse_doubles(value).toarray()
     try:
         parts = value if isinstance(value, list | tuple) else [value]
         masked = any(np.ma.isMaskedArray(part) for part in parts)
@@ -97,7 +105,7 @@ def as_vector(name: str, value: Any, size: int | None = None) -> Array:
 
 
 def as_points(name: str, value: Any) -> Array:
-    """Strictly ordered places on a line. Dates count in days from the first."""
+    """Return places on a line. Dates count in days from the first."""
     raw = np.asarray(value.toarray() if sp.issparse(value) else value)
     if raw.size and hasattr(raw.flat[0], "to_timestamp"):  # pandas' periods
         raw = np.array([period.to_timestamp() for period in raw.flat]).reshape(raw.shape)
@@ -115,14 +123,7 @@ def as_points(name: str, value: Any) -> Array:
         if np.datetime_data(raw.dtype)[0] in "YM":
             raw = raw.astype(f"{raw.dtype.kind}8[D]")
         raw = (raw - raw.flat[0]) / np.timedelta64(1, "D")
-    points = as_vector(name, value if np.ma.isMaskedArray(value) else raw)
-    steps = np.diff(points) * (1 if points[-1] >= points[0] else -1)
-    if np.any(steps <= 0):
-        at = int(np.argmax(steps <= 0))
-        raise ValueError(
-            f"{name} must be in order, with no repeats, but entries {at} and {at + 1} are not"
-        )
-    return points
+    return as_vector(name, value if np.ma.isMaskedArray(value) else raw)
 
 
 def broadcast(name: str, value: Any, size: int, *, infinite: bool = False) -> Array:
@@ -221,6 +222,7 @@ def _from_operator(name: str, operator: Any, matrix_free: bool) -> Matrix:
     def adjoint(y: Array) -> Array:
         return as_array(name, operator.rmatvec(y.ravel())).ravel()
 
+    require_linear(name, forward, columns)
     if rows * columns <= OPERATOR_LIMIT:
         table = np.empty((columns, rows))
         for column in range(columns):

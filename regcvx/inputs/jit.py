@@ -1,8 +1,11 @@
 """Compiled kernels. Numba is imported, and a kernel compiled, only when that kernel is called."""
 
+import hashlib
 from collections.abc import Callable
 from fractions import Fraction
 from functools import cached_property
+from pathlib import Path
+from types import CodeType, FunctionType
 from typing import Any
 
 
@@ -13,20 +16,58 @@ class Kernel:
         self.function, self.options = function, options
 
     @cached_property
+    def _globals(self) -> dict[str, Any]:
+        """The global names that the function uses, with their values."""
+        names, waiting = set[str](), [self.function.__code__]
+        while waiting:
+            names.update((code := waiting.pop()).co_names)
+            waiting += [each for each in code.co_consts if isinstance(each, CodeType)]
+        scope = self.function.__globals__
+        return {name: scope[name] for name in sorted(names) if name in scope}
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """A hash of its own file, and of the kernels and the constants that it takes from others.
+
+        Numba compiles those into the kernel, but looks only at the kernel's own file to see whether
+        its cache is stale.
+        """
+        digest = hashlib.sha256(repr(self.options).encode())
+        if (path := Path(self.function.__code__.co_filename)).is_file():
+            digest.update(path.read_bytes())
+        for value in self._globals.values():
+            if isinstance(value, Kernel):
+                digest.update(value.fingerprint.encode())
+            elif isinstance(value, int | float | tuple):
+                digest.update(repr(value).encode())
+        return digest.hexdigest()[:12]
+
+    @cached_property
     def compiled(self) -> Any:
+        """The compiled copy, which sees compiled callees and has the fingerprint in its name."""
         from numba import njit
 
-        scope = self.function.__globals__
-        for name in self.function.__code__.co_names:  # a kernel must see those that it calls
-            if isinstance(callee := scope.get(name), Kernel):
-                scope[name] = callee.compiled
+        own = self.function
+        callees = {k: v.compiled for k, v in self._globals.items() if isinstance(v, Kernel)}
+        copy = FunctionType(own.__code__, own.__globals__ | callees, own.__name__, own.__defaults__)
+        copy.__qualname__ = f"{own.__qualname__}_{self.fingerprint}"
         try:
-            return njit(cache=True, **self.options)(self.function)
+            return njit(cache=True, **self.options)(copy)
         except RuntimeError:  # a read-only installation and home, as in some containers
-            return njit(**self.options)(self.function)
+            return njit(**self.options)(copy)
 
     def __call__(self, *arguments: Any) -> Any:
-        return self.compiled(*arguments)
+        try:
+            return self.compiled(*arguments)
+        except SystemError as error:
+            # A signal that arrives during a kernel is handled while Numba builds the result, and
+            # Python then wraps whatever the handler raised, such as KeyboardInterrupt.
+            cause: BaseException | None = error
+            while isinstance(cause, SystemError):
+                cause = cause.__cause__
+            if cause is None:
+                raise
+            raise cause from None
 
 
 def jit(**options: Any) -> Callable[[Any], Any]:
@@ -55,4 +96,6 @@ class _FusedMultiplyAdd(Kernel):
         return intrinsic(typed)
 
 
-fma: Any = _FusedMultiplyAdd(None, {})  # a b + c with one rounding, for use within kernels
+fma: Any = _FusedMultiplyAdd(
+    _fma_in_python, {}
+)  # a b + c with one rounding, for use within kernels

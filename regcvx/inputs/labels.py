@@ -36,7 +36,12 @@ def column_names(matrix: Any) -> Names | None:
     columns = getattr(matrix, "columns", None)
     if columns is None or list(columns) == list(range(len(columns))):
         return None
-    return tuple(map(_plain, columns))
+    return plain_names(columns)
+
+
+def plain_names(names: Any) -> Names:
+    """Return labels as strings and numbers. One string is one name."""
+    return tuple(map(_plain, [names] if isinstance(names, str) else names))
 
 
 def _plain(label: Any) -> str | int | float:

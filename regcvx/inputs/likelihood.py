@@ -1,6 +1,7 @@
 """One instrument's data, as people have it, turned into real rows with no gaps."""
 
-from dataclasses import KW_ONLY, dataclass, field, replace
+import copy
+from dataclasses import KW_ONLY, dataclass, field, fields, replace
 from types import SimpleNamespace
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
+from regcvx.inputs.arguments import changed_arguments, kept_copy
 from regcvx.inputs.arrays import (
     Array,
     Grid,
@@ -18,12 +20,15 @@ from regcvx.inputs.arrays import (
     compact,
     dense,
     is_operator,
+    sparse_doubles,
 )
 from regcvx.inputs.labels import Axes, Names, axes_of, check_order, column_names
 from regcvx.inputs.matrices import identity, stack
 from regcvx.inputs.noise import Whitener, noise_of_kept, one_of, weightless
 from regcvx.inputs.observations import DataLayout, data_grid
-from regcvx.inputs.resources import one_thread
+from regcvx.inputs.resources import one_thread, require_memory
+
+_COPIES = 5  # of a dense A, the user's among them, that are alive while a model is built
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +45,7 @@ class Rows:
 class Likelihood:
     """The data b = A x + noise of one instrument, for `Posterior.joint`.
 
-    The arguments are those of `Posterior`, and are copied.
+    The arguments are those of `Posterior`. They are copied, and given back read-only.
 
     Examples
     --------
@@ -58,53 +63,77 @@ class Likelihood:
     noise_cov: Any = None
     missing: str = "raise"
     data_order: str | None = None
-    _names: Names | None = field(default=None, init=False)
+    _forward: Any = field(default=None, init=False)
+    _data: Any = field(default=None, init=False)
+    _noise: Any = field(default=None, init=False)  # the argument's name, and its checked copy
     _labels: tuple[Axes, Axes] = field(default=((), ()), init=False)  # of the data, and of x
-    _dims: tuple[int, ...] = field(default=(), init=False)
-    _gaps: Any = field(default=None, init=False)  # the rows of A that have missing entries
-    _probed: bool = field(default=False, init=False)
+    _selected: Any = field(
+        default=None, init=False
+    )  # the last rows that were kept, and their noise
 
     def __post_init__(self) -> None:
+        self._check(None)
+
+    def _check(self, earlier: "Likelihood | None") -> None:
+        """Replace the arguments with private copies. `earlier` has the same A and noise."""
         if not isinstance(self.missing, str) or self.missing not in ("raise", "drop"):
             raise ValueError(f"missing must be 'raise' or 'drop', got {self.missing!r:.60}")
-        name, noise = one_of(noise_precision=self.noise_precision, noise_cov=self.noise_cov)
-        own = axes_of(self.A)
-        rows = check_order({"A": own[:1], "b": axes_of(self.b), name: axes_of(noise)})
-        with one_thread():
-            b = as_gappy("b", self.b)
-            A, gaps = _real_rows(self.A, np.iscomplexobj(b))
-        dims = tuple(getattr(self.A, "dims", ())) if is_operator(self.A) else ()
-        checked = {
-            "A": A,
-            "b": b,
-            name: _spread(name, noise),
-        }
-        checked |= {
-            "_names": column_names(self.A),
-            "_labels": (rows, own[1:]),
-            "_dims": dims,
-            "_gaps": gaps,
-            "_probed": is_operator(self.A),
-        }
         if self.data_order is not None:
             as_order("data_order", self.data_order)
+        name, noise = one_of(noise_precision=self.noise_precision, noise_cov=self.noise_cov)
+        own, b = axes_of(self.A), as_gappy("b", self.b)
+        rows = check_order({"A": own[:1], "b": axes_of(self.b), name: axes_of(noise)})
+        checked = {"b": kept_copy(self.b, b), "_data": b, "_labels": (rows, own[1:])}
+        if earlier is None or np.iscomplexobj(b) != np.iscomplexobj(earlier._data):
+            with one_thread():
+                forward = Forward.of(self.A, np.iscomplexobj(b))
+            spread = _spread(name, noise)
+            checked |= {"_forward": forward, "_noise": (name, spread), "_selected": {}}
+            checked |= {"A": kept_copy(self.A, forward.as_given), name: kept_copy(noise, spread)}
         for key, value in checked.items():
             object.__setattr__(self, key, value)
 
+    def replace(self, **changes: Any) -> "Likelihood":
+        """Return a copy with some arguments changed. New data alone reuse the checked A."""
+        names = [item.name for item in fields(self) if item.init]
+        arguments = changed_arguments({name: getattr(self, name) for name in names}, changes)
+        if set(changes) - {"b"}:
+            return Likelihood(**arguments)
+        found = copy.copy(self)
+        object.__setattr__(found, "b", arguments["b"])
+        found._check(self)
+        return found
+
+    def __copy__(self) -> "Likelihood":
+        found = object.__new__(Likelihood)
+        found.__dict__.update(self.__dict__)
+        return found
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A small operator travels as its matrix, since its functions may not be picklable."""
+        if not is_operator(self.A) or is_operator(matrix := self._forward.matrix):
+            return self.__dict__
+        rows = len(self._forward.gaps)
+        if matrix.shape[0] > rows:
+            matrix = matrix[:rows] + 1j * matrix[rows:]
+        return self.__dict__ | {"A": matrix}
+
     def __repr__(self) -> str:
-        return f"Likelihood({len(self._gaps):,} data, {self.A.shape[1]:,} entries of x)"
+        columns = self._forward.matrix.shape[1]
+        return f"Likelihood({len(self._forward.gaps):,} data, {columns:,} entries of x)"
 
     def _rows(self, grid: Grid) -> tuple[Rows, DataLayout]:
-        name, noise = one_of(noise_precision=self.noise_precision, noise_cov=self.noise_cov)
-        order = data_grid(self.A, self.b, self._gaps, grid, self.data_order)
+        """Return the real rows without gaps, and how the user's data meet them."""
+        (name, noise), forward = self._noise, self._forward
+        order = data_grid(forward.matrix, self._data, forward.gaps, grid, self.data_order)
         order = replace(order, labels=self._labels[0])
-        b = self.b.ravel(order.order)
+        b = self._data.ravel(order.order)
         if noise.shape == order.shape:
             noise = dense(noise).ravel(order.order)
         kept = (
             ~weightless(noise, len(b)) if name == "noise_precision" else np.ones(len(b), dtype=bool)
         )
-        for label, gaps in (("A", self._gaps), ("b", np.isnan(b))):
+        for label, gaps in (("A", forward.gaps), ("b", np.isnan(b))):
             if self.missing == "raise" and np.any(gaps & kept):
                 raise ValueError(
                     f"{label} has missing values (NaN, NA or masked) for {np.sum(gaps & kept):,} "
@@ -113,20 +142,52 @@ class Likelihood:
             kept &= ~gaps
         if not kept.any():
             raise ValueError(f"b has no data left: all are missing, or have a {name} of 0")
-        layout = DataLayout(order, kept, self.A.shape[0] > len(b))
-        matrix, rows = self.A, np.flatnonzero(np.tile(kept, 1 + layout.complex))
-        if not kept.all() and isinstance(matrix, LinearOperator):
-            matrix = aslinearoperator(identity(matrix.shape[0])[rows]) @ matrix
-        elif not kept.all():
-            matrix = compact(matrix[rows])
-        whitener = noise_of_kept(name, noise, kept, layout.complex)
-        return Rows(matrix, layout.stacked(b[kept]), whitener, self._probed), layout
+        layout = DataLayout(order, kept, forward.matrix.shape[0] > len(b))
+        key = (order.shape, order.order, kept.tobytes())
+        if (found := self._selected.get(key)) is None:
+            matrix = _kept_rows(forward.matrix, np.tile(kept, 1 + layout.complex))
+            found = matrix, noise_of_kept(name, noise, kept, layout.complex)
+            self._selected.clear()
+            self._selected[key] = found
+        return Rows(found[0], layout.stacked(b[kept]), found[1], forward.probed), layout
+
+
+@dataclass(frozen=True, eq=False)
+class Forward:
+    """A as real rows, and what else it says of the model."""
+
+    matrix: Matrix
+    gaps: Array  # the rows that have missing entries
+    names: Names | None
+    dims: tuple[int, ...]  # the shape of the array that an operator acts on, if it says
+    probed: bool
+
+    @classmethod
+    def of(cls, A: Any, complex_data: bool) -> "Forward":
+        if isinstance(A, np.ndarray) or hasattr(A, "iloc"):
+            advice = "pass it as a sparse matrix or as an operator"
+            require_memory(_COPIES * 8.0 * np.size(A), f"a dense A of shape {A.shape}", advice)
+        dims = tuple(getattr(A, "dims", ())) if is_operator(A) else ()
+        return cls(*_real_rows(A, complex_data), column_names(A), dims, is_operator(A))
+
+    @property
+    def as_given(self) -> Matrix | None:
+        """The matrix, if it has just the entries that A has."""
+        return None if self.gaps.any() or self.matrix.shape[0] > len(self.gaps) else self.matrix
+
+
+def _kept_rows(matrix: Matrix, kept: Array) -> Matrix:
+    if kept.all():
+        return matrix
+    if isinstance(matrix, LinearOperator):
+        return aslinearoperator(identity(matrix.shape[0])[np.flatnonzero(kept)]) @ matrix
+    return compact(matrix[np.flatnonzero(kept)])
 
 
 def _spread(name: str, value: Any) -> Matrix:
     """A copy of a precision or covariance. It stays sparse only if it can be a whole matrix."""
     if sp.issparse(value) and value.ndim == 2 and value.shape[0] == value.shape[1] > 1:
-        return sp.csr_array(value, copy=True)
+        return sp.csr_array(sparse_doubles(value))
     return as_gappy(name, value, real=True)
 
 
@@ -138,7 +199,7 @@ def _real_rows(A: Any, complex_data: bool) -> tuple[Matrix, Array]:
             A = _stacked_operator(A, rows, columns)
         return as_matrix("A", A, matrix_free=True), np.zeros(rows, dtype=bool)
     gaps: Any
-    matrix: Any = sp.coo_array(A, copy=True) if sp.issparse(A) and A.ndim == 2 else as_gappy("A", A)
+    matrix: Any = sparse_doubles(A) if sp.issparse(A) and A.ndim == 2 else as_gappy("A", A)
     if matrix.ndim != 2 or 0 in matrix.shape:
         raise ValueError(f"A must be a non-empty 2-D matrix, got shape {matrix.shape}")
     if sp.issparse(matrix):

@@ -65,6 +65,12 @@ def stack(matrices: Sequence[Matrix]) -> Matrix:
     return np.vstack(matrices)
 
 
+def same_entries(one: Matrix, other: Matrix) -> bool:
+    """Return whether two arrays, both dense or both sparse, are equal."""
+    alike = sp.issparse(one) == sp.issparse(other) and one.shape == other.shape
+    return bool(alike and not (one != other).sum())
+
+
 def with_values(matrix: Matrix, values: Array) -> Matrix:
     """A compressed matrix that shares this one's pattern. SciPy's checks take ten times as long."""
     found = copy.copy(matrix)

@@ -43,14 +43,15 @@ class Whitener:
     def __getstate__(self) -> dict[str, Any]:
         return {item.name: getattr(self, item.name) for item in fields(self)}
 
-    def at_level(self, level: float) -> "Whitener":
-        """With this precision in place of one number, or as a multiple of any other."""
-        size = self.root.shape[0]
-        if self.given.shape == (1,):
-            return whitener("noise_precision", level, size)
-        scaled = self.given / level if self.covariance else self.given * level
-        found = whitener("noise_precision", scaled, size, covariance=self.covariance)
-        return found if self.whole is None else replace(found, whole=self.whole * level)
+    @property
+    def description(self) -> str:
+        """The precision, in a few words."""
+        if self.given.ndim == 2:
+            return f"a matrix, given as the {'covariance' if self.covariance else 'precision'}"
+        values = 1 / self.given if self.covariance else self.given
+        if np.ptp(values) == 0:
+            return f"{values[0]:.6g}"
+        return f"from {values.min():.4g} to {values.max():.4g}"
 
     def whiten_matrix(self, matrix: Matrix) -> Matrix:
         if isinstance(matrix, LinearOperator):

@@ -5,6 +5,7 @@ decisive, keeps its entries.
 """
 
 import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,6 +23,7 @@ _RESCALED = 0.7310585786300049  # any factor with all its digits: rounding doesn
 _REPEATS = 1e-3  # a product that changes by less than this share when rescaled isn't all rounding
 _TRIALS = 8  # random vectors, whose largest product is then near the row's length
 _FOOTPRINTS = 16  # rows that are looked at, to guess how far apart two probed entries must be
+_EMPTY = 1e-100  # of the longest: the length that a column with no entries is tested as having
 _BYTES = 160  # for each nonzero, in all the copies that solving and proving keep
 
 
@@ -50,11 +52,16 @@ class _Rows:
         exact = bool(np.all(errors <= _MATCH * np.abs(columns)))
         return cls(trials, products, units, rounding, exact)
 
-    def entries(self, product: Array) -> Array:
-        """The places at which a product is more than rounding."""
+    def entries(self, operator: Any, x: Array, product: Array) -> Array:
+        """Return the places at which the operator's `product` with x is more than rounding."""
         sizes = np.abs(product) / self.units
-        floor = 0.0 if self.exact else _NOISE * sizes.max()
-        return np.flatnonzero((sizes > floor) & (np.abs(product) > self.rounding * (floor > 0)))
+        if self.exact:
+            return np.flatnonzero(sizes)
+        rounding = self.rounding
+        if sizes.max() < _REPEATS:  # these columns are in small units, or else are all rounding
+            own = _with_rounding(operator, x)[1] / self.units
+            rounding = _TRIALS * own.max() * np.nan_to_num(self.units, posinf=0.0)
+        return np.flatnonzero((sizes > _NOISE * sizes.max()) & (np.abs(product) > rounding))
 
 
 def _with_rounding(operator: Any, columns: Array) -> tuple[Array, Array]:
@@ -62,8 +69,31 @@ def _with_rounding(operator: Any, columns: Array) -> tuple[Array, Array]:
     return products, np.abs(operator @ (_RESCALED * columns) / _RESCALED - products)
 
 
-def tabulate(operator: Any, grid: Grid, root: Matrix) -> Matrix:
-    """The matrix, checked on random vectors: row by row, and after whitening by `root`.
+@dataclass(frozen=True, eq=False)
+class Probed:
+    """An operator, and the matrix that was found for it."""
+
+    operator: Any
+    matrix: Matrix
+    rows: _Rows
+
+    def repeats(self, x: Array) -> bool:
+        """Return whether the matrix has the operator's product with x, in each row.
+
+        An operator such as an FFT spreads its rounding over all rows, so that much is allowed.
+        """
+        allowed, units = _MATCH * (abs(self.matrix) @ np.abs(x)), self.rows.units
+        if self.rows.exact:
+            product = self.operator @ x
+        else:
+            product, rounding = _with_rounding(self.operator, x)
+            spread = max(_TRIALS * np.max(rounding / units), np.max(allowed / units))
+            allowed = np.where(np.isfinite(units), allowed + spread * np.nan_to_num(units), np.inf)
+        return bool(np.all(np.abs(self.matrix @ x - product) <= allowed))
+
+
+def tabulate(operator: Any, grid: Grid, root: Matrix) -> Probed:
+    """Find the operator's matrix, and check it row by row, and after whitening by `root`.
 
     A local operator, such as a blur, is probed at many entries at once. Any other takes a product
     for each column.
@@ -72,26 +102,34 @@ def tabulate(operator: Any, grid: Grid, root: Matrix) -> Matrix:
     reach, rows = _reach(operator, sides), _Rows.of(operator)
     for strides in (reach, 2 * reach, np.array(sides)):
         matrix = _probe(operator, rows, sides, np.minimum(strides, sides))
-        if _repeats(matrix, operator, rows, root):
-            return compact(matrix)
+        found = Probed(operator, matrix, rows)
+        with np.errstate(over="ignore"):
+            if _repeats_trials(matrix, rows, root) and all(map(found.repeats, _uneven(found))):
+                return Probed(operator, compact(matrix), rows)
     raise ValueError(
         "A must be linear, to double precision: no matrix repeats its products to the accuracy "
         "that the noise precision asks of each datum"
     )
 
 
-def _repeats(matrix: Matrix, operator: Any, rows: _Rows, root: Matrix) -> bool:
+def _repeats_trials(matrix: Matrix, rows: _Rows, root: Matrix) -> bool:
     errors = matrix @ rows.trials - rows.products
     allowed = _MATCH * rows.units + _TRIALS * rows.rounding
     whitened = np.abs(root @ errors).max() <= _MATCH * (abs(root) @ np.abs(rows.products)).max()
-    if not (whitened and np.all(np.abs(errors).max(axis=1) <= allowed)):
-        return False
-    if not rows.exact:
-        return True
-    # A column in small units hides in those products, so give each column the same weight.
-    lengths = column_norms(matrix)
-    x = rows.trials[:, 0] / np.where(lengths > 0, lengths, np.finfo(float).tiny ** 0.5)
-    return bool(np.all(np.abs(matrix @ x - operator @ x) <= _MATCH * (abs(matrix) @ np.abs(x))))
+    return bool(whitened and np.all(np.abs(errors).max(axis=1) <= allowed))
+
+
+def _uneven(found: Probed) -> Iterator[Array]:
+    """Yield vectors that show a small entry, which an ordinary product hides beside large ones.
+
+    The first gives each column the same weight, however small its unit. Each other keeps the
+    entries whose index has one bit set, or clear, so that any two columns are parted by some.
+    """
+    lengths, x = column_norms(found.matrix), found.rows.trials[:, 0]
+    yield x / np.where(lengths > 0, lengths, _EMPTY * (lengths.max() or 1.0))
+    for bit in range(len(x).bit_length() if found.rows.exact else 0):
+        chosen = np.arange(len(x)) >> bit & 1
+        yield from (x * chosen, x * (1 - chosen))
 
 
 def _reach(operator: Any, sides: tuple[int, ...]) -> Array:
@@ -122,7 +160,7 @@ def _probe(operator: Any, known: _Rows, sides: tuple[int, ...], strides: Array) 
         columns, x = index[np.ix_(*lines)], np.zeros(index.size)
         x[columns] = 1.0
         values = operator @ x
-        rows = known.entries(values)
+        rows = known.entries(operator, x, values)
         places = []
         for axis, count in enumerate(columns.shape):
             x[columns] = np.indices(columns.shape)[axis] if count > 1 else 0.0

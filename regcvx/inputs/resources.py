@@ -80,6 +80,18 @@ def memory_limit() -> float:
     return _machine_limit()
 
 
+@contextmanager
+def within_memory() -> Iterator[None]:
+    """Report an allocation that fails, and that no estimate foresaw, as `TooLargeError`."""
+    try:
+        yield
+    except MemoryError as error:
+        raise TooLargeError(
+            f"the problem doesn't fit in the {memory_limit() / 1e9:,.1f} GB of memory that this "
+            f"process may use ({error}); pass A as a sparse matrix or as an operator"
+        ) from None
+
+
 def require_memory(size: float, what: str, advice: str) -> None:
     """Refuse a request that can't fit, before any of it is allocated."""
     if size > memory_limit():

@@ -82,6 +82,18 @@ def normal_equations(
     return DenseNormal(steady, rows)
 
 
+def factor_size(rows: Matrix) -> tuple[float, float]:
+    """Return the entries and the operations of a factor in which each long row is an unknown."""
+    count, size = rows.shape
+    if not sp.issparse(rows):
+        core = float(min(count, size))
+        return count * float(size) + core**2 / 2, core**2 * (max(count, size) + core / 3)
+    long, none = np.diff(rows.indptr) > _SHORT, sp.csr_array((0, size))
+    pattern = _pattern(rows, none, long, np.zeros(0, dtype=bool))
+    analysis = analyse(pattern, uses=25, stages=np.repeat([0, 1], [size, long.sum()]))
+    return analysis.entries, analysis.cost
+
+
 def symmetric(matrix: Matrix) -> "DenseNormal | SparseNormal":
     """With this matrix, which has its whole diagonal, in place of SᵀS."""
     size = matrix.shape[0]

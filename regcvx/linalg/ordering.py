@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.sparse.linalg import spilu
 
 from regcvx.inputs.arrays import Array, Matrix
 from regcvx.inputs.jit import jit
@@ -129,10 +130,25 @@ def _band(graph: Matrix) -> Array:
 
 
 def _dissection(graph: Matrix) -> Array:
-    import pymetis
-
+    """Return METIS's nested dissection; or, where it isn't installed, a minimum-degree order."""
+    try:
+        import pymetis
+    except ImportError:  # it has no wheel for Windows
+        return _minimum_degree(graph)
     owner = np.repeat(np.arange(graph.shape[0]), np.diff(graph.indptr))
     edges = graph.indices != owner
     ends = np.append(0, np.cumsum(np.bincount(owner[edges], minlength=graph.shape[0])))
     adjacency = pymetis.CSRAdjacency(ends, graph.indices[edges].astype(np.int64))
     return np.asarray(pymetis.nested_dissection(adjacency)[0], dtype=np.int64)
+
+
+def _minimum_degree(graph: Matrix) -> Array:
+    """Return SuperLU's order, from an incomplete factorization that keeps almost nothing."""
+    pattern = sp.csc_array((np.ones(graph.nnz), graph.indices, graph.indptr), graph.shape)
+    dominant = sp.csc_array(pattern + graph.shape[0] * sp.eye_array(graph.shape[0]))
+    dominant.indices, dominant.indptr = (
+        each.astype(np.int32) for each in (dominant.indices, dominant.indptr)
+    )
+    settings = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
+    factor = spilu(dominant, drop_tol=1.0, fill_factor=1, permc_spec="MMD_AT_PLUS_A", **settings)
+    return np.argsort(factor.perm_c)

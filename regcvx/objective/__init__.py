@@ -13,6 +13,7 @@ data of the first two blocks, which adds standard normal noise to y.
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
+from itertools import starmap
 from typing import Any, TypeVar
 
 import numpy as np
@@ -24,11 +25,12 @@ from regcvx.geometry.function import Function
 from regcvx.geometry.pieces import Quadratic
 from regcvx.geometry.table import Table
 from regcvx.geometry.tabulation import table_of
-from regcvx.inputs.arrays import OPERATOR_LIMIT, Array, Grid
+from regcvx.inputs.arrays import OPERATOR_LIMIT, Array, Grid, Matrix
 from regcvx.inputs.labels import Names
 from regcvx.inputs.likelihood import Rows
 from regcvx.inputs.matrices import add_columns, apply
-from regcvx.inputs.probing import tabulate
+from regcvx.inputs.operators import require_adjoint
+from regcvx.inputs.probing import Probed, tabulate
 from regcvx.objective.blocks import Block
 from regcvx.objective.design import Design
 from regcvx.objective.slopes import Slopes
@@ -58,34 +60,63 @@ class Objective:
     joint: bool = False  # whether results have an axis for the likelihoods
     outer: "Objective | None" = None  # of which this one is the `extended`
     _shared: dict[Any, Any] = field(default_factory=dict)
+    _setup: dict[Any, Any] = field(default_factory=dict)
 
     @classmethod
     def build(
-        cls, data: Sequence[Rows], prior: Rows | None, function: Function, grid: Grid, **labels: Any
+        cls,
+        data: Sequence[Rows],
+        prior: Rows | None,
+        function: Function,
+        grid: Grid,
+        like: "Objective | None" = None,
+        **labels: Any,
     ) -> "Objective":
-        likelihoods, own = tuple(map(Block.of, data)), None if prior is None else Block.of(prior)
+        """Return the objective, with whatever is the same in the one it is `like` taken over."""
+        known = [block for _, block in like.design.blocks] if like else []
+        likelihoods = tuple(Block.of(rows, known) for rows in data)
+        own = None if prior is None else Block.of(prior, known)
         fixed = tuple(
-            Block.of(Rows(p.matrix, p.offset, p.noise(w)))
+            Block.of(Rows(p.matrix, p.offset, p.noise(w)), known)
             for p, w in zip(function.given, function.weights, strict=True)
             if isinstance(p, Quadratic)
         )
-        table = table_of(
-            function, np.sqrt(sum(b.diagonal for b in (*likelihoods, own, *fixed) if b))
-        )
+        blocks = [block for block in (*likelihoods, own, *fixed) if block]
+        same = len(blocks) == len(known) and all(map(Block.shares_matrix, blocks, known))
+        if like and same and like.function is function:
+            table = like.table
+        else:
+            table = table_of(function, np.sqrt(sum(block.diagonal for block in blocks)))
+        if like and same and like.grid == grid and table.has_rows_of(like.table):
+            labels["_setup"] = like._setup
         return cls(likelihoods, own, fixed, table, grid, (1.0,) * (len(data) + 1), **labels)
 
-    def rebuilt(self, data: Sequence[Rows], function: Function) -> "Objective":
-        prior = self.prior.rows if self.prior else None
-        return self.build(data, prior, function, self.grid, names=self.names, joint=self.joint)
-
     def __getstate__(self) -> dict[str, Any]:
-        return {item.name: getattr(self, item.name) for item in fields(self)} | {"_shared": {}}
+        own = {item.name: getattr(self, item.name) for item in fields(self)}
+        return own | {"_shared": {}, "_setup": {}}
 
     def shared(self, build: Callable[["Objective"], Kept]) -> Kept:
-        """`build(self)`, found once for the model and all of its reweightings."""
+        """Return `build(self)`, which is found once for the model and all of its reweightings."""
         if build not in self._shared:
             self._shared[build] = build(self)
         return self._shared[build]  # type: ignore[no-any-return]
+
+    def setup(self, key: Any, build: Callable[[], Kept]) -> Kept:
+        """Return `build()`, which must depend on neither the data nor the slopes of f.
+
+        It is found once for all the models that `replace` derives with other data or strengths.
+        """
+        if key not in self._setup:
+            self._setup[key] = build()
+        return self._setup[key]  # type: ignore[no-any-return]
+
+    def with_data(self, data: Array) -> "Objective":
+        """Return the objective whose likelihoods have these data, sharing this one's set-up."""
+        parts = zip(self.likelihoods, self.targets.split(data), strict=False)
+        rows = [replace(block.rows, centre=part) for block, part in parts]
+        prior = self.prior.rows if self.prior else None
+        labels = {"names": self.names, "joint": self.joint}
+        return self.build(rows, prior, self.function, self.grid, self, **labels)
 
     def reweighted(self, data: Any, prior: float, strength: float) -> "Objective":
         """`data` is one weight, or one for each likelihood."""
@@ -109,6 +140,17 @@ class Objective:
     def tabulated(self) -> "Objective":
         """With the matrix of A in place of an operator."""
         return self.shared(_tabulated) if self.design.matrix_free else self
+
+    def probed(self) -> dict[int, Probed]:
+        """Return the matrix of each likelihood whose A is an operator, by its place."""
+        return self.setup(
+            "probed",
+            lambda: {
+                k: tabulate(block.source, self.grid, block.noise.root)
+                for k, block in enumerate(self.likelihoods)
+                if isinstance(block.source, LinearOperator)
+            },
+        )
 
     @property
     def extended(self) -> "Objective":
@@ -150,6 +192,19 @@ class Objective:
         return 0.5 * np.sum(residual**2, axis=-1) + self.strength * penalty
 
 
+@dataclass(frozen=True, eq=False)
+class Source:
+    """The model that a result came from. A file doesn't keep it, and nor does a pickle."""
+
+    objective: Objective | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Source, ()
+
+    def __deepcopy__(self, _: Any) -> "Source":
+        return self
+
+
 def objective_of(model: Any, name: str = "model") -> Objective:
     """The objective behind a `Posterior` or a `RegularizedGaussian`."""
     objective = getattr(model, "_objective", None)
@@ -169,23 +224,46 @@ def require_matrix(objective: Objective, purpose: str) -> None:
         )
 
 
+def adjoint_mismatch(objective: Objective) -> float:
+    """Test the adjoint of each operator, once for a model, and return the largest mismatch."""
+    operators = [b.source for b in objective.likelihoods if isinstance(b.source, LinearOperator)]
+    return objective.setup(
+        "adjoint", lambda: max((require_adjoint("A", each) for each in operators), default=0.0)
+    )
+
+
+def _derived(
+    objective: Objective,
+    name: str,
+    change: Callable[[int, Block], Matrix],
+    function: Function,
+    grid: Grid,
+    **labels: Any,
+) -> Objective:
+    """Return the objective with each random block's matrix changed, reusing an earlier set-up."""
+    blocks = [*objective.likelihoods, *filter(None, [objective.prior])]
+    matrices = objective.setup((name, "matrices"), lambda: list(starmap(change, enumerate(blocks))))
+    rows = [replace(b.rows, matrix=matrix) for b, matrix in zip(blocks, matrices, strict=True)]
+    prior = rows.pop() if objective.prior else None
+    found = Objective.build(rows, prior, function, grid, objective._setup.get(name), **labels)
+    objective._setup.setdefault(name, found)
+    return found
+
+
 def _tabulated(objective: Objective) -> Objective:
-    data = [
-        replace(block.rows, matrix=tabulate(block.source, objective.grid, block.noise.root))
-        if isinstance(block.source, LinearOperator)
-        else block.rows
-        for block in objective.likelihoods
-    ]
-    return objective.rebuilt(data, objective.function)
+    probed, labels = objective.probed(), {"names": objective.names, "joint": objective.joint}
+
+    def matrix(k: int, block: Block) -> Matrix:
+        return probed[k].matrix if k in probed else block.source
+
+    return _derived(objective, "tabulated", matrix, objective.function, objective.grid, **labels)
 
 
 def _extended(objective: Objective) -> Objective:
     function = objective.function.flat
 
-    def wide(block: Block) -> Rows:
-        return replace(block.rows, matrix=add_columns(block.source, function.auxiliaries))
+    def wide(_: int, block: Block) -> Matrix:
+        return add_columns(block.source, function.auxiliaries)
 
-    data = map(wide, objective.likelihoods)
-    prior = wide(objective.prior) if objective.prior else None
     grid = Grid((objective.n + function.auxiliaries,), "C")
-    return Objective.build(list(data), prior, function, grid, outer=objective)
+    return _derived(objective, f"extended by {grid.size}", wide, function, grid, outer=objective)

@@ -1,6 +1,7 @@
 """One term of the least squares: a likelihood, the prior, or Tikhonov rows."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -19,10 +20,22 @@ class Block:
 
     rows: Rows
     matrix: Matrix
+    _kept: dict[str, Array] = field(default_factory=dict)  # what depends on the matrix alone
 
     @classmethod
-    def of(cls, rows: Rows) -> "Block":
+    def of(cls, rows: Rows, known: Sequence["Block"] = ()) -> "Block":
+        """Return the block; a `known` one that differs only in its data lends it its matrices."""
+        for other in known:
+            own, theirs = rows.noise, other.noise
+            same_number = own.given.shape == (1,) == theirs.given.shape and (
+                (own.given[0], own.covariance) == (theirs.given[0], theirs.covariance)
+            )
+            if other.source is rows.matrix and (own is theirs or same_number):
+                return cls(rows, other.matrix, other._kept)
         return cls(rows, rows.noise.whiten_matrix(rows.matrix))
+
+    def shares_matrix(self, other: "Block") -> bool:
+        return self._kept is other._kept
 
     @property
     def source(self) -> Matrix:
@@ -41,9 +54,12 @@ class Block:
         """The scalar precision that is folded into the rows."""
         return self.noise.level
 
-    @cached_property
+    @property
     def diagonal(self) -> Array:
-        return _squared_columns(self.matrix)
+        """The diagonal of matrixᵀ matrix."""
+        if "diagonal" not in self._kept:
+            self._kept["diagonal"] = _squared_columns(self.matrix)
+        return self._kept["diagonal"]
 
     @cached_property
     def target(self) -> Array:
@@ -54,9 +70,12 @@ class Block:
         """How many of its data say something about the noise level."""
         return len(self.centre) - int(silent(self.matrix, self.target).sum())
 
-    @cached_property
+    @property
     def gram(self) -> Array:
-        return dense(self.matrix.T @ self.matrix)
+        """matrixᵀ matrix, as a dense array."""
+        if "gram" not in self._kept:
+            self._kept["gram"] = dense(self.matrix.T @ self.matrix)
+        return self._kept["gram"]
 
 
 Weighted = list[tuple[float, Block]]  # each block, with the weight of its squared residual

@@ -96,8 +96,9 @@ class Curved:
         top = runs.power(v, lambda p: p - 1, depth, each_row=True)
         sums = total(depth, (runs.sum, total(depth, (top, v))))
         bottom = runs.power(sums, lambda p: (1 - p) / p, depth, each_row=False)
-        bottom = bottom.widened(np.where(sums.least() > 0, 0.0, np.inf))[runs.owner]
-        return total(depth, (total(depth, (top, bottom)), self.factors[runs.rows]))
+        slopes = total(depth, (total(depth, (top, bottom[runs.owner])), self.factors[runs.rows]))
+        # A group that may be 0 has no gradient. That is said last, since 0 × ∞ would lose it.
+        return slopes.widened(np.where(sums.least() > 0, 0.0, np.inf)[:, runs.owner])
 
     def admissible(self, u: Enclosure, slack: Array) -> tuple[Enclosure, Array]:
         """Give moving groups their gradients, and put the others inside their dual balls."""

@@ -20,6 +20,7 @@ from regcvx.proof.conditions import Conditions, Witness, conditions
 from regcvx.proof.curved import Runs
 from regcvx.proof.enclosure import norm, total
 from regcvx.proof.face import PRECISE_FROM, Curvature, Part, ball_part, curvature_of, hull_of
+from regcvx.proof.magnitudes import UNDERFLOW, within_range
 from regcvx.proof.spectrum import AMPLE
 from regcvx.proof.statement import UP, Statement
 
@@ -44,15 +45,16 @@ def radius(
     statement, table, weights = Statement.of(objective), objective.table, objective.design.weights
     well_formed = ~table.forbidden(signs) & (signs == table.groups.join(np.sign(signs)))
     well_formed &= ~table.hard | (face == 0) | (signs != 0)
-    if not (well_formed.all() and statement.convex(weights)):
+    in_range = within_range(objective, data[None])[0]
+    if not (well_formed.all() and statement.convex(weights) and in_range):
         return Radius()
     found = conditions(objective, data[None], signs[None], witness)
     precise = witness.depth >= PRECISE_FROM
     residual, unit = float(norm(found.residual.magnitude, statement.scale)[0]), min(weights)
     move, held = _to_feasible(objective, face, found, precise)
     gap = _gap(objective, signs, found, move, held, witness.depth)
-    gap += move * (residual + _highest(objective, found) * move / 2)
-    trial = _TRIAL * (residual / unit + np.sqrt(gap / unit) + move) + np.finfo(float).tiny
+    gap += move * (residual + _highest(objective, found) * move / 2) + UNDERFLOW
+    trial = _TRIAL * (residual / unit + np.sqrt(gap / unit) + move)
     for _ in range(2):
         if not np.isfinite(trial):
             break
@@ -64,6 +66,8 @@ def radius(
             residual / mu + np.sqrt((residual / mu) ** 2 + 4 * (gap + omitted) / mu) + move
         ) * UP
         if curvature.flats:  # the rows that may reach their kinks limit a move along those
+            if not _clear_of_balls(objective, signs, found, trial):
+                break
             t = found.values[: table.rows]
             near = (signs[: table.rows] != 0) & ~(
                 t.least(signs[: table.rows])[0] > statement.lengths * trial * UP
@@ -74,6 +78,21 @@ def radius(
             return Radius(float(value), curvature.many is False)
         trial = 100 * value
     return Radius()
+
+
+def _clear_of_balls(objective: Objective, signs: Array, found: Conditions, trial: float) -> bool:
+    """Return whether every inactive ball holds all points within the trial radius.
+
+    The bound on a move along flat directions is for linear rows. A sphere that is near could turn
+    that move aside by the square root of its distance.
+    """
+    table, scale = objective.table, Statement.of(objective).scale
+    if not found.curved:
+        return True
+    normals = np.array([norm(each.magnitude, scale)[0] for each in found.curved.normals])
+    changes = (normals + found.curved.kappa * trial / scale.min() ** 2) * trial * UP
+    inside = found.values[table.rows :].least()[0] > changes
+    return bool(np.all(inside | (signs[table.rows :] == 0)))
 
 
 def _highest(objective: Objective, found: Conditions) -> float:

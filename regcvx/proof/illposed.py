@@ -33,6 +33,28 @@ def refutes(table: Table, weights: Array) -> bool:
     return bool(sum(w * offset for w, offset in zip(found, offsets, strict=True)) > 0)
 
 
+def is_feasible(table: Table, z: Array) -> bool:
+    """Return whether a point near z meets the linear constraints exactly.
+
+    The equations, and then each inequality that the point breaks, are made to hold exactly.
+    """
+    from regcvx.proof.rational import exact, rows_of, solution
+
+    hard = np.flatnonzero(table.hard[: table.rows])
+    rows, tight = rows_of(sp.csr_array(table.matrix)[hard]), table.equality[hard]
+    for row, r in zip(rows, hard, strict=True):
+        if table.given.offset[r]:
+            row[table.size] = -exact(table.given.offset[r]) / exact(table.unit[r])
+    while True:
+        point = solution([rows[k] for k in np.flatnonzero(tight)], [*map(exact, z), exact(1)])
+        if point is None or point[-1] != 1:
+            return False
+        values = (sum((v * point[k] for k, v in row.items()), exact(0)) for row in rows)
+        if not (broken := np.array([value < 0 for value in values], dtype=bool)).any():
+            return True
+        tight = tight | broken
+
+
 def falls_forever(objective: Objective, direction: Array, constant: Array) -> bool:
     """Whether the objective falls without limit along about this direction, from a feasible point.
 

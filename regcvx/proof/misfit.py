@@ -119,12 +119,14 @@ class Misfit:
             return residual if unit else total(depth, (self._precisions[depth], residual))
         if noise.covariance:
             return self._inverse(depth, residual)
-        if noise.whole is not None:  # the missing data take the residuals that cost least
-            residual = joined(
-                residual, self._inverse(depth, total(depth, (self._coupling, residual)))
-            )
+        if noise.whole is not None:
+            residual = joined(residual, self.of_missing(depth, residual))
         found = total(depth, (self._product, residual))
         return found if noise.factor == 1 else total(depth, (noise.factor, found))
+
+    def of_missing(self, depth: int, residual: Enclosure) -> Enclosure:
+        """Return the residuals of the missing data that cost least, beside those of the others."""
+        return self._inverse(depth, total(depth, (self._coupling, residual)))
 
     def bound_singular(self, others: float) -> None:
         """Set the lower bound for a singular P, beside blocks whose diagonal is about `others`.

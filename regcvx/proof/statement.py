@@ -6,6 +6,7 @@ covariance, and the separate factors of each slope, so that none of that roundin
 Norms of z are taken as ‖D z‖, and norms of gradients as ‖g / D‖, for the diagonal `scale` D.
 """
 
+import copy
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any, TypeVar
@@ -49,8 +50,21 @@ def _typical(sizes: Array) -> float:
     return float(np.median(sizes[sizes > 0])) if sizes.any() else 0.0
 
 
+def _common(find: Callable[[Any], Kept]) -> Kept:
+    """Make a property that is found once for all the copies of a `Statement`."""
+
+    def get(self: "Statement") -> Kept:
+        if find not in self._common:
+            self._common[find] = find(self)
+        return self._common[find]  # type: ignore[no-any-return]
+
+    return property(get, doc=find.__doc__)  # type: ignore[return-value]
+
+
 class Statement:
     """One for each model; the weights of a Gibbs step come from its objective.
+
+    Models that differ only in their data or in the slopes of f have copies of one statement.
 
     Attributes
     ----------
@@ -85,13 +99,19 @@ class Statement:
         self.forward = Linear(table.matrix)
         self.backward = Linear(table.matrix.T if full else self.adjoint)
         self.lengths = self.lengths_of(self.rows)
+        self._common: dict[Any, Any] = {}
+        self._forget()
+
+    def _forget(self) -> None:
+        """Drop all that depends on the slopes."""
+        self.__dict__.pop("factors", None)
         self._last: dict[str, tuple[Any, Any]] = {}
         self._offsets: dict[int, Enclosure] = {}
         self._costs: dict[int, Enclosure] = {}
 
     @classmethod
     def of(cls, objective: Objective) -> "Statement":
-        return objective.shared(cls)
+        return objective.shared(_statement)
 
     def _largest(self, parts: list[tuple[Matrix, Array]]) -> float:
         """At least the largest eigenvalue of Σ Aᵀ diag(w) A, by its absolute row sums."""
@@ -132,7 +152,7 @@ class Statement:
             self._costs[depth] = total(depth, (Linear(given.costs.T), each))
         return self._costs[depth]
 
-    @cached_property
+    @_common
     def eigenvalue_bound(self) -> float:
         """On the least eigenvalue of matrixᵀ diag(least) matrix. It holds on every face."""
         size = self.table.size
@@ -162,14 +182,14 @@ class Statement:
         """Rows along whose null space every misfit is exactly constant."""
         return _stacked([each.seen[0] for each in self.misfits])
 
-    @cached_property
+    @_common
     def gram(self) -> tuple[Array, float]:
         """matrixᵀ diag(least) matrix, and a bound on its error once it is summed over regions."""
         gram = dense(self.matrix.T @ scale_rows(self.least, self.matrix))
         terms = self.matrix.shape[0] + 4 * self.table.size + SPARE_ROUNDINGS
         return gram, terms * EPS * max(self._largest([(self.matrix, self.least)]), 1.0)
 
-    @cached_property
+    @_common
     def independence(self) -> float:
         """At most τ of any of the general rows, where no simple row is active; often 0.
 
@@ -188,12 +208,25 @@ class Statement:
         least = least_singular_value(scale_rows(1 / norms, rows))
         return float(least * np.min(norms / self.lengths[general]) / self.scale.max() / UP)
 
-    @cached_property
+    @_common
     def rows_norm(self) -> float:
         """At least the 2-norm of any of the general rows, as unit rows."""
         return float(
             self._largest([(self.rows, ~self.table.edges.simple / self.lengths**2)]) ** 0.5
         )
+
+
+def _statement(objective: Objective) -> Statement:
+    found = copy.copy(objective.setup(Statement, lambda: Statement(objective)))
+    found.table = objective.table
+    found._forget()
+    return found
+
+
+def is_strictly_convex(objective: Objective) -> bool:
+    """Return whether the least squares alone are proved to be strictly convex in x."""
+    statement = Statement.of(objective.outer or objective)
+    return bool(statement.convexity(statement.eigenvalue_bound, objective.design.weights) > 0)
 
 
 def precisions(objective: Objective) -> list[tuple[float, bool]]:

@@ -17,6 +17,7 @@ from regcvx.proof.conditions import Conditions, Witness, conditions
 from regcvx.proof.enclosure import Enclosure, norm, total
 from regcvx.proof.face import PRECISE_FROM, Faces, faces_of
 from regcvx.proof.gap import radius
+from regcvx.proof.magnitudes import within_range
 from regcvx.proof.regions import regions
 from regcvx.proof.statement import UP, Statement
 
@@ -111,15 +112,17 @@ def prove(
         to_face = _entrywise(statement, face, radii.fixed, radii.point)
         changes = _row_changes(objective, found, to_face)
         well_formed = ~table.forbidden(signs) & (signs == table.groups.join(np.sign(signs)))
-        # A group that might vanish has no bound on its gradient, which `valid` has seen.
-        keeps_sign = (found.values.least(signs) > changes) | (signs == 0) | ~table.scalar
-        proved = radii.valid & (well_formed & keeps_sign).all(axis=1) & np.isfinite(x).all(axis=1)
-        proved &= statement.convex(objective.design.weights)
-        if table.balls:  # one whose normal depends on the other rows must be met exactly
-            loose = ((signs == 0) & ~face.general)[:, table.rows :]
-            proved &= ~np.any(
-                loose & ((found.values.magnitude + changes)[:, table.rows :] != 0), axis=1
-            )
+        proved = radii.valid & well_formed.all(axis=1) & np.isfinite(x).all(axis=1)
+        proved &= _keeps_signs(objective, signs, found, changes)
+        proved &= statement.convex(objective.design.weights) & within_range(objective, data)
+        dimension = face.free_regions - face.rank
+        if (loose := ((signs == 0) & ~face.general)[:, table.rows :]).any():
+            # This ball's normal isn't proved to be independent of the other rows, so the witness
+            # must be the minimizer itself. A line meets a sphere in isolated points, whether it
+            # crosses or touches it. In a wider hull, the dimension would depend on which it does.
+            exact = (found.values.magnitude + changes)[:, table.rows :] == 0
+            proved &= np.all(exact | ~loose, axis=1) & (dimension <= (table.size == table.entries))
+            dimension = 0 * dimension
         degenerate, overrun = _degenerate(objective, signs, found, face, radii)
         strict, distance = ~np.asarray(degenerate.any(axis=1)), to_face.copy()
         unique = (strict & (face.many == 0)) | (
@@ -140,7 +143,7 @@ def prove(
         proved=proved,
         to_face=np.where(proved[:, None], to_face, np.inf),
         distance=np.where(proved[:, None], distance, np.inf),
-        dimension=np.where(proved, face.free_regions - face.rank, -1),
+        dimension=np.where(proved, dimension, -1),
         strict=proved & strict,
         unique=proved & unique,
         many=proved & (face.many > 0),
@@ -151,6 +154,16 @@ def prove(
         x=x,
         z=witness.z.centre(),
     )
+
+
+def _keeps_signs(objective: Objective, signs: Array, found: Conditions, changes: Array) -> Array:
+    """Return whether each inactive row keeps its sign, and each nonzero group a nonzero row."""
+    groups, t = objective.table.groups, found.values
+    keeps = t.least(signs) > changes
+    if groups:
+        nonzero = (t.least(np.sign(t.middle)) > changes)[:, groups.rows]
+        keeps[:, groups.rows] = groups.spread(np.logical_or.reduceat(nonzero, groups.starts, 1))
+    return np.asarray(np.all(keeps | (signs == 0), axis=1))
 
 
 def _times(factor: Array | float, size: Array) -> Array:

@@ -4,17 +4,20 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
 from regcvx.inputs.arrays import Array
 from regcvx.results.plots import new_row, plot_departure
-from regcvx.results.samples import Samples, Text
+from regcvx.results.samples import Samples
+from regcvx.results.statistics import Text
 
 
 class Finding(NamedTuple):
     """Of the statistics of one `kind`, the one that differs most.
 
     `score` is the difference in mean rank, in standard errors, and `p_value` allows for all the
-    other statistics. `draws` and `exact` are its mean over either set.
+    other statistics. `draws` and `exact` are its mean over either set. A finding of the kinds
+    "impossible draw", "extreme draws" and "chains" has the normal score of its p-value, up to 38.
     """
 
     kind: str
@@ -23,6 +26,17 @@ class Finding(NamedTuple):
     statistic: str
     draws: float
     exact: float
+
+    @classmethod
+    def of(cls, kind: str, p_value: Any, statistic: str, draws: Any, exact: Any) -> "Finding":
+        """Return a finding that isn't about ranks, with the normal score of its p-value."""
+        p_value = min(float(p_value), 1.0)
+        score = -float(ndtri(max(p_value, np.finfo(float).tiny) / 2))
+        return cls(kind, score, p_value, statistic, float(draws), float(exact))
+
+    def sharing(self, share: float) -> "Finding":
+        """Return the finding with its p-value allowing for the tests that have the rest of alpha."""
+        return self._replace(p_value=min(self.p_value / share, 1.0))
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -44,7 +58,9 @@ class Comparison:
         Of the draws that were given, one in `thinning` was tested.
     detectable_shift, detectable_spread : float
         A shift in one entry's mean, and a change in its spread, as shares of its standard
-        deviation, that would be caught 9 times in 10 if it were Gaussian. Less may be missed.
+        deviation, that would be caught 9 times in 10 in even the worst entry. Less may be missed.
+    shared_only : bool
+        Whether minimizers aren't unique, so that only the fit and the objective were judged.
     mean_shift, spread_ratio : ndarray
         For each entry, the draws' mean less the exact one, and their standard deviation, both over
         the exact standard deviation; NaN where that is 0.
@@ -68,6 +84,11 @@ class Comparison:
     _critical: float
     _default_tolerance: bool
     _with_model: bool
+    shared_only: bool = False
+    _typical_shift: float
+    _worst_entry: str
+    _constant: tuple[int, float]  # entries that never moved, and the shift that they can hide
+    _notes: tuple[str, ...]
 
     def __bool__(self) -> bool:
         return self.consistent
@@ -85,6 +106,12 @@ class Comparison:
             f"{self._tested[0]:,} draws were tested against {self._tested[1]:,} exact ones, to a "
             f"tolerance of {self.tolerance:.2g}{share}.",
         ]
+        lines += self._notes
+        if self.shared_only:
+            lines.append(
+                "The minimizer is not unique, so only what all minimizers share was judged: the "
+                "fit A x (with L x), the constraints, the penalty and the objective."
+            )
         if self.thinning > 1:
             lines.append(
                 f"The {self.count:,} draws are correlated, as a Markov chain's are, so they were "
@@ -100,11 +127,22 @@ class Comparison:
         return Text("\n".join(lines + (self._passed() if self.consistent else self._failed())))
 
     def _passed(self) -> list[str]:
-        return [
+        lines = [
             f"The test could have missed a shift in one entry of up to "
             f"{self.detectable_shift:.2g} standard deviations, or a change in its spread of "
             f"{self.detectable_spread:.0%}."
         ]
+        if self.detectable_shift > 1.5 * self._typical_shift:
+            lines.append(
+                f"That is at {self._worst_entry}, whose spread is small beside its tolerance. In a "
+                f"typical entry, the shift is {self._typical_shift:.2g}."
+            )
+        if count := self._constant[0]:
+            lines.append(
+                f"{count:,} entries never moved in the exact draws; there it could have missed a "
+                f"shift of up to {self._constant[1]:.2g}."
+            )
+        return lines
 
     def _failed(self) -> list[str]:
         shown = [each for each in self.findings if each.p_value <= self.alpha]
@@ -119,9 +157,10 @@ class Comparison:
                 for each in shown
             ),
             "",
-            f"Those are means. A score, in standard errors, counts past {self._critical:.1f}.",
+            "Those are means, except for an impossible draw. A score of ranks, in standard errors, "
+            f"counts past {self._critical:.1f}.",
         ]
-        if np.isfinite(self.spread_ratio).any():
+        if np.isfinite(self.spread_ratio).any() and not self.shared_only:
             lines.append(
                 f"In a typical entry the spread is {np.nanmedian(self.spread_ratio):.2f} times the "
                 f"exact one, and the mean is off by {np.nanmedian(np.abs(self.mean_shift)):.2f} "

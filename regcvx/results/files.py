@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 
 from regcvx.errors import FileFormatError, TooLargeError
-from regcvx.inputs.archives import Archive, check_array
+from regcvx.inputs.archives import Archive, check_array, write_npz
 from regcvx.inputs.arrays import Array, as_count, as_order, as_path
-from regcvx.results.atomic import atomic
-from regcvx.results.draws import HYPERPARAMETERS, Draws
+from regcvx.inputs.atomic import atomic
+from regcvx.results.faces import HYPERPARAMETERS, DrawsOnFaces
 from regcvx.solvers.solution import check_claims
 
-FORMAT_VERSION = 3
-_IN_HEADER = ("order", "seed", "settings", "versions", "names", "_layout", "_notes")
+FORMAT_VERSION = 4
+_IN_HEADER = ("order", "seed", "settings", "versions", "names", "_layout", "_notes", "_runs")
 
 
 @cache
@@ -32,11 +32,6 @@ def library_versions() -> dict[str, str]:
     return versions
 
 
-def write_npz(path: Path, arrays: dict[str, Any]) -> None:
-    with atomic(path) as file:
-        np.savez(file, **arrays)
-
-
 def write_mat(path: Path, variables: dict[str, Any]) -> None:
     from scipy.io import savemat
 
@@ -47,7 +42,7 @@ def write_mat(path: Path, variables: dict[str, Any]) -> None:
         savemat(file, variables, oned_as="column")
 
 
-def save(result: Draws, path: Any) -> None:
+def save(result: DrawsOnFaces, path: Any) -> None:
     path = as_path("path", path)
     if path.suffix.lower() == ".mat":
         raise ValueError(f"save writes .npz, got path {str(path)!r}; use save_mat for MATLAB")
@@ -59,7 +54,7 @@ def save(result: Draws, path: Any) -> None:
     write_npz(path, {"format_version": FORMAT_VERSION, "header": json.dumps(header), **arrays})
 
 
-def save_mat(result: Draws, path: Any) -> None:
+def save_mat(result: DrawsOnFaces, path: Any) -> None:
     values = {item.name: getattr(result, item.name) for item in fields(result)}
     public = {k: v for k, v in values.items() if not k.startswith("_") and v is not None}
     lower, upper = result.credible_interval()
@@ -71,7 +66,7 @@ def save_mat(result: Draws, path: Any) -> None:
     write_mat(as_path("path", path), public | {"x_lower": lower, "x_upper": upper})
 
 
-def read(path: Any, kinds: dict[str, type[Draws]]) -> Any:
+def read(path: Any, kinds: dict[str, type[DrawsOnFaces]]) -> Any:
     path = as_path("path", path)
     with path.open("rb") as file:
         start = file.read(17)
@@ -89,7 +84,7 @@ def read(path: Any, kinds: dict[str, type[Draws]]) -> Any:
             ) from None
 
 
-def _from_archive(path: Path, archive: Any, kinds: dict[str, type[Draws]]) -> Draws:
+def _from_archive(path: Path, archive: Any, kinds: dict[str, type[DrawsOnFaces]]) -> DrawsOnFaces:
     check_array("format_version", archive["format_version"], "i", ())
     version = int(archive["format_version"])
     if version > FORMAT_VERSION:
@@ -103,6 +98,11 @@ def _from_archive(path: Path, archive: Any, kinds: dict[str, type[Draws]]) -> Dr
         arrays["error_bound"] = np.full(arrays["certified"].shape, np.nan)
     if version < 3:  # no term had notes
         header["notes"] = {}
+    if version < 4:  # it holds one whole run, and doesn't say which minimizers were unique
+        zeros = np.zeros(arrays["certified"].shape, dtype=int)
+        arrays |= {"unique": (zeros - 1).astype(np.int8), "run": zeros}
+        arrays["index"], header["runs"] = zeros + np.arange(zeros.shape[-1]), [header["seed"]]
+    header["runs"] = tuple(header["runs"])
     header["layout"] = tuple(
         (name, as_count("a count of signs", size)) for name, size in header["layout"]
     )
@@ -118,9 +118,11 @@ def _from_archive(path: Path, archive: Any, kinds: dict[str, type[Draws]]) -> Dr
     return result
 
 
-def _check_header(result: Draws) -> None:
+def _check_header(result: DrawsOnFaces) -> None:
     as_order("order", result.order)
-    as_count("seed", result.seed, 0)
+    for seed in (result.seed or 0, *result._runs):
+        if not (isinstance(seed, str) and result._data is not None):
+            as_count("seed", seed, 0)
     settings, labels = result.settings, result.names
     sound = isinstance(result.versions, dict) and all(
         isinstance(v, str) for v in result.versions.values()
@@ -147,7 +149,7 @@ def _check_header(result: Draws) -> None:
         raise ValueError("its header is inconsistent")
 
 
-def _check_arrays(result: Draws, arrays: dict[str, Array]) -> None:
+def _check_arrays(result: DrawsOnFaces, arrays: dict[str, Array]) -> None:
     lead, n = result.x.shape[: len(result._LEAD)], math.prod(result.shape)
     signs, links = sum(size for _, size in result._layout), result._links
     if not (result.shape and result.x.size):
@@ -157,7 +159,9 @@ def _check_arrays(result: Draws, arrays: dict[str, Array]) -> None:
         "pattern": ("i", (*lead, signs)),
         "links": ("i", (len(links), 4)),
     }
-    due |= {"face_dimension": ("i", lead), "certified": ("b", lead)}
+    due |= dict.fromkeys(("face_dimension", "unique", "index", "run"), ("i", lead))
+    due |= {"certified": ("b", lead), "limits": ("f", (2, n)), "units": ("f", (n,))}
+    due |= {"tied": ("b", (n,)), "data": ("f", lead + np.shape(result._data)[-1:])}
     for name, array in arrays.items():
         joint = array.shape[2:3] if name == "noise_precision" else ()
         check_array(name, array, *due.get(name, ("f", lead + joint)))
@@ -167,12 +171,19 @@ def _check_arrays(result: Draws, arrays: dict[str, Array]) -> None:
         or np.any(links >= [signs, n, n, 3])
     ):
         raise ValueError("its faces don't fit its draws")
+    if (
+        np.any((result.unique < -1) | (result.unique > 1) | (result.index < 0))
+        or np.any((result._run < 0) | (result._run >= len(result._runs)))
+        or (result._units is not None and not np.all(result._units > 0))
+        or (result._limits is not None and np.isnan(result._limits).any())
+    ):
+        raise ValueError("it says impossible things of its draws")
     check_claims(
         result.x, result._pattern, result.face_dimension, result.certified, result.error_bound, n
     )
 
 
-def _check_notes(result: Draws) -> None:
+def _check_notes(result: DrawsOnFaces) -> None:
     def within(values: Any, stop: int) -> bool:
         return all(isinstance(each, int) and 0 <= each < stop for each in values)
 

@@ -3,8 +3,9 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+from regcvx.inputs.archives import write_npz
 from regcvx.inputs.arrays import Array, as_path
-from regcvx.results.files import write_mat, write_npz
+from regcvx.results.files import write_mat
 
 
 @dataclass(frozen=True, eq=False)

@@ -60,35 +60,33 @@ def _at(ordered: Array, places: Array) -> Array:
     return np.asarray(low + (places - first) * (high - low))
 
 
-def simultaneous_band(x: Array, on_bound: Array, level: float) -> tuple[Array, Array]:
-    """Order statistics, the same for every entry, between which a new draw lies at this level.
+def simultaneous_band(x: Array, level: float) -> Array:
+    """Return order statistics, the same for every entry, that hold a new draw at this level.
 
     A draw's depth is the least rank of any of its entries among the *other* draws, from either
     end, so a new draw's depth is distributed like those. Below rank 1 the band leaves the draws'
-    range, except at a bound. `x` and `on_bound` have a row for each draw.
+    range, by a multiple of that range. An entry that sits on an atom in most draws has shown little
+    of its range, so it is given at least the usual one. `x` has a row for each draw.
     """
-    ranges = np.ptp(x, axis=0)
-    usual = float(np.median(ranges[ranges > 0])) if ranges.any() else 0.0
-    depths = np.minimum(_depths(x, usual), _depths(-x, usual))
+    ranges, atomic = np.ptp(x, axis=0), np.mean(x == np.median(x, axis=0), axis=0) > 0.5
+    shown = ranges[~atomic] if not atomic.all() else ranges.max(keepdims=True)
+    least = np.where(atomic, np.median(shown), 0.0)
+    depths = np.minimum(_depths(x, least), _depths(-x, least))
     depth = np.sort(depths)[max(int((1 - level) * (len(x) + 1)) - 1, 0)]
-    ends, columns = [], np.arange(x.shape[1])
-    for way in (1.0, -1.0):
-        ordered = np.sort(way * x, axis=0)
-        free = ~on_bound[np.argmin(way * x, axis=0), columns]
-        beyond = max(1 - depth, 0.0) * np.where(ranges > 0, ranges, usual) * free
-        places = np.full(len(columns), np.clip(depth - 1, 0, len(x) - 1))
-        ends.append(way * (_at(ordered, places) - beyond) + 0.0)
-    return ends[0], ends[1]
+    beyond = max(1 - depth, 0.0) * np.maximum(ranges, least)
+    places = np.full(x.shape[1], np.clip(depth - 1, 0, len(x) - 1))
+    return np.array([way * (_at(np.sort(way * x, axis=0), places) - beyond) for way in (1, -1)])
 
 
-def _depths(x: Array, usual: float) -> Array:
-    """Each draw's least rank from below, interpolated; past the others, in units of their range."""
+def _depths(x: Array, least_ranges: Array) -> Array:
+    """Return each draw's least rank from below; past the others, in units of their range."""
     found = np.full(len(x), np.inf)
-    for column in np.transpose(x):
+    for column, least in zip(np.transpose(x), least_ranges, strict=True):
         ordered = np.sort(column)
         place = np.searchsorted(ordered, column, side="right") - 1
         below, above = ordered[place - 1], np.append(ordered, np.inf)[place + 1]
         ranks = place + (column - below) / np.where(place > 0, above - below, 1.0)
-        ranks[place == 0] = 1 - (ordered[1] - ordered[0]) / (ordered[-1] - ordered[1] or usual or 1)
+        others = max(ordered[-1] - ordered[1], least) or 1.0
+        ranks[place == 0] = 1 - (ordered[1] - ordered[0]) / others
         found = np.minimum(found, ranks)
     return found

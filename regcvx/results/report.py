@@ -1,13 +1,14 @@
 """What `audit` found, as a table and as pictures."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from regcvx.inputs.arrays import Array
 from regcvx.results.plots import plot_bias
-from regcvx.results.samples import Samples, Text
+from regcvx.results.samples import Samples
+from regcvx.results.statistics import Text
 
 _LABELS = {
     "error": "error in x (worst entry)",
@@ -17,6 +18,10 @@ _LABELS = {
     "dimension_bias": "bias in face dimension",
     "mean_bias": "bias in the mean (rms over entries)",
     "width_bias": "bias in interval width (mean over entries)",
+    "rms_error": "root mean square error (2-norm of x)",
+    "zero_bias": "bias in P(zero) (worst entry)",
+    "jump_bias": "bias in P(jump) (worst pair)",
+    "band_bias": "bias in a band's end (worst entry)",
 }
 _EXACT = 1e-17  # of x: where an error of 0 is drawn, just below rounding
 
@@ -34,7 +39,16 @@ class AuditReport:
     ----------
     statistics : dict of (value, standard_error)
         The table's rows: "error", "objective_gap", "violation", "wrong_face", "dimension_bias",
-        "mean_bias" and "width_bias". Those on faces are NaN if no exact face is known.
+        "mean_bias", "width_bias", "rms_error", "zero_bias", "jump_bias" and "band_bias". Those on
+        faces are NaN if no exact face is known. The two samplers share their noise, so "rms_error"
+        bounds the 2-Wasserstein distance between their distributions.
+    bias_to_noise : dict
+        For the "mean", the "band" ends, and the "zero" and "jump" probabilities, the worst entry's
+        bias over the Monte Carlo error that a run of this many draws has there.
+    seconds : float
+        The solver's mean time for a draw; NaN for an array of answers.
+    not_unique : int
+        The draws that have many minimizers. There, only what all of them share is judged.
     by_threshold : dict
         For each threshold, "wrong_face" and "dimension_bias" with rows up to that size counted as
         zero. Empty for a solver that states its own faces.
@@ -60,6 +74,9 @@ class AuditReport:
     width_bias_error: Array
     x: Array
     exact: Samples
+    seconds: float = np.nan
+    not_unique: int = 0
+    bias_to_noise: dict[str, float] = field(default_factory=dict)
 
     def summary(self) -> str:
         exact = self.exact
@@ -73,6 +90,14 @@ class AuditReport:
             each = np.ravel(getattr(self, name, []))
             largest = f"{each[np.argmax(np.abs(each))]:11.3g}" if len(each) else ""
             lines.append(f"{label:43}{value:10.3g}{error:11.2g}{largest}")
+        if np.isfinite(self.seconds):
+            lines.append(f"{'seconds for a draw':43}{self.seconds:10.3g}")
+        if self.not_unique:
+            lines.append(
+                f"The minimizer is not unique in {self.not_unique} draws. There, only what all "
+                "minimizers share is judged:\nthe objective, the constraints, and the part of the "
+                "error that A or the prior can see."
+            )
         if self.by_threshold:
             lines += ["", f"{'threshold':>10}{'wrong faces':>20}{'bias in dimension':>24}"]
         for threshold, row in self.by_threshold.items():

@@ -1,61 +1,127 @@
 """The results that users hold."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from regcvx.digest import Digest
-from regcvx.errors import import_extra
-from regcvx.geometry.entries import links_of
-from regcvx.inputs.arrays import Array
-from regcvx.objective import Objective
+from regcvx.certificates.certificate import Certificate, make_certificate
+from regcvx.digest import Digest, same_model
+from regcvx.errors import UnsupportedError, import_extra
+from regcvx.geometry.entries import bounds_of, links_of, tied_entries, units_of
+from regcvx.inputs.arrays import Array, as_count
+from regcvx.objective import Objective, Source, objective_of
 from regcvx.results import diagnostics, files
-from regcvx.results.draws import Source
-from regcvx.results.plots import Plots, plot_traces
+from regcvx.results.face_plots import FacePlots
+from regcvx.results.plots import plot_traces
+from regcvx.results.statistics import Text
+from regcvx.results.summary import summary_lines
+from regcvx.solvers.choice import EXACT
 from regcvx.solvers.solution import Answers
+from regcvx.streams import noise
+
+# The fields that have a value for each draw, where they aren't None.
+PER_DRAW = (
+    *("x", "face_dimension", "certified", "kkt_residual", "error_bound", "unique", "index"),
+    *("_pattern", "_run", "_data", "noise_precision", "prior_precision", "strength"),
+)
 
 
-class Text(str):
-    """A string that shows as its text at the prompt, too."""
-
-    def __repr__(self) -> str:
-        return str(self)
-
-
-class _Result(Plots):
+class _Result(FacePlots):
     @classmethod
     def _from_answers(
         cls,
         objective: Objective,
         answers: Answers,
-        seed: int,
+        origin: int | str,
         settings: dict[str, Any],
+        first: int = 0,
         **more: Any,
     ) -> Self:
-        """The answers' rows are the draws, chain after chain."""
+        """Return the result whose draws are the answers' rows, chain after chain.
+
+        `origin` is the seed, or a digest of the perturbations that were given in its place.
+        """
         lead = (settings["chains"], -1) if len(cls._LEAD) == 2 else (-1,)
-        dimension = answers.dimension.reshape(lead)
+        dimension, table = answers.dimension.reshape(lead), objective.extended.table
         about = {"regularizer": objective.function.description} | Digest.of(objective).settings
+        if len(cls._LEAD) == 1:
+            about["noise"] = "; ".join(block.noise.description for block in objective.likelihoods)
+        if answers.undecided.any():
+            about["seems_non_unique"] = True
         return cls(
             x=objective.grid.unflatten(answers.x.reshape(*dimension.shape, objective.n)),
             face_dimension=dimension,
             certified=answers.certified.reshape(lead),
             kkt_residual=answers.kkt_residual.reshape(lead),
             error_bound=answers.error_bound.reshape(lead),
+            unique=answers.uniqueness.reshape(lead),
+            index=first + np.arange(dimension.shape[-1]) + 0 * dimension,
             order=objective.grid.order,
-            seed=seed,
+            seed=origin if isinstance(origin, int) else None,
             names=objective.names,
             settings=settings | about,
             versions=dict(files.library_versions()),
             _pattern=answers.pattern.reshape(*dimension.shape, answers.pattern.shape[1]),
             _layout=objective.layout,
+            _links=links_of(table),
+            _runs=(origin,),
+            _run=np.zeros_like(dimension),
+            _limits=np.array(bounds_of(table))[:, : objective.n],
+            _units=units_of(table),
+            _tied=tied_entries(table),
             _notes=objective.function.notes,
             _labels=objective.grid.labels,
             _source=Source(objective),
-            _links=links_of(objective.extended.table),
             **more,
         )
+
+    def __getitem__(self, key: Any) -> Self:
+        """Return some of the draws, with their faces, their certificates and their identities.
+
+        The key is a slice, a mask or a list of positions. `Chains` take one for the chains and one
+        for the draws, so ``chains[:, 100:]`` drops a warm-up and ``chains[:, ::5]`` thins.
+        """
+        places = self._positions(key)
+        at = np.unravel_index(places, self._counts)
+        arrays = {name: array[at] for name, array in self._per_draw().items()}
+        return self._with_draws(arrays, self._runs, self.settings)
+
+    def _per_draw(self) -> dict[str, Array]:
+        return {name: own for name in PER_DRAW if (own := getattr(self, name, None)) is not None}
+
+    def _with_draws(self, arrays: dict[str, Any], runs: Sequence[Any], settings: Any) -> Self:
+        """Return a result like this one with other draws, whose `_run` counts among `runs`."""
+        used, run = np.unique(arrays["_run"], return_inverse=True)
+        runs, counts = tuple(runs[k] for k in used), arrays["_run"].shape
+        return replace(
+            self,
+            **arrays | {"_run": run.reshape(counts)},
+            _runs=runs,
+            seed=runs[0] if len(runs) == 1 and isinstance(runs[0], int) else None,
+            settings=settings | dict(zip(("draws", "chains"), counts[::-1], strict=False)),
+        )
+
+    @property
+    def seeds(self) -> Array:
+        """Each draw's seed. With its `index`, that says which perturbation the draw solves."""
+        own = [run if isinstance(run, int) else None for run in self._runs]
+        return np.asarray(np.array(own, dtype=object)[self._run])
+
+    @property
+    def _exact(self) -> bool:
+        """Whether exact solvers made all the draws."""
+        return set(self.settings["solver"].split(" and ")) <= set(EXACT)
+
+    @property
+    def _many_minimizers(self) -> bool:
+        """Whether some draw is proved, or seems, to be one of many minimizers."""
+        seems = self.settings.get("seems_non_unique") and np.any(self.unique < 0)
+        return bool(seems or np.any(self.unique == 0))
+
+    def _named_lines(self) -> list[str]:
+        return [] if self.names is None else self._table_lines(self.names)
 
     def save(self, path: Any) -> None:
         """Write everything to an .npz file at exactly `path`, atomically. `rc.load` reads it."""
@@ -68,18 +134,6 @@ class _Result(Plots):
     def _traces(self) -> dict[str, Array]:
         return {"face_dimension": self.face_dimension}
 
-    def to_frame(self, level: float = 0.95) -> Any:
-        """A pandas DataFrame of each entry's mean, median, interval and probability of zero."""
-        pd = import_extra("pandas", "to_frame needs pandas", "pandas")
-        index: Any = self.names
-        if index is None and len(self.shape) > 1:
-            index = pd.MultiIndex.from_arrays(
-                [axis.ravel(self.order) for axis in np.indices(self.shape)]
-            )
-        return pd.DataFrame(
-            self._statistics(level), index=index if self.names is None else list(index)
-        )
-
     def to_cuqi(self) -> Any:
         """CUQIpy's `Samples`, in the geometry of a model that came from `from_cuqi`."""
         cuqi = import_extra("cuqi", "to_cuqi needs CUQIpy", "cuqi")
@@ -91,20 +145,9 @@ class _Result(Plots):
             geometry = cuqi.geometry.Discrete(list(map(str, self.names)))
         return cuqi.samples.Samples(self._flat.T.copy(), geometry=geometry)
 
-    def to_arviz(self) -> Any:
-        """An `InferenceData` under ArviZ 0.x, and a `DataTree` under 1.x."""
-        chained = np.s_[...] if len(self._LEAD) == 2 else np.s_[None]
-        posterior = {"x": self.x, **self._traces()}
-        stats = {name: getattr(self, name) for name in ("certified", "kkt_residual", "error_bound")}
-        draws, checks = (
-            {name: array[chained] for name, array in group.items()} for group in (posterior, stats)
-        )
-        labels: dict[str, tuple[str, Any]] = (
-            {"x": ("name", list(self.names))} if self.names and len(self.shape) == 1 else {}
-        )
-        if np.ndim(noise := posterior.get("noise_precision", 0)) == 3:
-            labels["noise_precision"] = ("likelihood", np.arange(np.shape(noise)[-1]))
-        return diagnostics.to_arviz(draws, checks, labels=labels)
+    def _arviz_groups(self) -> tuple[dict[str, Array], dict[str, Array]]:
+        names = ("certified", "kkt_residual", "error_bound", "unique")
+        return {"x": self.x, **self._traces()}, {name: getattr(self, name) for name in names}
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -117,41 +160,66 @@ class Samples(_Result):
     face_dimension, certified, kkt_residual, error_bound : ndarray, (draws,)
         As in `Solution`. An unknown face has dimension −1. A draw from a version 1 file has
         `error_bound` NaN.
-    seed : int
-        The one that was used, also where none was given.
+    unique : ndarray, (draws,)
+        1 where the minimizer is proved to be unique, 0 where it is proved not to be, and else −1.
+    index : ndarray, (draws,)
+        Each draw's number within its run, which slicing and joining keep.
+    seed : int or None
+        The one that was used, also where none was given. It is None for draws from `solve_each`,
+        and for draws of several seeds, which `seeds` lists.
     names : tuple or None
         Of the entries of x, if A's columns had any.
     settings, versions : dict
         How the draws were made, and with which libraries.
     """
 
-    def __len__(self) -> int:
-        return len(self.x)
-
     def __repr__(self) -> str:
-        return f"Samples({len(self)} draws of shape {self.shape}, {self.certified.sum()} certified)"
+        return f"Samples({self._heading}, {self.certified.sum()} certified)"
 
     def summary(self) -> str:
-        """A few lines: the solver, the certificates, the face dimensions and the spread."""
-        return Text(
-            "\n".join(
-                [
-                    f"{len(self)} draws of shape {self.shape}",
-                    *self._summary_lines(),
-                    *self._named_lines(),
-                ]
+        """Return a few lines: the solver, the certificates, the face dimensions and the spread."""
+        return Text("\n".join([self._heading, *summary_lines(self), *self._named_lines()]))
+
+    def certificate(self, i: int, *, model: Any = None) -> Certificate:
+        """Return a certificate of draw i, which `rc.check` can confirm on its own.
+
+        A file doesn't keep the model, so draws that were loaded need it as `model`.
+        """
+        if not -len(self) <= as_count("i", i, -len(self)) < len(self):
+            raise IndexError(f"i must be below {len(self)}, the number of draws, got {i}")
+        objective = self._source.objective if model is None else objective_of(model)
+        if objective is None or not same_model(objective, self.settings):
+            raise ValueError("certificate needs model=, the model that these draws came from")
+        if not self._exact:
+            raise UnsupportedError(
+                f"certificate needs an exact solver, got {self.settings['solver']}"
             )
-        )
+        draw = self[i]
+        bound = float(np.nan_to_num(draw.error_bound[0], nan=np.inf, posinf=np.inf))
+        return make_certificate(objective, draw._perturbed(objective)[0], draw._flat[0], bound)
+
+    def _perturbed(self, objective: Objective) -> Array:
+        """Return the data that each draw solves, a row each."""
+        targets = objective.targets
+        if self._data is not None:
+            fixed = np.tile(targets.centre[targets.random_rows :], (len(self), 1))
+            return np.hstack([self._data, fixed])
+        places = zip(self.seeds, self.index.tolist(), strict=True)
+        rows = [noise(seed, k, k + 1, targets.random_rows)[0] for seed, k in places]
+        return targets.perturbed(np.array(rows))
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Chains(_Result):
     """The draws of `gibbs`. Statistics and plots are those of `Samples`, over all chains.
 
+    They are indexed as their arrays are: ``chains[:, 100:]`` drops 100 more draws of warm-up from
+    each chain, ``chains[:, ::5]`` thins them, and ``chains[[0, 2]]`` picks two chains.
+
     Attributes
     ----------
     x : ndarray, (chains, draws, *shape)
-    face_dimension, certified, kkt_residual, error_bound : ndarray, (chains, draws)
+    face_dimension, certified, kkt_residual, error_bound, unique, index : ndarray, (chains, draws)
     noise_precision, prior_precision, strength : ndarray, (chains, draws)
         Constant where they were fixed. `prior_precision` is None without a Gaussian prior.
         `strength` is what multiplies the regularizer: √δ in the (λ, δ) model. A joint model's
@@ -165,11 +233,7 @@ class Chains(_Result):
     _LEAD: ClassVar[tuple[int, ...]] = (0, 1)
 
     def __repr__(self) -> str:
-        chains, draws = self.certified.shape
-        return (
-            f"Chains({chains} × {draws} draws of shape {self.shape}, "
-            f"{self.certified.sum()} certified)"
-        )
+        return f"Chains({self._heading}, {self.certified.sum()} certified)"
 
     def _traces(self) -> dict[str, Array]:
         return {name: getattr(self, name) for name in [*self.settings["sampled"], "face_dimension"]}
@@ -192,8 +256,7 @@ class Chains(_Result):
 
     def summary(self) -> str:
         """As for `Samples`, with a table of the hyperparameters and their convergence."""
-        chains, draws = self.certified.shape
-        lines = [f"{chains} × {draws} draws of shape {self.shape}", *self._summary_lines(), ""]
+        chains, lines = len(self.x), [self._heading, *summary_lines(self), ""]
         try:
             checks, note = self.diagnostics(), []
         except ImportError:

@@ -26,11 +26,11 @@ from regcvx.errors import CheckpointError, FileFormatError, LockWarning, warn
 from regcvx.inputs.archives import Archive
 from regcvx.inputs.arrays import Array, as_path
 from regcvx.objective import Objective
-from regcvx.sampling.streams import as_seed, same_numbers, sample_numbers
+from regcvx.streams import as_seed, same_numbers, sample_numbers
 
 Record = dict[str, Array]
 
-VERSION = 2
+VERSION = 3
 _FIRST_LINE = b"regcvx checkpoint\n"
 _FRAME = struct.Struct("<QI")
 _SYNC_SECONDS = 5.0  # at most this much work is lost with the power

@@ -17,8 +17,8 @@ from regcvx.objective import Objective, objective_of, require_matrix
 from regcvx.results.samples import Samples
 from regcvx.sampling.independent import require_room
 from regcvx.sampling.progress import progress_bar
-from regcvx.sampling.streams import CONTINUOUS, as_seed, stream
 from regcvx.solvers.solution import Answers
+from regcvx.streams import CONTINUOUS, as_seed, stream
 
 _SINGULAR = 1e-14  # of its diagonal entry: a pivot at the level of rounding
 _LEAST_ROW = 1e-12  # of the prior's own scale: a row that vanishes is taken to be this large

@@ -19,12 +19,12 @@ from regcvx.sampling.independent import require_room
 from regcvx.sampling.progress import progress_bar, watching_compiler
 from regcvx.sampling.runaway import warn_of_collapse, warn_of_interpolation
 from regcvx.sampling.start import fit
-from regcvx.sampling.streams import GIBBS, stream
 from regcvx.sampling.workers import Workers
 from regcvx.solvers.admm.settings import ADMM
 from regcvx.solvers.auxiliary.completion import locate
 from regcvx.solvers.choice import checked_solver, prepare
 from regcvx.solvers.solution import Answers, Solver
+from regcvx.streams import GIBBS, stream
 
 _LONGEST = 4096  # steps between two reports
 _ROUND_SECONDS = 0.7  # a round that is shorter is doubled, so that reports come about every second

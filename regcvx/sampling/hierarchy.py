@@ -10,7 +10,7 @@ from regcvx.geometry.pieces import Norms, Opaque, Quadratic, Sphere
 from regcvx.inputs.arrays import Array, as_number
 from regcvx.inputs.evidence import warn_of_repeats
 from regcvx.objective import Objective
-from regcvx.results.draws import HYPERPARAMETERS
+from regcvx.results.faces import HYPERPARAMETERS
 from regcvx.sampling.conditionals import Gamma, draw_delta, draw_gamma
 
 Setting = Gamma | float | None  # sampled, fixed at a value, or left as in the model

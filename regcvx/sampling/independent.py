@@ -1,18 +1,24 @@
 """Independent draws: perturb, solve, and collect."""
 
+import hashlib
+from collections.abc import Iterator
 from contextlib import closing
 from typing import Any
 
+import numpy as np
+
 from regcvx.inputs.archives import check_array
-from regcvx.inputs.resources import require_memory
+from regcvx.inputs.arrays import Array
+from regcvx.inputs.resources import one_thread, require_memory
 from regcvx.objective import Objective
 from regcvx.results.samples import Samples
 from regcvx.sampling.checkpoint import Checkpoint, Record
-from regcvx.sampling.progress import progress_bar
-from regcvx.sampling.streams import noise
-from regcvx.sampling.workers import Workers
+from regcvx.sampling.progress import progress_bar, watching_compiler
+from regcvx.sampling.workers import Task, Workers
 from regcvx.solvers.admm.settings import ADMM
+from regcvx.solvers.choice import prepare
 from regcvx.solvers.solution import Answers, Solver
+from regcvx.streams import noise
 
 _SPAN_ENTRIES = 500_000  # of x, in one task's results: a few megabytes to send back
 
@@ -23,62 +29,79 @@ def require_room(objective: Objective, draws: int) -> None:
     require_memory(float(draws) * each, what, "ask for fewer, in runs with different seeds")
 
 
-def sample(
-    objective: Objective,
-    choice: str | ADMM,
-    solver: Solver,
-    draws: int,
-    *,
-    seed: Any,
-    n_jobs: Any,
-    progress: bool,
-    checkpoint: Any,
-) -> Samples:
-    workers = Workers(objective, choice, solver, n_jobs)
-    settings: dict[str, Any] = {"sampler": "sample", "solver": str(choice)}
-    answers, done = Answers.blank(objective, draws), 0
+class Run:
+    """A prepared solver and its workers, for one call of `sample` or `solve_each`."""
 
-    def take(record: Record) -> None:
-        nonlocal done
-        check_array("start", record["start"], "i", ())
-        stored, start = Answers.stored(objective, record), int(record["start"])
-        if start != done < draws:
-            raise ValueError(f"it has draw {start} where draw {done} is due")
-        done = answers.fill(done, stored)
+    def __init__(
+        self, objective: Objective, choice: str | ADMM, solver: Solver, n_jobs: Any, progress: bool
+    ) -> None:
+        self.objective, self.choice, self.solver = objective, choice, solver
+        self.workers, self.progress = Workers(objective, choice, solver, n_jobs), progress
 
-    with Checkpoint(checkpoint, seed, objective, settings) as log:
-        log.replay(take)
-        spans = _spans(done, draws, solver.batch, workers, objective.n)
-        tasks = ((log.seed, start, stop) for start, stop in spans)
+    def sample(self, numbers: range, seed: Any, checkpoint: Any) -> Samples:
+        """Return the draws with these numbers, resuming from the checkpoint if there is one."""
+        objective, first, draws = self.objective, numbers.start, len(numbers)
+        settings: dict[str, Any] = {"sampler": "sample", "solver": str(self.choice)}
+        answers, done = Answers.blank(objective, draws), 0
+
+        def take(record: Record) -> None:
+            nonlocal done
+            check_array("start", record["start"], "i", ())
+            stored, start = Answers.stored(objective, record), int(record["start"])
+            if start != done < draws:
+                raise ValueError(f"it has draw {start} where draw {done} is due")
+            done = answers.fill(done, stored)
+
+        with Checkpoint(checkpoint, seed, objective, settings | {"first": first or None}) as log:
+            log.replay(take)
+            spans = self._spans(first + done, numbers.stop)
+            self._collect(_draw, ((log.seed, *span) for span in spans), answers, done, log)
+        return self._samples(answers, log.seed, settings, first=first)
+
+    def solve_each(self, data: Array) -> Samples:
+        """Return the minimizer for each row of data."""
+        answers = Answers.blank(self.objective, len(data))
+        tasks = ((data[start:stop], start) for start, stop in self._spans(0, len(data)))
+        self._collect(_solve_rows, tasks, answers, 0, None)
+        settings = {"sampler": "solve_each", "solver": str(self.choice)}
+        own = np.ascontiguousarray(data[:, : self.objective.targets.random_rows])
+        return self._samples(answers, hashlib.sha256(own).hexdigest()[:16], settings, _data=own)
+
+    def _collect(
+        self, task: Task, arguments: Any, answers: Answers, done: int, log: Checkpoint | None
+    ) -> None:
         with (
-            progress_bar(draws, done, progress, "draw") as bar,
-            closing(workers.map(_draw, tasks, bar)) as parts,
+            progress_bar(len(answers.x), done, self.progress, "draw") as bar,
+            closing(self.workers.map(task, arguments, bar)) as parts,
         ):
             for part in parts:
-                log.append({"start": done, **part.arrays()})
+                if log:
+                    log.append({"start": done, **part.arrays()})
                 done = answers.fill(done, part)
                 bar.update(len(part.x))
-    violation = answers.warn(objective, exact=not isinstance(choice, ADMM))
-    settings |= {"draws": draws} | ({"violation": violation} if violation else {})
-    return Samples._from_answers(objective, answers, log.seed, settings)
+
+    def _samples(self, answers: Answers, origin: Any, settings: Any, **more: Any) -> Samples:
+        violation = answers.warn(self.objective, exact=not isinstance(self.choice, ADMM))
+        settings |= {"draws": len(answers.x)} | ({"violation": violation} if violation else {})
+        return Samples._from_answers(self.objective, answers, origin, settings, **more)
+
+    def _spans(self, start: int, end: int) -> Iterator[tuple[int, int]]:
+        """Yield ranges of draws that end on a whole batch. Workers get long ones at first."""
+        workers, batch, longest = self.workers, self.solver.batch, 1
+        if workers.remote:
+            shares = (end - start) // (32 * workers.count)
+            longest = min(shares, 64 * batch, _SPAN_ENTRIES // self.objective.n)
+        while start < end:
+            length = min(longest, (end - start) // (4 * workers.count))
+            stop = min(end, _batch_around(start + max(length, 1) - 1, batch)[1])
+            yield start, stop
+            start = stop
 
 
 def _batch_around(draw: int, most: int) -> tuple[int, int]:
     """Batches double in size from 1 up to `most`, so that a short run solves little in vain."""
     size = 1 << (min(max(draw, 1), most).bit_length() - 1)
     return draw - draw % size, draw - draw % size + size
-
-
-def _spans(start: int, draws: int, batch: int, workers: Workers, n: int) -> Any:
-    """Ranges of draws that end on a whole batch. Workers get long ones, and shorter at the end."""
-    longest = (
-        min(draws // (32 * workers.count), 64 * batch, _SPAN_ENTRIES // n) if workers.remote else 1
-    )
-    while start < draws:
-        length = min(longest, (draws - start) // (4 * workers.count))
-        stop = min(draws, _batch_around(start + max(length, 1) - 1, batch)[1])
-        yield start, stop
-        start = stop
 
 
 def _draw(objective: Objective, solver: Solver, seed: int, start: int, stop: int) -> Answers:
@@ -90,3 +113,23 @@ def _draw(objective: Objective, solver: Solver, seed: int, start: int, stop: int
         data = objective.targets.perturbed(noise(seed, at, end, objective.targets.random_rows))
         parts.append(solver.solve(objective, data, min(end, stop) - at))
     return Answers.joined(parts).rows(slice(start - first, None))
+
+
+def _solve_rows(objective: Objective, solver: Solver, data: Array, start: int) -> Answers:
+    """Solve in the batches that draws of the same numbers have, so that they round the same."""
+    parts, at = [], start
+    while len(rows := data[at - start : (end := _batch_around(at, solver.batch)[1]) - start]):
+        batch = np.pad(rows, ((0, end - at - len(rows)), (0, 0)), mode="edge")
+        parts.append(solver.solve(objective, batch, len(rows)))
+        at = end
+    return Answers.joined(parts)
+
+
+def exact_draws(
+    objective: Objective, draws: int, seed: int, n_jobs: Any, progress: bool
+) -> Samples:
+    """Return draws from the fastest exact solver."""
+    require_room(objective, draws)
+    with one_thread(), watching_compiler(progress):
+        run = Run(objective, "active-set", prepare(objective, "active-set"), n_jobs, progress)
+    return run.sample(range(draws), seed, None)

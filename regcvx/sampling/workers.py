@@ -1,8 +1,11 @@
 """Running tasks here, through joblib or on a cluster, with one prepared solver for each worker."""
 
 import numbers
+import os
 import pickle
+import sys
 import threading
+import time
 import uuid
 from collections.abc import Callable, Generator, Iterable
 from dataclasses import dataclass
@@ -11,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from regcvx.errors import RegcvxWarning, quietly
 from regcvx.inputs.arrays import Array
 from regcvx.inputs.resources import one_thread
 from regcvx.objective import Objective
@@ -22,6 +26,7 @@ from regcvx.solvers.solution import Solver
 
 Task = Callable[..., Any]  # takes the objective, a prepared solver, and its own arguments
 
+_WATCH_SECONDS = 0.5  # between two looks at whether a worker's parent still lives
 _PREPARED: dict[int, tuple[str, Objective, Solver]] = {}  # a worker thread's latest job
 
 
@@ -83,10 +88,31 @@ class Workers:
         if hasattr(self._backend, "client"):
             return self._cluster.map(_run, calls)
         from joblib import Parallel, delayed
+        from joblib.parallel import LokyBackend
 
         form = "generator" if self._backend.supports_return_generator else "list"
-        parallel = Parallel(self.n_jobs, return_as=form, batch_size=1)
+        watched: dict[str, Any] = {}
+        if isinstance(self._backend, LokyBackend):
+            watched = {"initializer": _end_with_parent, "initargs": (os.getpid(),)}
+        parallel = Parallel(self.n_jobs, return_as=form, batch_size=1, **watched)
         return parallel(delayed(_run)(self._payload, call) for call in calls)  # type: ignore[no-any-return]
+
+
+def _end_with_parent(parent: int) -> None:
+    """Make this worker exit when its parent is killed, which gives it no chance to say so."""
+
+    def watch() -> None:
+        if sys.platform == "win32":  # a process there keeps its dead parent's number
+            import _winapi
+
+            handle = _winapi.OpenProcess(_winapi.SYNCHRONIZE, False, parent)
+            _winapi.WaitForSingleObject(handle, _winapi.INFINITE)
+        else:
+            while os.getppid() == parent:
+                time.sleep(_WATCH_SECONDS)
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
 
 
 def _run(payload: Array, call: _Call) -> Any:
@@ -96,5 +122,6 @@ def _run(payload: Array, call: _Call) -> Any:
             for gone in set(_PREPARED) - {other.ident for other in threading.enumerate()}:
                 _PREPARED.pop(gone, None)
             objective, choice = pickle.loads(payload.tobytes())
-            _PREPARED[thread] = (call.token, objective, prepare(objective, choice))
+            with quietly(RegcvxWarning):  # the parent has prepared it too, and has warned
+                _PREPARED[thread] = (call.token, objective, prepare(objective, choice))
         return call.task(*_PREPARED[thread][1:], *call.arguments)

@@ -1,6 +1,7 @@
 """From a witness to what the user is told."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -31,11 +32,11 @@ def proved_batch(objective: Objective, data: Array, batch: Proposal) -> Answers:
     answers.x[:], answers.pattern[:] = x, objective.table.patterns.of(batch.signs)
     answers.dimension[:], answers.error_bound[:] = verdict.dimension, verdict.error_bound
     tight = verdict.error_bound <= TIGHT.bound * np.abs(x).max(axis=1)
-    answers.certified[:] = verdict.unique & tight
+    answers.certified[:] = answers.unique[:] = verdict.unique & tight
     answers.kkt_residual[:] = _residual(
         objective, objective.targets.whiten(data), x, verdict.conditions
     )
-    return answers
+    return replace(answers, multipliers=verdict.conditions.u.middle[0])
 
 
 def _residual(objective: Objective, y: Array, z: Array, found: Conditions) -> Array:
@@ -80,4 +81,5 @@ def answers_of(found: Candidate, finish: Callable[[Proposal], Candidate]) -> Ans
         answers.prove(table.patterns.of(face[0]), face[1])
         rival = bool(verdict.many[0]) or (not verdict.unique[0] and has_rival(found, finish))
         answers.non_unique[0], answers.undecided[0] = rival is True, rival is None
-    return answers
+    answers.unique[0] = found.unique
+    return replace(answers, multipliers=found.u)

@@ -1,5 +1,7 @@
 """Judging a point that comes from elsewhere."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from regcvx.geometry.points import signs_at
@@ -44,4 +46,6 @@ def certify(objective: Objective, data: Array, z: Array) -> Answers:
         shown = signs_of_x(objective, signs)
         if shown is not None and np.array_equal(face[0], shown):
             answers.prove(table.patterns.of(shown), face[1])
-    return answers
+    answers.unique[0] = found.unique
+    answers.non_unique[0] = bool(found.verdict and found.verdict.many[0])
+    return replace(answers, multipliers=found.u)

@@ -1,6 +1,8 @@
 """Terms that only CVXPY can work with. No finish follows the solver."""
 
+from collections.abc import Iterator
 from functools import cached_property
+from itertools import compress
 
 import cvxpy as cp
 import numpy as np
@@ -9,10 +11,14 @@ from regcvx.errors import SolverError
 from regcvx.geometry.entries import bounds_of
 from regcvx.inputs.arrays import Array
 from regcvx.objective import Objective
+from regcvx.proof.statement import is_strictly_convex
 from regcvx.solvers.claims.uniqueness import blind_directions, has_rival_in_cvxpy
 from regcvx.solvers.claims.wellposed import check_well_posed
+from regcvx.solvers.proposal import Proposal
 from regcvx.solvers.solution import Answers
+from regcvx.solvers.starts.conic.expressions import plain_problem
 from regcvx.solvers.starts.conic.program import Attempt
+from regcvx.solvers.starts.conic.quiet import Problem, solve_quietly
 from regcvx.solvers.starts.conic.start import ConicStart
 
 # About the tightest tolerance that each solver meets, and then looser ones.
@@ -21,6 +27,8 @@ _LADDER = (
     *(Attempt(cp.CLARABEL, each, refined=each < 1e-8) for each in (1e-13, 1e-11, 1e-8)),
     Attempt(cp.SCS, 1e-9),
 )
+_MODERATE = 1e3  # the factor by which a solver's own scaling can make up for a term's unit
+_AS_GOOD = 1e-7  # of the objective, or of x: ten times Clarabel's default tolerance
 
 
 class OpaqueSolver:
@@ -34,14 +42,43 @@ class OpaqueSolver:
     def _blind(self) -> Array | None:
         return blind_directions(self.base)
 
+    def _proposals(self, objective: Objective, data: Array) -> Iterator[Proposal]:
+        """Yield solutions until a solver reports full accuracy, which makes a proposal `final`.
+
+        The program is scaled so that x and the Hessian are about 1. If that leaves the unread term
+        in extreme units, a solver can report success far from the minimizer. So the problem is
+        then solved as the user would write it, too.
+        """
+        solved = False
+        for found in self.conic.proposals(objective, data, self.attempts):
+            yield found
+            if solved := found.final:
+                break
+        scale = objective.design.curvature * self.conic.unit**2
+        if solved and 1 / _MODERATE < scale < _MODERATE:
+            return
+        plain = plain_problem(objective, objective.targets.whiten(data))
+        problem = Problem(plain.objective, plain.constraints)
+        for options in ({}, _LADDER[1].options(supernodal=False)):
+            status = solve_quietly(problem, warm_start=False, **options)
+            x = next(each for each in problem.variables() if each.name() == "x").value
+            if status != "failed" and x is not None and np.isfinite(x).all():
+                yield Proposal(x, np.zeros(0), final=status == cp.OPTIMAL)
+
     def _answer(self, objective: Objective, data: Array) -> Answers:
-        if (found := next(self.conic.proposals(objective, data, self.attempts), None)) is None:
+        if not (found := list(self._proposals(objective, data))):
             raise SolverError(
                 "every solver failed on this problem; check the scale of the data and of the "
                 "Custom term"
             )
-        answers = Answers.unproved(objective, np.clip(found.z, *bounds_of(objective.table)))
-        answers.undecided[0] = has_rival_in_cvxpy(objective, self._blind, found.z, self.conic.unit)
+        points = np.clip([each.z for each in found], *bounds_of(objective.table))
+        best, near = _best(objective, data, points) if len(found) > 1 else (0, np.ones(1, bool))
+        answers = Answers.unproved(objective, points[best])
+        answers.inaccurate[0] = not any(each.final for each in compress(found, near))
+        answers.unique[0] = is_strictly_convex(objective)
+        answers.undecided[0] = has_rival_in_cvxpy(
+            objective, self._blind, found[best].z, self.conic.unit
+        )
         return answers
 
     def solve(
@@ -49,3 +86,18 @@ class OpaqueSolver:
     ) -> Answers:
         objective = self.base.reweighted_as(objective)
         return Answers.joined([self._answer(objective, row) for row in data[:count]])
+
+
+def _best(objective: Objective, data: Array, points: Array) -> tuple[int, Array]:
+    """Return the place of the most accurate point, and which points are about as good.
+
+    That is the one with the lowest objective. But breaking a constraint lowers the objective too,
+    so among those that are about as good, the one that breaks them least is taken.
+    """
+    with np.errstate(all="ignore"):
+        values = objective.value(points, objective.targets.whiten(data))
+        violations = objective.function.violation(points)
+    feasible = violations <= violations.min() + _AS_GOOD * np.abs(points).max()
+    values = np.where(feasible & ~np.isnan(values), values, np.inf)
+    near = values <= values.min() + _AS_GOOD * (1 + abs(values.min()))
+    return int(np.lexsort([values, violations, ~near])[0]), near

@@ -25,7 +25,7 @@ from regcvx.objective import Objective
 from regcvx.solvers.auxiliary.completion import complete, locate
 
 CAUTION = 1.4  # GCV counts each degree of freedom so often; at 1, it sometimes picks interpolation
-_SVD_WORK = 4e9  # multiplications: a few seconds
+SVD_WORK = 4e9  # multiplications: a few seconds
 _PROBES = (
     32  # past that, the trace is estimated, with a standard error of at most √(2 trace / this)
 )
@@ -42,18 +42,12 @@ def freedom(objective: Objective, x: Array, signs: Array | None = None) -> Array
         z = complete(objective, x)
     objective, table = objective.extended, objective.extended.table
     hull = hull_of(table, signs == 0, z)
-    rows = stack(
-        [
-            objective.design.lifted,
-            *_group_rows(objective, z, signs),
-            *_ball_rows(objective, z, signs),
-        ]
-    )
+    rows = stack(hessian_rows(objective, objective.targets.y, z, signs))
     leverage = np.zeros(rows.shape[0])
     if (
         hull.count
         and not hull.sparse
-        and max(rows.shape[0], hull.count) * hull.count**2 <= _SVD_WORK
+        and max(rows.shape[0], hull.count) * hull.count**2 <= SVD_WORK
     ):
         columns = dense(hull.columns(rows))
         columns = columns if hull.basis is None else columns @ hull.basis
@@ -72,6 +66,12 @@ def freedom(objective: Objective, x: Array, signs: Array | None = None) -> Array
     return np.array(
         [part.sum() for part in objective.targets.split(leverage)[: len(objective.likelihoods)]]
     )
+
+
+def hessian_rows(objective: Objective, y: Array, z: Array, signs: Array) -> list[Matrix]:
+    """Return blocks of rows R whose RᵀR sum to the Hessian of the Lagrangian on this face."""
+    curved = *_group_rows(objective, z, signs), *_ball_rows(objective, y, z, signs)
+    return [objective.design.lifted, *curved]
 
 
 def _estimated(rows: Matrix, hull: Hull) -> Array:
@@ -111,14 +111,14 @@ def _group_rows(objective: Objective, z: Array, signs: Array) -> list[Matrix]:
     return [scale_rows(np.sqrt(diagonal), rows - scale_rows(unit, members @ radial))[moving]]
 
 
-def _ball_rows(objective: Objective, z: Array, signs: Array) -> list[Matrix]:
+def _ball_rows(objective: Objective, y: Array, z: Array, signs: Array) -> list[Matrix]:
     """The same for the active balls, whose multipliers balance the gradient on the hull."""
     table = objective.table
     if not len(on := np.flatnonzero(signs[table.rows :] == 0)):
         return []
     jacobian = jacobian_at(table, z)
     flat = hull_of(table, (signs == 0) & (np.arange(len(signs)) < table.rows))
-    gradient = (objective.design.lifted @ z - objective.targets.y) @ objective.design.lifted
+    gradient = (objective.design.lifted @ z - y) @ objective.design.lifted
     gradient += objective.strength * (slopes_at(table, z, signs) @ jacobian + table.cost)
     *normals, gradient = (
         flat.tangent_part(each) for each in (*dense(jacobian[table.rows + on]), gradient)

@@ -1,46 +1,18 @@
 """What solvers return."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, fields, replace
 from typing import Protocol
 
 import numpy as np
 
-from regcvx.geometry.face import UNUSED, Face
+from regcvx.geometry.face import UNUSED
 from regcvx.inputs.archives import check_array
 from regcvx.inputs.arrays import Array
 from regcvx.objective import Objective
 from regcvx.solvers.troubles import Troubles
 
 _CHUNK = 1_000_000  # entries of x that are checked at once, so that no copy of all draws is made
-
-
-@dataclass(frozen=True, eq=False)
-class Solution:
-    """The answer to one problem.
-
-    Attributes
-    ----------
-    x : ndarray
-        Of the model's shape.
-    objective : float
-        Its value at x, with the constraints left out.
-    face : Face
-        `Face.UNKNOWN` where it couldn't be established.
-    certified : bool
-        Whether it is proved that a minimizer lies on `face`, within `error_bound` of x.
-    kkt_residual : float
-        Relative; infinite for an infeasible x, and NaN where it isn't computed. It proves nothing.
-    error_bound : float
-        No entry of x is further than this from that minimizer; infinite where nothing is proved.
-    """
-
-    x: Array = field(repr=False)
-    objective: float
-    face: Face
-    certified: bool
-    kkt_residual: float
-    error_bound: float = np.inf
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +28,11 @@ class Answers:
     non_unique: Array  # a second minimizer is proved
     undecided: Array  # there seems to be one
     stalled: Array  # the solver promised more than it reached
-    penalty: Array | None = None  # f(x), from a solver that found auxiliary variables; never stored
+    unique: Array  # it is proved that there is no second minimizer
+    inaccurate: Array  # the solver behind CVXPY said that it stopped short of its tolerance
+    # These two are never stored, and are given only where there is one row.
+    penalty: Array | None = None  # f(x), from a solver that found auxiliary variables
+    multipliers: Array | None = None  # for each entry of a sign vector
 
     @classmethod
     def blank(cls, objective: Objective, count: int) -> "Answers":
@@ -71,6 +47,8 @@ class Answers:
             undecided=np.zeros(count, dtype=bool),
             non_unique=np.zeros(count, dtype=bool),
             stalled=np.zeros(count, dtype=bool),
+            unique=np.zeros(count, dtype=bool),
+            inaccurate=np.zeros(count, dtype=bool),
         )
 
     @classmethod
@@ -99,6 +77,7 @@ class Answers:
             }
             if np.all(record["dimension"] == -1):  # a Custom term had no signs then
                 record["pattern"] = blank.pattern
+        record = {"unique": blank.unique, "inaccurate": blank.inaccurate} | record  # version 2
         for name, array in blank.arrays().items():
             check_array(name, record[name], array.dtype.kind, array.shape)
         answers = cls(**{name: record[name] for name in blank.arrays()})
@@ -120,7 +99,12 @@ class Answers:
         return cls(**{name: np.concatenate([getattr(p, name) for p in parts]) for name in names})
 
     def arrays(self) -> dict[str, Array]:
-        return {item.name: getattr(self, item.name) for item in fields(self)[:-1]}
+        return {item.name: getattr(self, item.name) for item in fields(self)[:-2]}
+
+    @property
+    def uniqueness(self) -> Array:
+        """For each row, 1 if its minimizer is proved unique, 0 if proved not to be, and else −1."""
+        return np.select([self.unique, self.non_unique], [1, 0], -1).astype(np.int8)
 
     def put(self, row: int, other: "Answers") -> None:
         """Overwrite one row with the only row of `other`."""
@@ -138,22 +122,16 @@ class Answers:
             array[start:stop] = getattr(other, name)[: max(stop - start, 0)]
         return stop
 
-    def solution(self, objective: Objective, data: Array) -> Solution:
-        """The first row."""
-        return Solution(
-            x=objective.grid.unflatten(self.x[0]),
-            objective=float(
-                objective.value(self.x[:1], objective.targets.whiten(data), self.penalty)[0]
-            ),
-            face=Face._from_pattern(objective.layout, self.pattern[0], self.dimension[0]),
-            certified=bool(self.certified[0]),
-            kkt_residual=float(self.kkt_residual[0]),
-            error_bound=float(self.error_bound[0]),
-        )
-
     def troubles(self, objective: Objective) -> "Troubles":
         bounded = self.stalled & np.isfinite(self.error_bound)
-        flags = (self.certified, self.stalled, self.non_unique, self.undecided, bounded)
+        flags: tuple[Array, ...] = (
+            self.certified,
+            self.stalled,
+            self.non_unique,
+            self.undecided,
+            bounded,
+        )
+        flags += (self.inaccurate,)
         inexact = np.isnan(self.kkt_residual).all() and not objective.function.opaque
         violation = 0.0
         if inexact and objective.extended.table.hard.any():

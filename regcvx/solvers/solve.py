@@ -39,15 +39,16 @@ class ExactSolver:
     def solve(
         self, objective: Objective, data: Array, count: int, start: Array | None = None
     ) -> Answers:
-        if objective.design.matrix_free:
-            objective = self.base.reweighted_as(objective)
         with np.errstate(all="ignore"):
             firsts = self.special(objective, data, count, start) if self.special else [None] * count
         answers = Answers.blank(objective, count)
         if isinstance(firsts, Proposal):
             answers = proved_batch(objective, data[:count], firsts)
         for k in np.flatnonzero(~answers.certified).tolist():
-            answers.put(k, self.answer(objective, data[k], firsts[k]))
+            own = self.answer(objective, data[k], firsts[k])
+            if count == 1:
+                return own
+            answers.put(k, own)
         return answers
 
     def answer(self, objective: Objective, data: Array, first: Proposal | None = None) -> Answers:

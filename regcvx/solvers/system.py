@@ -5,8 +5,10 @@ or a ball, whose rows are x itself. A row that is to vanish has the weight 1 / �
 matrix is definite whatever the rank, and one analysis of its pattern serves every draw.
 """
 
+import threading
 from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -55,7 +57,6 @@ class System:
         self.conic = slice(table.groups.rows.start, None)
         self.owner = np.repeat(np.arange(len(self.sizes)), self.sizes)
         self.stretch = np.append(table.groups.unit, np.ones(table.entries * len(table.balls)))
-        self._weights = objective.design.weights
 
     def sums(self, values: Array) -> Array:
         """Over each cone."""
@@ -78,7 +79,16 @@ class System:
         return sp.vstack([self.rows, combined], format="csr"), spread
 
     @cached_property
+    def _prepared(self) -> list[Any]:
+        """The matrix with its analysis, and the weights of the blocks that it now holds."""
+        key = (System, self.doubled, threading.get_ident())
+        return self.base.setup(key, lambda: [self._analysed(), self.base.design.weights])
+
+    @property
     def normal(self) -> Normal:
+        return self._prepared[0]  # type: ignore[no-any-return]
+
+    def _analysed(self) -> Normal:
         steady, rows = self.base.design.lifted, self._all_rows[0]
         most = DOUBLED_WORK / _USES if self.doubled else _CHEAP + _CHEAP_EACH * rows.shape[1]
         if self.doubled or products(rows) + 4 * products(steady) / _USES <= 4 * most:
@@ -135,9 +145,9 @@ class System:
     ) -> Solve:
         """For W = diag(weights) + Σ radial × direction directionᵀ over the cones."""
         normal, (rows, spread), count = self.normal, self._all_rows, len(weights)
-        if objective.design.weights != self._weights:
+        if objective.design.weights != self._prepared[1]:
             normal.reweight(objective.design.lifted)
-            self._weights = objective.design.weights
+            self._prepared[1] = objective.design.weights
         if len(direction):
             rows = with_values(rows, np.append(rows.data[: self.rows.nnz], spread @ direction))
         inner = normal.solver(np.append(weights, radial), EPSILON * units.scale**2, rows)

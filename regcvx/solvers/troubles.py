@@ -10,6 +10,7 @@ from regcvx.errors import (
     warn,
 )
 from regcvx.objective import Objective
+from regcvx.proof.magnitudes import RANGE, within_range
 
 _NEGLIGIBLE = 1e-8  # of the size of x: a violation within the accuracy of a converged ADMM
 
@@ -24,6 +25,7 @@ class Troubles:
     non_unique: int = 0
     undecided: int = 0
     bounded: int = 0  # stalled, and yet with an error bound
+    inaccurate: int = 0
     violation: float = 0.0
     size: float = 0.0
 
@@ -33,7 +35,23 @@ class Troubles:
 
     def _cause(self, objective: Objective) -> str:
         if objective.function.opaque:
-            return f"{objective.function.obstacles}, so their faces are unknown"
+            short = (
+                f". In {self.inaccurate} of them the solver stopped early or reported an "
+                "inaccurate solution, so x may be far off; rescaling the data may help"
+            )
+            unknown = f"{objective.function.obstacles}, so their faces are unknown"
+            return unknown + short * bool(self.inaccurate)
+        if not within_range(objective, objective.targets.centre[None])[0]:
+            return (
+                f"the proof holds only for magnitudes from {RANGE[0]:g} to {RANGE[1]:g}, and the "
+                "data, the noise precision, A's columns or a strength are outside that. Change "
+                "their units"
+            )
+        if self.inaccurate:
+            return (
+                f"in {self.inaccurate} of them, the matrix that was found by probing A doesn't "
+                "repeat A's product at x. Pass A as a sparse matrix"
+            )
         if self.bounded == self.stalled and objective.extended.table.groups:
             return "some groups are too near zero to tell whether they vanish"
         return (

@@ -6,77 +6,25 @@ from typing import Any
 
 import numpy as np
 
-from regcvx.inputs.arrays import Array, as_count, as_level
-from regcvx.inputs.labels import Names
+from regcvx.errors import RegcvxWarning, quietly
+from regcvx.geometry.entries import links_of
+from regcvx.geometry.face import FLAT, ZERO
+from regcvx.inputs.arrays import Array, as_count, as_flag, as_level
 from regcvx.inputs.resources import one_thread
 from regcvx.objective import Objective, objective_of
-from regcvx.results.plots import new_axes, plot_share
-from regcvx.results.samples import Text
+from regcvx.results.coverage import Coverage, Part
+from regcvx.results.draws import derive
 from regcvx.sampling.independent import require_room
 from regcvx.sampling.progress import progress_bar
-from regcvx.sampling.streams import COVERAGE, as_seed, stream
 from regcvx.sampling.workers import Workers
 from regcvx.solvers.admm.settings import ADMM
 from regcvx.solvers.choice import checked_solver, prepare
 from regcvx.solvers.solution import Answers, Solver
 from regcvx.solvers.troubles import Troubles
+from regcvx.streams import COVERAGE, as_seed, stream
+from regcvx.studies.tune import best_strength
 
-
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Coverage:
-    """What `coverage` found.
-
-    Attributes
-    ----------
-    pointwise, standard_error : ndarray
-        For each entry, the share of repeats in which its band held the truth, and the Monte Carlo
-        error of that share. Both have the model's shape, as has the bands' mean `width`.
-    overall, overall_error : float
-        The same over all entries, whose errors are correlated within a repeat.
-    certified : float
-        The share of all draws that were.
-    """
-
-    pointwise: Array
-    standard_error: Array
-    width: Array
-    overall: float
-    overall_error: float
-    certified: float
-    level: float
-    repeats: int
-    draws: int
-    seed: int
-    names: Names | None
-
-    def summary(self) -> str:
-        worst = np.unravel_index(np.argmin(self.pointwise), self.pointwise.shape)
-        place = (
-            self.names[worst[0]] if self.names and len(worst) == 1 else ", ".join(map(str, worst))
-        )
-        # With a margin of three errors, a calibrated band is counted about once in 300.
-        short = self.pointwise < self.level - 3 * np.sqrt(
-            self.level * (1 - self.level) / self.repeats
-        )
-        return Text(
-            f"{100 * self.level:g}% bands, in {self.repeats} repeats of {self.draws} draws "
-            f"({self.certified:.1%} certified, seed {self.seed})\n"
-            f"coverage     {self.overall:.1%} ± {self.overall_error:.1%} over all entries\n"
-            f"worst entry  {self.pointwise[worst]:.1%} ± {self.standard_error[worst]:.1%}, "
-            f"at {place}\n"
-            f"too low      {short.sum()} of {short.size} entries, by over three standard errors\n"
-            f"mean width   {self.width.mean():.3g}"
-        )
-
-    def __repr__(self) -> str:
-        return self.summary()
-
-    def plot(self, ax: Any = None) -> Any:
-        """Each entry's coverage, beside the nominal level."""
-        title = f"coverage of the {100 * self.level:g}% bands"
-        return plot_share(
-            new_axes(ax), self.pointwise, self.standard_error, self.level, title, self.names
-        )
+_ROUNDING = 1e-12  # of a derived quantity's size: a band that misses by less holds it but for that
 
 
 def coverage(
@@ -86,6 +34,8 @@ def coverage(
     draws: int = 200,
     level: float = 0.95,
     *,
+    of: Any = None,
+    tune: bool = False,
     seed: Any = 0,
     solver: Any = "active-set",
     n_jobs: int | None = 1,
@@ -103,6 +53,10 @@ def coverage(
         An x, of the model's shape.
     repeats, draws : int
         How many data sets, and how many draws for each.
+    of : matrix or callable, optional
+        A derived quantity to cover in place of x, as `Samples.map` takes it.
+    tune : bool
+        Choose the strength again from each data set, as `rc.tune` does with the noise known.
     seed, solver, n_jobs, progress
         As in `Posterior.sample`.
 
@@ -117,60 +71,101 @@ def coverage(
     x, seed, level = objective.grid.flatten("truth", truth), as_seed(seed), as_level(level)
     repeats, draws = as_count("repeats", repeats, 2), as_count("draws", draws, 2)
     require_room(objective, draws)
-    held, shares, width, troubles = np.zeros(objective.n), [], np.zeros(objective.n), Troubles()
+    plan, names = _Plan(seed, x, draws, level, of, as_flag("tune", tune)), objective.names
+    target = plan.quantity(objective, x[None])[0]
+    if of is not None:
+        names = derive(of, x[None], objective.grid, "of")[1]
+    inside, width, strengths, troubles = [], 0 * target, [], Troubles()
     with progress_bar(repeats, 0, progress, "repeat") as bar:
         with one_thread():
             workers = Workers(objective, choice, prepare(objective, choice), n_jobs)
-        with closing(
-            workers.map(_repeat, ((seed, k, x, draws, level) for k in range(repeats)), bar)
-        ) as bands:
-            for lower, upper, own in bands:
-                inside = (lower <= x) & (x <= upper)
-                held, width, troubles = held + inside, width + (upper - lower), troubles + own
-                shares.append(inside.mean())
+        with closing(workers.map(_repeat, ((plan, k) for k in range(repeats)), bar)) as bands:
+            for (lower, upper), strength, own in bands:
+                slack = _ROUNDING * np.maximum(np.abs(lower), np.abs(upper)) * (of is not None)
+                inside.append((lower - slack <= target) & (target <= upper + slack))
+                width, troubles = width + (upper - lower), troubles + own
+                strengths.append(strength)
                 bar.update()
     troubles.warn(objective, exact=not isinstance(choice, ADMM))
-    cautious = (held + 0.5) / (repeats + 1)  # no miss is no proof that there are none
+    held = np.array(inside)
+    cautious = (held.sum(axis=0) + 0.5) / (repeats + 1)  # no miss is no proof that there are none
+    kinds = _kinds(objective, x) if of is None else {"zero": target == 0, "nonzero": target != 0}
+    parts = {name: _part(held, mask) for name, mask in kinds.items() if 0 < mask.sum() < mask.size}
+    overall = _part(held, np.ones(target.shape, dtype=bool))
     return Coverage(
-        pointwise=objective.grid.unflatten(held / repeats),
-        standard_error=objective.grid.unflatten(np.sqrt(cautious * (1 - cautious) / repeats)),
-        width=objective.grid.unflatten(width / repeats),
-        overall=float(np.mean(shares)),
-        overall_error=float(np.std(shares, ddof=1) / repeats**0.5),
+        pointwise=np.asarray(held.mean(axis=0)),
+        standard_error=np.asarray(np.sqrt(cautious * (1 - cautious) / repeats)),
+        width=np.asarray(width / repeats),
+        overall=overall.coverage,
+        overall_error=overall.standard_error,
+        parts=dict(sorted(parts.items(), key=lambda pair: pair[1].coverage)),
+        strengths=np.array(strengths) if tune else None,
         certified=troubles.certified / troubles.total,
         level=level,
         repeats=repeats,
         draws=draws,
         seed=seed,
-        names=objective.names,
+        names=names,
     )
+
+
+def _part(held: Array, entries: Array) -> Part:
+    """Return the coverage over these entries, whose errors are correlated within a repeat."""
+    shares = held.reshape(len(held), -1)[:, np.ravel(entries)].mean(axis=1)
+    return Part(float(shares.mean()), float(shares.std(ddof=1) / len(shares) ** 0.5), entries)
+
+
+def _kinds(objective: Objective, truth: Array) -> dict[str, Array]:
+    """Return masks that part the entries by whether the truth has what the regularizer favours.
+
+    An entry is flat if it equals all the entries that a difference in the regularizer joins it to.
+    """
+    links = links_of(objective.extended.table)
+    zero, pairs = truth == 0, links[links[:, 3] == FLAT, 1:3]
+    kinds = {"zero": zero, "nonzero": ~zero}
+    if len(pairs):
+        flat = np.ones(len(truth), dtype=bool)
+        flat[pairs[truth[pairs[:, 0]] != truth[pairs[:, 1]]]] = False
+        zero = zero & np.isin(np.arange(len(truth)), links[links[:, 3] == ZERO, 1])
+        kinds = {"zero": zero, "flat": flat & ~zero, "not flat": ~flat & ~zero}
+    return {name: objective.grid.unflatten(mask) for name, mask in kinds.items()}
+
+
+@dataclass(frozen=True, eq=False)
+class _Plan:
+    """What every repeat does."""
+
+    seed: int
+    truth: Array
+    draws: int
+    level: float
+    of: Any
+    tune: bool
+
+    def quantity(self, objective: Objective, x: Array) -> Array:
+        """Return what is to be covered, for each row of x."""
+        if self.of is None:
+            return objective.grid.unflatten(x)
+        return derive(self.of, x, objective.grid, "of")[0]
 
 
 def _repeat(
-    objective: Objective,
-    solver: Solver,
-    seed: int,
-    repeat: int,
-    truth: Array,
-    draws: int,
-    level: float,
-) -> tuple[Array, Array, Troubles]:
-    rng = stream(seed, COVERAGE, repeat)
-    centre = objective.targets.centre.copy()
-    rows = objective.targets.data_rows
-    centre[:rows] = np.concatenate([block.source @ truth for block in objective.likelihoods])
-    centre[:rows] = objective.targets.perturbed(
-        rng.standard_normal((1, objective.targets.random_rows)), centre
-    )[0, :rows]
-    parts = []
-    for done in range(0, draws, solver.batch):
-        count = min(solver.batch, draws - done)
-        data = objective.targets.perturbed(
-            rng.standard_normal((count, objective.targets.random_rows)), centre
-        )
-        parts.append(solver.solve(objective, data, count))
-    answers = Answers.joined(parts)
-    lower, upper = np.quantile(
-        answers.x, [(1 - level) / 2, (1 + level) / 2], axis=0, method="weibull"
-    )
-    return lower, upper, answers.troubles(objective)
+    objective: Objective, solver: Solver, plan: _Plan, repeat: int
+) -> tuple[Array, float, Troubles]:
+    """Return the two ends of the bands for one simulated data set, and the strength used."""
+    rng, targets = stream(plan.seed, COVERAGE, repeat), objective.targets
+    centre, rows = targets.centre.copy(), targets.data_rows
+    centre[:rows] = np.concatenate([block.source @ plan.truth for block in objective.likelihoods])
+    noise = rng.standard_normal((1, targets.random_rows))
+    centre[:rows] = targets.perturbed(noise, centre)[0, :rows]
+    current, parts = objective, []
+    if plan.tune:
+        with quietly(RegcvxWarning):
+            current = objective.reweighted(1.0, 1.0, best_strength(objective.with_data(centre)))
+    for done in range(0, plan.draws, solver.batch):
+        count = min(solver.batch, plan.draws - done)
+        data = targets.perturbed(rng.standard_normal((count, targets.random_rows)), centre)
+        parts.append(solver.solve(current, data, count))
+    answers, tails = Answers.joined(parts), [(1 - plan.level) / 2, (1 + plan.level) / 2]
+    ends = np.quantile(plan.quantity(objective, answers.x), tails, axis=0, method="weibull")
+    return ends, current.strength, answers.troubles(objective)

@@ -12,12 +12,12 @@ from regcvx.inputs.evidence import warn_of_repeats
 from regcvx.inputs.resources import one_thread
 from regcvx.objective import Objective, objective_of
 from regcvx.results.plots import new_axes
-from regcvx.results.samples import Text
+from regcvx.results.statistics import Text
 from regcvx.sampling.hierarchy import penalty_rows
 from regcvx.sampling.progress import progress_bar
-from regcvx.sampling.streams import noise
 from regcvx.solvers.choice import prepare
 from regcvx.solvers.sensitivity import CAUTION, dimension_is_freedom, freedom
+from regcvx.streams import noise
 
 _RATIO = 10 ** (1 / 6)  # between strengths; either criterion is nearly flat over such a step
 _DECADES = 16  # the most that the path climbs or falls, past which doubles can't tell fits apart
@@ -57,7 +57,9 @@ class Tuned:
 
     def summary(self) -> str:
         precisions = np.atleast_1d(self.noise_precision)
-        noise = ", ".join(f"{value:.4g} (σ = {value**-0.5:.4g})" for value in precisions)
+        noise = ", ".join(
+            f"{value:.4g} (standard deviation {value**-0.5:.4g})" for value in precisions
+        )
         return Text(
             f"strength         {self.strength:.4g}, by {self.method} over {len(self.strengths)} "
             f"fits ({self.certified.sum()} certified)\n"
@@ -268,29 +270,17 @@ def tune(
     given = None if strengths is None else as_vector("strengths", strengths)
     if given is not None and given.min() <= 0:
         raise ValueError(f"strengths must be positive, got {given.min():g}")
-    if objective.function.opaque:
-        raise UnsupportedError(f"tune needs each fit's face, but {objective.function.obstacles}")
-    if not _penalizes(objective):
-        if not estimate:
-            raise UnsupportedError(
-                f"tune needs a penalty to scale, got {objective.function.description}"
-            )
-        given = np.ones(1)
     with one_thread(), progress_bar(None, 0, progress, "fit") as bar:
-        path = _Path(objective, estimate, bar)
-        for block in path.objective.likelihoods if estimate else ():
-            warn_of_repeats(block.matrix, block.target)
-        fits, best, change = _search(path, given)
-        if given is None and _same(fits[best], fits[0]):
-            # Any strength gives this fit, so the data set none, and the noise must.
-            flattest = path.holding(fits[0], change)
-            fits, best = [flattest, *(f for f in fits if f.strength < flattest.strength)], 0
+        path, fits, best, change = _choose(objective, estimate, given, bar)
     _warn(fits, best, given is not None, _penalizes(objective))
     rising, factor = fits[::-1], path.factor * change
     scale = change if _penalizes(objective) else 1.0
     levels = factor * np.array([block.level for block in objective.likelihoods])
+    changes = posterior._at_levels(levels) if estimate else {}
+    if posterior.regularizer is not None:
+        changes["regularizer"] = fits[best].strength * scale * posterior.regularizer
     return Tuned(
-        posterior=posterior._rescaled(fits[best].strength * scale, levels if estimate else None),
+        posterior=posterior.replace(**changes),
         strength=fits[best].strength * scale,
         noise_precision=levels if objective.joint else float(levels[0]),
         method="GCV" if estimate else "SURE",
@@ -301,6 +291,36 @@ def tune(
         certified=np.array([fit.certified for fit in rising]),
         _best=len(fits) - 1 - best,
     )
+
+
+def best_strength(objective: Objective) -> float:
+    """Return the multiple of the regularizer that `tune` chooses when the noise is known."""
+    with progress_bar(None, 0, False, "fit") as bar:
+        _, fits, best, _ = _choose(objective, False, None, bar)
+    return fits[best].strength
+
+
+def _choose(
+    objective: Objective, estimate: bool, given: Array | None, bar: Any
+) -> tuple[_Path, list[_Fit], int, float]:
+    """Return the path, its fits, the best one's place, and the factor for the noise precision."""
+    if objective.function.opaque:
+        raise UnsupportedError(f"tune needs each fit's face, but {objective.function.obstacles}")
+    if not _penalizes(objective):
+        if not estimate:
+            raise UnsupportedError(
+                f"tune needs a penalty to scale, got {objective.function.description}"
+            )
+        given = np.ones(1)
+    path = _Path(objective, estimate, bar)
+    for block in path.objective.likelihoods if estimate else ():
+        warn_of_repeats(block.matrix, block.target)
+    fits, best, change = _search(path, given)
+    if given is None and _same(fits[best], fits[0]):
+        # Any strength gives this fit, so the data set none, and the noise must.
+        flattest = path.holding(fits[0], change)
+        fits, best = [flattest, *(f for f in fits if f.strength < flattest.strength)], 0
+    return path, fits, best, change
 
 
 def _search(path: _Path, given: Array | None) -> tuple[list[_Fit], int, float]:

@@ -107,6 +107,17 @@ class Sum(Regularizer):
         return " + ".join(parts) or "0"
 
 
+def channels_of(term: Any, grid: Grid) -> int | None:
+    """Return a term's `channel_axis` on this grid, counted from the first axis."""
+    if (axis := term.channel_axis) is None:
+        return None
+    if not -len(grid.shape) <= axis < len(grid.shape):
+        raise ValueError(
+            f"{type(term).__name__}'s channel_axis is {axis}, out of range for shape {grid.shape}"
+        )
+    return int(axis % len(grid.shape))
+
+
 def _holds_operator(value: Any) -> bool:
     if isinstance(value, list | tuple) and value and not np.isscalar(value[0]):
         return any(map(_holds_operator, value))

@@ -101,8 +101,10 @@ class Trend(Term):
     degree : int
         Of the polynomials. 0 is TV along the axis, and 1 charges each change of slope.
     points : vector, optional
-        Where the entries lie along the axis, in order; 0, 1, 2, … by default. Dates and durations
-        count in days. The derivative is a divided difference, in the points' own unit.
+        Where the entries lie along the axis, in any order; 0, 1, 2, … by default. Dates and
+        durations count in days. The derivative is a divided difference, in the points' own unit.
+        Entries at one point are held equal. The face lists the derivative's jumps by rising points
+        (by falling ones if they are given so), and then a 0 for each such tie.
     axis : int
 
     Examples
@@ -136,15 +138,23 @@ class Trend(Term):
                 f"Trend's points must be {side}, one for each entry along axis {axis}, "
                 f"got {len(points)}"
             )
-        line = identity(side)[1:] - identity(side)[:-1]
-        for order in range(1, min(self.degree, side - 1) + 1):
+        falling = np.all(np.diff(points) < 0)
+        places = np.argsort(-points if falling else points, kind="stable")
+        picks, tied = identity(side)[places], np.diff(points[places]) == 0
+        distinct = np.append(True, ~tied)
+        line, points = picks[distinct][1:] - picks[distinct][:-1], points[places][distinct]
+        for order in range(1, min(self.degree, len(points) - 1) + 1):
             line = scale_rows(order / np.abs(points[order:] - points[:-order]), line)
             line = line[1:] - line[:-1]
         sides = grid.shape[:axis], grid.shape[axis + 1 :]
         slow, fast = (
             identity(int(np.prod(s))) for s in (sides if grid.order == "C" else sides[::-1])
         )
-        return [Kinks.absolute(sp.csr_array(sp.kron(sp.kron(slow, line, "csr"), fast, "csr")))]
+        bends, ties = (
+            sp.csr_array(sp.kron(sp.kron(slow, rows, "csr"), fast, "csr"))
+            for rows in (line, (picks[1:] - picks[:-1])[tied])
+        )
+        return [Kinks.absolute(bends), Kinks.equal(ties, 0.0)]
 
 
 @dataclass(frozen=True, eq=False, repr=False)

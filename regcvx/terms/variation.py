@@ -16,10 +16,11 @@ from regcvx.inputs.arrays import (
     as_flag,
     as_vector,
     broadcast,
+    sparse_doubles,
 )
 from regcvx.inputs.labels import axes_of, check_order
 from regcvx.inputs.matrices import identity, scale_rows
-from regcvx.terms.base import Term
+from regcvx.terms.base import Term, channels_of
 from regcvx.terms.penalties import norm_pieces
 
 
@@ -81,18 +82,9 @@ class TV(Term):
                 raise ValueError(f"TV's mask must hold True and False, got {others[0]:g}")
             self._store(mask=mask != 0)
 
-    def _channels(self, grid: Grid) -> int | None:
-        if self.channel_axis is None:
-            return None
-        if not -len(grid.shape) <= self.channel_axis < len(grid.shape):
-            raise ValueError(
-                f"TV's channel_axis is {self.channel_axis}, out of range for shape {grid.shape}"
-            )
-        return self.channel_axis % len(grid.shape)
-
     def _by_axis(self, name: str, value: Any, grid: Grid) -> dict[int, Any]:
         """For each axis along which differences are taken."""
-        axes = [axis for axis in range(len(grid.shape)) if axis != self._channels(grid)]
+        axes = [axis for axis in range(len(grid.shape)) if axis != channels_of(self, grid)]
         values = np.ravel(value)
         if len(values) == len(grid.shape):
             values = values[axes]
@@ -104,7 +96,7 @@ class TV(Term):
         return dict(zip(axes, np.broadcast_to(values, len(axes)).tolist(), strict=True))
 
     def _inside(self, grid: Grid) -> Array:
-        mask, channels = True if self.mask is None else self.mask, self._channels(grid)
+        mask, channels = True if self.mask is None else self.mask, channels_of(self, grid)
         if channels is not None and np.shape(mask) == tuple(np.delete(grid.shape, channels)):
             mask = np.broadcast_to(np.expand_dims(mask, channels), grid.shape)
         return np.asarray(grid.flatten("TV's mask", mask, fill=self.mask is None) != 0)
@@ -129,7 +121,7 @@ class TV(Term):
         matrix = matrix if self.spacing is None else scale_rows(1 / spacing, matrix)
         if not self.isotropic:
             return [Kinks.absolute(matrix)]
-        index, channels = grid.unflatten(np.arange(grid.size)), self._channels(grid)
+        index, channels = grid.unflatten(np.arange(grid.size)), channels_of(self, grid)
         if channels is not None:  # a pixel is known by its first channel
             index = np.broadcast_to(index.take([0], channels), grid.shape)
         owner = index.ravel(grid.order)[first]
@@ -140,7 +132,7 @@ class TV(Term):
         wraps = self._by_axis("periodic", self.periodic, grid)
         return {
             "periodic": [axis for axis in wraps if wraps[axis] and grid.shape[axis] > 1],
-            "channel_axis": self._channels(grid),
+            "channel_axis": channels_of(self, grid),
             "masked": self.mask is not None,
         }
 
@@ -151,9 +143,10 @@ class GraphTV(Term):
 
     Parameters
     ----------
-    edges : array of shape (count, 2), or sparse matrix
+    edges : array of shape (count, 2), sparse matrix or NetworkX graph
         Pairs of indices into the flattened x. An adjacency matrix is symmetric or has each edge
-        once; its entries are weights, and its edges i < j are taken row by row.
+        once; its entries are weights, and its edges i < j are taken row by row. A graph has the
+        indices as its nodes, and may have a "weight" on each edge.
     weights : number or vector, optional
         w ≥ 0 for each edge. They multiply an adjacency matrix's own.
 
@@ -176,7 +169,10 @@ class GraphTV(Term):
     _nodes = 0  # of an adjacency matrix
 
     def __post_init__(self) -> None:
-        if sp.issparse(self.edges):
+        if hasattr(self.edges, "nodes") and hasattr(self.edges, "adjacency"):
+            object.__setattr__(self, "_nodes", len(self.edges.nodes))
+            edges, own = _from_networkx(self.edges)
+        elif sp.issparse(self.edges):
             object.__setattr__(self, "_nodes", self.edges.shape[0])
             edges, own = _from_adjacency(self.edges)
         else:
@@ -219,12 +215,24 @@ def _checked_pairs(edges: Any) -> Array:
     return pairs.astype(int)
 
 
+def _from_networkx(graph: Any) -> tuple[Array, Array]:
+    if set(graph.nodes) != set(range(len(graph.nodes))):
+        raise ValueError(
+            "GraphTV's edges, as a NetworkX graph, must have the indices of x as its nodes, got "
+            f"nodes such as {list(graph.nodes)[:2]}. Number them first, as in "
+            "networkx.convert_node_labels_to_integers(graph, ordering='sorted')"
+        )
+    listed = list(graph.edges(data="weight", default=1.0))
+    weights = as_array("the weights of GraphTV's graph", [edge[2] for edge in listed])
+    return _checked_pairs([edge[:2] for edge in listed]), weights
+
+
 def _from_adjacency(matrix: Any) -> tuple[Array, Array]:
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
         if matrix.shape[1:] == (2,):
             return _checked_pairs(matrix), np.ones(1)
         raise ValueError(f"GraphTV's edges must be a square matrix, got shape {matrix.shape}")
-    matrix = sp.csr_array(matrix, dtype=float, copy=True)
+    matrix = sp.csr_array(sparse_doubles(matrix), dtype=float)
     matrix.sum_duplicates()
     above, below = (sp.triu(each, 1, "csr") for each in (matrix, matrix.T))
     if np.any(as_array("GraphTV's edges", np.append(above.data, below.data)) < 0):

@@ -11,10 +11,10 @@ import scipy.sparse as sp
 
 from regcvx.errors import import_extra
 from regcvx.geometry.pieces import Kinks, Piece
-from regcvx.inputs.arrays import Grid, Matrix, as_count, as_flag, as_vector
+from regcvx.inputs.arrays import MOST_AXES, Grid, Matrix, as_count, as_flag, as_vector
 from regcvx.inputs.matrices import identity, stack
 from regcvx.inputs.resources import require_memory
-from regcvx.terms.base import Term
+from regcvx.terms.base import Term, channels_of
 
 _BYTES = 100.0  # for each nonzero of the rows, over the copies that the table and the proof keep
 
@@ -27,6 +27,9 @@ class Wavelet(Term):
     longer than 1. The face lists its levels coarsest first, a level's bands in alphabetical order
     ("ad", "da", "dd"), and each band row by row. It needs the extra ``regcvx[wavelets]``.
 
+    The transform is orthogonal for the Haar, "db", "sym" and "coif" families, if each side is a
+    multiple of 2 to the power `level`. The biorthogonal families and "dmey" are not orthogonal.
+
     Parameters
     ----------
     wavelet : str or pywt.Wavelet
@@ -37,6 +40,8 @@ class Wavelet(Term):
         commutes with shifts. Each side must then be a multiple of 2 to the power `level`.
     weights : vector, optional
         One for each level, coarsest first.
+    channel_axis : int, optional
+        The transform is not taken along it, so each colour has coefficients of its own.
 
     Examples
     --------
@@ -50,12 +55,16 @@ class Wavelet(Term):
     _: KW_ONLY
     redundant: bool = False
     weights: Any = None
+    channel_axis: int | None = None
 
     _shaped = True
 
     def __post_init__(self) -> None:
         self._filters()
         self._store(redundant=as_flag("Wavelet's redundant", self.redundant))
+        if self.channel_axis is not None:
+            axis = as_count("Wavelet's channel_axis", self.channel_axis, -MOST_AXES)
+            self._store(channel_axis=axis)
         if self.level is not None:
             self._store(level=as_count("Wavelet's level", self.level))
         if self.weights is not None:
@@ -104,13 +113,16 @@ class Wavelet(Term):
 
     def _bands(self, grid: Grid) -> Iterator[tuple[int, str, list[Matrix]]]:
         """Each band's level and name, and its transform along each axis."""
-        sides = [side for side in grid.shape if side > 1]
-        depth = self._depth(sides)
-        lines = [list(_levels(self._filters(), side, depth, self.redundant)) for side in sides]
+        channels = channels_of(self, grid)
+        axes = [axis for axis, side in enumerate(grid.shape) if side > 1 and axis != channels]
+        depth, filters = self._depth([grid.shape[axis] for axis in axes]), self._filters()
+        lines = {k: list(_levels(filters, grid.shape[k], depth, self.redundant)) for k in axes}
         for level in range(depth, 0, -1):
-            for name in list(itertools.product("ad", repeat=len(sides)))[1:]:
-                factors = [line[level - 1][kind] for line, kind in zip(lines, name, strict=True)]
-                yield level, "".join(name), factors
+            for name in list(itertools.product("ad", repeat=len(axes)))[1:]:
+                factors = {k: lines[k][level - 1][kind] for k, kind in zip(axes, name, strict=True)}
+                if channels is not None:
+                    factors[channels] = identity(grid.shape[channels])
+                yield level, "".join(name), [factors[axis] for axis in sorted(factors)]
 
     def _pieces(self, grid: Grid) -> list[Piece]:
         bands = list(self._bands(grid))
@@ -125,8 +137,9 @@ class Wavelet(Term):
         return [Kinks.absolute(matrix, 0.0, weights)]
 
     def _notes(self, grid: Grid) -> dict[str, Any]:
-        bands = self._bands(grid)
-        return {"bands": [[*band, [each.shape[0] for each in factors]] for *band, factors in bands]}
+        bands = [[*band, [each.shape[0] for each in own]] for *band, own in self._bands(grid)]
+        channels = channels_of(self, grid)
+        return {"bands": bands} | ({} if channels is None else {"channel_axis": channels})
 
 
 def _levels(filters: Any, side: int, depth: int, redundant: bool) -> Iterator[dict[str, Matrix]]:

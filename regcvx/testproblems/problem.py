@@ -5,7 +5,7 @@ from typing import Any
 
 from regcvx.inputs.arrays import Array, Matrix, Order, as_number
 from regcvx.models import Posterior
-from regcvx.sampling.streams import as_seed, stream
+from regcvx.streams import as_seed, stream
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ from functools import lru_cache
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
-from scipy.special import ndtr, ndtri
+from scipy.special import log_ndtr, ndtr, ndtri, ndtri_exp
 
 from regcvx.inputs.arrays import Array
 
@@ -19,7 +19,7 @@ _UNCORRELATED = 1e-10  # a correlation that changes no probability at the accura
 _QUANTILES = (1e-308, 1 - 1e-16)  # the doubles nearest to 0 and 1 whose normal quantiles are finite
 _WEAK_PIVOT = 1e-3  # of the longest row: a shorter one would magnify rounding as an axis
 _SPANNED = 1e-9  # of a unit row: what rounding leaves once the axes so far span it
-_LEAST_MASS = 1e-300  # keeps a conditional mean finite far out in a tail
+_LEAST_MASS = 1e-300  # below this, a tail's mass is near underflow
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,35 +42,39 @@ class Slabs:
         return bool(np.all((self.lower <= values) & (values <= self.upper)))
 
 
-def probability(slabs: Slabs, tolerance: float, relative: float, seed: int) -> tuple[float, float]:
-    """The probability and its standard error.
+def log_probability(
+    slabs: Slabs, tolerance: float, relative: float, seed: int
+) -> tuple[float, float]:
+    """Return the logarithm of the probability, and the probability's relative standard error.
 
-    Points are added until that error is below `tolerance` and below `relative` times the
-    probability, or until a fixed amount of work is spent.
+    Points are added until the standard error is below `tolerance` and below `relative` times the
+    probability, or until a fixed amount of work is spent. If no point has met the polyhedron by
+    then, the result is (−∞, ∞).
     """
     slabs = slabs[np.isfinite(slabs.lower) | np.isfinite(slabs.upper)]
     if not len(slabs.rows):
-        return 1.0, 0.0
+        return 0.0, 0.0
     count, labels = connected_components(
         np.abs(slabs.rows @ slabs.rows.T) > _UNCORRELATED, directed=False
     )
     parts = [_Integral(slabs[labels == label], seed) for label in range(count)]
     while True:
-        value = float(np.prod([part.value for part in parts]))
-        shares = [part.error / part.value if part.value else np.inf for part in parts]
-        error = value * float(np.linalg.norm(shares)) if value else 0.0
-        worst = parts[int(np.argmax(shares))]
-        if (value and error <= min(tolerance, relative * value)) or not worst.unfinished:
-            return value, error
+        log, errors = sum(part.log for part in parts), [part.error for part in parts]
+        error, worst = float(np.linalg.norm(errors)), parts[int(np.argmax(errors))]
+        if any(part.log == -np.inf and not part.error for part in parts):
+            return -np.inf, 0.0
+        met = log > -np.inf and error <= relative and np.exp(log) * error <= tolerance
+        if met or not worst.unfinished:
+            return log, error
         worst.refine()
 
 
 class _Integral:
-    """One group of slabs that is independent of the others."""
+    """One group of slabs that is independent of the others: its `log`, and its relative `error`."""
 
     def __init__(self, slabs: Slabs, seed: int) -> None:
         self.steps, self.seed = _separate(slabs), seed
-        self.sums, self.points = np.zeros(_REPLICATES), 0
+        self.log_sums, self.points = np.full(_REPLICATES, -np.inf), 0
         self.most = min(2**16, 2**21 // (len(self.steps) + len(slabs.rows) // 8))
         self.refine()
 
@@ -81,30 +85,48 @@ class _Integral:
     def refine(self) -> None:
         total, cube = max(2 * self.points, _FIRST_POINTS), len(self.steps) - 1
         if cube == 0:
-            self.value, self.error = float(self._integrand(np.zeros((0, 1)))[0]), 0.0
+            self.log, self.error = float(self._log_integrand(np.zeros((0, 1)))[0]), 0.0
             return
         net = _sobol(cube, total, self.seed)[:, self.points :]
         shifts = np.random.default_rng(self.seed).integers(2**30, size=(_REPLICATES, cube, 1))
         for k, shift in enumerate(shifts):
             for start in range(0, net.shape[1], 4096):
-                points = ((net[:, start : start + 4096] ^ shift) + 0.5) / 2**30
-                self.sums[k] += self._integrand(points).sum()
-        self.points, self.value = total, float(self.sums.mean() / total)
-        spread = np.std(self.sums / (self.sums.mean() or 1.0), ddof=1)
-        self.error = self.value * float(spread) / _REPLICATES**0.5
+                logs = self._log_integrand(((net[:, start : start + 4096] ^ shift) + 0.5) / 2**30)
+                self.log_sums[k] = np.logaddexp(self.log_sums[k], _log_sum(logs))
+        mean = _log_sum(self.log_sums) - np.log(_REPLICATES)
+        self.points, self.log, self.error = total, float(mean - np.log(total)), np.inf
+        if mean > -np.inf:
+            self.error = float(np.std(np.exp(self.log_sums - mean), ddof=1)) / _REPLICATES**0.5
 
-    def _integrand(self, points: Array) -> Array:
-        weight, drawn = np.ones(points.shape[1]), np.empty(points.shape)
+    def _log_integrand(self, points: Array) -> Array:
+        logs, drawn = np.zeros(points.shape[1]), np.empty(points.shape)
         for j, step in enumerate(self.steps):
             shift = step.rows @ drawn[:j]
             lower = np.max(step.lower[:, None] - shift, axis=0)
             upper = np.min(step.upper[:, None] - shift, axis=0)
-            side, start, mass = _interval(lower, upper)
-            weight *= mass
-            if j < len(points):
-                quantile = np.where(side > 0, points[j], 1 - points[j])
-                drawn[j] = side * ndtri(np.clip(start + quantile * mass, *_QUANTILES))
-        return weight
+            log_mass, value = _truncated_normal(lower, upper, points[j] if j < len(points) else 0.5)
+            logs += log_mass
+            drawn[j : j + 1] = value
+        return logs
+
+
+def _log_sum(logs: Array) -> float:
+    top = logs.max()
+    return float(top + np.log(np.exp(logs - top).sum())) if top > -np.inf else -np.inf
+
+
+def _truncated_normal(lower: Array, upper: Array, quantile: Array | float) -> tuple[Array, Array]:
+    """Return the logarithm of each interval's normal mass, and this quantile within it."""
+    side, start, mass = _interval(lower, upper)
+    quantile = np.where(side > 0, quantile, 1 - quantile)
+    value = ndtri(np.clip(start + quantile * mass, *_QUANTILES))
+    with np.errstate(divide="ignore"):
+        log_mass = np.log(mass)
+        if (far := (mass < _LEAST_MASS) & (lower < upper)).any():  # Φ itself underflows there
+            low, high = log_ndtr(np.sort(side[far] * [lower[far], upper[far]], axis=0))
+            log_mass[far] = high + np.log(-np.expm1(low - high))
+            value[far] = ndtri_exp(np.logaddexp(low, np.log(quantile[far]) + log_mass[far]))
+    return log_mass, side * value
 
 
 @lru_cache(maxsize=64)

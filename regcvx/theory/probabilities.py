@@ -4,17 +4,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from regcvx.errors import TooLargeError, UnsupportedError
+from regcvx.errors import TooLargeError, UnresolvedWarning, UnsupportedError, warn
 from regcvx.geometry.face import Face
 from regcvx.geometry.pieces import Lifted, Norms, Opaque, Sphere
-from regcvx.inputs.arrays import Array
+from regcvx.inputs.arrays import Array, as_flag
 from regcvx.inputs.resources import one_thread, require_memory
 from regcvx.objective import Objective, objective_of, require_matrix
-from regcvx.sampling.streams import as_seed
 from regcvx.solvers.claims.wellposed import check_well_posed
+from regcvx.streams import as_seed
 from regcvx.theory.events import Event, Reduced
 from regcvx.theory.faces import is_face, list_faces, too_many
-from regcvx.theory.polyhedra import probability
+from regcvx.theory.polyhedra import log_probability
 
 _LISTED_ENTRIES = 200
 _ENTRIES = 2000
@@ -25,7 +25,7 @@ _LEAST_SHARE = 1e-20  # so that the total can be mended even where every integra
 
 
 class FaceProbability(NamedTuple):
-    """An estimate, and its standard error."""
+    """An estimate, or its logarithm, and the standard error of that."""
 
     probability: float
     error: float
@@ -64,7 +64,16 @@ def face_probabilities(model: Any) -> dict[Face, float]:
                 raise too_many(f"one face has {event.active.sum()} dependent active rows")
             faces.append(table.patterns.face(signs, event.dimension))
             estimates.append(estimate)
-    values, errors = np.transpose(estimates)
+    logs, shares = np.transpose(estimates)
+    values = np.exp(logs)
+    errors = values * np.where(values > 0, shares, 0.0)
+    if lost := int(np.sum((values == 0) & ((logs > -np.inf) | (shares > 0)))):
+        warn(
+            f"{lost} of {len(faces)} faces are listed with probability 0 because it underflows, or "
+            "because no integration point met them. face_probability(model, face, log=True) "
+            "resolves an underflow",
+            UnresolvedWarning,
+        )
     gap = 1 - values.sum()
     if abs(gap) > _UNEXPLAINED + 5 * errors.sum():
         raise UnsupportedError(
@@ -77,7 +86,7 @@ def face_probabilities(model: Any) -> dict[Face, float]:
     return {faces[k]: float(values[k]) for k in np.argsort(-values, kind="stable")}
 
 
-def face_probability(model: Any, face: Any, *, seed: Any = 0) -> FaceProbability:
+def face_probability(model: Any, face: Any, *, log: bool = False, seed: Any = 0) -> FaceProbability:
     """The probability of one face, and its standard error, for x of up to 2,000 entries.
 
     Where many active rows are dependent, the subgradient's part comes from 4,000 random trials
@@ -88,9 +97,13 @@ def face_probability(model: Any, face: Any, *, seed: Any = 0) -> FaceProbability
     ----------
     face : Face or array
         A face of this model's regularizer, or a point on it.
+    log : bool
+        Return the natural logarithm and its standard error. In many dimensions every face is so
+        rare that its probability underflows, and a plain 0 then comes with an `UnresolvedWarning`.
     seed : int or numpy.random.Generator
         For the integration points.
     """
+    log = as_flag("log", log)
     objective, seed = _polyhedral(model, "face_probability"), as_seed(seed)
     table = objective.table
     if objective.n > _ENTRIES:
@@ -106,7 +119,22 @@ def face_probability(model: Any, face: Any, *, seed: Any = 0) -> FaceProbability
         event = Event(Reduced(objective), signs)
         if not is_face(table, signs) or table.patterns.face(signs, event.dimension) != face:
             raise foreign
-        return FaceProbability(*(_integrate(event, _RELATIVE, seed) or _by_trials(event, seed)))
+        estimate = _integrate(event, _RELATIVE, seed)
+        value, share, unseen = (*estimate, np.inf) if estimate else _by_trials(event, seed)
+    probability, nothing = float(np.exp(value)), value == -np.inf and share > 0
+    if nothing:
+        warn(
+            "no trial met this face, so its probability is given as 0, though it may be positive",
+            UnresolvedWarning,
+        )
+    elif probability < np.finfo(float).tiny and value > -np.inf and not log:
+        warn(
+            f"this face's probability is exp({value:.6g}), which underflows; pass log=True",
+            UnresolvedWarning,
+        )
+    if log:
+        return FaceProbability(float(value), share)
+    return FaceProbability(probability, min(unseen, 1.0) if nothing else probability * share)
 
 
 def _polyhedral(model: Any, caller: str) -> Objective:
@@ -130,20 +158,24 @@ def _polyhedral(model: Any, caller: str) -> Objective:
 
 
 def _integrate(event: Event, relative: float, seed: int) -> tuple[float, float] | None:
+    """Return `log_probability` of the event; None if its inequalities are too many to list."""
     if not event.possible:
-        return 0.0, 0.0
+        return -np.inf, 0.0
     position, subgradient = event.position(), event.subgradient()
     if not event.possible:
-        return 0.0, 0.0
+        return -np.inf, 0.0
     if subgradient is None:
         return None
-    return probability(position + subgradient, _ABSOLUTE, relative, seed)
+    return log_probability(position + subgradient, _ABSOLUTE, relative, seed)
 
 
-def _by_trials(event: Event, seed: int) -> tuple[float, float]:
-    """By Lemma 2.9 the position is independent of the subgradient, unless Tikhonov ties them."""
+def _by_trials(event: Event, seed: int) -> tuple[float, float, float]:
+    """Return the logarithm, its error, and the probability's own error in case no trial hits.
+
+    By Lemma 2.9 the position is independent of the subgradient, unless Tikhonov ties them.
+    """
     position, tied = event.position(), bool(event.model.objective.fixed)
-    factor, error = (1.0, 0.0) if tied else probability(position, _ABSOLUTE, _RELATIVE, seed)
+    factor, error = (0.0, 0.0) if tied else log_probability(position, _ABSOLUTE, _RELATIVE, seed)
 
     def hit(noise: Array) -> bool:
         return (not tied or position.contain(noise)) and event.balanced(noise)
@@ -152,4 +184,7 @@ def _by_trials(event: Event, seed: int) -> tuple[float, float]:
     hits = sum(map(hit, trials))
     cautious = (hits + 1) / (_TRIALS + 2)  # no hit is no proof of probability zero
     spread = (cautious * (1 - cautious) / _TRIALS) ** 0.5
-    return factor * hits / _TRIALS, float(np.hypot(factor * spread, error * cautious))
+    if not hits:
+        return -np.inf, np.inf, float(np.exp(factor) * spread)
+    share = hits / _TRIALS
+    return factor + float(np.log(share)), float(np.hypot(spread / share, error)), np.inf

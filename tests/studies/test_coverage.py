@@ -34,3 +34,33 @@ def test_it_is_seeded_and_parallel():
     )
     assert np.array_equal(one.width, two.width) and not np.array_equal(one.width, other.width)
     assert "100.0% certified" in one.summary() and one.plot().get_title()
+
+
+def test_the_worse_kind_of_entry_leads():
+    gaussian = rc.RegularizedGaussian(np.zeros(10), 1, regularizer=10 * rc.L1())
+    found = rc.coverage(gaussian, 3 * np.eye(10)[0], repeats=10, draws=20)
+    assert [(name, part.coverage) for name, part in found.parts.items()] == [
+        ("nonzero", 0),
+        ("zero", 1),
+    ]
+    assert found.summary().index("is nonzero") < found.summary().index("90.0%")
+    steps = rc.coverage(gaussian.replace(regularizer=rc.TV()), np.arange(10) // 5, 3, 5).parts
+    assert np.flatnonzero(steps["not flat"].entries).tolist() == [4, 5]
+
+
+def test_a_derived_quantity_has_its_level_under_least_squares():
+    """It leaves three and a half standard errors by chance once in 2,000."""
+    gaussian = rc.RegularizedGaussian([0, 0], [[1, 0.9], [0.9, 1]])
+    found = rc.coverage(gaussian, [1, 2], 300, 19, 0.8, of=[1, -1])
+    assert abs(found.overall - 0.8) < 3.5 * (0.16 / 300) ** 0.5 and found.width < 2
+    assert "over all entries" in found.summary() and found.plot()
+    by_function = rc.coverage(gaussian, [1, 2], 300, 19, 0.8, of=lambda x: x[0] - x[1])
+    assert by_function.overall == found.overall
+
+
+def test_each_repeat_can_be_tuned_again():
+    truth = 8.0 * (np.arange(40) < 4)
+    gaussian = rc.RegularizedGaussian(truth, 1, regularizer=100 * rc.L1())
+    fixed, tuned = (rc.coverage(gaussian, truth, 6, 30, tune=each) for each in (False, True))
+    assert fixed.parts["nonzero"].coverage == 0 < 0.3 < tuned.parts["nonzero"].coverage
+    assert np.ptp(tuned.strengths) > 0 and np.all(tuned.strengths < 0.05)

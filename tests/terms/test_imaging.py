@@ -188,3 +188,29 @@ def test_tune_works_with_open_faces():
     with warnings.catch_warnings(action="error"):
         tuned = rc.tune(model, strengths=np.geomspace(1, 1000, 7))
     assert 1 < tuned.strength < 100 and np.all(np.diff(tuned.degrees_of_freedom) < 0)
+
+
+@pytest.mark.parametrize(("axis", "order"), [(-1, "C"), (0, "F")])
+def test_a_wavelet_keeps_colours_apart(axis, order):
+    image = np.moveaxis(np.random.default_rng(0).normal(size=(8, 8, 3)), -1, axis)
+
+    def denoised(y, **more):
+        return rc.RegularizedGaussian(y, 1, regularizer=rc.Wavelet("db2", **more), order=order)
+
+    model = denoised(image, channel_axis=axis)
+    apart = [denoised(each).solve().x for each in np.moveaxis(image, axis, 0)]
+    np.testing.assert_allclose(np.moveaxis(model.solve().x, axis, 0), apart, atol=1e-9)
+    assert len(model.sample(2, seed=0).plot_active_probability().images) == 3
+
+
+def test_a_trend_takes_unsorted_and_tied_points():
+    from statsmodels.datasets import engel
+
+    income, food = engel.load().data.to_numpy().T
+    points, where, counts = np.unique(income, return_inverse=True, return_counts=True)
+    assert len(points) < len(income)
+    raw = rc.RegularizedGaussian(food, 1e4, regularizer=3 * rc.Trend(points=income)).solve()
+    means, f = np.bincount(where, food) / counts, 3 * rc.Trend(points=points)
+    pooled = rc.RegularizedGaussian(means, 1e4 / counts, regularizer=f).solve()
+    assert raw.certified and raw.face.dimension == pooled.face.dimension
+    np.testing.assert_allclose(raw.x, pooled.x[where], rtol=1e-9)

@@ -106,3 +106,28 @@ def test_refusals():
         rc.face_probabilities(rc.Posterior([[1, 1]], [1], noise_precision=1, regularizer=rc.L1()))
     with pytest.raises(ValueError, match="face"):
         rc.face_probability(denoise([0, 0], rc.L1()), denoise([0, 0], rc.TV()).face_of([0, 0]))
+
+
+def test_a_probability_that_underflows_has_a_logarithm():
+    model = rc.RegularizedGaussian(np.zeros(1000), 1, regularizer=0.5 * rc.L1())
+    with pytest.warns(rc.UnresolvedWarning, match="log=True"):
+        assert rc.face_probability(model, np.zeros(1000)).probability == 0
+    assert rc.face_probability(model, np.zeros(1000), log=True) == pytest.approx(
+        (-959.916, 0), abs=1e-3
+    )
+
+
+def test_a_far_tail_has_a_logarithm():
+    """Two correlated entries, of which the second is all but sure to be positive."""
+    model = rc.RegularizedGaussian([-50, 0], [[1, 0.5], [0.5, 1]], regularizer=rc.NonNegative())
+    value, error = rc.face_probability(model, [1, 1], log=True)
+    assert value == pytest.approx(-1254.8313611, abs=1e-6 + 4 * error)
+    with pytest.warns(rc.UnresolvedWarning, match="underflows"):
+        rc.face_probabilities(model)
+
+
+def test_trials_that_see_nothing_are_not_taken_for_zero():
+    model = rc.RegularizedGaussian(np.zeros((5, 5)), 1, regularizer=1e-3 * rc.TV())
+    with pytest.warns(rc.UnresolvedWarning, match="no trial"):
+        found = rc.face_probability(model, np.zeros((5, 5)))
+    assert found.probability == 0 < found.error

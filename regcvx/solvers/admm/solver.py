@@ -9,7 +9,7 @@ from regcvx.inputs.arrays import Array
 from regcvx.inputs.likelihood import Rows
 from regcvx.inputs.matrices import identity
 from regcvx.inputs.noise import whitener
-from regcvx.objective import Objective
+from regcvx.objective import Objective, adjoint_mismatch
 from regcvx.solvers.admm.iteration import Splitting
 from regcvx.solvers.admm.settings import ADMM
 from regcvx.solvers.auxiliary.completion import complete
@@ -25,6 +25,7 @@ _BATCH_ENTRIES = 1_000_000  # numbers in a batch, of which a dozen copies are al
 
 class AdmmSolver:
     def __init__(self, objective: Objective, settings: ADMM) -> None:
+        adjoint_mismatch(objective)
         self.base, self.splitting = objective, Splitting(objective, settings)
         check_well_posed(objective.extended)
         alone = settings.tolerance is not None or settings.adaptive or settings.direct_tv

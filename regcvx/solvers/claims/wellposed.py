@@ -20,7 +20,7 @@ from regcvx.geometry.table import Table
 from regcvx.inputs.arrays import Array
 from regcvx.inputs.matrices import unit_rows
 from regcvx.objective import Objective
-from regcvx.proof.illposed import falls_forever, refutes, refutes_with_balls
+from regcvx.proof.illposed import falls_forever, is_feasible, refutes, refutes_with_balls
 from regcvx.solvers.starts.conic.expressions import expression, piece_expression
 from regcvx.solvers.starts.conic.quiet import Problem, solve_quietly
 
@@ -211,7 +211,21 @@ def check_bounded(objective: Objective) -> None:
         direction[table.n :] += _FALLS / 100  # above each maximum, so that none need stay attained
         on_x = abs(table.matrix[:, table.n :]).sum(axis=1) == 0
         if falls_forever(objective, direction, on_x & (np.abs(table.matrix @ direction) < _FALLS)):
-            raise unbounded(objective)
+            _raise_if_feasible(objective)
+
+
+def _raise_if_feasible(objective: Objective) -> None:
+    """Raise `UnboundedError` only from a point that is proved to meet the constraints.
+
+    Constraints that miss each other by less than HiGHS's tolerance show it at the point where they
+    nearly meet, and then get their own error.
+    """
+    table = objective.table
+    z = nearest_feasible(table, lift(table, np.clip(0.0, *bounds_of(table))))
+    if z is not None and is_feasible(table, z):
+        raise unbounded(objective)
+    if z is not None and table.forbidden(np.sign(values_at(table, z))).any():
+        _refute_linear(table, z)
 
 
 def _symmetric(piece: Maxima) -> bool:

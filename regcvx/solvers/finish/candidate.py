@@ -11,8 +11,8 @@ from regcvx.objective import Objective
 from regcvx.proof.conditions import Witness
 from regcvx.proof.enclosure import total
 from regcvx.proof.face import PRECISE_FROM
-from regcvx.proof.gap import radius
-from regcvx.proof.statement import UP, Statement
+from regcvx.proof.gap import Radius, radius
+from regcvx.proof.statement import UP, Statement, is_strictly_convex
 from regcvx.proof.verdict import Verdict, error_bound, prove, smallest_scales
 from regcvx.solvers.finish.iterate import Iterate
 
@@ -78,15 +78,25 @@ class Candidate:
         return np.asarray(self.witness.z.middle[0])
 
     @cached_property
+    def _radius(self) -> Radius:
+        """The bound from the duality gap, which needs no face."""
+        table, signs = self.objective.table, self.signs.copy()
+        signs[table.groups.rows] *= table.groups.spread(table.groups.p != 2)  # each keeps its own u
+        with np.errstate(all="ignore"):
+            return radius(self.objective, self.data, self.signs, signs, self.witness)
+
+    @cached_property
     def distance(self) -> Array:
         """From the witness to a minimizer, in each entry; without a face, by the duality gap."""
         if self.verdict and self.proved:
             return np.asarray(self.verdict.distance[0])
-        table, signs = self.objective.table, self.signs.copy()
-        signs[table.groups.rows] *= table.groups.spread(table.groups.p != 2)  # each keeps its own u
-        with np.errstate(all="ignore"):
-            found = radius(self.objective, self.data, self.signs, signs, self.witness)
-        return np.asarray(found.value / Statement.of(self.objective).scale * UP)
+        return np.asarray(self._radius.value / Statement.of(self.objective).scale * UP)
+
+    @property
+    def unique(self) -> bool:
+        """Whether it is proved that no other x is a minimizer."""
+        own = self.verdict.unique[0] if self.verdict and self.proved else self._radius.unique
+        return bool(own) or is_strictly_convex(self.objective)
 
     def bound(self, x: Array) -> float:
         """How far any point is from that minimizer, in its worst entry."""

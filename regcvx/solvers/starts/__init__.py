@@ -29,8 +29,14 @@ STARTS: tuple[type[Start], ...] = (
 )
 
 
-def special_start(objective: Objective, estimate: Callable[[], Array]) -> Start | None:
-    """`estimate` gives the MAP estimate."""
+def suitable_start(objective: Objective) -> type[Start] | None:
+    """Return the first kind of start that suits the problem's structure, if any does."""
     if objective.table.function.tilted or objective.function.auxiliaries:
         return None
-    return next((kind(objective, estimate) for kind in STARTS if kind.suits(objective)), None)
+    return next((kind for kind in STARTS if kind.suits(objective)), None)
+
+
+def special_start(objective: Objective, estimate: Callable[[], Array]) -> Start | None:
+    """`estimate` gives the MAP estimate."""
+    kind = suitable_start(objective)
+    return kind(objective, estimate) if kind else None

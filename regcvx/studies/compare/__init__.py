@@ -1,25 +1,27 @@
 """Whether draws from anyone's sampler are consistent with the exact distribution."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from regcvx.errors import UncertifiedWarning, quietly
+from regcvx.errors import NonUniqueWarning, UncertifiedWarning, quietly
 from regcvx.inputs.arrays import Array, Grid, as_number
+from regcvx.inputs.resources import one_thread
 from regcvx.objective import Objective
-from regcvx.results.comparison import Comparison, Finding
+from regcvx.results.comparison import Comparison
 from regcvx.results.samples import Samples
-from regcvx.sampling.streams import COMPARE, as_seed, stream
-from regcvx.solvers.choice import EXACT
-from regcvx.studies.compare import chains
-from regcvx.studies.compare.permutation import RankTest
-from regcvx.studies.compare.reading import FEWEST, read_draws, refuse_transposed
-from regcvx.studies.compare.statistics import Family, Pilot, families
+from regcvx.sampling.independent import exact_draws
+from regcvx.streams import COMPARE, as_seed, stream
+from regcvx.studies.compare.layouts import shares_noise
+from regcvx.studies.compare.reading import FEWEST, other_order, read_draws, refuse_transposed
+from regcvx.studies.compare.reference import PILOT, Reference
+from regcvx.studies.compare.verdict import judge
 
 _COUNTS = (200, 5000)  # of exact draws to test against: as many as were given, within these
-_PILOT = 200  # further exact draws, or a fifth of the given ones, that choose the statistics
-_POWER = 1.28  # standard errors past the critical value, at which 9 tests in 10 reject
-_RANK_EFFICIENCY, _SPREAD_EFFICIENCY = 0.977, 1.1  # of ranks, for a Gaussian's mean and log spread
+_NEARER = (
+    0.8  # in the other order, the medians must be off by less than this share of what they are
+)
 
 
 def compare(
@@ -40,7 +42,7 @@ def compare(
         A model, which is drawn from; or an exact solver's draws, to use them for several tests.
     draws : array, Samples, Chains, ArviZ data or CUQIpy's Samples
         An array has shape (count, *shape) or (chains, count, *shape), and x may be flattened in
-        the model's order. Draws from a Markov chain are noticed and thinned.
+        the model's order. Markov chains are noticed and thinned, in any usual layout.
     alpha : float
         The most that the probability of a false alarm may be, over all statistics together.
     tolerance : number or array, optional
@@ -49,6 +51,11 @@ def compare(
         For the permutations and the exact draws, which aren't those of `sample` with this seed.
     n_jobs, progress
         As in `Posterior.sample`.
+
+    Raises
+    ------
+    ValueError
+        If nothing is found wrong, but a Markov chain is too short for a pass to mean anything.
 
     Examples
     --------
@@ -65,47 +72,48 @@ def compare(
     if accepted is not None and accepted.min() < 0:
         raise ValueError(f"tolerance must not be negative, got {accepted.min():g}")
     given = read_draws(draws, grid)
-    if not isinstance(reference, Samples):
-        count = int(np.clip(given.shape[0] * given.shape[1], *_COUNTS)) + _PILOT
-        run = {"seed": rng, "solver": "active-set", "n_jobs": n_jobs, "progress": progress}
-        with quietly(UncertifiedWarning):  # the summary counts those
-            reference = reference.sample(count, **run)
-    first, exact = np.split(reference._flat, [min(_PILOT, max(len(reference) // 5, FEWEST // 2))])
-    pilot = Pilot(first, accepted)
-    refuse_transposed(given, pilot.centre)
-    thinning = chains.thinning(given, pilot)
-    x, everything = given[:, ::thinning].reshape(-1, grid.size), given.reshape(-1, grid.size)
-    test, found = RankTest(len(x), len(exact), alpha, rng), dict[str, tuple[float, Any]]()
-    for family in families(np.vstack([x, exact]), pilot, objective, reference):
-        scores = test.add(family)
-        worst = int(np.argmax(scores))
-        if scores[worst] > found.get(family.name, (-1.0,))[0]:
-            found[family.name] = float(scores[worst]), _account(family, worst, len(x))
-    findings = [
-        Finding(name, score, test.p_value(score), *account)
-        for name, (score, account) in sorted(found.items(), key=lambda pair: -pair[1][0])
-    ]
-    missed = (test.critical() + _POWER) * np.sqrt(1 / len(x) + 1 / len(exact))
-    spread = np.where(exact.std(axis=0) > 0, exact.std(axis=0), np.nan)
-    allowed = np.nan_to_num(np.nanmedian(np.append(pilot.tolerance / spread, 0.0)))
-    return Comparison(
-        consistent=findings[0].p_value > alpha,
-        p_value=findings[0].p_value,
-        alpha=alpha,
-        tolerance=float(np.median(pilot.tolerance)),
-        findings=tuple(findings),
-        count=len(everything),
-        thinning=thinning,
-        detectable_shift=float(missed / _RANK_EFFICIENCY + allowed),
-        detectable_spread=float(missed / _SPREAD_EFFICIENCY + allowed),
-        mean_shift=grid.unflatten((everything.mean(axis=0) - exact.mean(axis=0)) / spread),
-        spread_ratio=grid.unflatten(everything.std(axis=0) / spread),
-        exact=reference,
-        _tested=(len(x), len(exact)),
-        _critical=test.critical(),
-        _default_tolerance=accepted is None,
-        _with_model=objective is not None,
+
+    def fresh_reference() -> Reference:
+        assert objective is not None
+        count = int(np.clip(given.shape[0] * given.shape[1], *_COUNTS)) + PILOT
+        with quietly(UncertifiedWarning), quietly(NonUniqueWarning):  # the summary tells of both
+            exact = exact_draws(objective, count, as_seed(rng), n_jobs, progress)
+        return Reference(exact, accepted)
+
+    exact = Reference(reference, accepted) if isinstance(reference, Samples) else fresh_reference()
+    refuse_transposed(given, exact.pilot)
+    notes = []
+    if shares_noise(given, exact):
+        if objective is None:
+            raise ValueError(
+                "draws were made with the reference's own seed, so the two sets are not "
+                "independent. Use another seed, or pass the model as the reference"
+            )
+        exact = fresh_reference()
+        notes.append("The draws share the reference's seed, so new exact draws were made.")
+    with one_thread():
+        found = judge(given, exact, alpha, rng)
+        if found.p_value <= alpha / 10:
+            _refuse_other_order(given, exact, grid, alpha, rng)
+    return replace(found, _notes=(*notes, *found._notes))
+
+
+def _refuse_other_order(given: Array, exact: Reference, grid: Grid, alpha: float, rng: Any) -> None:
+    """Raise if images that failed are right once their pixels are read in the other order."""
+    if (order := other_order(grid)) is None:
+        return
+    pilot, median = exact.pilot, np.median(given, axis=(0, 1))
+    own, other = (
+        np.linalg.norm((m - pilot.centre) / pilot.spread) for m in (median, median[order])
     )
+    if other < _NEARER * own and judge(given[..., order], exact, alpha, rng).consistent:
+        theirs = "C" if grid.order == "F" else "F"
+        raise ValueError(
+            f"draws seem to be flattened in order {theirs!r}, and the model's order is "
+            f"{grid.order!r}: they are consistent only if their pixels are read in the other order. "
+            f"Pass each draw as an array of shape {grid.shape}, or flatten it in order "
+            f"{grid.order!r}"
+        )
 
 
 def assert_consistent(reference: Any, draws: Any, *, alpha: float = 0.001, **more: Any) -> None:
@@ -122,7 +130,7 @@ def _described(reference: Any) -> tuple[Objective | None, Grid]:
         return objective, objective.grid
     if not isinstance(reference, Samples):
         raise TypeError(f"reference must be a model or its exact Samples, got {reference!r:.60}")
-    if reference.settings["solver"] not in EXACT:
+    if not reference._exact:
         raise ValueError(
             f"reference must hold an exact solver's draws, got {reference.settings['solver']}"
         )
@@ -131,9 +139,3 @@ def _described(reference: Any) -> tuple[Objective | None, Grid]:
             f"reference has too few draws: {len(reference)}, and compare needs {2 * FEWEST}"
         )
     return reference._source.objective, Grid(reference.shape, reference.order, reference._labels)
-
-
-def _account(family: Family, row: int, count: int) -> tuple[str, float, float]:
-    """Which statistic it is, and its mean over the draws and over the exact ones."""
-    shown: Array = family.value[row] if family.shown is None else family.shown[row]
-    return family.label(row), float(shown[:count].mean()), float(shown[count:].mean())

@@ -79,6 +79,8 @@ class RankTest:
 
     def critical(self) -> float:
         """The score past which the draws are inconsistent."""
+        if not self.peaks:
+            return 0.0
         allowed = int(self.alpha * (1 + len(self.largest)))
         if allowed or self._bound(self.largest.max()) <= self.alpha:
             return float(np.sort(self.largest)[-max(allowed, 1)])

@@ -9,6 +9,7 @@ from regcvx.inputs.labels import axes_of, check_order
 from regcvx.results.draws import Draws
 
 FEWEST = 20  # draws; fewer can show only the grossest faults
+_COUNTING = ("chain", "draw", "sample")  # the names of ArviZ's axes that count draws
 _CLEARLY = 10  # times nearer to the exact centre, for a square array to count as transposed
 
 
@@ -46,6 +47,8 @@ def _unwrapped(draws: Any, grid: Grid) -> Any:
         draws = draws.posterior
     if hasattr(draws, "data_vars"):
         draws = draws[_variable(draws, grid)]
+    if "sample" in getattr(draws, "dims", ()):
+        draws = _unstacked(draws)
     if "draw" in getattr(draws, "dims", ()):
         draws = draws.transpose(*(name for name in ("chain", "draw") if name in draws.dims), ...)
     if axes := axes_of(draws):
@@ -53,10 +56,23 @@ def _unwrapped(draws: Any, grid: Grid) -> Any:
     return draws
 
 
+def _unstacked(draws: Any) -> Any:
+    """Undo `arviz.extract`, which stacks chains and draws as one last axis, and may pick some."""
+    if not {"chain", "draw"} <= set(draws.coords):
+        return draws.transpose("sample", ...)
+    chain, draw = (draws[name].to_numpy() for name in ("chain", "draw"))
+    if len(np.unique(chain)) * len(np.unique(draw)) == len(chain):
+        return draws.unstack("sample").sortby(["chain", "draw"])
+    return draws.isel(sample=np.lexsort([draw, chain])).transpose("sample", ...)
+
+
 def _variable(dataset: Any, grid: Grid) -> str:
     """The one called x, or else the only one of x's size."""
     names = list(dataset.data_vars)
-    sizes = [np.prod(dataset[name].shape[2:]) for name in names]
+    sizes = [
+        np.prod([size for axis, size in dataset[name].sizes.items() if axis not in _COUNTING])
+        for name in names
+    ]
     fitting = [name for name, size in zip(names, sizes, strict=True) if size == grid.size]
     if "x" not in names and len(fitting) != 1:
         raise ValueError(
@@ -66,9 +82,19 @@ def _variable(dataset: Any, grid: Grid) -> str:
     return "x" if "x" in names else fitting[0]
 
 
-def refuse_transposed(x: Array, centre: Array) -> None:
+def refuse_transposed(x: Array, pilot: Any) -> None:
     """With as many draws as entries, only the values can show which axis is which."""
-    if x.shape[:2] == (1, len(centre)):
-        down, across = (np.abs(np.median(x[0], axis) - centre).mean() for axis in (0, 1))
+    if x.shape[:2] == (1, len(pilot.centre)):
+        down, across = (
+            np.mean(np.abs(np.median(x[0], axis) - pilot.centre) / pilot.spread) for axis in (0, 1)
+        )
         if _CLEARLY * across < down:
             raise ValueError("draws seem to lie along the last axis of their square: pass draws.T")
+
+
+def other_order(grid: Grid) -> Array | None:
+    """Return what reorders an image that was flattened the other way; None for a signal."""
+    if sum(side > 1 for side in grid.shape) < 2:
+        return None
+    theirs = Grid(grid.shape, "C" if grid.order == "F" else "F")
+    return theirs.unflatten(np.arange(grid.size)).ravel(grid.order)

@@ -11,15 +11,25 @@ import numpy as np
 import scipy.sparse as sp
 
 from regcvx.geometry.face import FLAT
-from regcvx.geometry.pieces import Grouped, Kinks, Maxima, Norms, Piece, Slope, Sphere, group_norms
-from regcvx.inputs.arrays import Array, Matrix
+from regcvx.geometry.pieces import (
+    Grouped,
+    Kinks,
+    Maxima,
+    Norms,
+    Opaque,
+    Piece,
+    Reading,
+    Slope,
+    Sphere,
+    group_norms,
+)
+from regcvx.inputs.arrays import Array
 from regcvx.inputs.matrices import identity
 from regcvx.objective import Objective
 from regcvx.results.samples import Samples
+from regcvx.studies.compare.reference import SHARE, Pilot, Reference
+from regcvx.studies.compare.sums import largest_change, least_squares, penalties, sparse_rows
 
-SHARE = 0.01  # of an entry's spread: a shift that 100,000 draws could barely show
-_ROUNDING = 1e-9  # of an entry's size: the tolerance where it has no spread to speak of
-_DIRECTIONS = 3  # of greatest variance, and as many of least
 _CHUNK = 2_000_000  # values of statistics that are held at once
 
 
@@ -38,61 +48,36 @@ class Family:
     shown: Array | None = None
 
 
-class Pilot:
-    """What some exact draws, which the test doesn't use, say of where to look.
-
-    Attributes
-    ----------
-    spread
-        The size of an entry's deviations from its `centre`, when it has any.
-    directions
-        Of greatest and then of least variance, in units of `spread`.
-    """
-
-    def __init__(self, x: Array, tolerance: Array | None) -> None:
-        self.centre, sizes = np.median(x, axis=0), np.abs(x).max(axis=0)
-        moves = np.abs(x - self.centre) > _ROUNDING * sizes
-        spread = np.sqrt(np.sum((x - self.centre) ** 2 * moves, axis=0) / moves.sum(axis=0).clip(1))
-        usual = np.median(spread[spread > 0]) if spread.any() else SHARE**2 * (sizes.max() or 1.0)
-        self.spread = np.where(moves.mean(axis=0) < 0.1, np.maximum(spread, usual), spread)
-        default = np.maximum(SHARE * self.spread, _ROUNDING * sizes)
-        self.tolerance = default if tolerance is None else tolerance
-        likely = np.array([x.min(axis=0), x.max(axis=0), self.centre, 0 * sizes])
-        self.atoms = np.where([np.sum(x == each, axis=0) > 1 for each in likely], likely, np.nan)
-        scaled = (x - x.mean(axis=0)) / self.spread
-        axes = np.linalg.svd(scaled, full_matrices=False)[2][: len(x) - 1]
-        self.each_end = min(_DIRECTIONS, len(axes) // 2)
-        self.directions = np.vstack([axes[: self.each_end], axes[::-1][: self.each_end]])
-
-    def snapped(self, x: Array, entries: slice = slice(None)) -> Array:
-        """Values near an atom go onto it, so that a zero which is only small ranks as a zero."""
-        for atoms in self.atoms[:, entries]:
-            if not np.isnan(atoms).all():
-                x = np.where(np.abs(x - atoms) <= 2 * self.tolerance[entries], atoms, x)
-        return x
-
-
-def families(
-    x: Array, pilot: Pilot, objective: Objective | None, exact: Samples
-) -> Iterator[Family]:
-    """x has a row for each draw. Without the model, only the simple rows of its faces are known."""
-    yield from _entries(x, pilot, exact)
-    yield from _overall(x, pilot)
-    terms = list(_terms(objective) if objective else _simple_terms(exact))
+def families(x: Array, reference: Reference) -> Iterator[Family]:
+    """Yield the statistics of each row of x. Without the model, only simple rows are known."""
+    objective, tolerance = reference.objective, reference.pilot.tolerance
+    features = reference.features(x)
+    yield from _entries(features, reference.feature_pilot, reference.label)
+    yield from _overall(features, reference.feature_pilot)
+    terms = list(_terms(objective) if objective else _simple_terms(reference.samples))
     columns, penalty = np.ascontiguousarray(x.T), np.zeros((3, len(x)))
     for name, piece in terms:
-        yield from _kinks(name, piece, columns, pilot.tolerance, penalty)
+        for family in _kinks(name, piece, columns, tolerance, penalty):
+            if not reference.shared_only or family.name == "constraints":
+                yield family
     if objective is None:
         return
-    misfit, rows = np.zeros((3, len(x))), objective.targets.random_rows
-    matrix, target = objective.tabulated().design.matrix, objective.targets.y
-    for total, own in ((misfit, slice(rows)), (penalty, slice(rows, None))):
-        if len(target[own]):
-            total += _squares(matrix[own], target[own], columns, pilot.tolerance)
+    misfit, quadratic = least_squares(objective, x, tolerance)
+    penalty += quadratic
+    if reference.shared_only:  # leaving out the rows near their kinks would favour some minimizers
+        penalty = quadratic + penalties(objective, x, tolerance) + _unread(objective, x)
     yield _single("misfit", "the misfit", misfit)
     if penalty.any():
         yield _single("penalty", "the penalty", penalty)
         yield _single("objective", "the objective", misfit + penalty)
+
+
+def _unread(objective: Objective, x: Array) -> Array:
+    """Return the penalties that only CVXPY can evaluate, with the default share as their slack."""
+    pieces = (each for each in objective.function.pieces if isinstance(each, Opaque | Reading))
+    values = sum((piece.penalty(x) for piece in pieces), np.zeros(len(x)))
+    values = np.nan_to_num(values, nan=np.finfo(np.float32).max, posinf=np.finfo(np.float32).max)
+    return values + np.array([[0], [-1], [1]]) * SHARE * np.ptp(np.quantile(values, [0.16, 0.84]))
 
 
 def _single(name: str, label: str, values: Any, shown: Array | None = None) -> Family:
@@ -115,11 +100,7 @@ def _spread(name: str, label: Any, location: Family, centre: Array) -> Family:
     return Family(name, label, np.abs(value), nearest, np.maximum(-low, high))
 
 
-def _entries(x: Array, pilot: Pilot, exact: Samples) -> Iterator[Family]:
-    def named(k: int) -> str:
-        index = np.unravel_index(k, exact.shape, order=exact.order)
-        return str(exact.names[k]) if exact.names else f"x[{', '.join(map(str, index))}]"
-
+def _entries(x: Array, pilot: Pilot, named: Callable[[int], str]) -> Iterator[Family]:
     for own in _chunks(x.shape[1], len(x)):
         part, tolerance, first = x[:, own], pilot.tolerance[own], own.start
         ends = (pilot.snapped(part + way * tolerance, own).T for way in (0, -1, 1))
@@ -176,11 +157,13 @@ def _kinks(name: str, piece: Piece, x: Array, tolerance: Array, penalty: Array) 
 
     A row counts as active within twice its slack, so one that is off by the slack still does.
     """
-    matrix = sp.csr_array(piece.matrix)
-    slack, counts, broken = abs(matrix) @ tolerance, np.zeros(penalty.shape), 0 * penalty
-    whole = not isinstance(piece, Kinks)
+    matrix, counts, broken = sparse_rows(piece.matrix), np.zeros(penalty.shape), 0 * penalty
+    slack, whole = (
+        largest_change(matrix, tolerance),
+        not (isinstance(piece, Kinks) and sp.issparse(matrix)),
+    )
     for own in [slice(0, None)] if whole else _chunks(len(slack), x.shape[1]):
-        t = matrix[own] @ x - piece.offset[own, None]
+        t = (matrix if whole else matrix[own]) @ x - piece.offset[own, None]
         if isinstance(piece, Slope):
             reach = np.abs(piece.weights) @ slack
             penalty += piece.weights @ t + np.array([[0], [-reach], [reach]])
@@ -222,11 +205,3 @@ def _from_kinks(piece: Piece, own: slice, t: Array, slack: Array) -> tuple[Array
     assert isinstance(piece, Sphere)
     inside = piece.radius - np.linalg.norm(t, axis=0, keepdims=True)
     return inside, np.linalg.norm(slack, axis=0, keepdims=True), np.where(inside < 0, np.inf, 0.0)
-
-
-def _squares(matrix: Matrix, target: Array, x: Array, tolerance: Array) -> Array:
-    """½ ‖matrix x − target‖², as the rows (value, low, high)."""
-    residual = matrix @ x - target[:, None]
-    value, linear = np.sum(residual**2, axis=0) / 2, tolerance @ np.abs(matrix.T @ residual)
-    quadratic = np.sum((abs(matrix) @ tolerance) ** 2) / 2
-    return np.array([value, value - linear, value + linear + quadratic])

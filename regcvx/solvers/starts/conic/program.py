@@ -18,7 +18,7 @@ from regcvx.solvers.claims.wellposed import unbounded
 from regcvx.solvers.proposal import Proposal
 from regcvx.solvers.starts.conic.expressions import expression
 from regcvx.solvers.starts.conic.quiet import Problem, solve_quietly
-from regcvx.solvers.starts.conic.rows import Rows
+from regcvx.solvers.starts.conic.rows import Rows, relative_slopes
 
 _ITERATIONS = 20_000  # for OSQP and SCS, which only propose a start
 _STEPS = (60, 200)  # of Clarabel: where another start would do better than more, and its default
@@ -120,7 +120,7 @@ class Program:
             misfit = 0.5 * cp.sum_squares(cp.hstack(fits) - self.data)
         # To compile once, CVXPY makes dense tables of variables against parameter entries.
         self.recompile = self.data.size * (objective.n + table.rows) > _TABLE_ENTRIES
-        self.rows = None if opaque else Rows(table, self.z, unit, self.curvature * unit)
+        self.rows = None if opaque else Rows(table, self.z, unit)
         if self.rows:
             penalty, limits = self.strength * self.rows.penalty, self.rows.limits
         else:  # such a term never meets a Gibbs chain, so it has no strength
@@ -134,9 +134,10 @@ class Program:
         first = objective.weights[0]
         for parameter, (weight, _) in zip(self.weights, objective.design.blocks[1:], strict=True):
             parameter.value = weight / first if self.gram else (weight / first) ** 0.5
-        self.strength.value = objective.strength / first
+        force = first * self.curvature * self.unit
+        self.strength.value = objective.strength * relative_slopes(objective.table)[1] / force
         if self.gram:
-            self.data.value = objective.design.matrix.T @ y / (first * self.curvature * self.unit)
+            self.data.value = objective.design.matrix.T @ y / force
         else:
             parts = zip(objective.targets.split(y), self.rotations, strict=True)
             y = np.concatenate([part if q is None else part @ q for part, q in parts])
@@ -155,8 +156,9 @@ class Program:
             or (self.rows and any(each is None for each in duals))
         ):
             return None
-        u = self.rows.multipliers(self.strength.value) if self.rows else np.zeros(0)
-        return Proposal(self.unit * z, first * self.curvature * self.unit * u)
+        if self.rows is None:
+            return Proposal(self.unit * z, np.zeros(0), final=status == cp.OPTIMAL)
+        return Proposal(self.unit * z, force * self.rows.multipliers(self.strength.value))
 
 
 def _is_wide(objective: Objective) -> bool:

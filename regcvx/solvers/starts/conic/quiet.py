@@ -1,11 +1,17 @@
 """Solving with CVXPY from any thread, without its warnings and without a trace on the process."""
 
+import copy
 import threading
+from concurrent.futures import Future, wait
 from contextlib import nullcontext
+from functools import partial
 from typing import Any
 
+import clarabel
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
+from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import dims_to_solver_cones
 
 from regcvx.errors import quietly
 
@@ -14,18 +20,56 @@ _COMPILING = threading.RLock()
 _SIGNALS = threading.Lock()  # OSQP and SCS each save and restore the one handler of Ctrl-C
 
 
+_LONG_SOLVE = 20_000  # nonzeros, from which Clarabel may run for long enough to need interrupting
+
+
 class Problem(cp.Problem):  # type: ignore[misc]
+    """A CVXPY problem that is compiled under a lock, and whose long solves obey Ctrl-C."""
+
     def get_problem_data(self, *arguments: Any, **options: Any) -> Any:
         with _COMPILING:
-            return super().get_problem_data(*arguments, **options)
+            data, chain, inverse = super().get_problem_data(*arguments, **options)
+        if chain.solver.name() == cp.CLARABEL and data["A"].nnz > _LONG_SOLVE:
+            chain = copy.copy(chain)
+            chain.solve_via_data = partial(_interruptible_clarabel, chain.solver)
+        return data, chain, inverse
+
+
+def _interruptible_clarabel(
+    interface: Any, _: Problem, data: Any, warm_start: bool, verbose: bool, options: Any
+) -> Any:
+    """Run Clarabel in a thread of its own, since it doesn't look at signals.
+
+    This thread waits, and so can raise `KeyboardInterrupt`. Clarabel then stops at its next step.
+    """
+    size = len(data["c"])
+    hessian = sp.triu(data.get("P", sp.csc_array((size, size)))).tocsc()
+    problem = hessian, data["c"], data["A"], data["b"], dims_to_solver_cones(data["dims"])
+    solver = clarabel.DefaultSolver(*problem, interface.parse_solver_opts(verbose, options))
+    result, abandoned = Future[Any](), threading.Event()
+    solver.set_termination_callback(lambda _: abandoned.is_set())
+
+    def run() -> None:
+        try:
+            result.set_result(solver.solve())
+        except BaseException as error:  # a panic in Rust isn't an Exception
+            result.set_exception(error)
+
+    threading.Thread(target=run, daemon=True).start()
+    try:
+        while not wait([result], timeout=0.2).done:  # Windows can't interrupt an endless wait
+            pass
+        return result.result()
+    finally:
+        abandoned.set()
 
 
 def solve_quietly(problem: Problem, solver: str = cp.CLARABEL, **options: Any) -> str:
     """The status, which is "failed" if the solver gave up."""
-    clarabel = solver == cp.CLARABEL
-    with quietly(), np.errstate(all="ignore"), nullcontext() if clarabel else _SIGNALS:
+    is_clarabel = solver == cp.CLARABEL
+    with quietly(), np.errstate(all="ignore"), nullcontext() if is_clarabel else _SIGNALS:
         try:
-            problem.solve(solver=solver, **({"max_threads": 1} if clarabel else {}) | options)
+            problem.solve(solver=solver, **({"max_threads": 1} if is_clarabel else {}) | options)
         except (cp.SolverError, ArithmeticError):
             # OSQP catches Ctrl-C itself, and CVXPY reports that as one more failure.
             last = getattr(problem, "_solver_cache", {}).pop(cp.OSQP, None)

@@ -12,33 +12,47 @@ from regcvx.inputs.matrices import as_sparse
 from regcvx.solvers.starts.conic.expressions import group_norm_expression
 
 
-class Rows:
-    """f at `unit` × z, over `force` × `unit`: its `penalty`, and its `limits`."""
+def relative_slopes(table: Table) -> tuple[Array, float]:
+    """Return the penalties' slopes over the largest of them, and that largest one.
 
-    def __init__(self, table: Table, z: Any, unit: float, force: float) -> None:
+    They are the lower and the upper slopes of the kinks, the groups' weights and the linear term.
+    Their last twelve bits are cleared, so that multiples of one f nearly always give the same ones.
+    """
+    kinks = table.scalar & ~table.hard
+    slopes = np.concatenate([table.lower[kinks], table.upper[kinks], table.groups.weights])
+    slopes = np.append(slopes, table.cost)
+    largest = float(np.abs(slopes).max()) or 1.0
+    mantissas, exponents = np.frexp(slopes / largest)
+    return np.ldexp(np.round(mantissas * 2.0**41), exponents - 41), largest
+
+
+class Rows:
+    """The `penalty` and the `limits` of f at `unit` × z, with its `relative_slopes`."""
+
+    def __init__(self, table: Table, z: Any, unit: float) -> None:
         self.table, self.z, self.unit, self.matrix = table, z, unit, as_sparse(table.matrix)
         self.limits: list[Any] = []
         self._duals: list[tuple[Any, Callable[[float], Any]]] = []
-        self.penalty: Any = table.cost / force @ z if table.cost.any() else 0.0
         own = np.arange(table.rows)
         hard, equality, kinks = (
             each[own] for each in (table.hard, table.equality, table.scalar & ~table.hard)
         )
+        ends = np.cumsum([kinks.sum(), kinks.sum(), len(table.groups)])
+        lower, upper, weights, cost = np.split(relative_slopes(table)[0], ends)
+        self.penalty: Any = cost @ z if cost.any() else 0.0
         if len(rows := own[hard & ~equality]):
             self._limit(rows, self._values(rows) >= 0, -1.0)
         if len(rows := own[equality]):
             self._limit(rows, self._values(rows) == 0, 1.0)
         if len(rows := own[kinks]):
-            self._kinks(rows, table.lower[rows] / force, table.upper[rows] / force)
+            self._kinks(rows, lower, upper)
         groups = table.groups
         for p in np.unique(groups.p):
             chosen = groups.p == p
             rows, sizes = own[groups.rows][groups.spread(chosen)], groups.sizes[chosen]
             peak = np.maximum.reduceat(table.unit[rows], starts := np.cumsum(sizes) - sizes)
             values = cp.multiply(table.unit[rows] / np.repeat(peak, sizes), self._tied(rows))
-            self.penalty += (groups.weights[chosen] * peak / force) @ group_norm_expression(
-                values, starts, p
-            )
+            self.penalty += (weights[chosen] * peak) @ group_norm_expression(values, starts, p)
         for k, ball in enumerate(table.balls):
             inside = cp.norm(z[: table.entries] - ball.offset / unit) <= ball.radius / unit
             self._limit([table.rows + k], inside, -1.0)

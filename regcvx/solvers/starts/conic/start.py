@@ -1,21 +1,27 @@
 """The start from Clarabel or OSQP."""
 
+import threading
 from collections.abc import Iterator
 from functools import cached_property
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
 from regcvx.geometry.entries import bounds_of
 from regcvx.inputs.arrays import Array
+from regcvx.inputs.resources import memory_limit
 from regcvx.objective import Objective
 from regcvx.objective.design import Design
 from regcvx.solvers.proposal import Proposal
+from regcvx.solvers.starts.conic.cost import conic_cost
 from regcvx.solvers.starts.conic.program import Attempt, Program, require_quadratic, suits_gram
+from regcvx.solvers.starts.conic.rows import relative_slopes
 
 # A flow mends a loose start on a graph for less than a tight one costs. Other faces need one that
 # is about the tightest that each solver meets.
 _ON_GRAPH, _TIGHT = {cp.CLARABEL: 1e-8, cp.OSQP: 1e-6}, {cp.CLARABEL: 1e-10, cp.OSQP: 1e-8}
+_KEPT = 4  # compiled programs, for the few units that a sweep over data sets meets
 _SAME_UNIT = 1e3  # the factor by which a solver's own scaling can make up for a wrong unit
 
 
@@ -32,11 +38,11 @@ class ConicStart:
             self.attempts += [
                 Attempt(cp.CLARABEL, each, refined=True) for each in (_TIGHT[name], _ON_GRAPH[name])
             ]
-        self.programs: dict[tuple[float, bool], Program] = {}
 
     @cached_property
     def unit(self) -> float:
-        return self._unit(self.base, self.base.targets.y)
+        """The size of x, as a power of 4, so that similar data share one compiled program."""
+        return float(4.0 ** np.round(np.log2(self._unit(self.base, self.base.targets.y)) / 2))
 
     def _unit(self, objective: Objective, y: Array) -> float:
         """The size of x: what the data or the noise suggest, within what the constraints allow."""
@@ -49,6 +55,9 @@ class ConicStart:
     def proposals(
         self, objective: Objective, data: Array, attempts: list[Attempt] | None = None
     ) -> Iterator[Proposal]:
+        """Yield the solution from each way of solving that gives one, if they fit in memory."""
+        if conic_cost(self.base).memory > memory_limit():
+            return
         y = objective.targets.whiten(data)
         unit = self._unit(objective, y) if np.abs(y).max() > 0 else self.unit
         if 1 / _SAME_UNIT < unit / self.unit < _SAME_UNIT:
@@ -56,10 +65,18 @@ class ConicStart:
         else:  # data far from the model's own get a program in their own unit
             unit = _SAME_UNIT ** np.round(np.log(unit) / np.log(_SAME_UNIT))
         for attempt in attempts or self.attempts:
-            if (unit, attempt.gram) not in self.programs:
-                self.programs[unit, attempt.gram] = Program(self.base, unit, attempt.gram)
-            if found := self.programs[unit, attempt.gram].solve(objective, y, attempt):
+            if found := self._program(unit, attempt.gram).solve(objective, y, attempt):
                 yield found
+
+    def _program(self, unit: float, gram: bool) -> Program:
+        """Return the compiled problem, which models with proportional slopes share."""
+        slopes = relative_slopes(self.base.table)[0].tobytes()
+        programs = self.base.setup((Program, threading.get_ident()), dict[Any, Program])
+        if (key := (unit, gram, slopes)) not in programs:
+            if len(programs) >= _KEPT:
+                del programs[next(iter(programs))]
+            programs[key] = Program(self.base, unit, gram)
+        return programs[key]
 
 
 def _typical_size(design: Design, y: Array) -> float:

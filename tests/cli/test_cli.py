@@ -131,7 +131,7 @@ def test_ordinary_files_that_cannot_be_read_get_their_cause(capsys, name, cause)
     Path("text.mat").write_text("# Created by Octave\n# name: A\n# type: matrix\n 1 2\n")
     np.savez("pickled.npz", A=sp.csr_array(A), b=b)
     sp.save_npz("alone.npz", sp.csr_array(A))
-    assert run(f"sample {name} {COMMON} --out d.npz") == 1
+    assert run(f"sample {name} {COMMON} --out d.npz") == 2
     assert re.search(cause, capsys.readouterr().err)
 
 

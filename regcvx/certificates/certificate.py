@@ -1,0 +1,176 @@
+"""A certificate for one draw, and the verdict on one."""
+
+import os
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+
+from regcvx import checker
+from regcvx.certificates.bound_witness import bound_witness
+from regcvx.certificates.digits import Point, refined, solved_exactly
+from regcvx.certificates.encoding import Arrays, integers, numbers
+from regcvx.certificates.face_witness import face_witness
+from regcvx.certificates.stated import Stated
+from regcvx.checker import Checked, Refused, exact
+from regcvx.choice import exact_solver
+from regcvx.errors import FileFormatError, UnsupportedError
+from regcvx.geometry.points import signs_at
+from regcvx.inputs.archives import write_npz
+from regcvx.inputs.arrays import Array, as_path
+from regcvx.inputs.resources import one_thread
+from regcvx.objective import Objective
+from regcvx.proof.integers import as_integers
+from regcvx.proof.statement import Statement, is_strictly_convex
+from regcvx.solvers.auxiliary.completion import complete
+from regcvx.solvers.auxiliary.solver import extended_data
+from regcvx.solvers.finish.candidate import Candidate
+from regcvx.solvers.proposal import Proposal
+from regcvx.solvers.solve import ExactSolver
+
+_TRIALS = (1e-25, 1e-10, 1e-6, 1e-3)  # radii, as shares of max |z|, within which a bound is sought
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Certificate:
+    """A problem, a claim about its minimizer, and a witness for `rc.check` to hold them against.
+
+    Attributes
+    ----------
+    arrays : mapping
+        The arrays of its file, which docs/checker.md lists.
+    """
+
+    arrays: Mapping[str, Array]
+
+    def save(self, path: Any) -> None:
+        """Write the arrays to an .npz file at exactly `path`, atomically."""
+        write_npz(as_path("path", path), dict(self.arrays))
+
+    def __repr__(self) -> str:
+        dimension, shape = self.arrays["dimension"][0], tuple(self.arrays["shape"].tolist())
+        face = f"a face of dimension {dimension}" if dimension >= 0 else "no face"
+        return f"Certificate(x of shape {shape} within {self.arrays['error_bound'][0]:.1e}, {face})"
+
+
+def check(certificate: Any) -> Checked:
+    """Return the checker's verdict on a `Certificate`, or on the file at a path.
+
+    The checker shares no code with the solvers or with their proof. A damaged file raises
+    `FileFormatError`.
+
+    Examples
+    --------
+    >>> import regcvx as rc
+    >>> model = rc.Posterior([[3]], [2], noise_precision=1, regularizer=rc.L1())
+    >>> checked = rc.check(model.certificate())
+    >>> checked.accepted, checked.dimension, checked.x[0].limit_denominator()
+    (True, 1, Fraction(5, 9))
+    """
+    if not isinstance(certificate, Certificate | str | os.PathLike):
+        raise TypeError(f"certificate must be a Certificate or a path, got {certificate!r:.60}")
+    try:
+        if isinstance(certificate, Certificate):
+            return checker.check(certificate.arrays)
+        return checker.check(checker.load(as_path("certificate", certificate)))
+    except checker.Damaged as error:
+        raise FileFormatError(f"{certificate} is damaged, or is no certificate: {error}") from None
+
+
+def require_checkable(objective: Objective) -> None:
+    """Raise, by name, for a term that the checker doesn't take."""
+    function = objective.extended.function
+    if function.opaque:
+        raise UnsupportedError(f"the checker needs every term's rows, but {function.obstacles}")
+    named = zip(function.names, function.pieces, strict=True)
+    if others := [
+        f"{name} has p = {p:g}" for name, own in named if (p := getattr(own, "p", 2)) != 2
+    ]:
+        raise UnsupportedError(f"the checker takes group norms of p = 1, 2 and ∞, but {others[0]}")
+
+
+def make_certificate(objective: Objective, data: Array, x: Array, bound: float) -> Certificate:
+    """Return the certificate of the claim that a minimizer for these data is within `bound` of x.
+
+    Witnesses are tried, cheapest first, until the checker accepts one. If it accepts none, the
+    certificate that it would refuse is returned, so that `check` can say why.
+    """
+    require_checkable(objective)
+    objective = objective.tabulated()
+    extended, data = objective.extended, extended_data(objective, data)
+    claim = {"certificate_version": integers(checker.VERSION), "x": numbers(x)}
+    claim |= {
+        "shape": integers(objective.grid.shape),
+        "by_columns": integers(objective.grid.order == "F"),
+    }
+    with one_thread(), np.errstate(all="ignore"):
+        solver = exact_solver(extended, "active-set")
+        found = _candidate_at(objective, solver, data, x, bound)
+        try:
+            stated = Stated(extended, data)
+            claim |= stated.arrays()
+        except Refused as refusal:
+            raise UnsupportedError(f"no certificate could be made: {refusal}") from None
+        refused, causes = list[Arrays](), []
+        for witness in _witnesses(stated, refined(stated, solver, found), found):
+            try:
+                arrays = claim | witness() | {"error_bound": numbers(np.finfo(float).max)}
+            except Refused as refusal:
+                causes.append(str(refusal))
+                continue
+            if verdict := checker.check(arrays):
+                arrays["error_bound"] = numbers(_bound_to_claim(verdict, objective, x, bound))
+                return Certificate(arrays)
+            refused.append(arrays)
+    if not refused:
+        raise UnsupportedError(f"no certificate could be made: {causes[-1]}")
+    return Certificate(refused[0] | {"error_bound": numbers(min(bound, np.finfo(float).max))})
+
+
+def _candidate_at(
+    objective: Objective, solver: ExactSolver, data: Array, x: Array, bound: float
+) -> Candidate:
+    """Return the face and the witness of the minimizer at x, since there may be others."""
+    extended = objective.extended
+    found = solver.candidate(extended, data, solver.first_starts(extended, data[None], 1)[0])
+    if found.unique or np.abs(found.z[: len(x)] - x).max() <= bound:
+        return found
+    z = complete(objective, x)
+    own = solver.finished(extended, data, Proposal(z, found.u, signs_at(extended.table, z)))
+    return own if own.proved else found
+
+
+def _bound_to_claim(verdict: Checked, objective: Objective, x: Array, bound: float) -> float:
+    """Return the solver's bound; or the checker's, if that is wider and doesn't contradict it."""
+    gap = abs(exact(verdict.x.ravel(objective.grid.order)) - exact(x)).max()
+    radius = exact(verdict.error_bound)
+    if np.isfinite(bound) and (gap + radius <= bound or gap - radius > bound):
+        return bound
+    return float(np.nextafter(float(gap + radius), np.inf))
+
+
+def _witnesses(stated: Stated, point: Point, found: Candidate) -> Iterator[Callable[[], Arrays]]:
+    """Yield ways to make a witness: for the face if it is polyhedral, and then for a bound."""
+    table, verdict = stated.table, found.verdict
+    simple_case = (
+        verdict and verdict.strict[0] and verdict.unique[0] and table.size == table.entries
+    )
+    flats = [False] if simple_case else [True, False]
+    if found.proved and not table.function.curved and not found.nearby:
+        active = point.signs == 0
+        small_integers = as_integers(Statement.of(stated.objective).rows)[1]
+        choices = [table.simple, table.simple | small_integers, np.ones(table.rows, dtype=bool)]
+        choices = list({(active & each).tobytes(): each for each in choices}.values())
+        for eliminated in choices:
+            yield from (partial(face_witness, stated, point, eliminated, flat) for flat in flats)
+        exact_point = cache(partial(solved_exactly, stated, point))
+        for eliminated in choices:
+            yield lambda rows=eliminated: face_witness(stated, exact_point(), rows, flats[0])  # type: ignore[misc]
+    size = float(abs(point.z).max()) or 1.0
+    if is_strictly_convex(stated.objective) and table.size == table.entries:
+        yield partial(bound_witness, stated, point, size, stiff=False, flat=False)
+    for trial in _TRIALS:
+        for flat in flats[::-1]:
+            yield partial(bound_witness, stated, point, trial * size, stiff=True, flat=flat)

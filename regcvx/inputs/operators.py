@@ -1,0 +1,75 @@
+"""Tests that an operator is linear, and that its adjoint is its transpose.
+
+They use a few random vectors. So they find a fault that shows on most inputs, and prove nothing.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from regcvx.errors import InputWarning, UnsupportedError, warn
+
+SINGLE = 1e-4  # of a product's size: more than single precision leaves in a long sum
+DOUBLE = 1e-11  # the same for double precision
+_SLIGHT = 0.1  # an adjoint that is off by less may be a GPU's unmatched back-projector
+_SIZES = (1.0, 2.0**-30, 2.0**30)  # of the trial vectors, to find a threshold or a saturation
+_PAIRS = 6  # of random vectors, which give the adjoint's mismatch to about a third of itself
+
+
+def require_linear(name: str, forward: Callable[[Any], Any], columns: int) -> float:
+    """Raise unless f(a x + b y) = a f(x) + b f(y) to rounding; return the relative error seen."""
+    if np.any(at_zero := forward(np.zeros(columns))):
+        raise UnsupportedError(
+            f"{name} must be linear, but it is affine or nonlinear: it maps 0 to entries as large "
+            f"as {np.abs(at_zero).max():.3g}. Subtract that constant from the operator and from "
+            "the data"
+        )
+    x, y = np.random.default_rng(0).standard_normal((2, columns))
+    first, second, worst = forward(x), forward(y), 0.0
+    sizes = np.abs(first) + np.abs(second)
+    for size in _SIZES:
+        errors = np.abs(forward(size * (0.7 * x - 1.3 * y)) / size - (0.7 * first - 1.3 * second))
+        error = float(errors.max() / (sizes.max() or 1.0))
+        # In double precision, a row in small units is judged by itself.
+        alone = error <= DOUBLE and np.any(errors > _SLIGHT * sizes + DOUBLE**1.25 * sizes.max())
+        if error > SINGLE or alone:
+            raise UnsupportedError(
+                f"{name} must be linear, but it is nonlinear: for random x and y of size "
+                f"{size:.0e}, its product with a x + b y is not a and b times its products with x "
+                f"and y (the largest error is {error:.1e} of the largest product)"
+            )
+        worst = max(worst, error)
+    return worst
+
+
+def require_adjoint(name: str, operator: Any) -> float:
+    """Hold yᵀ(A x) against (Aᵀy)ᵀx, and return their relative mismatch.
+
+    It raises at a large mismatch, and warns of one that is past single precision.
+    """
+    rng, (rows, columns) = np.random.default_rng(0), operator.shape
+    pairs, along = np.zeros((2, _PAIRS)), np.zeros(2)
+    for k in range(_PAIRS):
+        x, y = rng.standard_normal(columns), rng.standard_normal(rows)
+        product = operator @ x
+        pairs[:, k] = y @ product, (operator.T @ y) @ x
+        if k < 2:  # with y = A x nothing cancels, so a wrong factor shows to all its digits
+            along += product @ product, (operator.T @ product) @ x
+    if not along[0]:
+        return 0.0
+    factor, size = along[1] / along[0], np.sqrt(along[0] / 2 * _PAIRS)
+    mismatch = max(float(np.linalg.norm(pairs[1] - pairs[0]) / size), abs(factor - 1))
+    rest = np.linalg.norm(pairs[1] - factor * pairs[0]) / size
+    cause = f"differs from its transpose by about {mismatch:.2g} of its size"
+    if rest <= SINGLE * abs(factor):
+        cause = f"is {factor:.6g} times its transpose (divide rmatvec by that factor)"
+    if mismatch > _SLIGHT:
+        raise UnsupportedError(f"the adjoint of {name} is wrong: it {cause}")
+    if mismatch > SINGLE:
+        warn(
+            f"the adjoint of {name} {cause}, as an unmatched back-projector's may. The draws can be "
+            "off by that share, times the problem's condition number",
+            InputWarning,
+        )
+    return mismatch

@@ -1,0 +1,347 @@
+"""What the two models share: their arguments, and the ways to solve and to draw."""
+
+import threading
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+
+from regcvx.certificates.certificate import Certificate, make_certificate, require_checkable
+from regcvx.errors import UnsupportedError
+from regcvx.geometry.face import Face
+from regcvx.geometry.function import Function
+from regcvx.inputs.arguments import handed_out
+from regcvx.inputs.arrays import (
+    Array,
+    Grid,
+    Order,
+    as_count,
+    as_number,
+)
+from regcvx.inputs.labels import axes_of, check_order
+from regcvx.inputs.likelihood import Rows
+from regcvx.inputs.observations import DataLayout, flatten_data, users_data
+from regcvx.inputs.resources import one_thread, require_memory, within_memory
+from regcvx.models.arrays import to_arrays
+from regcvx.models.prior import GaussianPrior
+from regcvx.objective import Objective
+from regcvx.results.perturbations import Perturbations
+from regcvx.results.samples import Samples
+from regcvx.results.solution import Solution
+from regcvx.sampling import independent
+from regcvx.sampling.progress import watching_compiler
+from regcvx.solvers.admm.settings import ADMM
+from regcvx.solvers.auxiliary.completion import complete, locate
+from regcvx.solvers.auxiliary.solver import extended_data, shortened
+from regcvx.solvers.certify import certify
+from regcvx.solvers.choice import checked_solver, prepare
+from regcvx.solvers.probed import checked_against_operator
+from regcvx.solvers.solution import Solver
+from regcvx.solvers.starts.conic.expressions import plain_problem
+from regcvx.streams import as_seed, noise
+from regcvx.terms.base import Regularizer, function_of
+from regcvx.terms.penalties import row_values
+
+
+class Model:
+    """What the two models share. `b_hat` is a `RegularizedGaussian`'s Gaussian point."""
+
+    _DATA_NAME = "b_hat"
+
+    # The arguments that the model gives back, beside its `shape` and its `order`.
+    _ARGUMENTS: tuple[str, ...] = ()
+    _objective: Objective
+
+    def __init__(
+        self,
+        data: Sequence[tuple[Rows, DataLayout]],
+        regularizer: Any,
+        prior: GaussianPrior | None,
+        grid: Grid,
+        like: "Model | None" = None,
+        **labels: Any,
+    ) -> None:
+        """`like` is the model that `replace` was called on, whose set-up may serve again."""
+        if prior is not None and not isinstance(prior, GaussianPrior):
+            raise TypeError(f"prior must be an rc.GaussianPrior, got {prior!r:.60}")
+        self._regularizer, self._prior = regularizer, prior
+        rows, self._layouts = zip(*data, strict=True)
+        earlier = like._objective if like and like._objective.grid == grid else None
+        if like and earlier and earlier.prior and like._prior is prior:
+            own: Rows | None = earlier.prior.rows
+        else:
+            own = None if prior is None else prior._rows(grid)
+        function = like._function_for(regularizer) if like and earlier else None
+        function, labelled = function or function_of(regularizer, grid), {"the model": grid.labels}
+        for part in (
+            (prior, *(term for _, term in regularizer._terms())) if regularizer else [prior]
+        ):
+            for name, axes in (part._labels if part else {}).items():
+                labelled[name if name not in labelled else f"another {name}"] = axes
+        grid = replace(grid, labels=check_order(labelled))
+        self._objective = Objective.build(rows, own, function, grid, earlier, **labels)
+        self._solvers: dict[tuple[Any, int], Solver] = {}
+
+    def _function_for(self, regularizer: Any) -> Function | None:
+        """Return this model's f at other strengths, if the regularizer has the same terms."""
+        if regularizer is self._regularizer:
+            return self._objective.function
+        if not (isinstance(regularizer, Regularizer) and self._regularizer):
+            return None
+        own, other = (
+            [(id(term), weight == 0) for weight, term in each._terms()]
+            for each in (self._regularizer, regularizer)
+        )
+        if own != other:
+            return None
+        strengths = [weight for weight, _ in regularizer._terms()]
+        return self._objective.function.at_strengths(strengths, repr(regularizer))
+
+    def replace(self, **changes: Any) -> Self:
+        """Return a copy of the model with some of its constructor's arguments changed.
+
+        New data, or other strengths of the same terms, reuse the set-up. A new precision takes the
+        place of a covariance, and the reverse. The draws are those of a model built afresh.
+        """
+        raise NotImplementedError
+
+    def _at_levels(self, levels: Array) -> dict[str, Any]:
+        """Return the changes that set each likelihood's precision to a level, as `gibbs` does."""
+        raise NotImplementedError
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in (*self._ARGUMENTS, "shape", "order", "regularizer"):
+            raise AttributeError(
+                f"a model can't be changed: use model = model.replace({name}=...) for a copy with "
+                f"another {name}"
+            )
+        super().__setattr__(name, value)
+
+    def to_arrays(self) -> dict[str, Any]:
+        """Return the model as plain matrices, with a "formula" that states the problem in them.
+
+        It is what `regcvx export` writes. Sparse matrices stay sparse, gaps are left out, and
+        complex data have their real parts and then their imaginary parts. docs/files.md lists the
+        names. A CVXPY term that needs auxiliary variables, or can't be read, is refused.
+        """
+        return to_arrays(self._objective)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_solvers": {}}
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self._objective.grid.shape
+
+    @property
+    def order(self) -> Order:
+        return self._objective.grid.order
+
+    @property
+    def regularizer(self) -> Any:
+        return self._regularizer
+
+    def __repr__(self) -> str:
+        prior = ", Gaussian prior" if self._prior else ""
+        f = self._objective.function.description
+        return f"{type(self).__name__}(shape={self.shape}, regularizer={f}{prior})"
+
+    def _solver(self, choice: str | ADMM) -> Solver:
+        """Compiled once and kept; a CVXPY problem can't be shared between threads."""
+        key = (choice, threading.get_ident())
+        solver = self._solvers.get(key)
+        if solver is None:
+            with one_thread(), within_memory():
+                solver = prepare(self._objective, choice)
+            self._solvers = dict([*list(self._solvers.items())[-2:], (key, solver)])
+        return solver
+
+    def _data(self, b_hat: Any, prior_offset: Any, name: str | None = None) -> Array:
+        data, rows = self._objective.targets.centre.copy(), self._objective.targets.data_rows
+        if b_hat is not None:
+            data[:rows] = flatten_data(name or self._DATA_NAME, b_hat, self._layouts)
+        if prior_offset is not None:
+            if self._prior is None:
+                raise ValueError("prior_offset was given, but the model has no GaussianPrior")
+            if self._prior.operator is not None or not self._objective.grid.labels:
+                check_order(
+                    {"the prior": self._prior._row_labels, "prior_offset": axes_of(prior_offset)}
+                )
+            c = row_values(self._objective.grid, "prior_offset", prior_offset, self._prior.operator)
+            data[rows : rows + len(c)] = c
+        return data
+
+    def solve(
+        self, b_hat: Any = None, *, prior_offset: Any = None, solver: Any = "clarabel"
+    ) -> Solution:
+        """The minimizer for these data and this prior offset; by default, the MAP estimate."""
+        choice, data = checked_solver(solver), self._data(b_hat, prior_offset)
+        with one_thread(), within_memory():
+            answers = self._solver(choice).solve(self._objective, data[None], 1)
+        answers.warn(self._objective, exact=not isinstance(choice, ADMM))
+        return Solution._from_answers(self._objective, answers, data)
+
+    def certify(self, x: Any, b_hat: Any = None, *, prior_offset: Any = None) -> Solution:
+        """Judge any x, as it stands, for the problem that `solve` would solve.
+
+        It is certified if the minimizer is proved to lie on the face that `face_of` reads from x,
+        and x is that minimizer to working precision. `error_bound` needs only the first.
+        """
+        objective, data = self._objective, self._data(b_hat, prior_offset)
+        with one_thread():
+            z = complete(objective, objective.grid.flatten("x", x))
+            extended = objective.tabulated().extended
+            answers = shortened(objective, certify(extended, extended_data(objective, data), z))
+            answers = checked_against_operator(objective, answers)
+        return Solution._from_answers(objective, answers, data)
+
+    def certificate(
+        self, b_hat: Any = None, *, prior_offset: Any = None, solver: Any = "active-set"
+    ) -> Certificate:
+        """Return a certificate of what `solve` finds, which `rc.check` can confirm on its own.
+
+        It covers every polyhedral model, with its face; and 2-norm groups and balls, with a bound
+        alone. Any other term raises `UnsupportedError`, which names it.
+        """
+        if isinstance(checked_solver(solver), ADMM):
+            raise UnsupportedError("certificate needs an exact solver, and ADMM proves nothing")
+        require_checkable(self._objective)
+        found = self.solve(b_hat, prior_offset=prior_offset, solver=solver)
+        x, data = found.x.ravel(self.order), self._data(b_hat, prior_offset)
+        return make_certificate(self._objective, data, x, found.error_bound)
+
+    def to_cvxpy(self, b_hat: Any = None, *, prior_offset: Any = None) -> Any:
+        """That problem as a plain `cvxpy.Problem`, whose variable "x" is the flattened x."""
+        return plain_problem(
+            self._objective, self._objective.targets.whiten(self._data(b_hat, prior_offset))
+        )
+
+    def face_of(self, x: Any, *, threshold: float = 0.0) -> Face:
+        """The face that x lies on. Raises `ValueError` if x breaks a constraint.
+
+        Zeros, bounds and differences are read exactly, and other rows to within rounding. With a
+        `threshold`, rows up to that size count as zero, which is only a guess at a face.
+        """
+        objective, point = self._objective, self._objective.grid.flatten("x", x)
+        with one_thread():
+            place = locate(objective, point, as_number("threshold", threshold, zero=True))
+        if not place.feasible:
+            gap = objective.extended.function.violation(place.z[: objective.extended.n])
+            raise ValueError(f"x lies on no face: it violates a constraint by {gap:.3g}")
+        if objective.function.opaque:
+            return Face.UNKNOWN
+        return objective.extended.table.patterns.face(place.signs, place.dimension)
+
+    def sample(
+        self,
+        draws: int,
+        *,
+        seed: Any = None,
+        solver: Any = "clarabel",
+        n_jobs: int | None = 1,
+        progress: bool = True,
+        checkpoint: Any = None,
+        first: int = 0,
+    ) -> Samples:
+        """Independent draws. The perturbation of draw i depends on the seed and on i alone.
+
+        Parameters
+        ----------
+        seed : int or numpy.random.Generator, optional
+            The one used is recorded in the result.
+        solver : {"clarabel", "osqp", "active-set"} or ADMM
+            The first three give the same exact, certified draws; "active-set" is the fastest.
+        n_jobs : int
+            Workers, through joblib; −1 for every core. The draws don't depend on it.
+        progress : bool
+            Show a bar once the run has lasted two seconds.
+        checkpoint : path, optional
+            A file to save to along the way. The same call resumes from it, or extends it.
+        first : int
+            The number of the first draw. With a run's seed and its length, it continues that run.
+        """
+        draws, first = as_count("draws", draws), as_count("first", first, 0)
+        if first and seed is None and checkpoint is None:
+            raise ValueError(f"first={first} continues a run, so it needs that run's seed")
+        run = self._run(draws, solver, n_jobs, progress)
+        with within_memory():
+            return run.sample(range(first, first + draws), seed, checkpoint)
+
+    def _run(self, draws: int, solver: Any, n_jobs: int | None, progress: bool) -> independent.Run:
+        choice = checked_solver(solver)
+        independent.require_room(self._objective, draws)
+        with watching_compiler(progress):
+            return independent.Run(self._objective, choice, self._solver(choice), n_jobs, progress)
+
+    def solve_each(
+        self,
+        b_hats: Any,
+        *,
+        prior_offsets: Any = None,
+        solver: Any = "clarabel",
+        n_jobs: int | None = 1,
+        progress: bool = True,
+    ) -> Samples:
+        """Return the minimizers for perturbations of your own, such as a bootstrap's.
+
+        Parameters
+        ----------
+        b_hats : array, sequence or Perturbations
+            One `b_hat`, as `solve` takes it, in each row.
+        prior_offsets : array or sequence, optional
+            One `prior_offset` for each. Without them, the prior's offset is not perturbed.
+        solver, n_jobs, progress
+            As in `sample`.
+        """
+        if isinstance(b_hats, Perturbations):
+            b_hats, own = b_hats.b_hat, b_hats.c_hat
+            prior_offsets = own if prior_offsets is None else prior_offsets
+        rows = _each_row("b_hats", b_hats)
+        offsets = [None] * len(rows)
+        if prior_offsets is not None:
+            offsets = _each_row("prior_offsets", prior_offsets)
+        if len(offsets) != len(rows):
+            raise ValueError(
+                f"prior_offsets must be {len(rows)}, as b_hats are, got {len(offsets)}"
+            )
+        run = self._run(len(rows), solver, n_jobs, progress)
+        data = [
+            self._data(row, offset, f"b_hats[{k}]")
+            for k, (row, offset) in enumerate(zip(rows, offsets, strict=True))
+        ]
+        with within_memory():
+            return run.solve_each(np.array(data))
+
+    def perturbations(self, draws: int, *, seed: Any = None, first: int = 0) -> Perturbations:
+        """The perturbed data that `sample` and `audit` solve for with this seed."""
+        draws, first = as_count("draws", draws), as_count("first", first, 0)
+        seed = as_seed(seed)
+        rows = self._objective.targets.random_rows
+        require_memory(32.0 * draws * rows, f"{draws:,} perturbations", "ask for fewer")
+        with one_thread():
+            data = self._objective.targets.perturbed(noise(seed, first, first + draws, rows))
+        b_hat, c_hat = np.split(data[:, :rows], [self._objective.targets.data_rows], axis=1)
+        b_hat = users_data(b_hat, self._layouts)
+        return Perturbations(b_hat.copy(), c_hat.copy() if self._prior else None, seed)
+
+
+def _each_row(name: str, value: Any) -> list[Any]:
+    if hasattr(value, "iterrows"):
+        return [row for _, row in value.iterrows()]
+    rows = list(value) if np.iterable(value) and not isinstance(value, str) else []
+    if not rows or any(row is None for row in rows):
+        raise ValueError(f"{name} must hold one problem or more, a row each, got {value!r:.60}")
+    return rows
+
+
+def argument(find: Callable[[Any], Any], text: str) -> Any:
+    """Make a read-only attribute that gives back an argument."""
+    return property(lambda model: handed_out(find(model)), doc=text)
+
+
+def at_level(name: str, value: Any, level: float) -> dict[str, Any]:
+    """Return the argument for a precision that replaces one number, and multiplies any other."""
+    if np.prod(np.shape(value)) == 1:
+        return {name.replace("cov", "precision"): float(level)}
+    return {name: value / level if name.endswith("cov") else value * level}

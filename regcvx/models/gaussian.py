@@ -1,0 +1,109 @@
+"""The regularized Gaussian, which is given by its mean and its covariance."""
+
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+
+from regcvx.inputs.arguments import changed_arguments, kept_copy
+from regcvx.inputs.arrays import (
+    Array,
+    Grid,
+    as_array,
+)
+from regcvx.inputs.labels import axes_of, check_order
+from regcvx.inputs.likelihood import Rows
+from regcvx.inputs.matrices import identity
+from regcvx.inputs.noise import checked_spread, one_of, whitener
+from regcvx.inputs.observations import DataLayout
+from regcvx.inputs.resources import one_thread, within_memory
+from regcvx.models.base import Model, argument, at_level
+from regcvx.results.solution import Solution
+
+
+class RegularizedGaussian(Model):
+    """Definition 2.2: the distribution of argmin ½ (x − z)ᵀ Σ⁻¹ (x − z) + f(x), z ~ N(mean, Σ).
+
+    Parameters
+    ----------
+    mean : array
+        A vector, or an image, which then gives the shape.
+    cov, precision : number, vector or matrix
+        Give one of them: Σ or its inverse, as a multiple of I, a diagonal or a matrix.
+    regularizer, shape, order
+        As in `Posterior`.
+
+    Examples
+    --------
+    >>> import regcvx as rc
+    >>> gaussian = rc.RegularizedGaussian([0, 0], 1, regularizer=rc.NonNegative())
+    >>> gaussian.prox([2, -1]).x
+    array([2., 0.])
+    """
+
+    _DATA_NAME = "point"
+    _ARGUMENTS = ("mean", "cov", "precision")
+
+    mean = argument(lambda self: self._given["mean"], "The mean, as it was given.")
+    cov = argument(lambda self: self._given["cov"], "As given, or None.")
+    precision = argument(lambda self: self._given["precision"], "As given, or None.")
+
+    def __init__(
+        self,
+        mean: Any,
+        cov: Any = None,
+        *,
+        precision: Any = None,
+        regularizer: Any = None,
+        shape: Any = None,
+        order: str = "C",
+    ) -> None:
+        self._build(mean, cov, precision, regularizer, shape, order)
+
+    def _build(
+        self,
+        mean: Any,
+        cov: Any,
+        precision: Any,
+        regularizer: Any,
+        shape: Any,
+        order: str,
+        like: "RegularizedGaussian | None" = None,
+    ) -> None:
+        """`like` is a model that differs at most in its mean and its regularizer."""
+        centre, shaped = as_array("mean", mean), shape is not None
+        if centre.size == 0:
+            raise ValueError("mean must not be empty")
+        if shape is None and np.squeeze(centre).ndim > 1:
+            shape = centre.shape
+        name, value = one_of(precision=precision, cov=cov)
+        labels = check_order({"mean": axes_of(mean), name: axes_of(value)})
+        grid = Grid.checked(centre.size, shape, order, labels if axes_of(mean) else labels[:1])
+        with one_thread(), within_memory():
+            if like and like._objective.grid == grid:
+                rows = like._objective.likelihoods[0].rows
+            else:
+                spread = checked_spread(name, value, grid)
+                noise = whitener(name, spread, grid.size, covariance=name == "cov")
+                rows, value = Rows(identity(grid.size), centre, noise), kept_copy(value)
+            rows = replace(rows, centre=grid.flatten("mean", centre))
+            layout = DataLayout(grid, np.ones(grid.size, dtype=bool))
+            super().__init__([(rows, layout)], regularizer, None, grid, like)
+        self._given = {"mean": kept_copy(mean, centre), "cov": None, "precision": None}
+        self._given |= {name: value, "shape": grid.shape if shaped else None}
+
+    def replace(self, **changes: Any) -> Self:
+        own = self._given | {"regularizer": self.regularizer, "order": self.order}
+        found, light = type(self).__new__(type(self)), changes.keys() <= {"mean", "regularizer"}
+        found._build(**changed_arguments(own, changes), like=self if light else None)
+        return found
+
+    replace.__doc__ = Model.replace.__doc__
+
+    def _at_levels(self, levels: Array) -> dict[str, Any]:
+        return at_level(*one_of(precision=self.precision, cov=self.cov), levels[0])
+
+    def prox(self, point: Any, *, solver: Any = "clarabel") -> Solution:
+        """The proximal map of f at `point`, in the norm of Σ⁻¹."""
+        as_array("point", point)  # None would stand for the mean
+        return self.solve(point, solver=solver)

@@ -1,0 +1,229 @@
+"""Draws that know their faces, and the statistics that follow from those."""
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import numpy as np
+
+from regcvx.errors import UncertifiedWarning, quietly, warn
+from regcvx.geometry.face import BOUND, FLAT, ZERO, Face, Layout, split_pattern
+from regcvx.inputs.arrays import EPS, Array, Grid, Order, as_count, as_flag
+from regcvx.inputs.labels import Axes, Names
+from regcvx.objective import Source
+from regcvx.results.draws import Draws
+from regcvx.results.statistics import Statistics
+
+HYPERPARAMETERS = ("noise_precision", "prior_precision", "strength")
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class DrawsOnFaces(Draws):
+    """What `Samples` and `Chains` share. docs/files.md describes each array."""
+
+    x: Array
+    face_dimension: Array
+    certified: Array
+    kkt_residual: Array
+    error_bound: Array
+    unique: Array
+    index: Array
+    order: Order
+    seed: int | None
+    settings: dict[str, Any]
+    versions: dict[str, str]
+    names: Names | None = None
+    _pattern: Array
+    _layout: Layout
+    _links: Array
+    _runs: tuple[int | str, ...]  # each run's seed, or a digest of the data that it was given
+    _run: Array  # each draw's place in those
+    _data: Array | None = None  # the perturbed data, where no seed gives them
+    _limits: Array | None = None  # each entry's lower and upper bound
+    _units: Array | None = None  # a natural unit for each entry
+    _tied: Array | None = None  # whether a general row can hold each entry
+    _notes: dict[str, dict[str, Any]] = field(default_factory=dict)
+    _labels: Axes = ()  # of x, which a file doesn't keep
+    _source: Source = Source()
+
+    _LEAD: ClassVar[tuple[int, ...]] = (0,)
+
+    @property
+    def _lead(self) -> tuple[int, ...]:
+        return self._LEAD
+
+    @property
+    def _chained(self) -> bool:
+        return len(self._LEAD) == 2 or "thin" in self.settings
+
+    @property
+    def _patterns(self) -> Array:
+        return self._pattern.reshape(self.certified.size, self._pattern.shape[-1])
+
+    def _allowed_range(self) -> tuple[Any, Any]:
+        if self._limits is not None:
+            return self._limits[0], self._limits[1]
+        # An older file has no bounds, but an entry that has left its bound shows which side it is.
+        with quietly(UncertifiedWarning):
+            on_bound = Grid(self.shape, self.order).flatten_all(self._linked(BOUND))
+        x = self._flat
+        low, high = x.min(axis=0), x.max(axis=0)
+        held = [(low < high) & np.any(on_bound & (x == end), axis=0) for end in (low, high)]
+        return np.where(held[0], low, -np.inf), np.where(held[1], high, np.inf)
+
+    def _events(self, axis: int | None) -> dict[str, Callable[[], Array]]:
+        return super()._events(axis) | {
+            "bound_probability": lambda: self._linked(BOUND),
+            "jump_probability": lambda: self._jumps(axis),
+            "active_probability": self._active,
+        }
+
+    def standard_error(self, statistic: Any = "mean", *, axis: int | None = None) -> Any:
+        error = super().standard_error(statistic, axis=axis)
+        return split_pattern(self._layout, error) if statistic == "active_probability" else error
+
+    def face(self, *index: int) -> Face:
+        """The face of one draw, indexed as `face_dimension` is."""
+        if len(index) != len(self._LEAD):
+            raise TypeError(f"face takes {len(self._LEAD)} indices here, got {index}")
+        return Face._from_pattern(self._layout, self._pattern[index], self.face_dimension[index])
+
+    def face_frequencies(self) -> dict[Face, float]:
+        """Each face's share of the draws, commonest first. Unknown ones count as `Face.UNKNOWN`."""
+        dimensions = self.face_dimension.ravel().tolist()
+        keys = zip(dimensions, map(np.ndarray.tobytes, self._patterns), strict=True)
+        counts = Counter(key if key[0] >= 0 else (-1, b"") for key in keys)
+        return {
+            Face(size, self._layout, pattern) if size >= 0 else Face.UNKNOWN: count
+            / len(dimensions)
+            for (size, pattern), count in counts.most_common()
+        }
+
+    def active_probability(self) -> dict[str, Array]:
+        """For each term, how often each row or group vanishes, or each constraint is active."""
+        return split_pattern(self._layout, self._active().mean(axis=0))
+
+    def _zeros(self) -> Array:
+        grid, links = Grid(self.shape, self.order), self._links_of(ZERO)
+        hidden = self._may_be_forced(np.abs(self._flat), np.arange(grid.size))
+        if hidden.any():
+            hidden &= ~self._proved_open(links, links[:, 1], grid.size)
+        return np.asarray((self._pooled == 0) | self._linked(ZERO) | grid.unflatten(hidden))
+
+    def bound_probability(self) -> Array:
+        """Return, for each entry, the share of draws in which it is at a lower or upper bound."""
+        return np.asarray(self._linked(BOUND).mean(axis=0))
+
+    def jump_probability(self, axis: int | None = None, *, bounds: bool = False) -> Any:
+        """Return the share of draws in which an entry differs from the next along `axis`.
+
+        The result is one shorter along that axis, unless a periodic `TV` joins the last entry to
+        the first. A signal needs no `axis`. Without one, a `GraphTV` gets a value for each edge.
+        Rows such as a wavelet's can make two entries equal, which x shows only to rounding. Among
+        such rows, a difference within a certified draw's `error_bound` counts as no jump.
+
+        With `bounds`, it returns (lower, upper): the share of draws in which a jump is proved, by
+        the face or by `error_bound`, and the share in which equality is not proved. Under `TV`,
+        `GraphTV` or `Monotone` the two are equal if every draw is certified.
+        """
+        if not as_flag("bounds", bounds):
+            return np.asarray(self._jumps(axis).mean(axis=0))
+        (first, second), x, grid = self._pairs(axis), self._flat, Grid(self.shape, self.order)
+        each, gaps = (-1,) + (1,) * first.ndim, np.abs(x[:, second] - x[:, first])
+        with quietly(UncertifiedWarning):
+            joined, opened = self._pair_states(axis)
+            pinned = grid.flatten_all(self._linked(ZERO) | self._linked(BOUND))
+        proved = opened | (gaps > (2 + 8 * EPS) * self.error_bound.reshape(each))
+        equal = joined | (pinned[:, first] & pinned[:, second] & (gaps == 0))
+        return proved.mean(axis=0), 1 - (equal & self.certified.reshape(each)).mean(axis=0)
+
+    def _pairs(self, axis: int | None) -> tuple[Array, Array]:
+        """The flat indices of the two sides of each jump."""
+        rank, graphs = len(self.shape), self._noted("edges")
+        if axis is None and graphs:
+            first, second = np.reshape(sum(graphs, []), (-1, 2)).astype(int).T
+            return first, second
+        if axis is None and sum(side > 1 for side in self.shape) > 1:
+            sides = np.array(self.shape)
+            sides[self._noted("channel_axis")] = 1
+            if np.sum(sides > 1) != 1:
+                raise ValueError(f"jump_probability needs axis= for draws of shape {self.shape}")
+            axis = int(np.argmax(sides))
+        axis = int(np.argmax(self.shape)) if axis is None else as_count("axis", axis, -rank)
+        if axis >= rank:
+            raise ValueError(f"axis must be below {rank}, got {axis}")
+        index = np.arange(np.prod(self.shape)).reshape(self.shape, order=self.order)
+        last: Any = [] if any(axis % rank in axes for axes in self._noted("periodic")) else -1
+        return np.delete(index, last, axis), np.delete(np.roll(index, -1, axis), last, axis)
+
+    def _link_keys(self, axis: int | None) -> tuple[Array, Array, Array]:
+        """A number for each of the `_pairs`; the same for each row on two entries; its place."""
+        links, n = self._links_of(FLAT), np.prod(self.shape)
+        low, high = np.sort(self._pairs(axis), axis=0)
+        return low * n + high, links[:, 1] * n + links[:, 2], links[:, 0]
+
+    def _jumps(self, axis: int | None) -> Array:
+        (first, second), x = self._pairs(axis), self._flat
+        gaps, (joined, opened) = np.abs(x[:, second] - x[:, first]), self._pair_states(axis)
+        hidden = self._may_be_forced(gaps / 2, first) | self._may_be_forced(gaps / 2, second)
+        return np.asarray((gaps > 0) & ~joined & (opened | ~hidden))
+
+    def _pair_states(self, axis: int | None) -> tuple[Array, Array]:
+        """Return, for each draw and pair, whether a row of the face joins it, or proves a jump."""
+        wanted, keys, _ = self._link_keys(axis)
+        distinct, where = np.unique(wanted.ravel(), return_inverse=True)
+        own, where = np.isin(keys, distinct), where.reshape(wanted.shape)
+        links, events = self._links_of(FLAT)[own], np.searchsorted(distinct, keys[own])
+        joined = _any_of(self._active(), links[:, 0], events, len(distinct))
+        return joined[:, where], self._proved_open(links, events, len(distinct))[:, where]
+
+    def _links_of(self, kind: int) -> Array:
+        return np.asarray(self._links[self._links[:, 3] == kind])
+
+    def _proved_open(self, links: Array, events: Array, count: int) -> Array:
+        """Return, for each draw and event, whether one of its rows is proved not to vanish.
+
+        A group has several links, and its being nonzero says nothing of any one of them.
+        """
+        rows = np.unique(self._links[:, :3], axis=0)[:, 0]
+        alone = np.bincount(rows, minlength=self._patterns.shape[1])[links[:, 0]] == 1
+        opened = (self._patterns != 0) & self.certified.reshape(-1, 1)
+        return _any_of(opened, links[alone, 0], events[alone], count)
+
+    def _may_be_forced(self, sizes: Array, entries: Array) -> Array:
+        """Return where a size is within a certified draw's bound, and general rows may make it 0."""
+        general = np.ones(self._patterns.shape[1], dtype=bool)
+        general[self._links[:, 0]] = False
+        held = self.certified.ravel() & np.any(self._patterns[:, general] == 0, axis=1)
+        bounds = np.where(held, self.error_bound.ravel(), -1.0).reshape(-1, *[1] * entries.ndim)
+        return np.asarray((sizes <= bounds) & (self._tied is None or self._tied[entries]))
+
+    def _active(self) -> Array:
+        known = self.face_dimension.reshape(-1, 1) >= 0
+        if not known.all():
+            warn(
+                f"{np.sum(~known)} of {known.size} draws have an unknown face; they count only "
+                "where x itself is exactly zero or exactly flat",
+                UncertifiedWarning,
+            )
+        return np.asarray((self._patterns == 0) & known)
+
+    def _linked(self, kind: int) -> Array:
+        """Return what the faces say of each entry, which ADMM's x shows only approximately."""
+        grid, links = Grid(self.shape, self.order), self._links_of(kind)
+        return grid.unflatten(_any_of(self._active(), links[:, 0], links[:, 1], grid.size))
+
+    def _columns(self, level: float) -> dict[str, Array]:
+        with quietly(UncertifiedWarning):  # the run has said so already
+            return Statistics._columns(self, level) | {"zero_probability": self.zero_probability()}
+
+
+def _any_of(flags: Array, places: Array, events: Array, count: int) -> Array:
+    """Return, for each draw and event, whether the flag of any of that event's rows is set."""
+    found = np.zeros((len(flags), count), dtype=bool)
+    while len(events):
+        first = np.unique(events, return_index=True)[1]
+        found[:, events[first]] |= flags[:, places[first]]
+        places, events = np.delete(places, first), np.delete(events, first)
+    return found

@@ -1,0 +1,93 @@
+"""The answer to one problem, as users hold it."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+from regcvx.errors import UnsupportedError
+from regcvx.geometry.face import Face
+from regcvx.geometry.multipliers import by_term
+from regcvx.inputs.arrays import Array
+from regcvx.inputs.resources import one_thread
+from regcvx.objective import Objective, Source
+from regcvx.solvers.jacobian import jacobian
+from regcvx.solvers.solution import Answers
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """The answer to one problem.
+
+    Attributes
+    ----------
+    x : ndarray
+        Of the model's shape.
+    objective : float
+        Its value at x, with the constraints left out.
+    face : Face
+        `Face.UNKNOWN` where it couldn't be established.
+    certified : bool
+        Whether it is proved that a minimizer lies on `face`, within `error_bound` of x.
+    kkt_residual : float
+        Relative; infinite for an infeasible x, and NaN where it isn't computed. It proves nothing.
+    error_bound : float
+        No entry of x is further than this from that minimizer; infinite where nothing is proved.
+    unique : int
+        1 if the minimizer is proved to be unique, 0 if it is proved not to be, and else −1.
+    multipliers : dict or None
+        For each term, a multiplier for each of its signs in ``face.signs``; a group of a norm has
+        one for each of its rows. A penalized row has its subgradient, such as a number in [−w, w]
+        for w |t|. A constraint has CVXPY's dual value, which is at least 0 for an inequality, and
+        a maximum has a weight for each affine function. Where active rows are dependent, these
+        are one choice of many. It is None for ADMM and for a CVXPY term that can't be read.
+    """
+
+    x: Array = field(repr=False)
+    objective: float
+    face: Face
+    certified: bool
+    kkt_residual: float
+    error_bound: float = np.inf
+    unique: int = -1
+    multipliers: dict[str, Array] | None = field(default=None, repr=False)
+    _source: Source = field(default=Source(), repr=False)
+    _data: Array | None = field(default=None, repr=False)
+
+    @classmethod
+    def _from_answers(cls, objective: Objective, answers: Answers, data: Array) -> "Solution":
+        """Return the first row of the answers, which are to these data."""
+        value = objective.value(answers.x[:1], objective.targets.whiten(data), answers.penalty)
+        u = answers.multipliers
+        return cls(
+            x=objective.grid.unflatten(answers.x[0]),
+            objective=float(value[0]),
+            face=Face._from_pattern(objective.layout, answers.pattern[0], answers.dimension[0]),
+            certified=bool(answers.certified[0]),
+            kkt_residual=float(answers.kkt_residual[0]),
+            error_bound=float(answers.error_bound[0]),
+            unique=int(answers.uniqueness[0]),
+            multipliers=None if u is None else by_term(objective.extended.table, u),
+            _source=Source(objective),
+            _data=data,
+        )
+
+    def jacobian(self) -> LinearOperator:
+        """Return dx / db_hat on this face, as a SciPy `LinearOperator` with its transpose.
+
+        Its rows are the entries of x, flattened in the model's order. Its columns are the data
+        that the model keeps; complex data have their real parts and then their imaginary parts.
+        It is the derivative of the minimizer wherever a small change keeps the face, which is
+        almost everywhere.
+        """
+        objective = self._source.objective
+        if objective is None or self._data is None:
+            raise UnsupportedError("jacobian needs the model, which a pickle drops; solve again")
+        if not self.certified:
+            raise UnsupportedError("jacobian needs a certified solution, since it needs the face")
+        if self.unique == 0:
+            raise UnsupportedError("the minimizer is not unique, so x has no derivative")
+        pattern = np.frombuffer(self.face._pattern, dtype=np.int8)
+        signs = objective.extended.table.patterns.signs_of(pattern)
+        with one_thread():
+            return jacobian(objective, self._data, self.x.ravel(objective.grid.order), signs)

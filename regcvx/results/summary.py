@@ -1,0 +1,64 @@
+"""The lines with which the summaries of `Samples` and `Chains` begin."""
+
+import numpy as np
+
+from regcvx.results.faces import DrawsOnFaces
+
+
+def summary_lines(result: DrawsOnFaces) -> list[str]:
+    """Return how the draws were made, what is proved of them, and how they spread."""
+    settings, width = result.settings, result.interval_width()
+    rows = {
+        "regularizer": settings["regularizer"],
+        "noise precision": settings.get("noise"),
+        "solver": f"{settings['solver']}, {_origin(result)}",
+        "certified": _certified(result),
+        "assuming": settings.get("assumes") if result.certified.any() else None,
+        "error bound": _bounds(result),
+        "violation": (gap := settings.get("violation")) and f"up to {gap:.1e} outside a constraint",
+        "minimizer": _uniqueness(result),
+        "face dimension": _faces(result),
+        "95% intervals": f"mean width {width.mean():.3g}, largest {width.max():.3g}",
+    }
+    return [f"{label:16}{text}" for label, text in rows.items() if text]
+
+
+def _origin(result: DrawsOnFaces) -> str:
+    if result._data is not None:
+        return "on the given perturbations"
+    return f"seed{'s' * (len(result._runs) > 1)} {', '.join(map(str, result._runs)):.60}"
+
+
+def _certified(result: DrawsOnFaces) -> str:
+    text = f"{result.certified.sum()} of {result.certified.size}"
+    if result.certified.any():
+        text += f" (largest KKT residual {result.kkt_residual[result.certified].max():.1e})"
+    return text
+
+
+def _bounds(result: DrawsOnFaces) -> str:
+    bound, parts = result.error_bound, []
+    if (finite := np.isfinite(bound)).any():
+        some = f" of {finite.sum()} draws" * (not finite.all())
+        parts.append(f"at most {bound[finite].max():.1e} in any entry{some}")
+    if older := np.sum(np.isnan(bound) & result.certified):
+        parts.append(f"none for {older} draws, whose flags are the older, weaker check")
+    return "; ".join(parts) or "none proved"
+
+
+def _uniqueness(result: DrawsOnFaces) -> str:
+    words = {1: "unique", 0: "not unique", -1: "uniqueness undecided"}
+    counts = {word: np.sum(result.unique == value) for value, word in words.items()}
+    return "; ".join(f"{word} in {count} draws" for word, count in counts.items() if count)
+
+
+def _faces(result: DrawsOnFaces) -> str:
+    known, parts = result.face_dimension[result.face_dimension >= 0], []
+    if len(known):
+        parts.append(
+            f"mean {known.mean():.1f}, from {known.min()} to {known.max()} "
+            f"(x has {np.prod(result.shape)} entries)"
+        )
+    if unknown := result.certified.size - len(known):
+        parts.append(f"unknown in {unknown} draws")
+    return "; ".join(parts)

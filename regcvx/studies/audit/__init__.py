@@ -1,0 +1,55 @@
+"""Comparing another solver with the exact one, on the same perturbations."""
+
+from typing import Any
+
+from regcvx.inputs.arrays import as_count, as_level
+from regcvx.objective import objective_of
+from regcvx.results.report import AuditReport
+from regcvx.studies.audit.answers import Bench
+from regcvx.studies.audit.measures import report
+
+
+def audit(
+    posterior: Any,
+    solver: Any,
+    *,
+    draws: int | None = None,
+    seed: Any = None,
+    exact: Any = "active-set",
+    thresholds: Any = None,
+    level: float = 0.95,
+    n_jobs: int | None = 1,
+    progress: bool = True,
+) -> AuditReport:
+    """Measure what an inexact solver does to the draws, their faces and their statistics.
+
+    Parameters
+    ----------
+    posterior : Posterior or RegularizedGaussian
+    solver : ADMM, str, callable or array
+        A callable gets the vector `b_hat`, and `c_hat` where there is a prior, and returns x; or
+        (x, signs), with the signs of its own face as `Face.signs` has them. An array holds a row of answers for each row of ``posterior.perturbations(draws, seed=seed)``.
+    draws : int, optional
+        By default 100, or as many as an array or `exact` has.
+    seed : int or numpy.random.Generator
+        Required with an array.
+    exact : str or Samples
+        The exact solver; or its draws, to use them for several audits.
+    thresholds : sequence, optional
+        At which to read faces from a callable's or an array's x. By default, 0 and 1e-10 to 1e-2
+        of the size of x. The main table reads x as it stands.
+    level : float
+        Of the credible intervals.
+    n_jobs, progress
+        As in `Posterior.sample`. A callable runs in this process.
+
+    Examples
+    --------
+    >>> import regcvx as rc
+    >>> gaussian = rc.RegularizedGaussian([0, 1], 1, regularizer=rc.NonNegative())
+    >>> report = rc.audit(gaussian, lambda point: point.clip(0), draws=50, seed=0)
+    >>> report.statistics["wrong_face"].value
+    0.0
+    """
+    bench = Bench(posterior, [solver], draws, seed, exact, thresholds, level, n_jobs, progress)
+    return report(bench, bench.answers_of(solver))

@@ -1,0 +1,100 @@
+"""Draws that are too far out. Ranks can't see them, since a few wild draws hardly move a mean rank.
+
+Let F be the objective for the unperturbed data, and x* its minimizer. A draw x with whitened noise ξ
+minimizes F(x) − ξᵀM x, and F rises from x* at least as its quadratic part does. So
+
+    ½ ‖M (x − x*)‖² ≤ F(x) − F(x*) ≤ ½ ‖ξ‖²,
+
+where only the part of ξ in the range of M counts. That is chi-squared. A union bound then tests
+every draw at once, however the draws depend on each other.
+"""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+from scipy import stats
+
+from regcvx.geometry.pieces import Opaque, Reading
+from regcvx.inputs.arrays import Array
+from regcvx.inputs.matrices import apply
+from regcvx.objective import Objective
+from regcvx.results.comparison import Finding
+from regcvx.solvers.choice import prepare
+from regcvx.studies.compare.reference import Reference
+from regcvx.studies.compare.sums import largest_change, least_squares, penalties, violations
+
+_CHUNK = 2_000_000  # numbers that are held at once
+_UNPROVED = 1e-6  # of the objective: how far a minimizer with no certificate may be from its least
+
+
+def impossible_draw(x: Array, reference: Reference, named: Callable[[int], str]) -> Finding:
+    """Return the row of x that an exact sampler is least likely to give, and how likely that is."""
+    objective, tolerance = reference.objective, reference.pilot.tolerance
+    for term, excess in _violations(x, reference):
+        if excess.any():
+            worst, others = int(np.argmax(excess)), np.count_nonzero(excess) - 1
+            label = f"{named(worst)} violates {term}" + f", as do {others:,} more" * bool(others)
+            return Finding.of("impossible draw", 0.0, label, excess[worst], 0.0)
+    if objective is None:
+        return Finding.of("impossible draw", 1.0, "none", np.nan, np.nan)
+    rise = _rise_from_minimizer(objective, tolerance)
+    rises = np.concatenate([rise(part) for part in _chunks(x, objective)])
+    worst, freedom = int(np.argmax(rises)), min(objective.targets.random_rows, objective.n)
+    p_value = len(x) * stats.chi2.sf(2 * rises[worst], freedom)
+    label, usual = f"the objective of {named(worst)}, above its least", rise(reference.first).max()
+    return Finding.of("impossible draw", p_value, label, rises[worst], usual)
+
+
+def _chunks(x: Array, objective: Objective) -> list[Array]:
+    width = objective.n + len(objective.targets.y) + objective.table.rows
+    return np.array_split(x, min(len(x), 1 + len(x) * width // _CHUNK))
+
+
+def _violations(x: Array, reference: Reference) -> Iterator[tuple[str, Array]]:
+    objective, tolerance = reference.objective, reference.pilot.tolerance
+    if objective is not None:
+        parts = [violations(objective, part, tolerance) for part in _chunks(x, objective)]
+        yield from ((name, np.concatenate([part[name] for part in parts])) for name in parts[0])
+    elif reference.samples._limits is not None:
+        outside = np.abs(x - np.clip(x, *reference.samples._limits))
+        yield "a bound", np.max(outside * (outside > tolerance), axis=1)
+
+
+def _rise_from_minimizer(objective: Objective, tolerance: Array) -> Callable[[Array], Array]:
+    """Return a function that gives at most F(x) − F(x*), for any x within the tolerance of a row."""
+    best = prepare(objective, "active-set").solve(objective, objective.targets.centre[None], 1)
+    bound, matrix = best.error_bound[0], objective.design.matrix
+    error = np.full(objective.n, bound if np.isfinite(bound) else 0.0)
+    slack = np.linalg.norm(largest_change(matrix, tolerance + error))
+
+    def value(x: Array, tolerance: Array) -> Array:
+        return least_squares(objective, x, tolerance).sum(0) + penalties(objective, x, tolerance)
+
+    least = value(best.x, error)[2, 0]
+    margin = _UNPROVED * abs(least) * (not np.isfinite(bound))
+    known = not objective.function.terms_with(Opaque, Reading)
+
+    def rise(x: Array) -> Array:
+        distance = np.linalg.norm(apply(matrix, x - best.x), axis=1)
+        found = np.maximum(distance - slack - np.sqrt(2 * margin), 0.0) ** 2 / 2
+        return np.maximum(found, value(x, tolerance)[1] - least - margin) if known else found
+
+    return rise
+
+
+def extreme_draws(features: Array, reference: Reference) -> Finding:
+    """Return how many draws lie further out than every exact one, as a rare false mode's do.
+
+    If both sets of independent draws come from one distribution, every order of them is as likely
+    as any other. That gives the chance that the k furthest all belong to one set.
+    """
+    pilot, exact, found = reference.feature_pilot, reference.features(reference.x), []
+    own, theirs = (np.abs(each - pilot.centre) / pilot.spread for each in (features, exact))
+    own = np.maximum(own - pilot.tolerance / pilot.spread, 0.0)
+    for name, distance in (("largest", np.max), ("mean", np.mean)):
+        count = int(np.sum(distance(own, axis=1) > distance(theirs, axis=1).max()))
+        chance = stats.hypergeom.pmf(count, len(own) + len(theirs), len(own), count)
+        label = f"the share beyond all exact draws, by {name} distance from the median"
+        share, due = count / len(own), 1 / (len(theirs) + 1)
+        found.append(Finding.of("extreme draws", 2 * chance, label, share, due))
+    return min(found, key=lambda each: each.p_value)
