@@ -155,5 +155,5 @@ def test_problems(tmp_path, capsys, kind):
 def test_a_sparse_matrix_whose_columns_point_anywhere(tmp_path, capsys, ends):
     savemat(path := tmp_path / "problem.mat", {"A": (matrix := sp.csc_array(A)), "b": b})
     path.write_bytes(path.read_bytes().replace(matrix.indptr.tobytes(), np.int32(ends).tobytes()))
-    assert main(f"sample {path} --out {tmp_path}/out.npz --noise-precision 1".split()) == 1
+    assert main(f"sample {path} --out {tmp_path}/out.npz --noise-precision 1".split()) == 2
     assert "can't read A" in capsys.readouterr().err

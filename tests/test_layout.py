@@ -5,7 +5,7 @@ import regcvx as rc
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
-    {"errors"},
+    {"errors", "checker"},
     {"inputs"},
     {"linalg", "streams"},
     {"geometry"},
@@ -14,6 +14,10 @@ LAYERS = [
     {"digest"},
     {"proof"},
     {"solvers"},
+    {"accelerators"},
+    {"matrix_free"},
+    {"choice"},
+    {"certificates"},
     {"results"},
     {"sampling"},
     {"models"},
@@ -36,6 +40,12 @@ def test_imports_go_one_way():
     for path in (ROOT / "regcvx").rglob("*.py"):
         own = path.relative_to(ROOT / "regcvx").parts[0].removesuffix(".py")
         assert all(LAYER[name] <= LAYER[own] for name in imports(path)), path
+
+
+def test_the_checker_is_short_and_imports_nothing_of_regcvx():
+    files = list((ROOT / "regcvx" / "checker").glob("*.py"))
+    assert [name for path in files for name in imports(path)] == []
+    assert 0 < sum(len(path.read_text(encoding="utf-8").splitlines()) for path in files) <= 500
 
 
 def test_validation_uses_the_public_interface():

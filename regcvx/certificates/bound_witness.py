@@ -1,6 +1,7 @@
 """The witness of a bound with no face: a feasible point, and the stiffness that each term lends."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -71,7 +72,7 @@ def _feasible(stated: Stated, point: Point) -> Array:
         hull = exact_hull(stated, np.flatnonzero(rows), point.z)
         balls = list(zip(_terms(stated), stated.constants, strict=True))[len(table.groups) :]
 
-        def margins(z: Array, balls: list[tuple[slice, object]] = balls) -> Array:
+        def margins(z: Array, balls: list[tuple[slice, Any]] = balls) -> Array:
             t = stated.K @ z - stated.k
             inside = [(square - sum(t[own] * t[own])) / 2 for own, square in balls]
             return np.concatenate([np.where(table.hard[:m], t[:m], 0), inside])
@@ -109,7 +110,9 @@ def _lent_rows(stated: Stated, t: Array, u: Array, trial: float) -> list[dict[in
     most = _STIFFEST * stiffness_weights(stated, np.arange(len(t)))
     slack = np.minimum(u[:m] - stated.lower, stated.upper - u[:m]).astype(float)
     weights = np.fmin(_UNUSED * np.sqrt(slack / extent[:m]), most[:m])
-    rows: list[dict[int, object]] = [{k: mpq(weights[k])} for k in np.flatnonzero(slack > 0)]
+    rows: list[dict[int, object]] = [
+        {k: mpq(weights[k])} for k in np.flatnonzero(slack > 0).tolist()
+    ]
     for place, (own, constant) in enumerate(zip(_terms(stated), stated.constants, strict=True)):
         index, size = range(own.start, own.stop), root_above(sum(u[own] * u[own]))
         cap, reach = most[own].min(), len(index) * extent[own].sum()

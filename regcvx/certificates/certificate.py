@@ -134,11 +134,13 @@ def _candidate_at(
 ) -> Candidate:
     """Return the face and the witness of the minimizer at x, since there may be others."""
     extended = objective.extended
-    found = solver.candidate(extended, data, solver.first_starts(extended, data[None], 1)[0])
+    found = solver.best_candidate(
+        extended, data, solver.first_proposals(extended, data[None], 1)[0]
+    )
     if found.unique or np.abs(found.z[: len(x)] - x).max() <= bound:
         return found
     z = complete(objective, x)
-    own = solver.finished(extended, data, Proposal(z, found.u, signs_at(extended.table, z)))
+    own = solver.candidate_from(extended, data, Proposal(z, found.u, signs_at(extended.table, z)))
     return own if own.proved else found
 
 
@@ -158,7 +160,7 @@ def _witnesses(stated: Stated, point: Point, found: Candidate) -> Iterator[Calla
         verdict and verdict.strict[0] and verdict.unique[0] and table.size == table.entries
     )
     flats = [False] if simple_case else [True, False]
-    if found.proved and not table.function.curved and not found.nearby:
+    if found.proved and not table.function.curved and not found.used_dependent_rows_rule:
         active = point.signs == 0
         small_integers = as_integers(Statement.of(stated.objective).rows)[1]
         choices = [table.simple, table.simple | small_integers, np.ones(table.rows, dtype=bool)]

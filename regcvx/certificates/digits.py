@@ -23,7 +23,7 @@ _TIE = 1e-60  # of its interval, or of the largest multiplier: a smaller slack i
 
 @dataclass(frozen=True, eq=False)
 class Point:
-    """z, the multipliers of the rows of K, and the weighted misfit of the data with a covariance."""
+    """z, the multipliers of the rows of K, and the weighted misfit of data with a covariance."""
 
     z: Array
     u: Array

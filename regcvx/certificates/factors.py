@@ -30,7 +30,7 @@ _MOST_PRODUCTS = 6e6  # of a factorization in so many bits: a few seconds, here 
 
 
 def eigenvalue_witness(name: str, factors: list[Matrix], middle: Matrix | None = None) -> Arrays:
-    """Return the arrays for S = XᵀM X, whose diagonal is about 1. X is the product of the factors."""
+    """Return the arrays for S = XᵀM X, whose diagonal is about 1. X is the factors' product."""
     X = reduce(product, (each.rounded() for each in factors))
     gram = product(X.T, X if middle is None else product(middle.rounded(), X))
     terms = sum(np.diff(each.indptr).max(initial=0) for each in (sp.csr_array(X.T), gram)) + 10

@@ -58,7 +58,7 @@ class Flats:
         return own_row[np.concatenate([np.zeros(0, int), *(own for _, own in self.parts)])]
 
     def witness(self) -> Matrix:
-        """Return W. Where a part has too few rows to fill it, counting them shows its directions."""
+        """Return W. Where a part has too few rows to fill it, a count of them shows its flats."""
         order = np.concatenate([np.zeros(0, int), *(own for own, _ in self.parts)])
         N, first, blocks = columns_of(self.N, order), 0, []
         X = self.rows.times(N)

@@ -204,11 +204,9 @@ class File:
         self.budget = MOST_STEPS + sum(each.nbytes for each in arrays.values())
 
     def array(self, name: str, kinds: tuple[Any, ...], size: int | None = None) -> Any:
-        found = self.arrays.get(name)
-        sound = found is not None and found.dtype in kinds and found.ndim == 1
-        require(
-            sound and size in (None, np.size(found)), f"{name} is missing or misshapen", Damaged
-        )
+        found = self.arrays.get(name, np.zeros(()))
+        sound = found.dtype in kinds and found.ndim == 1
+        require(sound and size in (None, len(found)), f"{name} is missing or misshapen", Damaged)
         return found
 
     def integers(self, name: str, low: int, stop: int, size: int | None = None) -> Any:
@@ -334,7 +332,7 @@ class Problem:
             )
 
     def keeps_sign(self, radius: Any) -> Any:
-        """Return which scalar rows have their slope as their multiplier, all the way to a radius."""
+        """Return which scalar rows have their slope as their multiplier, throughout a radius."""
         clear = abs(self.own_t) > self.row_lengths[: self.scalar] * radius
         return clear & (self.own_u == self.slope)
 
@@ -468,7 +466,7 @@ def check(arrays: Mapping[str, Any]) -> Checked:
 
 
 def load(path: Any) -> dict[str, Any]:
-    """Return the arrays of an .npz file. Nothing is unpickled, or unpacked to many times its size."""
+    """Return an .npz file's arrays. Nothing is unpickled, or unpacked to many times its size."""
     with open(path, "rb") as file:
         try:
             members = zipfile.ZipFile(file).infolist()

@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 
 import regcvx as rc
+from regcvx.choice import EXACT
 from regcvx.cli.files import PICTURES, check_output, new_figure, save_figure
-from regcvx.solvers.choice import EXACT
 
 _PICTURE = Path("regcvx-demo.png")
 

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 import regcvx as rc
+from regcvx.choice import EXACT
 from regcvx.cli.files import PICTURES, Variables, check_output, new_figure, save_figure
 from regcvx.inputs.arrays import as_number, as_vector
-from regcvx.solvers.choice import EXACT
 
 
 def add_arguments(parser: ArgumentParser) -> None:

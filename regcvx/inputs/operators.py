@@ -68,7 +68,7 @@ def require_adjoint(name: str, operator: Any) -> float:
         raise UnsupportedError(f"the adjoint of {name} is wrong: it {cause}")
     if mismatch > SINGLE:
         warn(
-            f"the adjoint of {name} {cause}, as an unmatched back-projector's may. The draws can be "
+            f"the adjoint of {name} {cause}, as in an unmatched back-projector. The draws can be "
             "off by that share, times the problem's condition number",
             InputWarning,
         )

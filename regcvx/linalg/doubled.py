@@ -20,7 +20,7 @@ from regcvx.linalg.cholesky import SPARE_ROUNDINGS
 from regcvx.linalg.normal import Inertia, Solve
 
 DOUBLED_EPS = 2.0**-100  # of its operands: several times what one operation below can lose
-_STIFFEST = 1e26  # a weight that leaves five digits
+_LARGEST_WEIGHT = 1e26  # a weight that leaves five digits
 _FEW = 300  # rows of a border, whose cost grows as their square
 _LONG, _SHORT = 0.1, 100  # a row is long past this share of the unknowns, and past this many
 _CROWDED = 10  # times as many rows as most unknowns have, and more than `_SHORT`
@@ -206,7 +206,7 @@ class DoubledNormal:
         long = _long_rows(rest) if bordered else np.zeros(both.shape[0], dtype=bool)
         self.long_steady, self.long = np.split(long, [steady.shape[0]])
         self.border = int(crowded.sum() + long.sum())
-        self.stiffest = np.full(len(self.long), _STIFFEST)
+        self.largest_weights = np.full(len(self.long), _LARGEST_WEIGHT)
         order, lengths = _band(rest[~long] if long.any() else rest)
         self.order = np.append(np.flatnonzero(~crowded)[order], np.flatnonzero(crowded))
         lengths = np.append(lengths + self.border, np.arange(self.border, 0, -1))

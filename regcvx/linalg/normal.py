@@ -27,7 +27,7 @@ _FULL = 0.25  # the share of a matrix's entries from which no order saves much
 _CANCELLATION = 8 * EPS  # of a diagonal entry: what rounding can take from its pivot
 _LONG_ROUNDING = 50 * EPS  # of their Gram matrix: the least pivot that may come before long rows
 # Weights that leave five digits. A long row's pivot grows by its weight over the least before it.
-_STIFFEST, _STIFFEST_LONG = 1e11, 1e9
+_LARGEST_WEIGHT, _LARGEST_WEIGHT_LONG = 1e11, 1e9
 _SCATTER_SLOWDOWN = 30  # of a scattered multiplication, beside one in a dense product
 
 # From a force and each row's miss, to the step d and each row's push v, which satisfy
@@ -43,7 +43,10 @@ class Inertia(NamedTuple):
 
 
 class Normal(Protocol):
-    stiffest: Array  # for each row at unit length, the most weight that leaves a unit SᵀS digits
+    cost: float  # the operations of one factorization
+    largest_weights: (
+        Array  # for each row at unit length, the most weight that leaves a unit SᵀS digits
+    )
 
     def solver(self, weights: Array, shift: Array, rows: Matrix) -> Solve: ...
 
@@ -163,7 +166,8 @@ def _add_to_dense(matrix: Array, ends: Array, index: Array, data: Array, weights
 class DenseNormal:
     def __init__(self, steady: Matrix, rows: Matrix) -> None:
         require_memory(24.0 * steady.shape[1] ** 2, "a dense factorization", ADVICE)
-        self.stiffest, self.adjoint = np.full(rows.shape[0], _STIFFEST), rows.T
+        self.cost = dense_cost(steady.shape[1])
+        self.largest_weights, self.adjoint = np.full(rows.shape[0], _LARGEST_WEIGHT), rows.T
         self.long = np.diff(rows.indptr) * _SCATTER_SLOWDOWN**0.5 > max(rows.shape[1], _DENSE_UP_TO)
         self.reweight(steady)
 
@@ -290,13 +294,14 @@ class SparseNormal:
     def __init__(
         self, analysis: Analysis, steady: Matrix, rows: Matrix, long_steady: Array, long: Array
     ) -> None:
+        self.cost = analysis.cost
         self.analysis, self.size, self.long = analysis, steady.shape[1], long
         self.first, self.long_steady = self.size + int(long_steady.sum()), long_steady
         self.steady = _Scatter.of(analysis, steady, long_steady, self.size)
         self.rows = _Scatter.of(analysis, rows, long, self.first) if len(long) else self.steady
         self.pattern, self.adjoint = _arrays(analysis.lower), rows.T
         self.diagonal = analysis.lower.indptr[np.argsort(analysis.order)]  # each column's first
-        self.stiffest = np.where(long, _STIFFEST_LONG, _STIFFEST)
+        self.largest_weights = np.where(long, _LARGEST_WEIGHT_LONG, _LARGEST_WEIGHT)
         self.reweight(steady)
 
     def reweight(self, steady: Matrix) -> None:

@@ -14,7 +14,7 @@ from regcvx.objective.blocks import Block
 def to_arrays(objective: Objective) -> dict[str, Any]:
     """Return copies of the model's arrays, and the formula in ASCII, in MATLAB's notation."""
     several = len(objective.likelihoods) > 1
-    blocks = [
+    blocks: list[Any] = [
         (block, *(f"{name}{k}" if several else name for name in ("A", "b", "noise")))
         for k, block in enumerate(objective.likelihoods, 1)
     ]

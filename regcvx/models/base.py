@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from regcvx.certificates.certificate import Certificate, make_certificate, require_checkable
+from regcvx.choice import checked_solver, exact_solver, prepare
 from regcvx.errors import UnsupportedError
 from regcvx.geometry.face import Face
 from regcvx.geometry.function import Function
@@ -35,7 +36,6 @@ from regcvx.solvers.admm.settings import ADMM
 from regcvx.solvers.auxiliary.completion import complete, locate
 from regcvx.solvers.auxiliary.solver import extended_data, shortened
 from regcvx.solvers.certify import certify
-from regcvx.solvers.choice import checked_solver, prepare
 from regcvx.solvers.probed import checked_against_operator
 from regcvx.solvers.solution import Solver
 from regcvx.solvers.starts.conic.expressions import plain_problem
@@ -192,7 +192,10 @@ class Model:
         with one_thread():
             z = complete(objective, objective.grid.flatten("x", x))
             extended = objective.tabulated().extended
-            answers = shortened(objective, certify(extended, extended_data(objective, data), z))
+            solver = exact_solver(extended, "active-set")
+            answers = shortened(
+                objective, certify(solver, extended, extended_data(objective, data), z)
+            )
             answers = checked_against_operator(objective, answers)
         return Solution._from_answers(objective, answers, data)
 

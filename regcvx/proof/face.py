@@ -22,7 +22,6 @@ from regcvx.proof.statement import UP, Statement
 PRECISE_FROM = 4  # a witness this deep has had its chance without multiprecision
 _SMALL_GRAM, _FEW_REGIONS = 2000, 120  # up to these, compiled loops beat LAPACK's overhead
 _TURNED = 1e-20  # a smaller μ would not outlast the rounding of the groups' directions
-EXACT_UP_TO = 40  # entries for which multiprecision is quick, so constraints never meet the rule
 
 Part = tuple[Matrix, Array]  # rows, and the weights of their squares in a Hessian
 
@@ -87,8 +86,7 @@ def _linear_hull(statement: Statement, active: Array, precise: bool) -> tuple[Hu
         return None
     labels = regions(table.size, table.edges.head, table.edges.tail, on[None])[1][0]
     rows = Rows(statement, np.flatnonzero(general), labels, fixed)
-    rule = table.size > EXACT_UP_TO or not (np.any(active & table.hard) or fixed[0].any())
-    if (rank := rank_of(rows, rule, precise)) is None:
+    if (rank := rank_of(rows, rule=True, precise=precise)) is None:
         return None
     held = rank_of(rows.only(table.hard[rows.chosen]), False, precise) if rank.truncated else rank
     assert held is not None

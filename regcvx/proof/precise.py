@@ -20,7 +20,7 @@ from regcvx.proof.accumulate import INFLATION
 from regcvx.proof.enclosure import Enclosure
 
 BITS = 1280  # 385 digits: room for a condition number of 1e160, and an answer to 200 digits
-WORK = 5e7  # multiplications for one factorization or one repair: about half a minute
+_EIGENVALUE_WORK = 2e6  # multiplications for one bound on an eigenvalue: about a second
 _MATRIX_SPEEDUP = 8  # how much faster flint multiplies within a dense product than from Python
 # Rounding changes a Gram matrix and its factorization by at most n³ 2^(1 − BITS) of its largest
 # entry. That is far below half of this share of it, for any matrix that fits in memory.
@@ -32,12 +32,14 @@ numbers = np.frompyfunc(mpfr, 1, 1)
 
 
 class OverBudget(Exception):
-    """The work would pass `WORK`."""
+    """The work would pass its `Budget`."""
 
 
 class Budget:
-    def __init__(self) -> None:
-        self.left = WORK
+    """Counts multiplications before they are made, and raises `OverBudget` past so many."""
+
+    def __init__(self, multiplications: float) -> None:
+        self.left = multiplications
 
     def spend(self, multiplications: float) -> None:
         self.left -= multiplications
@@ -242,7 +244,7 @@ class Factor:
 
 def least_eigenvalue(left: Matrix, right: Matrix, weights: Array, metric: Array) -> float:
     """`Spectrum.least`, for a matrix that is singular in double precision."""
-    budget, size = Budget(), len(metric)
+    budget, size = Budget(_EIGENVALUE_WORK), len(metric)
     with precision():
         try:
             rows = entries(left, budget).times(entries(right, budget), budget)

@@ -46,7 +46,7 @@ class Verdict:
         Whether the face has positive μ and τ and an exact rank, so that a better witness helps.
     singular
         Whether its rows have a rank, and yet no positive μ was found.
-    nearby
+    used_dependent_rows_rule
         Whether the face is that of a nearby model, by the rule for dependent rows.
     """
 
@@ -59,7 +59,7 @@ class Verdict:
     many: Array
     regular: Array
     singular: Array
-    nearby: Array
+    used_dependent_rows_rule: Array
     conditions: Conditions
     x: Array
     z: Enclosure
@@ -149,7 +149,7 @@ def prove(
         many=proved & (face.many > 0),
         regular=(face.curvature > 0) & (face.independence > 0) & (face.truncated == 0),
         singular=(face.independence > 0) & ~(face.curvature > 0),
-        nearby=face.truncated > 0,
+        used_dependent_rows_rule=face.truncated > 0,
         conditions=found,
         x=x,
         z=witness.z.centre(),

@@ -121,7 +121,7 @@ class AccuracyStudy:
         return self.summary()
 
     def to_frame(self) -> Any:
-        """Return a pandas DataFrame with a row for each count, and each statistic with its error."""
+        """Return a pandas DataFrame with a row for each count, and each statistic's error too."""
         pd = import_extra("pandas", "to_frame needs pandas", "pandas")
         index = pd.Index(list(self.reports), name=self._axis, tupleize_cols=False)
         return pd.DataFrame(self._columns(), index=index)

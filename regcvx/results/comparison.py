@@ -35,7 +35,7 @@ class Finding(NamedTuple):
         return cls(kind, score, p_value, statistic, float(draws), float(exact))
 
     def sharing(self, share: float) -> "Finding":
-        """Return the finding with its p-value allowing for the tests that have the rest of alpha."""
+        """Return the finding, its p-value allowing for the tests with the rest of alpha."""
         return self._replace(p_value=min(self.p_value / share, 1.0))
 
 

@@ -65,7 +65,7 @@ class Coverage:
         )
         tuned = ", tuned in each" * (self.strengths is not None)
         shares = [
-            f"{share:.1%} ± {error:.1%} over the {entries.sum():,} entries where the truth is {name}"
+            f"{share:.1%} ± {error:.1%} over {entries.sum():,} entries where the truth is {name}"
             for name, (share, error, entries) in self.parts.items()
         ]
         shares.append(f"{self.overall:.1%} ± {self.overall_error:.1%} over all entries")

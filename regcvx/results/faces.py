@@ -9,6 +9,7 @@ import numpy as np
 
 from regcvx.errors import UncertifiedWarning, quietly, warn
 from regcvx.geometry.face import BOUND, FLAT, ZERO, Face, Layout, split_pattern
+from regcvx.geometry.hulls.graph import components
 from regcvx.inputs.arrays import EPS, Array, Grid, Order, as_count, as_flag
 from regcvx.inputs.labels import Axes, Names
 from regcvx.objective import Source
@@ -132,10 +133,12 @@ class DrawsOnFaces(Draws):
         (first, second), x, grid = self._pairs(axis), self._flat, Grid(self.shape, self.order)
         each, gaps = (-1,) + (1,) * first.ndim, np.abs(x[:, second] - x[:, first])
         with quietly(UncertifiedWarning):
-            joined, opened = self._pair_states(axis)
+            opened = self._pair_states(axis)[1]
             pinned = grid.flatten_all(self._linked(ZERO) | self._linked(BOUND))
         proved = opened | (gaps > (2 + 8 * EPS) * self.error_bound.reshape(each))
-        equal = joined | (pinned[:, first] & pinned[:, second] & (gaps == 0))
+        equal = self._same_region(first, second) | (
+            pinned[:, first] & pinned[:, second] & (gaps == 0)
+        )
         return proved.mean(axis=0), 1 - (equal & self.certified.reshape(each)).mean(axis=0)
 
     def _pairs(self, axis: int | None) -> tuple[Array, Array]:
@@ -178,6 +181,15 @@ class DrawsOnFaces(Draws):
         joined = _any_of(self._active(), links[:, 0], events, len(distinct))
         return joined[:, where], self._proved_open(links, events, len(distinct))[:, where]
 
+    def _same_region(self, first: Array, second: Array) -> Array:
+        """Return, for each draw and pair, whether a path of active differences joins it."""
+        places, head, tail = np.ascontiguousarray(self._links_of(FLAT)[:, :3].T, dtype=np.int64)
+        size = int(np.prod(self.shape))
+        labels = np.array(
+            [components(size, head, tail, row[places] == 0)[1] for row in self._patterns]
+        )
+        return np.asarray(labels[:, first] == labels[:, second])
+
     def _links_of(self, kind: int) -> Array:
         return np.asarray(self._links[self._links[:, 3] == kind])
 
@@ -192,7 +204,7 @@ class DrawsOnFaces(Draws):
         return _any_of(opened, links[alone, 0], events[alone], count)
 
     def _may_be_forced(self, sizes: Array, entries: Array) -> Array:
-        """Return where a size is within a certified draw's bound, and general rows may make it 0."""
+        """Return where a size is within a draw's proved bound, and general rows may make it 0."""
         general = np.ones(self._patterns.shape[1], dtype=bool)
         general[self._links[:, 0]] = False
         held = self.certified.ravel() & np.any(self._patterns[:, general] == 0, axis=1)

@@ -161,7 +161,7 @@ def _check_arrays(result: DrawsOnFaces, arrays: dict[str, Array]) -> None:
     }
     due |= dict.fromkeys(("face_dimension", "unique", "index", "run"), ("i", lead))
     due |= {"certified": ("b", lead), "limits": ("f", (2, n)), "units": ("f", (n,))}
-    due |= {"tied": ("b", (n,)), "data": ("f", lead + np.shape(result._data)[-1:])}
+    due |= {"tied": ("b", (n,)), "data": ("f", lead + arrays.get("data", result.x).shape[-1:])}
     for name, array in arrays.items():
         joint = array.shape[2:3] if name == "noise_precision" else ()
         check_array(name, array, *due.get(name, ("f", lead + joint)))

@@ -46,9 +46,9 @@ def concatenate(parts: Any) -> Any:
 
 def _difference(first: Any, other: Any) -> str | None:
     """Return what keeps two results from being joined, if anything does."""
-    if faced := isinstance(first, Samples | Chains):
-        if not _same_model(first, other):
-            return "different models (the data, the noise, the prior or the regularizer differ)"
+    faced = isinstance(first, Samples | Chains)
+    if faced and not _same_model(first, other):
+        return "different models (the data, the noise, the prior or the regularizer differ)"
     if first.shape != other.shape or first._counts[:-1] != other._counts[:-1]:
         return f"different shapes, {first.x.shape} and {other.x.shape}"
     if not faced:

@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from regcvx.certificates.certificate import Certificate, make_certificate
+from regcvx.choice import EXACT
 from regcvx.digest import Digest, same_model
 from regcvx.errors import UnsupportedError, import_extra
 from regcvx.geometry.entries import bounds_of, links_of, tied_entries, units_of
@@ -17,7 +18,6 @@ from regcvx.results.face_plots import FacePlots
 from regcvx.results.plots import plot_traces
 from regcvx.results.statistics import Text
 from regcvx.results.summary import summary_lines
-from regcvx.solvers.choice import EXACT
 from regcvx.solvers.solution import Answers
 from regcvx.streams import noise
 
@@ -95,9 +95,10 @@ class _Result(FacePlots):
         """Return a result like this one with other draws, whose `_run` counts among `runs`."""
         used, run = np.unique(arrays["_run"], return_inverse=True)
         runs, counts = tuple(runs[k] for k in used), arrays["_run"].shape
+        arrays["_run"] = run.reshape(counts)
         return replace(
             self,
-            **arrays | {"_run": run.reshape(counts)},
+            **arrays,
             _runs=runs,
             seed=runs[0] if len(runs) == 1 and isinstance(runs[0], int) else None,
             settings=settings | dict(zip(("draws", "chains"), counts[::-1], strict=False)),

@@ -10,8 +10,8 @@ def summary_lines(result: DrawsOnFaces) -> list[str]:
     settings, width = result.settings, result.interval_width()
     rows = {
         "regularizer": settings["regularizer"],
-        "noise precision": settings.get("noise"),
         "solver": f"{settings['solver']}, {_origin(result)}",
+        "noise precision": settings.get("noise"),
         "certified": _certified(result),
         "assuming": settings.get("assumes") if result.certified.any() else None,
         "error bound": _bounds(result),

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from regcvx.choice import checked_solver, prepare
 from regcvx.errors import UncertifiedWarning, warn
 from regcvx.inputs.archives import check_array
 from regcvx.inputs.arrays import Array, as_count
@@ -22,7 +23,6 @@ from regcvx.sampling.start import fit
 from regcvx.sampling.workers import Workers
 from regcvx.solvers.admm.settings import ADMM
 from regcvx.solvers.auxiliary.completion import locate
-from regcvx.solvers.choice import checked_solver, prepare
 from regcvx.solvers.solution import Answers, Solver
 from regcvx.streams import GIBBS, stream
 

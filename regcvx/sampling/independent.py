@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from regcvx.choice import prepare
 from regcvx.inputs.archives import check_array
 from regcvx.inputs.arrays import Array
 from regcvx.inputs.resources import one_thread, require_memory
@@ -16,7 +17,6 @@ from regcvx.sampling.checkpoint import Checkpoint, Record
 from regcvx.sampling.progress import progress_bar, watching_compiler
 from regcvx.sampling.workers import Task, Workers
 from regcvx.solvers.admm.settings import ADMM
-from regcvx.solvers.choice import prepare
 from regcvx.solvers.solution import Answers, Solver
 from regcvx.streams import noise
 
@@ -65,7 +65,9 @@ class Run:
         self._collect(_solve_rows, tasks, answers, 0, None)
         settings = {"sampler": "solve_each", "solver": str(self.choice)}
         own = np.ascontiguousarray(data[:, : self.objective.targets.random_rows])
-        return self._samples(answers, hashlib.sha256(own).hexdigest()[:16], settings, _data=own)
+        return self._samples(
+            answers, hashlib.sha256(own.data).hexdigest()[:16], settings, _data=own
+        )
 
     def _collect(
         self, task: Task, arguments: Any, answers: Answers, done: int, log: Checkpoint | None

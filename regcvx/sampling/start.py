@@ -7,12 +7,12 @@ prefers.
 
 import numpy as np
 
+from regcvx.choice import prepare
 from regcvx.inputs.arrays import Array
 from regcvx.objective import Objective
 from regcvx.sampling.conditionals import Gamma
 from regcvx.sampling.hierarchy import Hierarchy, at
 from regcvx.solvers.admm.settings import ADMM
-from regcvx.solvers.choice import prepare
 from regcvx.solvers.sensitivity import CAUTION, freedom
 
 # Stop near interpolation, or once GCV has clearly turned.

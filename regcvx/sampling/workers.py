@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from regcvx.choice import prepare
 from regcvx.errors import RegcvxWarning, quietly
 from regcvx.inputs.arrays import Array
 from regcvx.inputs.resources import one_thread
@@ -21,7 +22,6 @@ from regcvx.objective import Objective
 from regcvx.proof.enclosure import total
 from regcvx.sampling.cluster import Cluster
 from regcvx.solvers.admm.settings import ADMM
-from regcvx.solvers.choice import prepare
 from regcvx.solvers.solution import Solver
 
 Task = Callable[..., Any]  # takes the objective, a prepared solver, and its own arguments

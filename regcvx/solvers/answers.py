@@ -16,7 +16,7 @@ from regcvx.proof.verdict import prove
 from regcvx.solvers.auxiliary.faces import signs_of_x
 from regcvx.solvers.claims.uniqueness import has_rival
 from regcvx.solvers.finish.candidate import Candidate
-from regcvx.solvers.finish.progress import TIGHT
+from regcvx.solvers.finish.goals import TIGHT
 from regcvx.solvers.proposal import Proposal
 from regcvx.solvers.residual import kkt_residual, relative_residual
 from regcvx.solvers.solution import Answers

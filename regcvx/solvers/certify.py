@@ -16,7 +16,7 @@ from regcvx.solvers.solution import Answers
 from regcvx.solvers.solve import ExactSolver
 
 
-def certify(objective: Objective, data: Array, z: Array) -> Answers:
+def certify(solver: ExactSolver, objective: Objective, data: Array, z: Array) -> Answers:
     """Any point of the table as it stands: on the face that it shows, and where it is.
 
     The multipliers come from solving the problem, since the same ones serve every minimizer.
@@ -28,13 +28,12 @@ def certify(objective: Objective, data: Array, z: Array) -> Answers:
     if table.function.opaque or table.forbidden(signs).any():
         answers.kkt_residual[0] = np.nan if table.function.opaque else np.inf
         return answers
-    solver = ExactSolver(objective)
     with np.errstate(all="ignore"):
-        found = solver.candidate(objective, data)
+        found = solver.best_candidate(objective, data)
         answers.kkt_residual[0] = kkt_residual(objective, y, z, signs, found.u)
         stationary = answers.kkt_residual[0] <= STATIONARY
         if stationary and not (found.verdict and found.verdict.unique[0]):  # x may be another one
-            own = solver.finished(objective, data, Proposal(z, found.u, signs))
+            own = solver.candidate_from(objective, data, Proposal(z, found.u, signs))
             found = own if own.proved else found
     answers.error_bound[0] = found.bound(x)
     close = (

@@ -71,7 +71,7 @@ def _inverse_on(hull: Hull, columns: Matrix) -> Callable[[Array], Array]:
     if held.shape[0] and sp.issparse(columns):  # long runs of differences need the extra digits
         doubled = DoubledNormal(columns, held)
         normal = doubled if doubled.cost <= DOUBLED_WORK else normal
-    solve = normal.solver(normal.stiffest, np.full(count, EPSILON), held)
+    solve = normal.solver(normal.largest_weights, np.full(count, EPSILON), held)
 
     def multiply(both: Array) -> Array:
         step, u = both[:count], both[count:]

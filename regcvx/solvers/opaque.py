@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from functools import cached_property
-from itertools import compress
 
 import cvxpy as cp
 import numpy as np
@@ -71,10 +70,11 @@ class OpaqueSolver:
                 "every solver failed on this problem; check the scale of the data and of the "
                 "Custom term"
             )
+        found = [each for each in found if each.final] or found
         points = np.clip([each.z for each in found], *bounds_of(objective.table))
-        best, near = _best(objective, data, points) if len(found) > 1 else (0, np.ones(1, bool))
+        best = _best(objective, data, points) if len(found) > 1 else 0
         answers = Answers.unproved(objective, points[best])
-        answers.inaccurate[0] = not any(each.final for each in compress(found, near))
+        answers.inaccurate[0] = not found[best].final
         answers.unique[0] = is_strictly_convex(objective)
         answers.undecided[0] = has_rival_in_cvxpy(
             objective, self._blind, found[best].z, self.conic.unit
@@ -88,8 +88,8 @@ class OpaqueSolver:
         return Answers.joined([self._answer(objective, row) for row in data[:count]])
 
 
-def _best(objective: Objective, data: Array, points: Array) -> tuple[int, Array]:
-    """Return the place of the most accurate point, and which points are about as good.
+def _best(objective: Objective, data: Array, points: Array) -> int:
+    """Return the place of the most accurate point.
 
     That is the one with the lowest objective. But breaking a constraint lowers the objective too,
     so among those that are about as good, the one that breaks them least is taken.
@@ -100,4 +100,4 @@ def _best(objective: Objective, data: Array, points: Array) -> tuple[int, Array]
     feasible = violations <= violations.min() + _AS_GOOD * np.abs(points).max()
     values = np.where(feasible & ~np.isnan(values), values, np.inf)
     near = values <= values.min() + _AS_GOOD * (1 + abs(values.min()))
-    return int(np.lexsort([values, violations, ~near])[0]), near
+    return int(np.lexsort([values, violations, ~near])[0])

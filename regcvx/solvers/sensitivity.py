@@ -83,7 +83,7 @@ def _estimated(rows: Matrix, hull: Hull) -> Array:
     held = as_sparse(unit_rows(scale_columns(hull.general, unit)))
     normal = normal_equations(columns, held, uses=1)
     solve = normal.solver(
-        np.full(held.shape[0], normal.stiffest), np.full(hull.count, _STIFF**-1.5), held
+        np.full(held.shape[0], normal.largest_weights), np.full(hull.count, _STIFF**-1.5), held
     )
     probes = np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, rows.shape[0]))
     return -np.mean(

@@ -23,7 +23,9 @@ from regcvx.proof.statement import Statement
 from regcvx.solvers.proposal import Units
 
 EPSILON = 1e-13  # on a unit diagonal: a smaller one would magnify a residual's rounding past itself
-_STIFFEST_CONE = 1e12  # a cone's direction is rounded, and that leaves ε of its weight along it
+_LARGEST_WEIGHT_CONE = (
+    1e12  # a cone's direction is rounded, and that leaves ε of its weight along it
+)
 _USES = 40  # factorizations, over which to spread the cost of an analysis: a few draws' worth
 # Double-doubles cost no more than the rest of a step up to this many multiplications for each
 # unknown, or in all.
@@ -98,10 +100,10 @@ class System:
         return normal_equations(steady, rows, _USES)
 
     @cached_property
-    def stiffest(self) -> Array:
+    def largest_weights(self) -> Array:
         """For each entry of a sign vector, the largest weight that its unit row may have."""
-        table, own = self.base.table, self.normal.stiffest
-        cones = np.minimum(own[self.rows.shape[0] :], _STIFFEST_CONE)
+        table, own = self.base.table, self.normal.largest_weights
+        cones = np.minimum(own[self.rows.shape[0] :], _LARGEST_WEIGHT_CONE)
         if len(cones):
             cones = np.minimum(
                 cones, np.minimum.reduceat(own[self.conic][: len(self.owner)], self.starts)
@@ -135,7 +137,7 @@ class System:
         if not len(held):
             return 0.0
         weights, cones = np.zeros(self.rows.shape[0]), np.zeros(len(self.sizes))
-        weights[held] = self.stiffest[held] / units.lengths[held] ** 2
+        weights[held] = self.largest_weights[held] / units.lengths[held] ** 2
         solve = self.solver(base, units, weights, 0 * self.stretch, cones)
         pushes = solve(-(base.targets.y @ base.design.lifted), 0 * weights, cones)[1]
         return float(np.nan_to_num(np.abs(pushes[held] * units.lengths[held]).max(), posinf=0.0))

@@ -41,7 +41,8 @@ class Troubles:
             )
             unknown = f"{objective.function.obstacles}, so their faces are unknown"
             return unknown + short * bool(self.inaccurate)
-        if not within_range(objective, objective.targets.centre[None])[0]:
+        tabulated = objective.tabulated()
+        if not within_range(tabulated, objective.targets.centre[None])[0]:
             return (
                 f"the proof holds only for magnitudes from {RANGE[0]:g} to {RANGE[1]:g}, and the "
                 "data, the noise precision, A's columns or a strength are outside that. Change "

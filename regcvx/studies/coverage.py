@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from regcvx.choice import checked_solver, prepare
 from regcvx.errors import RegcvxWarning, quietly
 from regcvx.geometry.entries import links_of
 from regcvx.geometry.face import FLAT, ZERO
@@ -18,7 +19,6 @@ from regcvx.sampling.independent import require_room
 from regcvx.sampling.progress import progress_bar
 from regcvx.sampling.workers import Workers
 from regcvx.solvers.admm.settings import ADMM
-from regcvx.solvers.choice import checked_solver, prepare
 from regcvx.solvers.solution import Answers, Solver
 from regcvx.solvers.troubles import Troubles
 from regcvx.streams import COVERAGE, as_seed, stream

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from regcvx.choice import prepare
 from regcvx.errors import EndOfPathWarning, UncertifiedWarning, UnsupportedError, warn
 from regcvx.inputs.arrays import Array, as_flag, as_vector
 from regcvx.inputs.evidence import warn_of_repeats
@@ -15,7 +16,6 @@ from regcvx.results.plots import new_axes
 from regcvx.results.statistics import Text
 from regcvx.sampling.hierarchy import penalty_rows
 from regcvx.sampling.progress import progress_bar
-from regcvx.solvers.choice import prepare
 from regcvx.solvers.sensitivity import CAUTION, dimension_is_freedom, freedom
 from regcvx.streams import noise
 

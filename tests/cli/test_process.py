@@ -105,7 +105,7 @@ def test_images_are_solved_without_metis(monkeypatch):
 
 
 def test_a_solve_that_cannot_fit_is_refused_and_a_slow_one_announced(monkeypatch):
-    from regcvx.solvers import choice
+    from regcvx import choice
 
     model = rc.Posterior(normal(100, 2000), normal(100), noise_precision=1, regularizer=9 * rc.L1())
     monkeypatch.setattr(choice, "SLOW_SECONDS", 0.1)

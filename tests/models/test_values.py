@@ -40,11 +40,13 @@ def test_arguments_come_back_as_given_and_read_only():
 
 def test_nothing_done_to_an_argument_reaches_the_model():
     frame, sparse = pd.DataFrame(A, columns=list("abcdef")), sp.csr_array(np.triu(A))
+    expected = posterior(np.triu(A)).solve().x
     named, thin = posterior(frame), posterior(sparse)
     frame.iloc[0, 0] = sparse.data[0] = 99
     handed = named.A
     handed.iloc[0, 0] = 77
-    thin.A.resize(3, 3)
+    thin.A.data = 2 * thin.A.data
+    assert_close(thin.replace(noise_precision=4).solve().x, expected)
     assert named.A["a"][0] == thin.A[0, 0] == A[0, 0] and thin.A.shape == A.shape
 
 

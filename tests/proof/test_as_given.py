@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import regcvx as rc
-from regcvx.solvers.choice import prepare
+from regcvx.choice import prepare
 from tests.helpers import EXACT, assert_close, denoise, normal
 from validation.judges.rational import exact, inverse
 

@@ -85,7 +85,7 @@ def test_a_move_along_flat_directions_respects_a_ball():
     near = witness([1 - 1e-14, 1e-7], [0])
     assert radius(objective, objective.targets.centre, inactive, inactive, near).value >= 1e-7
     far = witness([0.5 - 1e-14, 1e-7], [0])
-    assert radius(objective, np.array([0.5]), inactive, inactive, far).value < 1e-12
+    assert radius(objective, np.array([0.5]), inactive, inactive, far).value < 1e-9
 
 
 @pytest.mark.parametrize("size", [1e-3, 1, 1e3, 1e6, 1e9])

@@ -30,7 +30,7 @@ LENGTHS = np.linalg.norm(Y.reshape(3, 2), axis=1).repeat(2)
 def test_no_witness_gives_a_bound_below_its_error(f, exact):
     objective, rng, tight = objective_of(denoise(Y, f)), np.random.default_rng(0), 0
     with np.errstate(all="ignore"):
-        best = ExactSolver(objective).candidate(objective, objective.targets.centre)
+        best = ExactSolver(objective).best_candidate(objective, objective.targets.centre)
     for _ in range(300):
         z, u = (v + 10 ** rng.uniform(-14, 0) * rng.normal(size=len(v)) for v in (best.z, best.u))
         z = np.abs(z) if "NonNegative" in repr(f) else z

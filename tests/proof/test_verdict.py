@@ -25,9 +25,9 @@ def best_witness(model):
     objective = objective_of(model)
     solver = ExactSolver(objective)
     with np.errstate(all="ignore"):
-        first = solver.candidate(objective, objective.targets.centre)
-        start = multiprecision.solve(objective, objective.targets.centre, first)
-        return objective, solver.finished(objective, objective.targets.centre, start)
+        first = solver.best_candidate(objective, objective.targets.centre)
+        start = multiprecision.solve(first, 5e7)
+        return objective, solver.candidate_from(objective, objective.targets.centre, start)
 
 
 def judged(objective, signs, witness):

@@ -46,7 +46,7 @@ def test_round_trip(tmp_path, make):
 
 
 @pytest.mark.parametrize(("name", "make"), [("samples", image_draws), ("chains", chains)])
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_released_files_open_and_their_seed_still_gives_their_draws(name, make, version):
     loaded, fresh = rc.load(FIXTURES / f"{name}-v{version}.npz"), make()
     assert type(loaded) is type(fresh) and loaded.seed == fresh.seed and loaded.certified.all()
@@ -77,7 +77,7 @@ def test_bad_files_get_a_clear_error(tmp_path, damage):
     edited = {
         "foreign": {"x": arrays["x"]},
         "short": arrays | {"x": arrays["x"][:2]},
-        "newer": arrays | {"format_version": 4},
+        "newer": arrays | {"format_version": 5},
     }
     path.write_bytes(raw[damage]) if damage in raw else np.savez(path, **edited[damage])
     with pytest.raises(rc.FileFormatError, match="newer" if damage == "newer" else "damaged"):

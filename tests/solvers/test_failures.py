@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import regcvx as rc
+from regcvx import accelerators
 from regcvx.proof import gap, verdict
-from regcvx.solvers import starts
 from regcvx.solvers.starts import interior
 from regcvx.solvers.starts.conic import program as conic
 from tests.helpers import EXACT, VAGUE, assert_close, blur, denoise, normal
@@ -111,7 +111,7 @@ def test_a_draw_that_cannot_be_certified_is_kept_and_counted(monkeypatch):
 def test_the_general_start_agrees_with_the_compiled_pivots(monkeypatch):
     f = 20 * rc.TV() + rc.Box(0, 0.9)
     expected = blur(f, 128).sample(10, seed=0, solver="active-set")
-    monkeypatch.setattr(starts, "STARTS", ())
+    monkeypatch.setattr(accelerators, "STARTS", ())
     samples = blur(f, 128).sample(10, seed=0, solver="active-set")
     assert samples.face_frequencies() == expected.face_frequencies()
     assert_close(samples.x, expected.x)
@@ -131,7 +131,7 @@ def solves(monkeypatch):
 def test_active_set_needs_no_clarabel_and_can_fall_back_on_it(monkeypatch, solves, f):
     expected = blur(f).sample(20, seed=0, solver="active-set")
     assert not solves
-    monkeypatch.setattr(starts, "STARTS", ())
+    monkeypatch.setattr(accelerators, "STARTS", ())
     monkeypatch.setattr(interior, "proposals", lambda *_: ())
     assert_close(blur(f).sample(20, seed=0, solver="active-set").x, expected.x, 1e-8)
     assert len(solves) == 20

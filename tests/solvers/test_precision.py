@@ -8,7 +8,7 @@ import statsmodels.api as sm
 from scipy.optimize import isotonic_regression
 
 import regcvx as rc
-from regcvx.proof import precise
+from regcvx.solvers import giving_up
 from tests.helpers import EXACT, assert_close, blur, denoise, normal
 from validation.judges.rational import exact, reduced
 
@@ -107,7 +107,7 @@ def test_ties_and_near_ties_at_size(unit):
 
 
 def test_past_the_cap_a_draw_is_uncertified_and_the_warning_says_what_to_try(monkeypatch):
-    monkeypatch.setattr(precise, "WORK", 1000)
+    monkeypatch.setattr(giving_up, "MULTIPRECISION_WORK", 1000)
     with pytest.warns(rc.UncertifiedWarning, match="cap.*centring or scaling"):
         solution = blur(None, 128).solve()
     assert not solution.certified and solution.error_bound == np.inf and not solution.face.known

@@ -12,9 +12,9 @@ from scipy.optimize import isotonic_regression
 from skimage import data, transform
 
 import regcvx as rc
+from regcvx.accelerators.image import ImageStart
 from regcvx.solvers.finish.iterate import Iterate
 from regcvx.solvers.starts.conic.start import ConicStart
-from regcvx.solvers.starts.image import ImageStart
 from tests.helpers import EXACT, assert_close, assert_same_draws, denoise, normal
 
 WAVE = np.sin(np.arange(400) / 40) + 0.3 * normal(400)

@@ -7,7 +7,7 @@ import numpy as np
 
 from regcvx.geometry.pieces import Piece
 from regcvx.inputs.arrays import Array, as_number, as_vector
-from regcvx.solvers.tv_kernel import denoise
+from regcvx.solvers.admm.tv_kernel import denoise
 
 
 def prox_tv(y: Any, strength: float) -> Array:

@@ -1,5 +1,6 @@
 """ADMM behind the common solver interface."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -14,17 +15,19 @@ from regcvx.solvers.admm.iteration import Splitting
 from regcvx.solvers.admm.settings import ADMM
 from regcvx.solvers.auxiliary.completion import complete
 from regcvx.solvers.auxiliary.faces import dimension_of
-from regcvx.solvers.auxiliary.solver import ExtendedSolver
 from regcvx.solvers.claims.wellposed import check_well_posed
 from regcvx.solvers.solution import Answers, Solver
-from regcvx.solvers.solve import ExactSolver
 
 _BATCH = 16  # problems: past this, a dense solve runs no faster for each
 _BATCH_ENTRIES = 1_000_000  # numbers in a batch, of which a dozen copies are alive at once
 
 
 class AdmmSolver:
-    def __init__(self, objective: Objective, settings: ADMM) -> None:
+    def __init__(
+        self, objective: Objective, settings: ADMM, prepare_exact: Callable[[Objective], Solver]
+    ) -> None:
+        """`prepare_exact` makes the solver that projects onto the constraints, if one is needed."""
+        self.prepare_exact = prepare_exact
         adjoint_mismatch(objective)
         self.base, self.splitting = objective, Splitting(objective, settings)
         check_well_posed(objective.extended)
@@ -64,6 +67,4 @@ class AdmmSolver:
         function, n = self.base.function.only(hard), self.base.n
         rows = Rows(identity(n), np.zeros(n), whitener("a precision", 1.0, n))
         objective = Objective.build([rows], None, function, self.base.grid)
-        if function.lifted:
-            return objective, ExtendedSolver(objective, ExactSolver(objective.extended))
-        return objective, ExactSolver(objective)
+        return objective, self.prepare_exact(objective)

@@ -17,7 +17,6 @@ from regcvx.inputs.noise import whitener
 from regcvx.objective import Objective
 from regcvx.solvers.auxiliary.faces import dimension_of, signs_of_x
 from regcvx.solvers.finish.iterate import Iterate
-from regcvx.solvers.finish.refinement import iterates
 from regcvx.solvers.solve import ExactSolver
 
 _POLISHES = 3  # rounds on a settled face, which bring its rows to within their own rounding
@@ -91,8 +90,8 @@ def _minimizer(problem: Objective) -> Array | None:
     """In double precision, and with no proof. None if no start leads to one."""
     data = problem.targets.centre
     with np.errstate(all="ignore"):
-        for start, system in ExactSolver(problem).starts(problem, data, None):
-            steps = iterates(Iterate.first(problem, data, start), system)
+        for start, system in (solver := ExactSolver(problem)).starts(problem, data, None):
+            steps = solver.refinements(Iterate.first(problem, data, start), system)
             deep = (at for at in steps if at.close and at.witness.z.limbs > 1)
             if found := list(islice(deep, _POLISHES)):
                 return min(found, key=lambda at: at.size).z

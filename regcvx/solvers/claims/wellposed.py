@@ -37,10 +37,10 @@ class Checks:
     def __init__(self, objective: Objective) -> None:
         self.objective, self.passed = objective, set[Callable[[Objective], Any]]()
 
-    def feasible(self) -> None:
+    def require_feasible(self) -> None:
         self._run(check_feasible)
 
-    def well_posed(self) -> None:
+    def require_well_posed(self) -> None:
         self._run(check_feasible)
         self._run(check_bounded)
 

@@ -59,9 +59,11 @@ class Candidate:
         return self.verdict is not None and bool(self.verdict.singular[0])
 
     @property
-    def nearby(self) -> bool:
+    def used_dependent_rows_rule(self) -> bool:
         """Whether it is proved by the rule for dependent rows, whose rounding limits its bound."""
-        return self.verdict is not None and bool(self.proved and self.verdict.nearby[0])
+        return self.verdict is not None and bool(
+            self.proved and self.verdict.used_dependent_rows_rule[0]
+        )
 
     @property
     def underdetermined(self) -> bool:

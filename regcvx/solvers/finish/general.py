@@ -44,7 +44,7 @@ class GeneralCorrector:
             moving = groups.spread(self.moving)
             held = groups.spread(groups.p < 2) & (np.abs(groups.directions(at.t)[1]) < _HELD)
             delta[groups.rows][moving] = _YIELDING * held[moving]
-        self.delta = np.maximum(delta, 1 / system.stiffest) * units.lengths**2
+        self.delta = np.maximum(delta, 1 / system.largest_weights) * units.lengths**2
         if self.moving.any():
             norms = groups.directions(at.t)[0][self.moving]
             share = norms.min(where=norms > 0, initial=np.inf) / (_TINY * norms.max())

@@ -13,11 +13,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from regcvx.inputs.arrays import Array
-from regcvx.objective import Objective
 from regcvx.proof import precise
 from regcvx.proof.precise import Budget, Factor, OverBudget, numbers
 from regcvx.solvers.finish.candidate import Candidate
-from regcvx.solvers.finish.exact import Exact
+from regcvx.solvers.finish.exact_problem import Exact
 from regcvx.solvers.proposal import Proposal
 
 _EPSILON = 1e-80  # below the curvature of a face of condition number 1e20, by 1e-40
@@ -28,18 +27,18 @@ _CENTRES = 8  # each gains 30 digits or more; without a minimizer, they never se
 _DEPTH = 9  # doubles, to hand the proof all of those digits
 
 
-def solve(objective: Objective, data: Array, first: Candidate) -> Proposal | None:
-    """None if the work passes its cap, or if the centres don't settle."""
+def solve(first: Candidate, cap: float) -> Proposal | None:
+    """Return the minimizer, or None if `cap` multiplications from this candidate don't find it."""
     with precise.precision():
         try:
-            return _Smoothed(Exact.of(objective, data)).solve(first)
+            return _Smoothed(Exact.of(first.objective, first.data, cap), Budget(cap)).solve(first)
         except OverBudget:
             return None
 
 
 class _Smoothed:
-    def __init__(self, exact: Exact) -> None:
-        self.budget, self.adjoint = Budget(), exact.rows.T
+    def __init__(self, exact: Exact, budget: Budget) -> None:
+        self.budget, self.adjoint = budget, exact.rows.T
         self.hessian = exact.hessian
         self.linear = exact.linear
         self.rows = exact.rows

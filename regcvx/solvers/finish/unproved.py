@@ -9,10 +9,6 @@ from regcvx.solvers.finish.candidate import Candidate
 from regcvx.solvers.finish.iterate import on_simple_rows
 from regcvx.solvers.proposal import Proposal, Units
 
-_MANY_GROUPS = 300  # among so many, some are usually too small to settle
-# Of max |x|: among many groups, such a bound with no face ends the search. The second is for a
-# start that has gone as far as rounding lets it, which no other would improve on.
-_FAIR, _FAIR_AT_LAST = 1e-7, 1e-3
 _COMPARED = 3  # candidates with the lowest gaps: each bound costs a few factorizations
 _HOPELESS = 30  # times a bound: the root of a gap from which no lower bound can follow
 # A row whose multiplier has this share of its interval to spare should vanish. The system's δ
@@ -21,26 +17,11 @@ _ROOMY, _LEFT_OVER = 1e-4, 1e-12
 _AIMED = 1e-5  # in the units: the gradient of a larger group is a better multiplier than its own
 
 
-def fallback(found: Candidate, start: Proposal) -> Candidate:
+def better_of_finish_and_start(found: Candidate, start: Proposal) -> Candidate:
     """Any face puts the smallest groups' multipliers on their spheres, so the start may be best."""
     if not (start.final and found.objective.table.groups):
         return found
     return best_of([found, _as_proposed(found, start)])
-
-
-def is_fair(found: Candidate, start: Proposal) -> bool:
-    """Whether its bound is so good, and its face so unlikely, that no other start is due."""
-    table, share = found.objective.table, _FAIR_AT_LAST if start.final else _FAIR
-    x, size = found.z[: table.entries], np.abs(found.z * Units.of(found.objective).scale).max()
-    hopeful = len(table.groups) > _MANY_GROUPS and (start.final or found.gap**0.5 <= share * size)
-    return bool(hopeful and found.bound(x) <= share * np.abs(x).max())
-
-
-def is_confirmed(candidates: list[Candidate]) -> bool:
-    """Whether the last one's face was reached before, and is singular in double precision."""
-    *earlier, last = candidates
-    alike = (each for each in earlier if np.array_equal(each.signs, last.signs))
-    return last.singular and any(each.singular for each in alike)
 
 
 def best_of(candidates: list[Candidate]) -> Candidate:

@@ -74,7 +74,7 @@ class _Path:
             np.tile(1 / self.units.scale[: table.entries], len(table.balls)),
         )
         cones = np.sqrt(system.sums((lengths[system.conic] * system.stretch) ** 2) / system.sizes)
-        least = 1 / system.stiffest
+        least = 1 / system.largest_weights
         each = np.append(least[table.groups.rows][table.groups.starts], least[table.rows :])
         self.delta = self.usual = (
             least[: self.count] * lengths[: self.count] ** 2,

@@ -2,8 +2,6 @@
 
 from typing import Any
 
-from regcvx.inputs.arrays import as_count, as_level
-from regcvx.objective import objective_of
 from regcvx.results.report import AuditReport
 from regcvx.studies.audit.answers import Bench
 from regcvx.studies.audit.measures import report
@@ -28,7 +26,8 @@ def audit(
     posterior : Posterior or RegularizedGaussian
     solver : ADMM, str, callable or array
         A callable gets the vector `b_hat`, and `c_hat` where there is a prior, and returns x; or
-        (x, signs), with the signs of its own face as `Face.signs` has them. An array holds a row of answers for each row of ``posterior.perturbations(draws, seed=seed)``.
+        (x, signs), with the signs of its own face as `Face.signs` has them. An array holds a row
+        of answers for each row of ``posterior.perturbations(draws, seed=seed)``.
     draws : int, optional
         By default 100, or as many as an array or `exact` has.
     seed : int or numpy.random.Generator

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from regcvx.choice import EXACT, checked_solver
 from regcvx.digest import same_model
 from regcvx.errors import NonUniqueWarning, ViolationWarning, quietly
 from regcvx.geometry.face import UNUSED, Face
@@ -22,7 +23,6 @@ from regcvx.sampling.progress import progress_bar
 from regcvx.solvers.admm.settings import ADMM
 from regcvx.solvers.auxiliary.completion import complete
 from regcvx.solvers.auxiliary.faces import dimension_of
-from regcvx.solvers.choice import EXACT, checked_solver
 from regcvx.streams import as_seed
 
 

@@ -87,7 +87,7 @@ def _faces(bench: Bench, answers: Answers, many: Array) -> tuple[dict[str, Stati
         wrong = np.any(patterns != exact._pattern, axis=1)[known]
         bias = (dimensions - exact.face_dimension)[known & (dimensions >= 0)]
         # One of many minimizers is on a right face if it comes with a proof of its own.
-        proved = np.zeros(0 if answers.certified is None else np.sum(many & answers.certified))
+        proved = np.zeros(0 if answers.certified is None else int(np.sum(many & answers.certified)))
         return {
             "wrong_face": _mean(np.append(wrong, proved)),
             "dimension_bias": _mean(np.append(bias, proved)),

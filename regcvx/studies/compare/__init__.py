@@ -110,7 +110,7 @@ def _refuse_other_order(given: Array, exact: Reference, grid: Grid, alpha: float
         theirs = "C" if grid.order == "F" else "F"
         raise ValueError(
             f"draws seem to be flattened in order {theirs!r}, and the model's order is "
-            f"{grid.order!r}: they are consistent only if their pixels are read in the other order. "
+            f"{grid.order!r}: they are consistent only with their pixels in the other order. "
             f"Pass each draw as an array of shape {grid.shape}, or flatten it in order "
             f"{grid.order!r}"
         )

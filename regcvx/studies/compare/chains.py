@@ -91,7 +91,7 @@ def disagreement(ranks: Array, spacing: int) -> Finding:
     means = standardized(kept).mean(axis=1)
     chain, column = np.unravel_index(np.argmax(np.abs(means)), means.shape)
     p_value = means.size * 2 * ndtr(-abs(means[chain, column]) / error)
-    stuck = ", which never moves," * (np.ptp(ranks[chain], axis=0).max() == 0)
+    stuck = ", which never moves," * (not np.ptp(ranks[chain], axis=0).any())
     shares = kept[..., column].mean(axis=1) / (ranks.shape[0] * ranks.shape[1])
     label = f"chain {chain}{stuck} disagrees with the others, in a mean rank"
     return Finding.of("chains", p_value, label, shares[chain], np.delete(shares, chain).mean())

@@ -1,6 +1,6 @@
 """Draws that are too far out. Ranks can't see them, since a few wild draws hardly move a mean rank.
 
-Let F be the objective for the unperturbed data, and x* its minimizer. A draw x with whitened noise ξ
+Let F be the objective for the unperturbed data, and x* its minimizer. A draw x with white noise ξ
 minimizes F(x) − ξᵀM x, and F rises from x* at least as its quadratic part does. So
 
     ½ ‖M (x − x*)‖² ≤ F(x) − F(x*) ≤ ½ ‖ξ‖²,
@@ -14,12 +14,12 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from scipy import stats
 
+from regcvx.choice import prepare
 from regcvx.geometry.pieces import Opaque, Reading
 from regcvx.inputs.arrays import Array
 from regcvx.inputs.matrices import apply
 from regcvx.objective import Objective
 from regcvx.results.comparison import Finding
-from regcvx.solvers.choice import prepare
 from regcvx.studies.compare.reference import Reference
 from regcvx.studies.compare.sums import largest_change, least_squares, penalties, violations
 
@@ -61,7 +61,7 @@ def _violations(x: Array, reference: Reference) -> Iterator[tuple[str, Array]]:
 
 
 def _rise_from_minimizer(objective: Objective, tolerance: Array) -> Callable[[Array], Array]:
-    """Return a function that gives at most F(x) − F(x*), for any x within the tolerance of a row."""
+    """Return a function that gives at most F(x) − F(x*), for any x within tolerance of a row."""
     best = prepare(objective, "active-set").solve(objective, objective.targets.centre[None], 1)
     bound, matrix = best.error_bound[0], objective.design.matrix
     error = np.full(objective.n, bound if np.isfinite(bound) else 0.0)

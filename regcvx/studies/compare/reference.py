@@ -75,7 +75,7 @@ class Reference:
             return
         if self.objective is None:
             raise ValueError(
-                "reference has minimizers that aren't unique, so only the fit and the objective can "
+                "reference has minimizers that aren't unique, so only the fit and objective can "
                 "be compared, and draws from a file have no A. Pass the model as the reference"
             )
         fits, design = self.features(self.first), self.objective.design

@@ -76,7 +76,7 @@ def _unread(objective: Objective, x: Array) -> Array:
     """Return the penalties that only CVXPY can evaluate, with the default share as their slack."""
     pieces = (each for each in objective.function.pieces if isinstance(each, Opaque | Reading))
     values = sum((piece.penalty(x) for piece in pieces), np.zeros(len(x)))
-    values = np.nan_to_num(values, nan=np.finfo(np.float32).max, posinf=np.finfo(np.float32).max)
+    values = np.nan_to_num(values, nan=1e300, posinf=1e300)  # outside a term's domain
     return values + np.array([[0], [-1], [1]]) * SHARE * np.ptp(np.quantile(values, [0.16, 0.84]))
 
 

@@ -39,7 +39,7 @@ def judge(given: Array, reference: Reference, alpha: float, rng: Any) -> Compari
     ]
     if gross[1].p_value > alpha:  # the chains agree, so what still parts them is slow mixing
         spacing = chains.thinning(ranks)
-    kept = places[chains.thinned(*places.shape, spacing)]
+    kept = places[chains.thinned(len(places), places.shape[1], spacing)]
     ranked = kept[:: -(-len(kept) // MOST_RANKED)]
     test, findings = RankTest(len(ranked), len(reference.x), alpha * _RANKS, rng), []
     if len(kept) >= chains.FEWEST_LEFT or spacing == 1:
@@ -70,7 +70,7 @@ def judge(given: Array, reference: Reference, alpha: float, rng: Any) -> Compari
 
 
 def _rank_findings(test: RankTest, x: Array, reference: Reference) -> list[Finding]:
-    """Return, for each kind of statistic, the one whose mean rank differs most; the largest first."""
+    """Return each kind of statistic's largest difference in mean rank, the largest first."""
     found: dict[str, Finding] = {}
     for family in families(np.vstack([x, reference.x]), reference):
         scores = test.add(family)
@@ -94,7 +94,7 @@ def _refuse_short_chain(shape: tuple[int, ...], left: int, spacing: int) -> None
     if spacing > 1 and left < np.clip(spacing / 2, chains.FEWEST_LEFT, chains.ENOUGH_LEFT):
         steps = -(-2 * chains.ENOUGH_LEFT // shape[0]) * min(spacing, 10 * shape[1])
         raise ValueError(
-            f"draws come from a Markov chain that mixes so slowly that these {np.prod(shape):,} are "
+            f"draws come from a Markov chain that mixes so slowly that its {np.prod(shape):,} are "
             f"too few: they are worth about {left} independent ones, and a pass would mean little. "
             f"Run {'each chain' if shape[0] > 1 else 'it'} longer, for at least {steps:,} steps "
             "after its warm-up, and leave the warm-up out"

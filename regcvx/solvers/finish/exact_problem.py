@@ -29,12 +29,16 @@ class Exact:
     lengths: Array
 
     @classmethod
-    def of(cls, objective: Objective, data: Array) -> "Exact":
-        if (blocks := objective.shared(_normal_equations)) is None:
+    def of(cls, objective: Objective, data: Array, cap: float) -> "Exact":
+        """Return the problem for these data. Its matrices are formed once, within their own cap."""
+        blocks = Statement.of(objective).remembered(
+            "normal equations", cap, lambda: _normal_equations(objective, cap)
+        )
+        if blocks is None:
             raise OverBudget
         table, statement, given = objective.table, Statement.of(objective), objective.table.given
         each = np.multiply(*map(numbers, given.cost_factors)) * objective.strength
-        linear, hessians = -precise.entries(given.costs, Budget()).T.apply(each), []
+        linear, hessians = -precise.entries(given.costs, Budget(cap)).T.apply(each), []
         parts = zip(
             precisions(objective),
             objective.targets.split(data),
@@ -57,7 +61,7 @@ class Exact:
         return cls(
             hessian=sum(hessians[1:], hessians[0]),
             linear=linear,
-            rows=precise.entries(statement.rows, Budget()),
+            rows=precise.entries(statement.rows, Budget(cap)),
             offset=numbers(given.offset) / unit,
             lower=lower,
             upper=upper,
@@ -66,10 +70,10 @@ class Exact:
         )
 
 
-def _normal_equations(objective: Objective) -> list[tuple[Entries, Entries]] | None:
+def _normal_equations(objective: Objective, cap: float) -> list[tuple[Entries, Entries]] | None:
     """AᵀP and AᵀP A, for each block. None if they, or one factorization, would pass the cap."""
-    budget, blocks = Budget(), []
-    if DoubledNormal(objective.design.lifted, Statement.of(objective).rows).cost > precise.WORK:
+    budget, blocks = Budget(cap), []
+    if DoubledNormal(objective.design.lifted, Statement.of(objective).rows).cost > cap:
         return None
     try:
         for misfit in Statement.of(objective).misfits:

@@ -3,6 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
+from regcvx.accelerators.base import Start, back_projection, separable_slopes
 from regcvx.geometry.entries import bounds_of
 from regcvx.geometry.pieces import Norms, Quadratic, Sphere
 from regcvx.geometry.table import Table
@@ -10,7 +11,6 @@ from regcvx.inputs.arrays import Array
 from regcvx.inputs.matrices import single_entries
 from regcvx.objective import Objective
 from regcvx.solvers.proposal import Proposal
-from regcvx.solvers.starts.base import Start, back_projection, separable_slopes
 
 
 def has_entrywise_prox(table: Table) -> bool:

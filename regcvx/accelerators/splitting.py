@@ -8,13 +8,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from regcvx.accelerators.base import Start
+from regcvx.accelerators.image import sees_lines
 from regcvx.inputs.arrays import Array
 from regcvx.objective import Objective
 from regcvx.solvers.admm.iteration import Splitting
 from regcvx.solvers.admm.settings import ADMM
 from regcvx.solvers.proposal import Proposal
-from regcvx.solvers.starts.base import Start
-from regcvx.solvers.starts.image import sees_lines
 
 _ITERATIONS = 180  # on CT, more cost more than the pivots that they save
 _RELAXATION = 1.8  # about the largest that is reliably stable

@@ -12,18 +12,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from regcvx.geometry.entries import bounds_of
-from regcvx.geometry.points import signs_at
-from regcvx.inputs.arrays import Array, dense
-from regcvx.inputs.jit import jit
-from regcvx.inputs.matrices import apply
-from regcvx.objective import Objective
-from regcvx.proof.statement import Statement
-from regcvx.solvers.finish.flow import adjacency, route
-from regcvx.solvers.proposal import Proposal
-from regcvx.solvers.starts.base import Start
-from regcvx.solvers.starts.image import ImageStart
-from regcvx.solvers.starts.pivoting_algebra import (
+from regcvx.accelerators.base import Start
+from regcvx.accelerators.flow import adjacency, route
+from regcvx.accelerators.image import ImageStart
+from regcvx.accelerators.pivoting_algebra import (
     Workspace,
     compiled,
     dot,
@@ -33,7 +25,15 @@ from regcvx.solvers.starts.pivoting_algebra import (
     refactor,
     workspace,
 )
-from regcvx.solvers.starts.working_set import WorkingSetStart
+from regcvx.accelerators.working_set import WorkingSetStart
+from regcvx.geometry.entries import bounds_of
+from regcvx.geometry.points import signs_at
+from regcvx.inputs.arrays import Array, dense
+from regcvx.inputs.jit import jit
+from regcvx.inputs.matrices import apply
+from regcvx.objective import Objective
+from regcvx.proof.statement import Statement
+from regcvx.solvers.proposal import Proposal
 
 # MᵀM is kept dense. These are the entries of x up to which that is no burden, for any M and for a
 # dense one that no other start suits, and the entries of M that may be held densely.

@@ -10,6 +10,8 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
+from regcvx.accelerators.base import Start, back_projection
+from regcvx.accelerators.proximal import entrywise_prox, has_entrywise_prox
 from regcvx.geometry.points import signs_at
 from regcvx.inputs.arrays import Array
 from regcvx.inputs.jit import jit
@@ -17,10 +19,8 @@ from regcvx.inputs.matrices import neighbours, single_entries
 from regcvx.objective import Objective
 from regcvx.objective.design import Design
 from regcvx.solvers.admm.linear import WOODBURY_ROWS
+from regcvx.solvers.admm.tv_kernel import sweep
 from regcvx.solvers.proposal import Proposal
-from regcvx.solvers.starts.base import Start, back_projection
-from regcvx.solvers.starts.proximal import entrywise_prox, has_entrywise_prox
-from regcvx.solvers.tv_kernel import sweep
 
 _CHECK = 25  # steps between two looks at the face
 # A round of the finish costs as much as tens of sweeps, or hundreds of gradient steps under a

@@ -1,10 +1,12 @@
 """From the `solver` argument to a prepared solver."""
 
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
 import scipy.sparse as sp
 
+from regcvx.accelerators import shortcuts_for, suitable_start
 from regcvx.errors import SlowWarning, warn
 from regcvx.inputs.resources import require_memory
 from regcvx.objective import Objective, require_matrix
@@ -15,7 +17,6 @@ from regcvx.solvers.opaque import OpaqueSolver
 from regcvx.solvers.probed import ProbedSolver
 from regcvx.solvers.solution import Solver
 from regcvx.solvers.solve import ExactSolver
-from regcvx.solvers.starts import suitable_start
 from regcvx.solvers.starts.conic.cost import SLOW_SECONDS, conic_cost
 
 EXACT = {"clarabel": cp.CLARABEL, "osqp": cp.OSQP, "active-set": None}
@@ -33,7 +34,7 @@ def checked_solver(solver: Any) -> str | ADMM:
 
 def prepare(objective: Objective, solver: str | ADMM) -> Solver:
     if isinstance(solver, ADMM):
-        return AdmmSolver(objective, solver)
+        return AdmmSolver(objective, solver, partial(prepare, solver="active-set"))
     if solver == "active-set" and objective.design.matrix_free:
         return ProbedSolver(objective, prepare(objective.tabulated(), solver))
     require_matrix(objective, "an exact solver")
@@ -41,8 +42,13 @@ def prepare(objective: Objective, solver: str | ADMM) -> Solver:
     if objective.function.opaque:
         return OpaqueSolver(objective, EXACT[solver] or cp.CLARABEL)
     if objective.function.lifted:
-        return ExtendedSolver(objective, ExactSolver(objective.extended, EXACT[solver]))
-    return ExactSolver(objective, EXACT[solver])
+        return ExtendedSolver(objective, exact_solver(objective.extended, solver))
+    return exact_solver(objective, solver)
+
+
+def exact_solver(objective: Objective, name: str) -> ExactSolver:
+    """Return the solver of this name for a problem of plain rows, with its accelerators."""
+    return ExactSolver(objective, EXACT[name], shortcuts_for(objective, EXACT[name] is None))
 
 
 def _check_cost(objective: Objective, solver: str) -> None:

@@ -11,11 +11,11 @@ import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 
+from regcvx.accelerators.base import Start, separable_slopes
 from regcvx.inputs.arrays import Array, dense
 from regcvx.inputs.jit import jit
 from regcvx.objective import Objective
 from regcvx.solvers.proposal import Proposal
-from regcvx.solvers.starts.base import Start, separable_slopes
 
 _FIRST = 30  # entries that the working set may gain in a round, or half of what it has
 _LARGEST = 4000  # entries, past which its dense Gram matrix is no shortcut

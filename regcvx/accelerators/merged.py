@@ -7,6 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from regcvx.accelerators.flow import adjacency, route
 from regcvx.geometry.hulls import Hull
 from regcvx.inputs.arrays import Array
 from regcvx.inputs.matrices import scale_columns, single_entries
@@ -14,14 +15,21 @@ from regcvx.linalg.normal import normal_equations
 from regcvx.objective import Objective
 from regcvx.proof.statement import Statement
 from regcvx.solvers.finish import krylov
-from regcvx.solvers.finish.flow import adjacency, route
 from regcvx.solvers.finish.iterate import Iterate, Step
 from regcvx.solvers.system import EPSILON
 
 _THOROUGH = 1e-4  # of a step's error: what a flow may leave at one entry
 
 
+def merged_corrector(at: Iterate) -> "MergedCorrector | None":
+    """Return the corrector on regions, if every row is simple and the active ones are met."""
+    met = (at.signs != 0) | (np.abs(at.t) <= at.rounding * at.units.lengths)
+    return MergedCorrector(at) if at.objective.table.edges.only and met.all() else None
+
+
 class MergedCorrector:
+    """Newton's step in the regions' values, followed by a flow for the active rows' multipliers."""
+
     def __init__(self, at: Iterate) -> None:
         objective, self.signs = at.objective, at.signs
         self.rows = Statement.of(objective).rows

@@ -3,13 +3,13 @@
 import numpy as np
 from scipy.optimize import isotonic_regression
 
+from regcvx.accelerators.base import Start, as_it_shows, back_projection
+from regcvx.accelerators.proximal import entrywise_prox
 from regcvx.inputs.arrays import Array
 from regcvx.inputs.matrices import single_entries
 from regcvx.objective import Objective
+from regcvx.solvers.admm.tv_kernel import denoise, level_runs
 from regcvx.solvers.proposal import Proposal
-from regcvx.solvers.starts.base import Start, as_it_shows, back_projection
-from regcvx.solvers.starts.proximal import entrywise_prox
-from regcvx.solvers.tv_kernel import denoise, level_runs
 
 
 class ChainStart(Start):

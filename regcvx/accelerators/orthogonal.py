@@ -2,13 +2,13 @@
 
 import numpy as np
 
+from regcvx.accelerators.base import Start
 from regcvx.geometry.points import values_at
 from regcvx.inputs.arrays import Array
 from regcvx.inputs.matrices import column_norms, single_entries
 from regcvx.objective import Objective
 from regcvx.proof.orthogonal import seem_orthogonal
 from regcvx.solvers.proposal import Proposal
-from regcvx.solvers.starts.base import Start
 
 _PASSES = 2  # the second removes what the rounding of the rows has left of their products
 

@@ -1,0 +1,130 @@
+"""Every decision to give up. Nothing here can make an answer wrong: it only saves time.
+
+| if the proof fails | then | until | decided by |
+|---|---|---|---|
+| after a round of the finish | another round | 60 rounds, or 12 doubles | `Rounds.allows` |
+| | | 4 to 12 rounds without gain | `Rounds.is_idle` |
+| | | more digits can't help this face | `face_is_settled` |
+| after a finish | the next start | a good bound, among many groups | `has_good_enough_bound` |
+| | | two starts reach one singular face | `same_singular_face_twice` |
+| after every start | multiprecision | it can't succeed | `multiprecision_may_help` |
+| | | its work passes a cap | `multiprecision_cap` |
+
+Work is counted in operations and never in seconds, so that every run gives the same draws.
+"""
+
+from collections import Counter
+
+import numpy as np
+
+from regcvx.objective import Objective
+from regcvx.proof.face import PRECISE_FROM
+from regcvx.solvers.finish.candidate import USABLE, Candidate
+from regcvx.solvers.finish.goals import goal_of
+from regcvx.solvers.finish.iterate import Iterate, Move
+from regcvx.solvers.proposal import Proposal, Units
+from regcvx.solvers.system import System
+
+MOST_ROUNDS = 60  # most draws take one or two, a tie about six, and each pivot one or two more
+MOST_DOUBLES = 12  # 190 digits: a tie's 50, and room for a condition number of 1e40 thrice
+_DIGITS = 15  # that one double adds
+_GAIN = 0.3  # a round that doesn't shrink something by this factor has gained nothing
+_VISITS = 2  # to one face at one depth, after which the pivots are cycling
+# Rounds that gain nothing, after which a better start costs less; and where rounds are cheap, or
+# there is no other start.
+_PATIENCE, _LONG_PATIENCE = 4, 12
+
+_MANY_GROUPS = 300  # among so many, some are usually too small to settle
+# Of max |x|: among many groups, such a bound with no face ends the search. The second is for a
+# start that has gone as far as rounding lets it, which no other would improve on.
+_GOOD_BOUND, _GOOD_LAST_BOUND = 1e-7, 1e-3
+
+_SMALL_PROBLEM = 40  # unknowns, up to which multiprecision is as quick as another start
+MULTIPRECISION_WORK = 2e6  # multiplications that any problem may spend: about a second
+# A start takes about 25 factorizations, and one multiplication in 1,280 bits costs as much as 5,000
+# operations of those. So this share of one factorization's operations is about two starts' time.
+_WORK_PER_OPERATION = 0.01
+
+
+class Rounds:
+    """Watches the rounds of one finish. `depth` is the number of doubles for the next z and u."""
+
+    def __init__(self, first: Iterate) -> None:
+        self.table, self.depth = first.objective.table, first.witness.z.limbs
+        lengthy = self.table.edges.only or np.any(self.table.groups.p != 2)
+        self.patience = _LONG_PATIENCE if lengthy else _PATIENCE
+        self.visits, self.last_sizes = Counter[tuple[bytes, int]](), np.full(2, np.inf)
+        self.lowest_gap, self.idle_rounds, self.count = np.inf, 0, 1
+
+    def is_idle(self, at: Iterate) -> bool:
+        """Return whether the duality gap has stopped falling."""
+        self.idle_rounds = 0 if at.gap < _GAIN * self.lowest_gap else self.idle_rounds + 1
+        self.lowest_gap = min(self.lowest_gap, at.gap)
+        return not np.isfinite(at.size) or self.idle_rounds >= self.patience
+
+    def allows(self, at: Iterate, move: Move) -> bool:
+        """Return whether to make this move, and set the depth for it.
+
+        No face may be visited often, and on a polyhedral face the residual or the step must shrink.
+        Newton's method on small groups gains unevenly, so there only `is_idle` stops it.
+        """
+        sizes = np.array([at.size, np.abs(move.dz * at.units.scale).max()])
+        pivoted = not np.array_equal(move.signs, at.signs)
+        afresh = pivoted or self.depth == 1
+        gains = afresh or bool(self.table.groups) or np.any(sizes < _GAIN * self.last_sizes)
+        self.last_sizes = np.full(2, np.inf) if afresh else sizes
+        if at.size <= at.rounding or not self.table.edges.only:
+            # Keep the digits that are right already, and two doubles more for the correction.
+            right = np.log10(at.summands / at.size) / _DIGITS if at.size else self.depth
+            wanted = np.nan_to_num(2.3 + right)
+            self.depth = int(np.clip(wanted, max(self.depth, 2), MOST_DOUBLES + 1))
+        self.visits[move.signs.tobytes(), self.depth] += pivoted
+        self.count += 1
+        cycling = self.visits[move.signs.tobytes(), self.depth] > _VISITS
+        within_caps = self.count <= MOST_ROUNDS and self.depth <= MOST_DOUBLES
+        return bool(gains and np.isfinite(sizes[1] + move.du.sum()) and within_caps and not cycling)
+
+
+def face_is_settled(found: Candidate, at: Iterate) -> bool:
+    """Return whether a better witness on this face would change nothing."""
+    if found.proved:
+        return found.within(goal_of(at).bound) or found.used_dependent_rows_rule
+    return at.witness.depth >= PRECISE_FROM and not found.regular
+
+
+def has_good_enough_bound(found: Candidate, start: Proposal) -> bool:
+    """Return whether the bound is so good, and a face so unlikely, that no other start is due."""
+    table, share = found.objective.table, _GOOD_LAST_BOUND if start.final else _GOOD_BOUND
+    x, size = found.z[: table.entries], np.abs(found.z * Units.of(found.objective).scale).max()
+    hopeful = len(table.groups) > _MANY_GROUPS and (start.final or found.gap**0.5 <= share * size)
+    return bool(hopeful and found.bound(x) <= share * np.abs(x).max())
+
+
+def same_singular_face_twice(candidates: list[Candidate]) -> bool:
+    """Return whether the last candidate's face was reached before, and is singular in doubles."""
+    *earlier, last = candidates
+    alike = (each for each in earlier if np.array_equal(each.signs, last.signs))
+    return last.singular and any(each.singular for each in alike)
+
+
+def multiprecision_comes_early(objective: Objective) -> bool:
+    """Return whether to try multiprecision after the first start, and not after the last."""
+    return objective.table.size <= _SMALL_PROBLEM
+
+
+def multiprecision_may_help(found: Candidate) -> bool:
+    """Return whether f is polyhedral, and more digits could give a proof or a tighter bound.
+
+    They can't help where the bound comes from the rounding of dependent rows. Nor can they on a
+    face with more dimensions than there are data, unless the problem is small enough to move on to
+    another face at no cost.
+    """
+    objective = found.objective
+    stuck = found.underdetermined and not multiprecision_comes_early(objective)
+    limited = objective.function.curved or found.used_dependent_rows_rule
+    return not (limited or stuck or found.within(USABLE))
+
+
+def multiprecision_cap(system: System) -> float:
+    """Return the multiplications that one solve in multiprecision may take."""
+    return max(MULTIPRECISION_WORK, _WORK_PER_OPERATION * system.normal.cost)
