@@ -8,7 +8,9 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
+from regcvx.errors import TooLargeError
 from regcvx.geometry.pieces import Opaque, Piece, Quadratic
+from regcvx.geometry.transform import is_unformed
 from regcvx.inputs.arrays import Matrix, compact
 from regcvx.objective import Objective
 
@@ -41,7 +43,12 @@ def same_model(objective: Objective, settings: dict[str, Any]) -> bool:
     """Whether a result or a checkpoint with these settings, of any version, is from this model."""
     own = Digest.of(objective)
     if settings.get("model") != own.model:
-        return bool(settings.get("model") == _first_version(objective))
+        try:  # earlier versions hashed every wavelet's matrix
+            if settings.get("model") == _first_version(objective):
+                return True
+            own = _digest(objective, formed=True)
+        except TooLargeError:
+            return False
     return same_digest(own.settings, settings)
 
 
@@ -55,7 +62,7 @@ def same_digest(one: dict[str, Any], other: dict[str, Any]) -> bool:
     return close and one.get("model") == other.get("model")
 
 
-def _digest(objective: Objective) -> Digest:
+def _digest(objective: Objective, formed: bool = False) -> Digest:
     probes: list[list[float]] = []
 
     def given(matrix: Matrix, probed: bool) -> Any:
@@ -67,7 +74,13 @@ def _digest(objective: Objective) -> Digest:
         items += [given(rows.matrix, rows.probed), rows.centre, rows.noise.covariance]
         items.append(given(rows.noise.given, rows.noise.whole is not None))
     for name, piece, weight, probed in objective.function.written:
-        items += [name, weight, given(piece.matrix, probed), *_items(piece, skip="matrix")]
+        if is_unformed(piece) and not formed:
+            steps = [
+                part for step in piece.transform.steps for each in step.items() for part in each
+            ]
+            items += [name, weight, *steps, piece.upper]
+        else:
+            items += [name, weight, given(piece.matrix, probed), *_items(piece, skip="matrix")]
     return Digest(_hashed(items), probes)
 
 
@@ -86,6 +99,7 @@ def _probed(matrix: Matrix) -> list[float]:
 def _items(piece: Piece, skip: str = "") -> list[Any]:
     if isinstance(piece, Opaque):
         return piece.description()
+    piece = piece.formed()
     return [
         type(piece).__name__,
         *(getattr(piece, f.name) for f in fields(piece) if f.name not in (skip, *_FROM_CVXPY)),

@@ -86,6 +86,10 @@ class SlowWarning(RegcvxWarning):
     """Each draw is expected to take minutes, and another solver would be faster."""
 
 
+class MatrixFreeWarning(RegcvxWarning):
+    """A matrix didn't fit in memory, so the active set has turned to `solver="matrix-free"`."""
+
+
 class UnresolvedWarning(RegcvxWarning):
     """A probability is given as 0, though it may be positive: it underflows, or no trial hit."""
 

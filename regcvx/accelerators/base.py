@@ -11,10 +11,16 @@ from regcvx.solvers.proposal import Proposal
 
 
 class Start:
+    """A start for one structure of problem.
+
+    `estimate` returns the MAP estimate, if it is needed.
+    """
+
     batch = 1  # how many problems it prefers at once
 
     @classmethod
     def suits(cls, objective: Objective) -> bool:
+        """Return whether the problem has that structure."""
         raise NotImplementedError
 
     def __init__(self, objective: Objective, estimate: Callable[[], Array]) -> None:
@@ -22,33 +28,39 @@ class Start:
         self.prepare(objective)
 
     def prepare(self, objective: Objective) -> None:
-        """Work that serves every draw."""
+        """Do the work that serves every draw."""
 
     def __call__(
         self, objective: Objective, data: Array, count: int, near: Array | None
     ) -> Sequence[Proposal | None] | Proposal:
-        """For the first `count` rows of data: one proposal each, or a finished batch."""
+        """Return a proposal for each of the first `count` rows of data, or one finished batch."""
         return [self.one(objective, row, near) for row in data[:count]]
 
     def one(self, objective: Objective, data: Array, near: Array | None) -> Proposal | None:
-        """`near` is a nearby minimizer, if there is one. None where it gives up."""
+        """Return a proposal for one problem, or None.
+
+        `near` is a nearby minimizer, if one is known.
+        """
         raise NotImplementedError
 
 
 def back_projection(objective: Objective, data: Array) -> Array:
-    """Mᵀy."""
+    """Return Mᵀy for these data."""
     return np.asarray(objective.design.adjoint @ objective.targets.whiten(data))
 
 
 def as_it_shows(objective: Objective, x: Array) -> Proposal:
-    """On a graph the finish needs no multipliers to start from."""
+    """Return x as a proposal, on the face that it shows. On a graph it needs no multipliers."""
     return Proposal(x, np.zeros(objective.table.rows), signs_at(objective.table, x))
 
 
 def separable_slopes(
     objective: Objective, rows: Array, z: Array, demand: Array
 ) -> tuple[Array, Array]:
-    """For these unary rows at z: signs, and multipliers that try to meet each entry's `demand`."""
+    """Return the signs of these rows on single entries, and multipliers for them.
+
+    The multipliers on an entry sum to its `demand`, as nearly as their intervals allow.
+    """
     table = objective.table
     head, tail = table.edges.head[rows], table.edges.tail[rows]
     entry, way = np.minimum(head, tail), np.where(head < tail, 1.0, -1.0)

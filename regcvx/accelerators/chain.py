@@ -13,8 +13,10 @@ from regcvx.solvers.proposal import Proposal
 
 
 class ChainStart(Start):
-    """Bounds or an L1 term may come with it. Applied afterwards they are exact if they are the same
-    for every entry, and otherwise a guess. An entry with no data takes its neighbour's value.
+    """Solves the 1-D problem exactly, and applies any bounds or L1 term afterwards.
+
+    That is exact if they are the same for every entry, and otherwise it is a guess. An entry with
+    no data takes its neighbour's value.
     """
 
     @classmethod

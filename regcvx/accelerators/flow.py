@@ -14,7 +14,7 @@ from regcvx.inputs.jit import jit
 
 @jit()
 def adjacency(n: int, head: Array, tail: Array) -> tuple[Array, Array, Array, Array]:
-    """For each node, a run of arcs: the row, the node at its other end, and its orientation."""
+    """Return each node's arcs: where they start, and their rows, other ends and orientations."""
     first = np.zeros(n + 2, np.int64)
     for r in range(len(head)):
         first[head[r] + 1] += 1
@@ -35,7 +35,8 @@ def adjacency(n: int, head: Array, tail: Array) -> tuple[Array, Array, Array, Ar
 
 
 @jit(inline="always")
-def _room(way: float, u: float, lower: float, upper: float) -> float:
+def _capacity(way: float, u: float, lower: float, upper: float) -> float:
+    """Return how far the multiplier can still move in this direction."""
     return upper - u if way > 0 else u - lower
 
 
@@ -91,7 +92,7 @@ def _search(
         done += 1
         for a in range(first[node], first[node + 1]):
             r = row[a]
-            if level[other[a]] == far and _room(-sense * way[a], u[r], lower[r], upper[r]) > 0:
+            if level[other[a]] == far and _capacity(-sense * way[a], u[r], lower[r], upper[r]) > 0:
                 level[other[a]] = level[node] + 1
                 queue[size] = other[a]
                 size += 1
@@ -100,7 +101,13 @@ def _search(
 
 @jit()
 def _drain(
-    graph: Any, lower: Array, upper: Array, u: Array, residual: Array, slack: Array, sense: float
+    graph: Any,
+    lower: Array,
+    upper: Array,
+    u: Array,
+    residual: Array,
+    tolerance: Array,
+    sense: float,
 ) -> None:
     """Push residuals of sign `sense` to the ground or to those of the other sign (push-relabel)."""
     first, row, other, way = graph
@@ -112,7 +119,7 @@ def _drain(
     waiting = np.zeros(n + 1, np.int8)
     for _ in range(100 + 10 * n):
         for node in range(n):
-            level[node] = 0 if sense * residual[node] < -0.25 * slack[node] else far
+            level[node] = 0 if sense * residual[node] < -0.25 * tolerance[node] else far
         reached = _search(graph, lower, upper, u, sense, level, order)
         # The farthest go first, so that one pass gathers all that lies along a path.
         waiting[:], pending = 0, False
@@ -120,7 +127,7 @@ def _drain(
         for k in range(reached - 1, -1, -1):
             node = order[k]
             if level[node] > 0:
-                pending = pending or sense * residual[node] > 0.25 * slack[node]
+                pending = pending or sense * residual[node] > 0.25 * tolerance[node]
                 waiting[node], queue[size] = 1, node
                 size += 1
         if not pending:
@@ -130,28 +137,28 @@ def _drain(
             node = queue[start]
             start, size = (start + 1) % (n + 1), size - 1
             waiting[node] = 0
-            if sense * residual[node] <= 0.25 * slack[node]:
+            if sense * residual[node] <= 0.25 * tolerance[node]:
                 continue
             lowest = far
             for a in range(first[node], first[node + 1]):
                 r, to, towards = row[a], other[a], sense * way[a]
-                room = _room(towards, u[r], lower[r], upper[r])
-                if room <= 0:
+                capacity = _capacity(towards, u[r], lower[r], upper[r])
+                if capacity <= 0:
                     continue
                 if level[to] >= level[node]:
                     lowest = min(lowest, level[to] + 1)
                     continue
-                moved = min(room, sense * residual[node])
+                moved = min(capacity, sense * residual[node])
                 limit = upper[r] if towards > 0 else lower[r]
-                u[r] = limit if moved == room else u[r] + towards * moved
+                u[r] = limit if moved == capacity else u[r] + towards * moved
                 residual[node] -= sense * moved
                 residual[to] += sense * moved
-                if to < n and not waiting[to] and sense * residual[to] > 0.25 * slack[to]:
+                if to < n and not waiting[to] and sense * residual[to] > 0.25 * tolerance[to]:
                     waiting[to], queue[(start + size) % (n + 1)] = 1, to
                     size += 1
-                if moved < room:
+                if moved < capacity:
                     break
-            if sense * residual[node] > 0.25 * slack[node]:
+            if sense * residual[node] > 0.25 * tolerance[node]:
                 level[node] = lowest
                 relabels += 1
                 if lowest < far:
@@ -166,31 +173,31 @@ def route(
     upper: Array,
     u: Array,
     residual: Array,
-    slack: Array,
+    tolerance: Array,
     direction: Array,
 ) -> bool:
-    """Change u within its bounds to bring the residual within `slack`; say whether that worked.
+    """Change u within its bounds to bring the residual within `tolerance`; return if that worked.
 
     If not, `direction` becomes the steepest descent direction with entries in {−1, 0, 1}: the two
     sides of a minimum cut. A row that takes no part has lower = upper = u = 0.
     """
-    n = len(slack)
+    n = len(tolerance)
     _along_trees(graph, lower, upper, u, residual)
     balanced = True
     for node in range(n):
         direction[node] = 0.0
-        balanced = balanced and abs(residual[node]) <= slack[node]
+        balanced = balanced and abs(residual[node]) <= tolerance[node]
     if balanced:
         return True
     balanced = True
     level = np.zeros(n + 1, np.int64)
     queue = np.zeros(n + 1, np.int64)
     for sense in (1.0, -1.0):
-        _drain(graph, lower, upper, u, residual, slack, sense)
+        _drain(graph, lower, upper, u, residual, tolerance, sense)
     for sense in (1.0, -1.0):
         level[n] = n + 2
         for node in range(n):
-            level[node] = 0 if sense * residual[node] > slack[node] else n + 2
+            level[node] = 0 if sense * residual[node] > tolerance[node] else n + 2
         _search(graph, lower, upper, u, -sense, level, queue)
         for node in range(n):
             if level[node] < n + 2:

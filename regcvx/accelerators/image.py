@@ -34,7 +34,7 @@ _LOCAL = 1.5  # where a datum sees more than a line of the image, times this, se
 
 @jit()
 def _along_axis(v: Array, weight: float, x: Array) -> None:
-    """1-D TV along the middle axis. Lines are copied eight at a time, to fill cache lines."""
+    """Solve 1-D TV along the middle axis. Lines are copied eight at a time, to fill cache lines."""
     length = v.shape[1]
     lines, found, work = np.empty((8, length)), np.empty((8, length)), np.empty((4, 2 * length))
     mass, weights = np.ones(length), np.full(length, weight)
@@ -63,6 +63,7 @@ class _Dual:
         self.fits = np.zeros((len(self.views), count))
 
     def sweep(self, v: Array) -> Array:
+        """Maximize over each axis's field in turn, and return the last fit."""
         x = v - self.fields.sum(axis=0)
         for view, field, fit in zip(self.views, self.fields, self.fits, strict=True):
             field += x
@@ -72,11 +73,12 @@ class _Dual:
         return x
 
     def differences(self) -> Array:
-        """Along each axis in memory order, from the fit that is exactly flat along it."""
+        """Return the differences along each axis, from the fit that is exactly flat along it."""
         pairs = zip(self.views, self.fits, strict=True)
         return np.concatenate([np.diff(fit.reshape(view), axis=1).ravel() for view, fit in pairs])
 
     def multipliers(self) -> Array:
+        """Return the differences' multipliers, which are running sums of the fields."""
         pairs = zip(self.views, self.fields, strict=True)
         return -np.concatenate(
             [np.cumsum(f.reshape(view), axis=1)[:, :-1].ravel() for view, f in pairs]
@@ -112,7 +114,7 @@ class ImageStart(Start):
 
     @cached_property
     def _curvatures(self) -> list[float]:
-        """About the largest eigenvalue of each block's Gram matrix."""
+        """Return about the largest eigenvalue of each block's Gram matrix, by the power method."""
         found = []
         for _, block in self.base.design.blocks:
             probe = 1 + np.cos(np.arange(self.base.n) ** 2.0)
@@ -121,14 +123,15 @@ class ImageStart(Start):
             found.append(_POWER_MARGIN * float(np.linalg.norm(probe)))
         return found
 
+    def largest_curvature(self, objective: Objective) -> float:
+        """Return about the largest eigenvalue of MᵀM."""
+        if self.diagonal:
+            return float(objective.design.diagonal.max())
+        return float(np.dot(objective.design.weights, self._curvatures))
+
     def one(self, objective: Objective, data: Array, near: Array | None) -> Proposal:
         table, direct = objective.table, self.diagonal and np.ptp(objective.design.diagonal) == 0
-        weights = objective.design.weights
-        mass = (
-            objective.design.diagonal.max()
-            if self.diagonal
-            else float(np.dot(weights, self._curvatures))
-        ) or 1.0
+        mass = self.largest_curvature(objective) or 1.0
         dual = _Dual(self.sides, objective.slopes.upper[self.links[0]] / mass)
         masses = np.full(objective.n, mass)
 
@@ -143,9 +146,8 @@ class ImageStart(Start):
         )
         signs, u = signs_at(table, x), np.zeros(table.rows)
         pinned = np.zeros(objective.n + 1, dtype=bool)
-        pinned[np.minimum(table.edges.head, table.edges.tail)[table.edges.unary & (signs == 0)]] = (
-            True
-        )
+        entries = np.minimum(table.edges.head, table.edges.tail)
+        pinned[entries[table.edges.unary & (signs == 0)]] = True
         clipped = (signs == 0) & pinned[table.edges.head]
         signs[self.rows] = np.sign(dual.differences()) * ~clipped[self.rows]
         u[self.rows] = mass * dual.multipliers()
@@ -155,7 +157,7 @@ class ImageStart(Start):
 
 
 def _links(objective: Objective) -> tuple[Array, Array] | None:
-    """The row of each pair of `neighbours`, and its direction; None if the rows are other edges."""
+    """Return the row and the direction of each pair of `neighbours`; None for another graph."""
     edges, n = objective.table.edges, objective.n
     (first, second), rows = neighbours(objective.grid), np.flatnonzero(~edges.unary)
     if len(rows) != len(first):
@@ -169,14 +171,14 @@ def _links(objective: Objective) -> tuple[Array, Array] | None:
 
 
 def sees_lines(objective: Objective) -> bool:
-    """Whether there are few data, each of which sees much of the image, as in sparse-angle CT."""
+    """Return whether there are few data that each see much of the image, as in sparse CT."""
     matrix, longest = objective.design.matrix, max(objective.grid.shape)
     few = matrix.shape[0] <= min(objective.n / 2, WOODBURY_ROWS)
     return bool(few and sp.issparse(matrix) and matrix.nnz * _LOCAL > matrix.shape[0] * longest)
 
 
 class _Watch:
-    """Says when the face has stopped changing."""
+    """Decides when the face has stopped changing."""
 
     def __init__(self, dual: _Dual, share: float) -> None:
         self.dual, self.share, self.last = dual, share, np.zeros(1)
@@ -189,6 +191,7 @@ class _Watch:
 
 
 def _ascend(dual: _Dual, v: Array) -> Array:
+    """Return the denoised v, by accelerated sweeps on the dual."""
     watch, previous = _Watch(dual, _SETTLED_SWEEPS), dual.fields[1:].copy()
     for step in range(1, _MOST_SWEEPS + 1):
         x = dual.sweep(v)
@@ -209,6 +212,7 @@ def _descend(
     prox: Callable[[Array], Array],
     near: Array | None,
 ) -> Array:
+    """Return an approximate minimizer, by accelerated proximal gradient steps of size 1 / mass."""
     x = ahead = linear if near is None else near
     watch, age = _Watch(dual, _SETTLED_STEPS), 0
     for step in range(1, _MOST_STEPS + 1):

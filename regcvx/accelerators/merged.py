@@ -35,6 +35,10 @@ class MergedCorrector:
         self.rows = Statement.of(objective).rows
         self.regions = Hull.of_simple_rows(objective.table, at.signs == 0)
         self.unit = self.regions.reduce(at.units.scale**2) ** -0.5
+        self._prepare(objective)
+
+    def _prepare(self, objective: Objective) -> None:
+        """Factorize the Hessian on the regions."""
         if objective.shared(_is_diagonal):
             diagonal = self.regions.reduce(objective.design.diagonal) * self.unit**2
             self.multiply: Callable[[Array], Array] = lambda w: diagonal * w
@@ -46,6 +50,11 @@ class MergedCorrector:
         else:
             self.multiply = self.inverse = np.asarray
 
+    def _solve(self, right: Array) -> tuple[Array, Array, Array | None]:
+        """Return the solution on the regions, its residual, and any flat direction that slopes."""
+        values, left = krylov.solve(self.multiply, self.inverse, right)
+        return values, left, self.inverse(left) if krylov.stuck(left, right) else None
+
     def suits(self, at: Iterate) -> bool:
         return np.array_equal(at.signs, self.signs)
 
@@ -54,21 +63,13 @@ class MergedCorrector:
 
     def step(self, at: Iterate) -> Step:
         right = -self.unit * self.regions.reduce(at.residual)
-        values, left = krylov.solve(self.multiply, self.inverse, right)
-        ray = (
-            self.regions.expand(self.unit * self.inverse(left))
-            if krylov.stuck(left, right)
-            else None
-        )
-        return Step(
-            self.regions.expand(self.unit * values),
-            np.zeros(len(at.signs)),
-            krylov.share(left, right),
-            ray,
-        )
+        values, left, ray = self._solve(right)
+        ray = None if ray is None else self.regions.expand(self.unit * ray)
+        dz = self.regions.expand(self.unit * values)
+        return Step(dz, np.zeros(len(at.signs)), krylov.share(left, right), ray)
 
     def multipliers(self, at: Iterate, step: Step) -> tuple[Array, Array]:
-        """Their change; and if a cut blocks the flow, the way in which each of its rows opens."""
+        """Return the multipliers' change; and if a cut blocks the flow, the way each row opens."""
         objective, edges, scale = at.objective, at.objective.table.edges, at.units.scale
         on, change = np.flatnonzero(at.signs == 0), np.zeros(len(at.signs))
         left = at.residual + objective.design.adjoint @ (objective.design.matrix @ step.dz)
@@ -81,21 +82,21 @@ class MergedCorrector:
             self.regions.reduce(allowed), np.finfo(float).tiny
         )
         left = left - allowed * self.regions.expand(total)
-        (down, up), inset = (room[on] for room in at.rooms()), at.inset[on]
+        (down, up), inset = (margin[on] for margin in at.slacks()), at.inset[on]
         change[on] = flows = np.clip(0.0, down + inset, up - inset)
         left, cut = (
             np.append(left + Statement.of(objective).adjoint @ change, 0.0),
             np.zeros(len(left)),
         )
         graph = adjacency(len(cut), edges.head[on], edges.tail[on])
-        # Leave the proof its room if that can be done. A thorough flow comes first, since many
+        # Leave the proof its slack if that can be done. A thorough flow comes first, since many
         # deficits, each too small to count, would strand a surplus.
-        for room, slack in (
+        for margin, tolerance in (
             (inset, _THOROUGH * allowed),
             (0.0, _THOROUGH * allowed),
             (0.0, allowed),
         ):
-            if done := route(graph, down + room, up - room, flows, left, slack, cut):
+            if done := route(graph, down + margin, up - margin, flows, left, tolerance, cut):
                 break
         change[on] = flows
         return change, np.sign(self.rows @ cut) * (at.signs == 0) * (not done)

@@ -36,7 +36,7 @@ class OrthogonalStart(Start):
         x = objective.targets.whiten(data[:count]) @ objective.design.matrix / mass
         u = np.zeros((count, table.rows))
         for _ in range(_PASSES):
-            pushed = u + mass * values_at(table, x) / self.squares
-            last, u = u, np.clip(pushed, objective.slopes.lower, objective.slopes.upper)
+            unclipped = u + mass * values_at(table, x) / self.squares
+            last, u = u, np.clip(unclipped, objective.slopes.lower, objective.slopes.upper)
             x = x - (u - last) @ table.matrix / mass
-        return Proposal(x, u, np.sign(pushed - u).astype(np.int8))
+        return Proposal(x, u, np.sign(unclipped - u).astype(np.int8))

@@ -40,12 +40,14 @@ from regcvx.solvers.proposal import Proposal
 _SMALL, _DENSE, _ENTRIES = 200, 2000, 2e7
 _BATCH, _BATCH_ENTRIES = 512, 8192  # problems, and entries of x in all: within the cache
 _DOWNHILL = 1e-11  # of the gradient's size: a smaller slope may be rounding in MᵀM x
-_INSET = 1e-8  # of the largest force: the room that the proof needs on either side of a multiplier
+_INSET = (
+    1e-8  # of the largest gradient: the slack that the proof needs on either side of a multiplier
+)
 _INSET_NOISE = 1e3  # and this many times the rounding of the gradient
 _ROUGH, _FINE = 1e-12, 1e-14  # of its summands: the rounding of a gradient through MᵀM, through M
-_FLOW_ROUNDING = 1e-15  # of the largest force: what moving it along a path leaves
+_FLOW_ROUNDING = 1e-15  # of the largest gradient: what moving it along a path leaves
 _REFINED = 1e-10  # of x: after a step this small, the next would be rounding
-_TINY = 1e-200  # keeps a division by zero curvature finite
+_LEAST_CURVATURE = 1e-200  # keeps a division by zero curvature finite
 
 
 @jit(inline="always")
@@ -58,7 +60,10 @@ def _root(parent: Array, node: int) -> int:
 
 @compiled
 def _settle(rows: Any, x: Array, signs: Array, labels: Array, parent: Array) -> int:
-    """Put x on the rows of sign 0 and label its free regions; their number, or −1 on a conflict."""
+    """Put x on the active rows and label its free regions.
+
+    Return their number, or −1 if none can.
+    """
     head, tail, offset, _, _ = rows
     n = len(x) - 1
     while True:
@@ -95,6 +100,7 @@ def _settle(rows: Any, x: Array, signs: Array, labels: Array, parent: Array) -> 
 
 @compiled
 def _add_slopes(rows: Any, signs: Array, gradient: Array) -> None:
+    """Add the inactive rows' slopes to the gradient."""
     head, tail, _, lower, upper = rows
     for r in range(len(head)):
         if signs[r] != 0:
@@ -105,20 +111,21 @@ def _add_slopes(rows: Any, signs: Array, gradient: Array) -> None:
 
 @compiled
 def _first_kink(rows: Any, x: Array, signs: Array, step: Array) -> tuple[float, int]:
+    """Return the share of the step at which an inactive row first reaches its kink, and the row."""
     head, tail, offset, _, _ = rows
     time, first = np.inf, -1
     for r in range(len(head)):
         closing = -signs[r] * (step[head[r]] - step[tail[r]])
         if closing > 0:
-            room = signs[r] * (x[head[r]] - x[tail[r]] - offset[r])
-            if room < time * closing:
-                time, first = room / closing, r
+            distance = signs[r] * (x[head[r]] - x[tail[r]] - offset[r])
+            if distance < time * closing:
+                time, first = distance / closing, r
     return time, first
 
 
 @compiled
 def _release(rows: Any, gram: Array, x: Array, signs: Array, gradient: Array, step: Array) -> bool:
-    """A first step along a cut; False, with nothing changed, if it isn't clearly downhill."""
+    """Take a first step along a cut and return True, unless it isn't clearly downhill."""
     head, tail, _, lower, upper = rows
     n = len(x) - 1
     slope = size = curvature = 0.0
@@ -134,7 +141,9 @@ def _release(rows: Any, gram: Array, x: Array, signs: Array, gradient: Array, st
             slope, cut = slope + rate * (upper[r] if rate > 0 else lower[r]), True
     if not (cut and slope < -_DOWNHILL * size):
         return False
-    length = min(-slope / max(curvature, _TINY), 0.5 * _first_kink(rows, x, signs, step)[0])
+    length = min(
+        -slope / max(curvature, _LEAST_CURVATURE), 0.5 * _first_kink(rows, x, signs, step)[0]
+    )
     for r in range(len(head)):
         if signs[r] == 0:
             signs[r] = int(np.sign(step[head[r]] - step[tail[r]]))
@@ -149,34 +158,34 @@ def _balance(
     graph: Any,
     signs: Array,
     gradient: Array,
-    slack: Array,
+    tolerance: Array,
     u: Array,
     step: Array,
     singly: bool,
 ) -> bool:
-    """`route`, within bounds drawn in a little, which leaves the proof its room."""
+    """Return whether `route` finds multipliers, within bounds drawn in to leave them some slack."""
     head, tail, _, lower, upper = rows
     residual, low, high = gradient.copy(), np.zeros(len(u)), np.zeros(len(u))
-    force = noise = 0.0
-    for j in range(len(slack)):
-        force, noise = max(force, abs(gradient[j])), max(noise, slack[j])
-    if force + noise == 0:  # zero data give no scale to draw the bounds in by
+    largest = noise = 0.0
+    for j in range(len(tolerance)):
+        largest, noise = max(largest, abs(gradient[j])), max(noise, tolerance[j])
+    if largest + noise == 0:  # zero data give no scale to draw the bounds in by
         step[:] = 0.0
         return False
-    for j in range(len(slack)):
-        slack[j] += _ROUGH * abs(gradient[j]) + _FLOW_ROUNDING * force
+    for j in range(len(tolerance)):
+        tolerance[j] += _ROUGH * abs(gradient[j]) + _FLOW_ROUNDING * largest
     for r in range(len(u)):
         u[r] = 0.0
         if signs[r] == 0:
-            inset = min(_INSET * force + _INSET_NOISE * noise, 0.25 * (upper[r] - lower[r]))
+            inset = min(_INSET * largest + _INSET_NOISE * noise, 0.25 * (upper[r] - lower[r]))
             low[r], high[r] = lower[r] + inset, upper[r] - inset
             u[r] = min(max(0.0, low[r] + inset), high[r] - inset)
             residual[head[r]] += u[r]
             residual[tail[r]] -= u[r]
-    balanced = route(graph, low, high, u, residual, slack, step)
+    balanced = route(graph, low, high, u, residual, tolerance, step)
     if singly and not balanced:
         worst = 0
-        for j in range(len(slack)):
+        for j in range(len(tolerance)):
             if abs(step[j] * residual[j]) > abs(step[worst] * residual[worst]):
                 worst = j
         step[:worst] = step[worst + 1 :] = 0.0
@@ -185,13 +194,13 @@ def _balance(
 
 @compiled
 def _has_ties(rows: Any, gram: Array, linear: Array, x: Array, signs: Array) -> bool:
-    """Whether an inactive row vanishes to within rounding."""
+    """Return whether an inactive row vanishes to within rounding."""
     head, tail, offset, _, _ = rows
     size = strongest = curvature = 0.0
     for j in range(len(linear)):
         size, strongest = max(size, abs(x[j])), max(strongest, abs(linear[j]))
         curvature = max(curvature, gram[j, j])
-    margin = _ROUGH * size + _FINE * strongest / (curvature + _TINY)
+    margin = _ROUGH * size + _FINE * strongest / (curvature + _LEAST_CURVATURE)
     for r in range(len(head)):
         if signs[r] != 0 and abs(x[head[r]] - x[tail[r]] - offset[r]) <= margin:
             return True
@@ -210,14 +219,14 @@ def _solve(
     work: Workspace,
     singly: bool,
 ) -> int:
-    """Take x to the minimizer and fill in u; the dimension, or −1 on giving up.
+    """Take x to the minimizer and fill in u. Return the dimension, or −1 on giving up.
 
     `singly` releases one entry at a time, which suits rows that are all on single entries.
     """
     head, tail, offset, _, _ = rows
     n, p = gram.shape[0], len(head)
     step, gradient = np.zeros(n + 1), np.zeros(n + 1)
-    linear, w, slack, sizes = np.zeros(n), np.zeros(n), np.zeros(n), np.zeros(n)
+    linear, w, tolerance, sizes = np.zeros(n), np.zeros(n), np.zeros(n), np.zeros(n)
     signs = np.zeros(p, np.int64)
     labels = np.zeros(n + 1, np.int64)
     parent = np.zeros(n + 1, np.int64)
@@ -241,8 +250,8 @@ def _solve(
         _add_slopes(rows, signs, gradient)
         if stationary:
             for j in range(n):
-                slack[j] = (_FINE if refinements else _ROUGH) * sizes[j]
-            balanced = _balance(rows, graph, signs, gradient, slack, u, step, singly)
+                tolerance[j] = (_FINE if refinements else _ROUGH) * sizes[j]
+            balanced = _balance(rows, graph, signs, gradient, tolerance, u, step, singly)
             stale = not balanced and _release(rows, gram, x, signs, gradient, step)
             if refinements and not stale:
                 generic = balanced and sound and not _has_ties(rows, gram, linear, x, signs)
@@ -270,7 +279,7 @@ def _solve(
 def _solve_each(
     matrix: Array, gram: Array, rows: Any, targets: Array, start: Array, work: Workspace
 ) -> tuple[Array, Array, Array]:
-    """For each row of `targets`: x, its multipliers, and its dimension (−1 where it gave up).
+    """Return x, its multipliers and its dimension (−1 on giving up) for each row of `targets`.
 
     `rows` is (head, tail, offset, lower, upper), and `start` is feasible.
     """
@@ -310,7 +319,10 @@ class PivotingStart(Start):
 
     @cached_property
     def _map(self) -> Array:
-        """A small problem pivots there from its bounds, in less time than a general start takes."""
+        """Return the MAP estimate.
+
+        A small problem pivots there faster than a general start would.
+        """
         base, table = self.base, self.base.table
         x = np.clip(0.0, *bounds_of(table))
         if base.n <= _SMALL and not table.forbidden(signs_at(table, x)).any():

@@ -17,7 +17,7 @@ vectorized = jit(fastmath={"reassoc", "contract"})
 
 _LEAST_PIVOT = 1e-11  # of its region's trace: below this, MᵀM has lost the digits to tell it from 0
 _SOUND = 100  # times that: a pivot with two digits to spare
-_TINY = 1e-200  # keeps an empty column's pivot positive
+_EMPTY_PIVOT = 1e-200  # keeps an empty column's pivot positive
 
 
 class Workspace(NamedTuple):
@@ -46,7 +46,7 @@ def dot(row: Array, x: Array) -> float:
 
 @vectorized
 def gradients(matrix: Array, x: Array, y: Array, gradient: Array, summands: Array) -> None:
-    """Mᵀ(M x − y), more accurately than through MᵀM, and the size of what it sums."""
+    """Write Mᵀ(M x − y), more accurately than through MᵀM, and the sizes of what it sums."""
     n = matrix.shape[1]
     for j in range(n):
         gradient[j] = summands[j] = 0.0
@@ -62,7 +62,7 @@ def gradients(matrix: Array, x: Array, y: Array, gradient: Array, summands: Arra
 
 @vectorized
 def refactor(gram: Array, labels: Array, count: int, work: Workspace) -> bool:
-    """The Cholesky factor of MᵀM on the regions; False if a pivot had to be raised to go on."""
+    """Update the Cholesky factor of MᵀM on the regions; return False if a pivot was too small."""
     sums, reduced, factor = work.sums, work.reduced, work.factor
     owner, firsts, traces = work.owner, work.firsts, work.traces
     n, unchanged = gram.shape[0], count
@@ -97,7 +97,7 @@ def refactor(gram: Array, labels: Array, count: int, work: Workspace) -> bool:
                 reduced[firsts[a], firsts[b]] = reduced[firsts[b], firsts[a]] = total[b]
     sound = True
     for a in range(count):
-        row, least = factor[a], _LEAST_PIVOT * traces[firsts[a]] + _TINY
+        row, least = factor[a], _LEAST_PIVOT * traces[firsts[a]] + _EMPTY_PIVOT
         for b in range(a + 1 if a >= unchanged else 0):
             value, other = reduced[firsts[a], firsts[b]], factor[b]
             for k in range(b):
@@ -109,7 +109,7 @@ def refactor(gram: Array, labels: Array, count: int, work: Workspace) -> bool:
 
 @vectorized
 def quick_gradient(gram: Array, x: Array, linear: Array, work: Workspace, gradient: Array) -> None:
-    """MᵀM x + linear, for an x that is flat on the regions."""
+    """Write MᵀM x + linear, for an x that is flat on the regions."""
     sums, owner = work.sums, work.owner
     for j in range(len(linear)):
         gradient[j] = linear[j]
@@ -124,6 +124,7 @@ def quick_gradient(gram: Array, x: Array, linear: Array, work: Workspace, gradie
 def newton(
     factor: Array, labels: Array, count: int, gradient: Array, w: Array, step: Array
 ) -> None:
+    """Write Newton's step on the regions into `step`, with `w` as scratch space."""
     n = len(step) - 1
     for a in range(count):
         w[a] = 0.0

@@ -14,23 +14,26 @@ from regcvx.solvers.proposal import Proposal
 
 
 def has_entrywise_prox(table: Table) -> bool:
-    """Whether no entry has two penalties of its own."""
+    """Return whether no entry has two penalties of its own."""
     own = table.edges.unary & ~table.hard[: table.rows]
     entries = np.minimum(table.edges.head, table.edges.tail)[own]
     return bool(np.bincount(entries).max(initial=0) <= 1)
 
 
 def entrywise_prox(objective: Objective, v: Array, mass: Array) -> Array:
-    """Minimize ½ Σ mass (x − v)² plus the unary rows. Exact if it `has_entrywise_prox`."""
+    """Return the minimizer of ½ Σ mass (x − v)² plus the rows on single entries.
+
+    It is exact if the table `has_entrywise_prox`, and otherwise a guess.
+    """
     table, edges = objective.table, objective.table.edges
     rows = np.flatnonzero(edges.unary & table.scalar[: table.rows] & ~table.hard[: table.rows])
     entry = np.minimum(edges.head[rows], edges.tail[rows])
     way, kink = np.where(edges.head[rows] < edges.tail[rows], 1.0, -1.0), table.offset[rows]
     x, gap = v.copy(), way * v[entry] - kink
-    pushed = np.clip(
+    shift = np.clip(
         gap, objective.slopes.lower[rows] / mass[entry], objective.slopes.upper[rows] / mass[entry]
     )
-    x[entry] = way * (kink + (gap - pushed))
+    x[entry] = way * (kink + (gap - shift))
     return np.clip(x, *objective.shared(_bounds))
 
 

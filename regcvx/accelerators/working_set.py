@@ -40,7 +40,7 @@ class _Blocks(NamedTuple):
 def _descend(
     gram: Array, gradient: Array, x: Array, blocks: _Blocks, steps: Array, epochs: int
 ) -> None:
-    """Block coordinate descent, which keeps `gradient` up to date."""
+    """Do so many epochs of block coordinate descent, and keep `gradient` up to date."""
     new = np.empty(len(x))
     for _ in range(epochs):
         for b in range(len(steps)):
@@ -67,14 +67,14 @@ def _norms(values: Array, blocks: _Blocks) -> Array:
 
 
 def _weights(x: Array, blocks: _Blocks) -> Array:
-    """What each block's norm costs, on the side where it is."""
+    """Return what each block's norm costs, on the side of 0 where it is."""
     return np.where(
         (np.diff(blocks.ends) == 1) & (x[blocks.ends[:-1]] < 0), -blocks.lower, blocks.upper
     )
 
 
 def _solve(gram: Array, linear: Array, x: Array, blocks: _Blocks) -> bool:
-    """Minimize ½ xᵀ gram x − linearᵀx + f in place; say whether that converged."""
+    """Minimize ½ xᵀ gram x − linearᵀx + f in place, and return whether that converged."""
     sizes = np.diff(blocks.ends)
     owner = np.repeat(np.arange(len(sizes)), sizes)
     same = owner[:, None] == owner if sizes.max() > 1 else None
@@ -142,7 +142,7 @@ class WorkingSetStart(Start):
         return bool(plain and not table.offset.any() and np.all(counts[grouped] == 1))
 
     def prepare(self, objective: Objective) -> None:
-        """Entries are reordered so that each block is a run."""
+        """Reorder the entries so that each block is a run."""
         table = objective.table
         self.scalar = np.arange(table.groups.rows.start)
         self.grouped = table.edges.head[table.groups.rows]
@@ -157,7 +157,7 @@ class WorkingSetStart(Start):
         self._kept: tuple[Objective, _Blocks, Array] | None = None
 
     def _prepared(self, objective: Objective) -> tuple[_Blocks, Array]:
-        """The blocks, and the columns of M as rows."""
+        """Return the blocks, and the columns of M as rows."""
         if self._kept is None or self._kept[0] is not objective:
             edges, rows = objective.table.edges, self.scalar
             rising = edges.head[rows] < edges.tail[rows]
@@ -182,12 +182,12 @@ class WorkingSetStart(Start):
 
     @cached_property
     def _map(self) -> Array | None:
-        """None if even this fails, and then no draw is tried."""
+        """Return the MAP estimate; or None if even that fails, and then no draw is tried."""
         x, gradient = self._minimize(self.base, self.base.targets.y, np.zeros(self.base.n))
         return None if gradient is None else x
 
     def _minimize(self, objective: Objective, y: Array, near: Array) -> tuple[Array, Array | None]:
-        """x, and its gradient if it converged."""
+        """Return x, with its gradient if it converged and else None."""
         (blocks, columns), order = self._prepared(objective), self.order
         x, single = near.copy(), self.sizes == 1
         lengths = (
@@ -211,9 +211,9 @@ class WorkingSetStart(Start):
             # Until the first solve, the gradient is not yet that of these data's minimizer.
             pool = wanted if solved else np.flatnonzero(~used & (excess > -np.inf))
             pool = pool[np.argsort(-(excess / lengths)[pool])]
-            room = max(_FIRST, len(support) // 2)
-            chosen = used | (chosen & (len(wanted) < room // 4))
-            chosen[pool[np.cumsum(self.sizes[pool]) - self.sizes[pool] < room]] = True
+            most_new = max(_FIRST, len(support) // 2)
+            chosen = used | (chosen & (len(wanted) < most_new // 4))
+            chosen[pool[np.cumsum(self.sizes[pool]) - self.sizes[pool] < most_new]] = True
             entries = order[chosen[self.owner]]
             if not 0 < len(entries) <= self.largest:
                 break

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from regcvx import checker
+import regcvx.checker as checker
 from regcvx.certificates.bound_witness import bound_witness
 from regcvx.certificates.digits import Point, refined, solved_exactly
 from regcvx.certificates.encoding import Arrays, integers, numbers

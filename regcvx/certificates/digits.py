@@ -41,7 +41,7 @@ def refined(stated: Stated, solver: ExactSolver, found: Candidate) -> Point:
     best = first = Iterate.first(objective, found.data, start)
     for at in solver.refinements(first):
         same_face = np.array_equal(at.signs, first.signs) or not found.proved
-        best = at if same_face and at.size < best.size else best
+        best = at if same_face and at.largest_residual < best.size else best
         if best.size <= _RESIDUAL * best.summands:
             break
     z, u = _rationals(best.witness.z), _rationals(best.found.u)

@@ -343,9 +343,9 @@ def check_face(problem: Problem) -> tuple[Any, int]:
 
     The active rows vanish at z and on N, exactly, but for some general rows G. The witness's basis
     C has rows B that span the first kind, the rows G, and rows V that hold some entries. If its
-    singular values are at least τ, a step of ‖G z − k‖ / τ meets G. Strong convexity then bounds the
-    distance r to the minimizer on that hull. The gradient there is a combination of the rows C, so
-    their multipliers change by at most its length over τ. Those that have too little slack for that,
+    singular values are at least τ, a step of ‖G z − k‖ / τ meets G. Strong convexity then bounds
+    the distance r to the minimizer on that hull. The gradient there is a combination of the rows C,
+    so their multipliers change by at most its length over τ. Those with too little slack for that,
     and those of V, which must be 0, don't change at all if there is a flat direction for each: the
     gradient is 0 along these, and the curvature shows that C tells them apart.
     """

@@ -30,6 +30,7 @@ class Edges:
 
     @classmethod
     def of(cls, matrix: Matrix, simple: Array, n: int, balls: int, curved: bool) -> "Edges":
+        """Read the two ends of each simple row from the table's CSR matrix."""
         size, counts = matrix.shape[1], np.diff(matrix.indptr)
         owner = np.repeat(np.arange(len(counts)), counts)
         head, tail = np.where(simple, size, -1), np.where(simple, size, -1)

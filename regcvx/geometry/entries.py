@@ -9,7 +9,7 @@ from regcvx.inputs.arrays import Array
 
 
 def links_of(table: Table) -> Array:
-    """What a 0 in a pattern says of x: rows (place in the pattern, entry, other entry, kind).
+    """Return what each 0 in a pattern says of x, as rows (place, entry, other entry, kind).
 
     The kinds are `ZERO`, `BOUND` and `FLAT`; only the last has another entry.
     """
@@ -17,7 +17,7 @@ def links_of(table: Table) -> Array:
     place[table.groups.rows] = table.groups.spread(
         place[table.groups.rows.start + table.groups.starts]
     )
-    on_x = abs(table.matrix[:, table.entries :]).sum(axis=1) == 0
+    on_x = abs(table.explicit[:, table.entries :]).sum(axis=1) == 0
     rows = np.flatnonzero(table.edges.exact[: table.rows] & on_x)
     ends = np.sort([table.edges.head[rows], table.edges.tail[rows]], axis=0)
     unary = table.edges.unary[rows]
@@ -31,7 +31,7 @@ def links_of(table: Table) -> Array:
 
 
 def bounds_of(table: Table) -> tuple[Array, Array]:
-    """The tightest lower and upper bound that a single-entry constraint puts on each xᵢ."""
+    """Return the tightest lower and upper bound that a constraint on one entry puts on each xᵢ."""
     lower, upper = np.full(table.size + 1, -np.inf), np.full(table.size + 1, np.inf)
     rows = np.flatnonzero(table.hard[: table.rows] & table.edges.unary)
     rising = table.edges.head[rows] < table.size
@@ -47,7 +47,7 @@ def tied_entries(table: Table) -> Array:
     """Return which entries of x a general row acts on, directly or through differences."""
     edges = table.edges
     general = ~edges.exact[: table.rows]
-    touched = general.astype(float) @ abs(table.matrix) > 0
+    touched = table.column_sums(1.0 * general) > 0
     labels = components(table.size, edges.head, edges.tail, edges.simple & ~edges.unary)[1]
     return np.isin(labels, labels[touched])[: table.entries]
 
@@ -59,15 +59,15 @@ def units_of(table: Table) -> Array:
     that the constraints leave it if that is less. Where neither is finite, it is the distance at
     which the penalties charge 1; and where nothing acts on the entry, it is 1.
     """
-    n, rows = table.entries, abs(table.matrix)
-    lower, upper = bounds_of(table)
+    n, (lower, upper) = table.entries, bounds_of(table)
     totals = table.equality[: table.rows] & (table.offset != 0) & ~table.edges.unary
     slopes = np.where(table.scalar & ~table.hard, table.upper - table.lower, 0.0)[: table.rows]
     slopes[table.groups.rows] = table.groups.spread(table.groups.weights) * table.groups.unit
     with np.errstate(divide="ignore"):
-        shares = np.where(totals, 1 / np.abs(table.offset), 0.0) @ rows
+        shares = table.column_sums(np.where(totals, 1 / np.abs(table.offset), 0.0))
         room = np.minimum(np.where(upper > lower, upper - lower, np.inf)[:n], 1 / shares[:n])
         room = np.minimum(room, min((ball.radius for ball in table.balls), default=np.inf))
         units = np.minimum(1 / table.sensitivity[:n], room)
-        units = np.where(np.isfinite(units), units, 1 / (slopes @ rows)[:n])
+        if not np.isfinite(units).all():
+            units = np.where(np.isfinite(units), units, 1 / table.column_sums(slopes)[:n])
     return np.where(np.isfinite(units) & (units > 0), units, 1.0)

@@ -38,6 +38,7 @@ class Face:
 
     @property
     def known(self) -> bool:
+        """Whether the face is known."""
         return self.dimension is not None
 
     @property
@@ -70,7 +71,7 @@ Face.UNKNOWN = Face(None)
 
 
 def split_pattern(layout: Layout, pattern: Array) -> dict[str, Array]:
-    """Cut the last axis into the terms' parts."""
+    """Return the last axis of a pattern, cut into the terms' parts."""
     ends = np.cumsum([size for _, size in layout], dtype=int)
     return {
         name: pattern[..., end - size : end] for (name, size), end in zip(layout, ends, strict=True)

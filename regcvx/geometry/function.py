@@ -34,7 +34,7 @@ class Written(NamedTuple):
 
 
 def matters(piece: Piece, weight: float) -> bool:
-    """Whether it has rows, and a place in a face or in the objective at this weight."""
+    """Return whether the piece has rows, and counts in a face or in f at this weight."""
     return len(piece.offset) > 0 and not (weight == 0 and isinstance(piece, Grouped | Quadratic))
 
 
@@ -61,20 +61,22 @@ class Function:
 
     @cached_property
     def opaque(self) -> bool:
+        """Return whether some term could not be read into rows, so that only CVXPY can solve it."""
         return bool(self.terms_with(Opaque))
 
     @cached_property
     def lifted(self) -> bool:
-        """Whether it is solved, and has its faces, in its `flat` form."""
+        """Return whether it has auxiliary variables, and so is solved in its `flat` form."""
         return bool(self.terms_with(Lifted)) and not self.opaque
 
     @cached_property
     def curved(self) -> bool:
+        """Return whether it has a group norm or a ball, and so is not polyhedral."""
         return bool(self.terms_with(Norms, Sphere))
 
     @cached_property
     def tilted(self) -> bool:
-        """Whether it has a linear term."""
+        """Return whether it has a linear term."""
         slopes = (piece for piece in self.given if isinstance(piece, Slope))
         return any(sp.csr_array(piece.matrix).count_nonzero() for piece in slopes)
 
@@ -84,13 +86,13 @@ class Function:
 
     @property
     def obstacles(self) -> str:
-        """What makes it opaque, in words."""
+        """Return, in words, what makes it opaque."""
         named = zip(self.names, self.given, strict=True)
         return ", and ".join(f"{name} {p.reason}" for name, p in named if isinstance(p, Opaque))
 
     @cached_property
     def flat(self) -> "Function":
-        """A function of x and all auxiliary variables, whose least value over those is f."""
+        """Return a function of x and all auxiliary variables, whose least value over those is f."""
         if not self.lifted:
             return self
         lifted = [piece for piece in self.given if isinstance(piece, Lifted)]
@@ -103,14 +105,16 @@ class Function:
             place, first = eye[np.r_[:n, first : first + count]], first + count
             for part in parts:
                 if matters(part, weight):
-                    found.append((name, replace(part, matrix=part.matrix @ place), weight))
+                    found.append((name, replace(part.formed(), matrix=part.matrix @ place), weight))
         names, given, weights = zip(*found, strict=True) if found else ((), (), ())
         return replace(self, names=names, given=given, weights=weights, auxiliaries=extra)
 
     @cached_property
     def penalizing(self) -> list[Array]:
-        """For each piece, the rows that shape a penalty: its own, or a constraint's that is tied to
-        one through auxiliary variables."""
+        """Return, for each piece, a mask of the rows that shape a penalty.
+
+        They are a penalty's own rows, and those of constraints that auxiliary variables tie to one.
+        """
         soft = [np.full(len(piece.offset), not piece.hard) for piece in self.pieces]
         if not (self.auxiliaries and soft):
             return soft
@@ -131,21 +135,25 @@ class Function:
         )
 
     def only(self, kept: Sequence[int] | Array) -> "Function":
-        """With the pieces in these places."""
+        """Return the function that has only the pieces in these places."""
         names, given = tuple(self.names[k] for k in kept), tuple(self.given[k] for k in kept)
         return replace(self, names=names, given=given, weights=tuple(self.weights[k] for k in kept))
 
     def terms_with(self, *kinds: type) -> list[str]:
-        """The names of the terms that have a piece of one of these kinds."""
+        """Return the names of the terms that have a piece of one of these kinds."""
         found = zip(self.names, self.pieces, strict=True)
         return list(dict.fromkeys(name for name, piece in found if isinstance(piece, kinds)))
 
     def penalty(self, x: Array) -> Array:
-        """f(x) without its constraints, for a vector or for each row of a batch."""
-        values = (piece.penalty(apply(piece.matrix, x) - piece.offset) for piece in self.pieces)
+        """Return f(x) without its constraints, for a vector or for each row of a batch."""
+        values = (piece.penalty(apply(piece.operator, x) - piece.offset) for piece in self.pieces)
         return sum(values, np.zeros(x.shape[:-1]))
 
     def violation(self, x: Array) -> Array:
-        """The largest violation of any constraint, for a vector or for each row of a batch."""
-        values = [piece.violation(apply(piece.matrix, x) - piece.offset) for piece in self.pieces]
+        """Return the largest violation of any constraint, for a vector or each row of a batch."""
+        values = [
+            piece.violation(apply(piece.operator, x) - piece.offset)
+            for piece in self.pieces
+            if piece.hard or isinstance(piece, Opaque | Lifted)
+        ]
         return np.max([np.zeros(x.shape[:-1]), *values], axis=0)

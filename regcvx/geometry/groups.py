@@ -31,18 +31,18 @@ class Groups:
         return len(self.sizes)
 
     def spread(self, values: Array) -> Array:
-        """A value for each row, from one for each group."""
+        """Return a value for each row, by repeating each group's value."""
         return np.repeat(values, self.sizes, axis=-1)
 
     def join(self, signs: Array) -> Array:
-        """Make a group's rows 1 if any of them is nonzero, in place."""
+        """Set all of a group's signs to 1 if any of them is nonzero, in place, and return them."""
         if self:
             moving = np.logical_or.reduceat(signs[..., self.rows] != 0, self.starts, -1)
             signs[..., self.rows] = self.spread(moving)
         return signs
 
     def directions(self, t: Array) -> tuple[Array, Array]:
-        """Each group's norm, and its rows divided by that norm (0 where it vanishes)."""
+        """Return each group's norm, and its rows divided by that norm (0 where it vanishes)."""
         v = t[..., self.rows] * self.unit
         norms = group_norms(v, self.starts, self.p)
         return norms, v / self.spread(np.where(norms > 0, norms, 1.0))

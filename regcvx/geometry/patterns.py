@@ -66,7 +66,7 @@ class Patterns:
         )
 
     def of(self, signs: Array) -> Array:
-        """The signs as a `Face` lists them."""
+        """Return the pattern of a sign vector: its signs in the order that a `Face` lists."""
         if self._same:
             return signs
         pattern = np.tile(self._template, (*signs.shape[:-1], 1))
@@ -74,23 +74,24 @@ class Patterns:
         return pattern
 
     def face(self, signs: Array, dimension: int) -> Face:
+        """Return the `Face` of a sign vector."""
         return Face._from_pattern(self.layout, self.of(signs), dimension)
 
     def signs_of(self, pattern: Array) -> Array:
-        """The inverse of `of`, in which each row of a group has the sign of its first."""
+        """Return the sign vector of a pattern. It is the inverse of `of`."""
         signs = np.zeros(self._count, dtype=np.int8)
         signs[self._picks] = pattern[self._slots]
         return self._groups.join(signs)
 
     def from_pieces(self, values: dict[int, Array]) -> Array:
-        """Values in the order of a sign vector, from each piece's values for its own rows."""
+        """Return values in the order of a sign vector, from each piece's values for its rows."""
         parts = [values[block.piece][block.live] for block in self._blocks]
         pieces = enumerate(self._function.pieces)
         parts += [values[index] for index, piece in pieces if isinstance(piece, Sphere)]
         return np.concatenate([np.zeros(0), *parts])
 
     def places(self) -> Array:
-        """Each sign's place in the pattern; −1 for all but the first row of a group."""
+        """Return each sign's place in the pattern, or −1 for a group's rows after the first."""
         place = np.full(self._count, -1)
         place[self._picks] = self._slots
         return place

@@ -21,7 +21,7 @@ _ON_DIAMOND = 1e-13  # the same after a long sum
 
 
 def group_norms(t: Array, starts: Array, p: Any) -> Array:
-    """The p-norm of each run of the last axis; `p` is one number, or one for each run."""
+    """Return the p-norm of each run of the last axis. `p` is one number, or one for each run."""
     sizes = np.diff(starts, append=t.shape[-1])
     peak = np.maximum.reduceat(np.abs(t), starts, axis=-1)
     unit = np.abs(t) / np.repeat(np.where(peak > 0, peak, 1.0), sizes, axis=-1)
@@ -31,31 +31,43 @@ def group_norms(t: Array, starts: Array, p: Any) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Piece:
+    """A convex function of t = matrix @ x − offset."""
+
     matrix: Matrix
     offset: Array
 
     @property
+    def operator(self) -> Matrix:
+        """Return the matrix, or an operator with its products if it is too large to form."""
+        return self.matrix
+
+    def formed(self) -> Self:
+        """Return the piece with its matrix as a plain field."""
+        return self
+
+    @property
     def hard(self) -> bool:
-        """Whether it is a constraint."""
+        """Return whether it is a constraint."""
         return False
 
     def scaled(self, weight: float) -> Self:
-        """The piece times a number ≥ 0. Constraints stay as they are, even at 0."""
+        """Return the piece times a number ≥ 0. A constraint stays as it is, even at 0."""
         return self
 
     def penalty(self, t: Array) -> Array:
-        """The value along the last axis, constraints aside."""
+        """Return its value for each t along the last axis. A constraint counts as 0."""
         return np.zeros(t.shape[:-1])
 
     def violation(self, t: Array) -> Array:
-        """The largest violation of a constraint, along the last axis."""
+        """Return the largest violation of a constraint, for each t along the last axis."""
         return np.zeros(t.shape[:-1])
 
     def prox(self, t: Array, step: float) -> Array:
+        """Return the minimizer of ½ ‖v − t‖² + step × piece(v), for each column t."""
         raise NotImplementedError
 
     def signs(self, t: Array) -> Array:
-        """One sign for each row of a vector that `prox` returned; 0 marks a kink."""
+        """Return a sign for each row of a vector that `prox` returned. 0 marks a kink."""
         raise NotImplementedError
 
 
@@ -87,7 +99,7 @@ class Kinks(Piece):
 
     @property
     def hard(self) -> bool:
-        """Whether the rows are constraints. A piece never mixes them with penalties."""
+        """Return whether the rows are constraints. A piece never mixes them with penalties."""
         return bool(np.isinf(self.lower).any())
 
     @property
@@ -147,7 +159,7 @@ class Grouped(Piece):
         return np.diff(self.starts, append=len(self.offset))
 
     def spread(self, values: Array) -> Array:
-        """A value for each row, from one for each group."""
+        """Return a value for each row, by repeating each group's value."""
         return np.repeat(values, self.sizes, axis=0)
 
     def scaled(self, weight: float) -> Self:
@@ -189,7 +201,7 @@ class Norms(Grouped):
         return self.weight * group_norms(t, self.starts, self.p).sum(axis=-1)
 
     def prox(self, t: Array, step: float) -> Array:
-        """For p = 2 only."""
+        """Return the proximal map, which is known for p = 2 only."""
         radius = step * self.weight
         norms = np.sqrt(np.add.reduceat(t * t, self.starts))
         return t * self.spread(1 - radius / np.maximum(norms, radius))
@@ -219,7 +231,7 @@ class Sphere(Piece):
         return t * (self.radius / np.maximum(np.linalg.norm(t, axis=0), self.radius))
 
     def signs(self, t: Array) -> Array:
-        """One sign in all."""
+        """Return a single sign, which is 0 on the boundary."""
         return np.array([np.linalg.norm(t) < self.radius * (1 - _ON_SPHERE)])
 
 
@@ -234,6 +246,7 @@ class Quadratic(Piece):
     factor: float = 1.0
 
     def noise(self, weight: float) -> Whitener:
+        """Return the whitener of the precision weight × factor × P."""
         if np.ndim(self.precision) == 2:
             return form_whitener(self.precision, weight * self.factor)
         return whitener("a strength", weight * self.factor * self.precision, len(self.offset))
@@ -248,7 +261,7 @@ class Quadratic(Piece):
         return type(self)(weight**0.5 * self.matrix, weight**0.5 * self.offset)
 
     def penalty(self, t: Array) -> Array:
-        """Of a scaled piece."""
+        """Return its value, for a piece that has been `scaled`, so that P is the identity."""
         return 0.5 * np.sum(t * t, axis=-1)
 
 
@@ -259,11 +272,11 @@ class Opaque(Piece):
     reason: str
 
     def expression(self, t: Any, unit: float) -> tuple[Any, list[Any]]:
-        """A CVXPY penalty and CVXPY constraints: the piece at `unit` × t."""
+        """Return the piece at `unit` × t, as a CVXPY penalty and CVXPY constraints."""
         raise NotImplementedError
 
     def description(self, first_version: bool = False) -> list[Any]:
-        """What the piece computes, for the model's digest."""
+        """Return what the piece computes, for the model's digest."""
         raise NotImplementedError
 
 
@@ -335,7 +348,7 @@ class Diamond(Lifted):
         return np.sign(t) * np.maximum(sizes - np.maximum(level, 0).astype(t.dtype), 0)
 
     def signs(self, t: Array) -> Array:
-        """Those of the inner rows."""
+        """Return the signs of the inner rows."""
         inside = self.radius - np.abs(t).sum() > self._rounding
         return np.concatenate([t < 0, t > 0, t != 0, [False]]) | inside
 
@@ -344,8 +357,11 @@ class Diamond(Lifted):
         return float(_ON_DIAMOND * (self.radius + np.abs(self.offset).sum()))
 
     def levels(self, t: Array) -> Array:
-        """An s that has those signs. On the boundary, rounding goes to the rows that caused it."""
-        room, shares = self.radius - np.abs(t).sum(), np.abs(self.offset) * (t != 0)
-        if room > self._rounding:
-            return np.abs(t) + room / (2 * len(t))
-        return np.abs(t) + shares * (max(room, -self._rounding) / (shares.sum() or 1.0))
+        """Return an s at which the inner rows have those signs.
+
+        On the boundary, the rounding of the sum is given to the entries whose offsets caused it.
+        """
+        slack, shares = self.radius - np.abs(t).sum(), np.abs(self.offset) * (t != 0)
+        if slack > self._rounding:
+            return np.abs(t) + slack / (2 * len(t))
+        return np.abs(t) + shares * (max(slack, -self._rounding) / (shares.sum() or 1.0))

@@ -12,7 +12,7 @@ _INHERITED = 0.01  # so that an entry may carry a few roundings of the largest o
 
 
 def lift(table: Table, x: Array) -> Array:
-    """z for a vector x, or for each row of a batch."""
+    """Return z, which is x followed by the value of each maximum, for a vector or a batch."""
     levels = [
         _levels(piece, apply(piece.matrix, x) - piece.offset) for piece in table.function.maxima
     ]
@@ -24,8 +24,8 @@ def _levels(piece: Maxima, t: Array) -> Array:
 
 
 def values_at(table: Table, z: Array) -> Array:
-    """t for each row, and for each ball the distance inside its boundary."""
-    t = apply(table.matrix, z) - table.offset
+    """Return t for each row, and then each ball's distance from z to its boundary."""
+    t = table.times(z) - table.offset
     gaps = [
         ball.radius - np.linalg.norm(z[..., : table.entries] - ball.offset, axis=-1, keepdims=True)
         for ball in table.balls
@@ -34,7 +34,7 @@ def values_at(table: Table, z: Array) -> Array:
 
 
 def jacobian_at(table: Table, z: Array) -> Matrix:
-    """The derivative of those values at one point."""
+    """Return the derivative of `values_at` at one point."""
     if not table.balls:
         return table.matrix
     normals = np.zeros((len(table.balls), table.size))
@@ -45,7 +45,7 @@ def jacobian_at(table: Table, z: Array) -> Matrix:
 
 
 def _rounding(table: Table, z: Array) -> Array:
-    """How far from 0 rounding alone can leave each of the values."""
+    """Return how far from 0 rounding alone can leave each of the values."""
     x = np.abs(z[..., : table.n])
     # An entry can inherit rounding from the largest, unless it is small by its unit alone.
     seen = (x * table.sensitivity).max(axis=-1, keepdims=True)
@@ -56,14 +56,14 @@ def _rounding(table: Table, z: Array) -> Array:
     levels = [_levels(piece, apply(abs(piece.matrix), x)) for piece in table.function.maxima]
     lifted = np.concatenate([x, *levels], axis=-1)
     lifted[..., table.n :] += np.abs(z[..., table.n :])
-    size = apply(abs(table.matrix), lifted) + np.abs(table.offset)
+    size = table.times(lifted, absolute=True) + np.abs(table.offset)
     reach = [ball.radius + np.linalg.norm(ball.offset) for ball in table.balls]
     reach_each = np.broadcast_to(reach, (*size.shape[:-1], len(reach)))
     return ROUNDING * np.concatenate([size, reach_each], axis=-1)
 
 
 def signs_at(table: Table, z: Array, threshold: float = 0.0) -> Array:
-    """The sign vector of z. Simple rows are read exactly, and others to within rounding."""
+    """Return the sign vector of z. Simple rows are read exactly, and others to within rounding."""
     t = values_at(table, z)
     margin = np.asarray(threshold)
     if not table.edges.only:
@@ -72,7 +72,7 @@ def signs_at(table: Table, z: Array, threshold: float = 0.0) -> Array:
 
 
 def slopes_at(table: Table, z: Array, signs: Array) -> Array:
-    """The derivative of f by each of the values that is off its kink; 0 for the others."""
+    """Return the derivative of f by each row that is off its kink, and 0 for the others."""
     slopes = np.where(table.hard | (signs == 0), 0.0, np.where(signs > 0, table.upper, table.lower))
     if table.groups:
         unit = table.groups.directions(values_at(table, z))[1]

@@ -10,6 +10,8 @@ rows of a curved group are 0 together or 1 together.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,8 +20,9 @@ from regcvx.geometry.function import Function
 from regcvx.geometry.groups import Groups
 from regcvx.geometry.patterns import Patterns
 from regcvx.geometry.pieces import Maxima, Sphere
-from regcvx.inputs.arrays import Array, Matrix
-from regcvx.inputs.matrices import same_entries
+from regcvx.geometry.transform import Transform
+from regcvx.inputs.arrays import Array, Matrix, compact
+from regcvx.inputs.matrices import add_columns, apply, same_entries, scale_rows, stack
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,9 +41,17 @@ class Given:
     cost_factors: tuple[Array, Array]
 
 
+class Unformed(NamedTuple):
+    """The table's `rows` are those of the transform that are `live`, each over its unit."""
+
+    transform: Transform
+    rows: slice
+    live: Array
+
+
 @dataclass(frozen=True, eq=False)
 class Table:
-    """Each row is divided by its `unit`, so that its largest entry is about 1.
+    """The rows of f. Each is divided by its `unit`, so that its largest entry is about 1.
 
     Attributes
     ----------
@@ -48,6 +59,9 @@ class Table:
         The length of x with any auxiliary variables; without them, as a ball holds it; and of z.
     matrix, offset
         t = matrix @ z − offset. Scalar rows come first, and the rest form `groups`.
+    explicit, unformed
+        The matrix with zeros in the rows of large wavelet transforms, and those transforms. The
+        methods below take products without forming their rows.
     lower, upper
         The slopes on either side of t = 0, for each entry of a sign vector.
     cost
@@ -63,7 +77,8 @@ class Table:
     entries: int
     size: int
     rows: int
-    matrix: Matrix
+    explicit: Matrix
+    unformed: tuple[Unformed, ...]
     offset: Array
     unit: Array
     lower: Array
@@ -80,16 +95,53 @@ class Table:
     patterns: Patterns
     sensitivity: Array
 
+    @cached_property
+    def matrix(self) -> Matrix:
+        """Return all the rows. That raises `TooLargeError` if a transform's don't fit in memory."""
+        parts, start = [], 0
+        for transform, rows, live in self.unformed:
+            own = add_columns(transform.matrix[live], self.size - self.n)
+            parts += [self.explicit[start : rows.start], scale_rows(1 / self.unit[rows], own)]
+            start = rows.stop
+        return compact(stack([*parts, self.explicit[start:]])) if parts else self.explicit
+
+    def times(self, z: Array, absolute: bool = False) -> Array:
+        """Return the product of the matrix, or of its absolute values, with z or a batch."""
+        found = apply(abs(self.explicit) if absolute else self.explicit, z)
+        for transform, rows, live in self.unformed:
+            product = transform.absolute if absolute else transform.operator.matvec
+            own = np.apply_along_axis(product, -1, z[..., : self.n])
+            found[..., rows] = own[..., live] / self.unit[rows]
+        return found
+
+    def column_sums(self, weights: Array) -> Array:
+        """Return Σᵢ weights[i] |matrix[i]|."""
+        found = weights @ abs(self.explicit)
+        for transform, rows, live in self.unformed:
+            own = np.zeros(len(live))
+            own[live] = weights[rows] / self.unit[rows]
+            found[: self.n] += transform.absolute_adjoint(own) if own.any() else 0.0
+        return np.asarray(found)
+
     def has_rows_of(self, other: "Table") -> bool:
         """Return whether the two tables differ at most in their slopes."""
         if self is other:
             return True
         opaque = self.function.opaque or other.function.opaque
-        if opaque or (self.n, self.entries) != (other.n, other.entries):
+        kinds = [(t.n, t.entries, [each[:2] for each in t.unformed]) for t in (self, other)]
+        if opaque or kinds[0] != kinds[1]:
             return False
         own, theirs = (
             [
-                *(t.matrix, t.given.offset, t.unit, t.hard, t.equality, t.groups.sizes, t.groups.p),
+                *(
+                    t.explicit,
+                    t.given.offset,
+                    t.unit,
+                    t.hard,
+                    t.equality,
+                    t.groups.sizes,
+                    t.groups.p,
+                ),
                 *(np.append(ball.offset, ball.radius) for ball in t.balls),
             ]
             for t in (self, other)
@@ -97,10 +149,10 @@ class Table:
         return len(own) == len(theirs) and all(map(same_entries, own, theirs))
 
     def forbidden(self, signs: Array) -> Array:
-        """Which of the signs break a constraint."""
+        """Return a mask of the signs that break a constraint."""
         return (self.hard & (signs < 0)) | (self.equality & (signs > 0))
 
 
 def level_unit(piece: Maxima) -> float:
-    """Its maxima are this times their entries of z."""
+    """Return the factor that turns this piece's entries of z into its maxima."""
     return float(abs(piece.matrix).max()) or 1.0

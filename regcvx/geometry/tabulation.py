@@ -8,7 +8,8 @@ from regcvx.geometry.function import Function
 from regcvx.geometry.groups import Groups
 from regcvx.geometry.patterns import Patterns, Rows
 from regcvx.geometry.pieces import Kinks, Maxima, Norms, Slope, Sphere
-from regcvx.geometry.table import Given, Table, level_unit
+from regcvx.geometry.table import Given, Table, Unformed, level_unit
+from regcvx.geometry.transform import Coefficients, is_unformed
 from regcvx.inputs.arrays import Array, Matrix, compact
 from regcvx.inputs.matrices import add_columns, stack
 
@@ -16,7 +17,7 @@ Cost = tuple[Matrix, Array, float]  # rows of the linear term, their weights, an
 
 
 def table_of(function: Function, sensitivity: Array) -> Table:
-    """`sensitivity` has the column norms of the least-squares matrix."""
+    """Return the table of f. `sensitivity` has the column norms of the least-squares matrix."""
     n = len(sensitivity)
     size = n + sum(len(piece.starts) for piece in function.maxima)
     balls = [piece for piece in function.pieces if isinstance(piece, Sphere)]
@@ -38,13 +39,21 @@ def table_of(function: Function, sensitivity: Array) -> Table:
     scalar[groups.rows] = False
     hard = scalar & np.isinf(lower)
     given = _given(function, blocks, costs, offset, np.array([lower, upper]))
+    edges, unformed, start = Edges.of(matrix, simple, n, len(balls), function.curved), [], 0
+    for block in blocks:
+        rows = slice(start, start := start + int(block.live.sum()))
+        if is_unformed(piece := function.pieces[block.piece]):
+            unformed.append(Unformed(piece.transform, rows, block.live))
+            matrix.data[matrix.indptr[rows.start] : matrix.indptr[rows.stop]] = 0.0
+    matrix.eliminate_zeros()
     return Table(
         function=function,
         n=n,
         entries=n - function.auxiliaries,
         size=size,
         rows=len(offset),
-        matrix=compact(matrix),
+        explicit=compact(matrix),
+        unformed=tuple(unformed),
         offset=offset / unit + 0.0,
         unit=unit,
         lower=lower,
@@ -54,7 +63,7 @@ def table_of(function: Function, sensitivity: Array) -> Table:
         hard=hard,
         equality=hard & np.isinf(upper),
         simple=np.append(simple, np.zeros(len(balls), dtype=bool)),
-        edges=Edges.of(matrix, simple, n, len(balls), function.curved),
+        edges=edges,
         groups=groups,
         balls=balls,
         given=given,
@@ -64,13 +73,15 @@ def table_of(function: Function, sensitivity: Array) -> Table:
 
 
 def _collect(function: Function, n: int, size: int) -> tuple[list[Rows], list[Cost]]:
-    """Each piece's rows, with the groups' last; and the parts of the linear term."""
+    """Return each piece's rows, with those of groups last; and the parts of the linear term."""
     scalar, grouped, column = [], [], n
     costs: list[Cost] = [(sp.csr_array((0, size)), np.zeros(0), 1.0)]
     for index, piece in enumerate(function.pieces):
         if not isinstance(piece, Kinks | Maxima | Norms | Slope):
             continue
-        matrix = add_columns(sp.csr_array(piece.matrix), size - n)
+        matrix = add_columns(
+            _stand_in(piece, n) if is_unformed(piece) else sp.csr_array(piece.matrix), size - n
+        )
         live = np.ones(len(piece.offset), dtype=bool)
         if isinstance(given := function.given[index], Slope):
             costs.append((matrix, given.weights, function.weights[index]))
@@ -92,8 +103,15 @@ def _collect(function: Function, n: int, size: int) -> tuple[list[Rows], list[Co
     return scalar + grouped, costs
 
 
+def _stand_in(piece: Coefficients, n: int) -> Matrix:
+    """Return general rows with a transform's largest entries, which give its rows their units."""
+    peaks = piece.transform.peaks()
+    parts = np.repeat(peaks, 2), np.tile([0, 1], len(peaks)), 2 * np.arange(len(peaks) + 1)
+    return sp.csr_array(parts, (len(peaks), n))
+
+
 def _normalize(matrix: Matrix, offset: Array) -> tuple[Array, Array]:
-    """Divide each row by its unit, in place. Give the units, and which rows are simple."""
+    """Divide each row by its unit, in place. Return the units, and which rows are simple."""
     matrix.eliminate_zeros()
     matrix.sort_indices()
     counts = np.diff(matrix.indptr)
@@ -112,7 +130,7 @@ def _normalize(matrix: Matrix, offset: Array) -> tuple[Array, Array]:
 def _given(
     function: Function, blocks: list[Rows], costs: list[Cost], offset: Array, ends: Array
 ) -> Given:
-    """`ends` has the table's lower and upper slopes, and those of penalties are overwritten."""
+    """Return the unrounded numbers. `ends` has the table's lower and upper slopes."""
     weights, start = [np.zeros(0)], 0
     for block in blocks:
         piece, count = function.given[block.piece], int(block.live.sum())

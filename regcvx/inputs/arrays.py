@@ -213,8 +213,8 @@ def as_matrix(name: str, value: Any, *, matrix_free: bool = False) -> Matrix:
     return compact(matrix)
 
 
-def _from_operator(name: str, operator: Any, matrix_free: bool) -> Matrix:
-    rows, columns = (int(size) for size in operator.shape)
+def real_operator(name: str, operator: Any) -> LinearOperator:
+    """Return the operator with each of its products checked, and made a vector of doubles."""
 
     def forward(x: Array) -> Array:
         return as_array(name, operator.matvec(x.ravel())).ravel()
@@ -222,11 +222,17 @@ def _from_operator(name: str, operator: Any, matrix_free: bool) -> Matrix:
     def adjoint(y: Array) -> Array:
         return as_array(name, operator.rmatvec(y.ravel())).ravel()
 
+    return LinearOperator(tuple(map(int, operator.shape)), forward, adjoint, dtype=np.float64)
+
+
+def _from_operator(name: str, operator: Any, matrix_free: bool) -> Matrix:
+    checked = real_operator(name, operator)
+    (rows, columns), forward, adjoint = checked.shape, checked.matvec, checked.rmatvec
     require_linear(name, forward, columns)
     if rows * columns <= OPERATOR_LIMIT:
         table = np.empty((columns, rows))
         for column in range(columns):
-            table[column] = forward(np.eye(1, columns, column))
+            table[column] = forward(np.eye(1, columns, column)[0])
         return as_matrix(name, table.T)
     if not matrix_free:
         raise TooLargeError(
@@ -237,7 +243,7 @@ def _from_operator(name: str, operator: Any, matrix_free: bool) -> Matrix:
         adjoint(forward(np.ones(columns)))
     except NotImplementedError:
         raise TypeError(f"{name} is too large to tabulate, so it needs rmatvec") from None
-    return LinearOperator((rows, columns), matvec=forward, rmatvec=adjoint, dtype=np.float64)
+    return checked
 
 
 def check_columns(name: str, matrix: Matrix, size: int) -> Matrix:

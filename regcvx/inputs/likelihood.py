@@ -1,10 +1,13 @@
 """One instrument's data, as people have it, turned into real rows with no gaps."""
 
 import copy
+import pickle
+from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass, field, fields, replace
 from types import SimpleNamespace
 from typing import Any
 
+import cloudpickle
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
@@ -20,6 +23,7 @@ from regcvx.inputs.arrays import (
     compact,
     dense,
     is_operator,
+    real_operator,
     sparse_doubles,
 )
 from regcvx.inputs.labels import Axes, Names, axes_of, check_order, column_names
@@ -31,6 +35,27 @@ from regcvx.inputs.resources import one_thread, require_memory
 _COPIES = 5  # of a dense A, the user's among them, that are alive while a model is built
 
 
+class Original:
+    """The operator that a small matrix was tabulated from, whose products may be far cheaper.
+
+    It is pickled by value, as workers' models are. Where that fails it is left behind, and the
+    matrix serves alone.
+    """
+
+    def __init__(self, operator: Matrix | None = None) -> None:
+        self.operator = operator
+
+    def __getstate__(self) -> bytes:
+        with suppress(Exception):  # the user's functions can refuse in any way
+            return bytes(cloudpickle.dumps(self.operator))
+        return pickle.dumps(None)
+
+    def __setstate__(self, state: bytes) -> None:
+        self.operator = None
+        with suppress(Exception):
+            self.operator = pickle.loads(state)
+
+
 @dataclass(frozen=True, eq=False)
 class Rows:
     """`probed` says that the matrix is an operator's, whose rounding depends on the machine."""
@@ -39,6 +64,7 @@ class Rows:
     centre: Array
     noise: Whitener
     probed: bool = False
+    original: Original = field(default_factory=Original)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -145,11 +171,13 @@ class Likelihood:
         layout = DataLayout(order, kept, forward.matrix.shape[0] > len(b))
         key = (order.shape, order.order, kept.tobytes())
         if (found := self._selected.get(key)) is None:
-            matrix = _kept_rows(forward.matrix, np.tile(kept, 1 + layout.complex))
-            found = matrix, noise_of_kept(name, noise, kept, layout.complex)
+            rows, own = np.tile(kept, 1 + layout.complex), forward.original.operator
+            original = Original(None if own is None else _kept_rows(own, rows))
+            whitener = noise_of_kept(name, noise, kept, layout.complex)
+            found = _kept_rows(forward.matrix, rows), whitener, original
             self._selected.clear()
             self._selected[key] = found
-        return Rows(found[0], layout.stacked(b[kept]), found[1], forward.probed), layout
+        return Rows(found[0], layout.stacked(b[kept]), found[1], forward.probed, found[2]), layout
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,14 +189,21 @@ class Forward:
     names: Names | None
     dims: tuple[int, ...]  # the shape of the array that an operator acts on, if it says
     probed: bool
+    original: Original
 
     @classmethod
     def of(cls, A: Any, complex_data: bool) -> "Forward":
         if isinstance(A, np.ndarray) or hasattr(A, "iloc"):
             advice = "pass it as a sparse matrix or as an operator"
             require_memory(_COPIES * 8.0 * np.size(A), f"a dense A of shape {A.shape}", advice)
-        dims = tuple(getattr(A, "dims", ())) if is_operator(A) else ()
-        return cls(*_real_rows(A, complex_data), column_names(A), dims, is_operator(A))
+        if not is_operator(A):
+            return cls(*_real_rows(A, complex_data), column_names(A), (), False, Original())
+        (rows, columns), real = (int(size) for size in A.shape), A
+        if complex_data or np.iscomplexobj(A.matvec(np.ones(columns))):
+            real = _stacked_operator(A, rows, columns)
+        matrix, dims = as_matrix("A", real, matrix_free=True), tuple(getattr(A, "dims", ()))
+        original = Original(None if is_operator(matrix) else real_operator("A", real))
+        return cls(matrix, np.zeros(rows, dtype=bool), column_names(A), dims, True, original)
 
     @property
     def as_given(self) -> Matrix | None:
@@ -193,11 +228,6 @@ def _spread(name: str, value: Any) -> Matrix:
 
 def _real_rows(A: Any, complex_data: bool) -> tuple[Matrix, Array]:
     """A, with its imaginary part below its real one if need be; and its rows that have gaps."""
-    if is_operator(A):
-        rows, columns = (int(size) for size in A.shape)
-        if complex_data or np.iscomplexobj(A.matvec(np.ones(columns))):
-            A = _stacked_operator(A, rows, columns)
-        return as_matrix("A", A, matrix_free=True), np.zeros(rows, dtype=bool)
     gaps: Any
     matrix: Any = sparse_doubles(A) if sp.issparse(A) and A.ndim == 2 else as_gappy("A", A)
     if matrix.ndim != 2 or 0 in matrix.shape:

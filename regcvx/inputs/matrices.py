@@ -119,6 +119,8 @@ def unit_rows(matrix: Matrix) -> Matrix:
 
 def single_entries(matrix: Matrix) -> bool:
     """Whether no row has two nonzeros, so that MᵀM is diagonal, as in denoising."""
+    if isinstance(matrix, LinearOperator):
+        return False
     counts = np.diff(matrix.indptr) if sp.issparse(matrix) else np.count_nonzero(matrix, axis=1)
     return bool(counts.max() <= 1)
 

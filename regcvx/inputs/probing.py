@@ -171,8 +171,7 @@ def _probe(operator: Any, known: _Rows, sides: tuple[int, ...], strides: Array) 
         if _BYTES * filled * max(1, index.size / (len(parts) * columns.size) / 2) > memory_limit():
             raise TooLargeError(
                 f"A is a {operator.shape[0]} × {index.size} operator whose matrix has too many "
-                "nonzeros for this machine's memory; use solver=rc.ADMM(...), which "
-                "needs only products"
+                "nonzeros for this machine's memory; solver='matrix-free' needs only products"
             )
     values, rows, columns = map(np.concatenate, zip(*parts, strict=True))
     return sp.csr_array((values, (rows, columns)), shape=operator.shape)

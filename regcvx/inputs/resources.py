@@ -1,9 +1,10 @@
-"""The machine's limits: memory and BLAS threads."""
+"""The machine's limits: memory, BLAS threads, and the time that a long solve takes."""
 
 import os
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from functools import cache
 from pathlib import Path, PurePosixPath
 from typing import Any
@@ -16,6 +17,7 @@ from regcvx.errors import TooLargeError
 _LIMIT_FILES = {"cgroup2": "memory.max", "cgroup": "memory.limit_in_bytes"}
 _LOCK = threading.Lock()
 _LIMITS: list[Any] = []  # one for each `one_thread` that is open, in any thread
+WATCHER: ContextVar[Callable[[int], None] | None] = ContextVar("watcher", default=None)
 
 
 @cache
@@ -99,3 +101,9 @@ def require_memory(size: float, what: str, advice: str) -> None:
             f"{what} would need about {size / 1e9:,.1f} GB of memory, and this process may use "
             f"{memory_limit() / 1e9:,.1f} GB; {advice}"
         )
+
+
+def report_work(products: int) -> None:
+    """Tell the progress bar, if there is one, how many products the current solve has taken."""
+    if watcher := WATCHER.get():
+        watcher(products)

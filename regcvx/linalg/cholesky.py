@@ -18,11 +18,14 @@ from regcvx.linalg.ordering import Analysis
 from regcvx.linalg.supernodes import Supernodes
 
 SPARE_ROUNDINGS = 16  # for square roots, scalings and a shift, beside those of the sums
-ADVICE = "use solver=rc.ADMM(...), which needs only products"
+ADVICE = "use solver='matrix-free' or rc.ADMM(...), which need only products"
 
 
 class DenseFactor:
-    """It overwrites the matrix. Where that isn't definite, the errors are infinite."""
+    """The Cholesky factor of a dense matrix, which it overwrites.
+
+    If the matrix isn't definite, the errors are infinite.
+    """
 
     def __init__(self, matrix: Array) -> None:
         self.lower, self.failed = la.lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)
@@ -30,13 +33,14 @@ class DenseFactor:
 
     @cached_property
     def errors(self) -> Array:
+        """Return the row sums of the bound on the backward error."""
         if self.failed:
             return np.full(len(self.lower), np.inf)
         sizes = np.abs(self.lower)
         return np.asarray((len(sizes) + SPARE_ROUNDINGS) * EPS * (sizes @ sizes.sum(axis=0)))
 
     def solve(self, right: Array) -> Array:
-        """For a vector, or for each column."""
+        """Solve for a vector, or for each column."""
         if right.ndim == 1:  # LAPACK's own solve is several times slower for one vector
             half = la.blas.dtrsv(self.lower, right, lower=True)
             return np.asarray(la.blas.dtrsv(self.lower, half, lower=True, trans=1))
@@ -44,7 +48,7 @@ class DenseFactor:
 
 
 class SupernodalFactor:
-    """It overwrites the panels' `values`.
+    """The factors L S Lᵀ of a matrix that is stored in panels, whose `values` it overwrites.
 
     With `least`, the pivots are made to have its signs and at least its sizes, and the errors then
     mean nothing.
@@ -58,7 +62,7 @@ class SupernodalFactor:
 
     @classmethod
     def sparse(cls, analysis: Analysis, lower: Array, least: Array | None = None) -> Self:
-        """Of the matrix with these values in the analysis's `lower` triangle."""
+        """Factorize the matrix that has these values in the analysis's `lower` triangle."""
         require_memory(8.0 * analysis.entries, "a sparse factorization", ADVICE)
         values = np.zeros(analysis.entries)
         values[analysis.places] = lower
@@ -66,7 +70,7 @@ class SupernodalFactor:
 
     @classmethod
     def dense(cls, matrix: Array) -> Self:
-        """Of a matrix that need not be definite."""
+        """Factorize a dense matrix that need not be definite."""
         size = len(matrix)
         columns = np.append(np.arange(0, size, supernodes.WIDEST), size)
         rows, heights = [np.arange(first, size) for first in columns], size - columns[:-1]
@@ -77,13 +81,14 @@ class SupernodalFactor:
 
     @cached_property
     def errors(self) -> Array:
+        """Return the row sums of the bound on the backward error."""
         sums, terms = supernodes.growth(self.nodes, self.values)
         found = np.empty(len(sums))
         found[self.order] = (terms + SPARE_ROUNDINGS) * EPS * sums
         return np.where(found < np.inf, found, np.inf)
 
     def solve(self, right: Array) -> Array:
-        """For a vector, or for each column."""
+        """Solve for a vector, or for each column."""
         x, found = np.ascontiguousarray(right[self.order]), np.empty(right.shape)
         method = supernodes.solve if x.ndim == 1 else supernodes.solve_many
         method(self.nodes, self.values, self.signs, x)

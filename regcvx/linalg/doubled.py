@@ -28,6 +28,7 @@ _CROWDED = 10  # times as many rows as most unknowns have, and more than `_SHORT
 
 @jit(inline="always")
 def _add(a: float, a_low: float, b: float, b_low: float) -> tuple[float, float]:
+    """Return the sum of two double-doubles."""
     total = a + b
     share = total - a
     low = ((a - (total - share)) + (b - share)) + (a_low + b_low)
@@ -37,6 +38,7 @@ def _add(a: float, a_low: float, b: float, b_low: float) -> tuple[float, float]:
 
 @jit(inline="always")
 def _times(a: float, a_low: float, b: float, b_low: float) -> tuple[float, float]:
+    """Return the product of two double-doubles."""
     product = a * b
     return product, fma(a, b_low, fma(a_low, b, fma(a, b, -product)))
 
@@ -51,13 +53,14 @@ class _Rows(NamedTuple):
 
 @jit(inline="always")
 def _place(offsets: Array, border: int, row: int, column: int) -> int:
-    """Of this entry of the lower triangle, among the values."""
+    """Return where an entry of the lower triangle is among the values."""
     left = len(offsets) - 1 - row
     return int(offsets[column + 1] - left if left <= border else offsets[column] + row - column)
 
 
 @jit()
 def _add_rows(values: Array, offsets: Array, border: int, rows: _Rows, weights: Array) -> None:
+    """Add Rᵀ diag(weights) R to the values."""
     high, low = values[0], values[1]
     for r in range(len(weights)):
         for a in range(rows.ends[r], rows.ends[r + 1] if weights[r] != 0 else 0):
@@ -71,6 +74,7 @@ def _add_rows(values: Array, offsets: Array, border: int, rows: _Rows, weights: 
 
 @jit(inline="always")
 def _subtract(values: Array, source: int, target: int, count: int, a: float, a_low: float) -> None:
+    """Subtract a times `count` values from `source` on, from those from `target` on."""
     high, low, start, end = values[0], values[1], np.uint64(source), np.uint64(target)
     for k in range(np.uint64(count)):
         term, term_low = _times(-a, -a_low, high[start + k], low[start + k])
@@ -79,14 +83,17 @@ def _subtract(values: Array, source: int, target: int, count: int, a: float, a_l
 
 @jit(inline="always")
 def _row(offsets: Array, border: int, column: int, place: int) -> int:
-    """Of the entry at this place in the values."""
+    """Return the row of the entry that is at this place among the values."""
     left = offsets[column + 1] - place
     return int(len(offsets) - 1 - left if left <= border else column + place - offsets[column])
 
 
 @jit()
 def _factorize(values: Array, offsets: Array, border: int, shift: Array, definite: bool) -> None:
-    """L D Lᵀ, with the shift on the first pivots. Each column becomes 1 / D, and then L below."""
+    """Overwrite the values with L D Lᵀ, after adding the shift to the first pivots.
+
+    Each column becomes 1 / D, and then L below it. With `definite`, those pivots are kept positive.
+    """
     high, low = values[0], values[1]
     for j in range(len(offsets) - 1):
         first, stop = offsets[j], offsets[j + 1]
@@ -109,15 +116,21 @@ def _factorize(values: Array, offsets: Array, border: int, shift: Array, definit
 
 @jit()
 def _solve(
-    values: Array, offsets: Array, border: int, rows: _Rows, weights: Array, x: Array, miss: Array
+    values: Array,
+    offsets: Array,
+    border: int,
+    rows: _Rows,
+    weights: Array,
+    x: Array,
+    residual: Array,
 ) -> Array:
-    """Turn x from the force into the step; give the rows' pushes."""
-    high, low, x_low, pushes = values[0], values[1], np.zeros(len(x)), np.zeros(len(weights))
+    """Overwrite x, the gradient, with the step, and return the rows' multipliers."""
+    high, low, x_low, multipliers = values[0], values[1], np.zeros(len(x)), np.zeros(len(weights))
     for r in range(len(weights)):
-        push, push_low = _times(weights[r], 0.0, miss[r], 0.0)
-        for a in range(rows.ends[r], rows.ends[r + 1] if push != 0 else 0):
+        multiplier, multiplier_low = _times(weights[r], 0.0, residual[r], 0.0)
+        for a in range(rows.ends[r], rows.ends[r + 1] if multiplier != 0 else 0):
             j = rows.place[a]
-            term, term_low = _times(push, push_low, rows.data[a], 0.0)
+            term, term_low = _times(multiplier, multiplier_low, rows.data[a], 0.0)
             x[j], x_low[j] = _add(x[j], x_low[j], term, term_low)
     for j in range(len(x)):
         value, value_low = -x[j], -x_low[j]
@@ -134,22 +147,22 @@ def _solve(
             value, value_low = _add(value, value_low, -term, -term_low)
         x[j], x_low[j] = value, value_low
     for r in range(len(weights)):
-        value, value_low = miss[r], 0.0
+        value, value_low = residual[r], 0.0
         for a in range(rows.ends[r], rows.ends[r + 1] if weights[r] != 0 else 0):
             term, term_low = _times(x[rows.place[a]], x_low[rows.place[a]], rows.data[a], 0.0)
             value, value_low = _add(value, value_low, term, term_low)
-        pushes[r] = weights[r] * value
-    return pushes
+        multipliers[r] = weights[r] * value
+    return multipliers
 
 
 def products(matrix: Matrix) -> float:
-    """How many multiplications it takes to multiply the rows out."""
+    """Return how many multiplications it takes to form the rows' Gram matrix."""
     lengths = np.diff(matrix.indptr) if sp.issparse(matrix) else np.count_nonzero(matrix, axis=1)
     return float(np.sum(lengths.astype(float) ** 2) / 2)
 
 
 def _offsets(pattern: Matrix, order: Array) -> Array:
-    """Where each column of the envelope begins."""
+    """Return where each column of the envelope begins."""
     place, size = np.argsort(order)[pattern.indices], len(order)
     starts, stop = pattern.indptr[:-1][np.diff(pattern.indptr) > 0], np.arange(1, size + 1)
     if len(starts):
@@ -160,7 +173,7 @@ def _offsets(pattern: Matrix, order: Array) -> Array:
 
 
 def _crowded(rows: Matrix) -> Array:
-    """The unknowns that far more short rows share than most, such as the level of a maximum."""
+    """Return the unknowns that far more short rows share than most, such as a maximum's level."""
     lengths, size = np.diff(rows.indptr), rows.shape[1]
     short = np.repeat(lengths <= max(_LONG * size, _SHORT), lengths)
     counts = np.bincount(rows.indices[short], minlength=size)
@@ -169,7 +182,7 @@ def _crowded(rows: Matrix) -> Array:
 
 
 def _long_rows(rows: Matrix) -> Array:
-    """The rows that reach far, if they are few; or else those with many nonzeros."""
+    """Return the rows that reach far, if they are few; or else those with many nonzeros."""
     far = max(_LONG * rows.shape[1], _SHORT)
     long = row_spans(rows) > far
     if long.sum() > _FEW:
@@ -178,7 +191,7 @@ def _long_rows(rows: Matrix) -> Array:
 
 
 def _band(rows: Matrix) -> tuple[Array, Array]:
-    """An order with a small envelope, and the length of each column in it."""
+    """Return an order with a small envelope, and the length of each column in it."""
     size = rows.shape[1]
     offsets = _offsets(rows, order := np.arange(size))
     if offsets[-1] > 2 * size * np.diff(rows.indptr).max(initial=1):
@@ -191,7 +204,9 @@ def _band(rows: Matrix) -> tuple[Array, Array]:
 
 
 class DoubledNormal:
-    """A long row r of weight w has the unknown v, its push, and the equation r d + miss = v / w.
+    """A `Normal` in double-doubles.
+
+    A long row r of weight w has its multiplier v as an unknown, with r d + residual = v / w.
 
     Nothing is summed before the first factorization, whose `cost` is in multiplications. Summing
     the steady rows takes `products`, once.
@@ -216,6 +231,7 @@ class DoubledNormal:
         self.cost = max(float(np.sum(lengths.astype(float) ** 2) / 2), own / 2)
 
     def _places(self, row: Array, column: Array) -> Array:
+        """Return `_place` for arrays of rows and columns."""
         left = len(self.offsets) - 1 - row
         in_band = self.offsets[column] + row - column
         return np.where(left <= self.border, self.offsets[column + 1] - left, in_band)
@@ -249,11 +265,11 @@ class DoubledNormal:
         _factorize(values, self.offsets, self.border, shift, True)
         short, used = weights * ~self.long, weights[self.long] != 0
 
-        def solve(force: Array, miss: Array) -> tuple[Array, Array]:
-            x = np.concatenate([force[self.order], np.zeros(first), used * miss[self.long]])
-            pushes = _solve(values, self.offsets, self.border, placed, short, x, miss)
-            pushes[self.long] = x[self.size + first :]
-            return x[self.place], pushes
+        def solve(gradient: Array, residual: Array) -> tuple[Array, Array]:
+            x = np.concatenate([gradient[self.order], np.zeros(first), used * residual[self.long]])
+            multipliers = _solve(values, self.offsets, self.border, placed, short, x, residual)
+            multipliers[self.long] = x[self.size + first :]
+            return x[self.place], multipliers
 
         return solve
 
@@ -266,14 +282,19 @@ class DoubledNormal:
         return self._inertia(self._summed(), shift)
 
     def own_inertia(self, shift: float) -> Inertia:
-        """Of the steady rows themselves, as a symmetric matrix with its whole diagonal."""
+        """Count the eigenvalues above `shift` of the steady rows, as a symmetric matrix.
+
+        It must store its whole diagonal.
+        """
         found, values = self.steady.tocoo(), np.zeros((2, self.offsets[-1]))
         row, column = self.place[found.row], self.place[found.col]
         values[0, self._places(row, column)[row >= column]] = found.data[row >= column]
         return self._inertia(values, shift)
 
     def _inertia(self, values: Array, shift: float) -> Inertia:
-        """The backward error is a multiple of |L| |D| |L|ᵀ, as in `cholesky`.
+        """Factorize with the shift, and count the positive pivots.
+
+        The backward error is a multiple of |L| |D| |L|ᵀ, as in `cholesky`.
 
         An error e in the border's corner, −I, scales the long rows' share by 1 / (1 − e).
         """

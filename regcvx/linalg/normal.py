@@ -30,8 +30,8 @@ _LONG_ROUNDING = 50 * EPS  # of their Gram matrix: the least pivot that may come
 _LARGEST_WEIGHT, _LARGEST_WEIGHT_LONG = 1e11, 1e9
 _SCATTER_SLOWDOWN = 30  # of a scattered multiplication, beside one in a dense product
 
-# From a force and each row's miss, to the step d and each row's push v, which satisfy
-# (SᵀS + shift) d + Rᵀv = −force and v = weights × (R d + miss).
+# From a gradient and each row's residual, to the step d and the multipliers v, which satisfy
+# (SᵀS + shift) d + Rᵀv = −gradient and v = weights × (R d + residual).
 Solve = Callable[[Array, Array], tuple[Array, Array]]
 
 
@@ -43,27 +43,36 @@ class Inertia(NamedTuple):
 
 
 class Normal(Protocol):
-    cost: float  # the operations of one factorization
-    largest_weights: (
-        Array  # for each row at unit length, the most weight that leaves a unit SᵀS digits
-    )
+    """Such a matrix, with whatever analysis its factorizations share."""
 
-    def solver(self, weights: Array, shift: Array, rows: Matrix) -> Solve: ...
+    cost: float  # the operations of one factorization
+    # For each row at unit length, the largest weight beside which a unit SᵀS keeps five digits.
+    largest_weights: Array
+
+    def solver(self, weights: Array, shift: Array, rows: Matrix) -> Solve:
+        """Factorize with these
+        weights, this shift and
+        these values of R, and
+        return a `Solve`.
+        """
 
     def reweight(self, steady: Matrix) -> None:
         """Take other values for the steady rows."""
 
     def inverse(self, shift: float) -> Callable[[Array], Array]:
-        """Of SᵀS + shift I, with its pivots kept positive."""
+        """Return a function that solves with SᵀS + shift I, whose pivots are kept positive."""
 
     def inertia(self, shift: float, definite: bool) -> Inertia:
-        """From the signs of SᵀS − shift I. If it is to be `definite`, any other count is 0."""
+        """Count the eigenvalues above `shift`, from the signs of the pivots of SᵀS − shift I.
+
+        With `definite`, the count is either all of them or 0, which can be quicker to find.
+        """
 
 
 def normal_equations(
     steady: Matrix, rows: Matrix | None = None, uses: int = 2
 ) -> "DenseNormal | SparseNormal":
-    """Dense or sparse, whichever costs less over so many factorizations."""
+    """Return the matrix in dense or sparse form, whichever costs less over so many uses."""
     size = steady.shape[1]
     rows = sp.csr_array((0, size)) if rows is None else rows
     small = size <= _DENSE_UP_TO or uses * dense_cost(size) < _ANALYSIS
@@ -98,7 +107,7 @@ def factor_size(rows: Matrix) -> tuple[float, float]:
 
 
 def symmetric(matrix: Matrix) -> "DenseNormal | SparseNormal":
-    """With this matrix, which has its whole diagonal, in place of SᵀS."""
+    """Return a `Normal` with this symmetric matrix, which stores its whole diagonal, as its SᵀS."""
     size = matrix.shape[0]
     none, no_long = sp.csr_array((0, size)), np.zeros(0, dtype=bool)
     if sp.issparse(matrix) and size > _DENSE_UP_TO and matrix.nnz < _FULL * size**2:
@@ -118,7 +127,10 @@ def _ones(matrix: Matrix) -> Matrix:
 
 
 def _long_rows(matrix: Matrix) -> Array:
-    """The rows that would fill the matrix in, judged together with those of about their length."""
+    """Return a mask of the rows that would fill the matrix in if they were multiplied out.
+
+    Rows of about the same length are judged together.
+    """
     lengths, size = np.diff(matrix.indptr), matrix.shape[1]
     long, kinds = np.zeros(len(lengths), dtype=bool), np.log2(lengths + 1).astype(int)
     kept: list[Matrix] = []  # longer rows that are multiplied out, whose entries cost nothing more
@@ -138,7 +150,7 @@ def _long_rows(matrix: Matrix) -> Array:
 
 
 def _pattern(steady: Matrix, rows: Matrix, long_steady: Array, long_rows: Array) -> Matrix:
-    """Short rows are multiplied out, and each long one gets an unknown of its own."""
+    """Return the matrix's pattern. Short rows are multiplied out, and a long one is an unknown."""
     both, long = _ones(sp.vstack([steady, rows], format="csr")), np.append(long_steady, long_rows)
     short = both[~long] if long.any() else both
     gram = sp.csr_array(short.T) @ short + sp.eye_array(both.shape[1], dtype=np.float32)
@@ -155,6 +167,7 @@ def _pattern(steady: Matrix, rows: Matrix, long_steady: Array, long_rows: Array)
 
 @jit()
 def _add_to_dense(matrix: Array, ends: Array, index: Array, data: Array, weights: Array) -> None:
+    """Add Rᵀ diag(weights) R to a dense matrix, for R in CSR form."""
     for r in range(len(weights)):
         if weights[r] != 0:
             for a in range(ends[r], ends[r + 1]):
@@ -164,6 +177,8 @@ def _add_to_dense(matrix: Array, ends: Array, index: Array, data: Array, weights
 
 
 class DenseNormal:
+    """A `Normal` that LAPACK factorizes."""
+
     def __init__(self, steady: Matrix, rows: Matrix) -> None:
         require_memory(24.0 * steady.shape[1] ** 2, "a dense factorization", ADVICE)
         self.cost = dense_cost(steady.shape[1])
@@ -180,6 +195,7 @@ class DenseNormal:
         return matrix
 
     def _factor(self, matrix: Array, shift: Array) -> DenseFactor:
+        """Factorize with this shift, and with more of the diagonal until that succeeds."""
         extra = _CANCELLATION
         while (
             factor := DenseFactor(self._shifted(matrix, shift + extra * matrix.diagonal()))
@@ -188,7 +204,7 @@ class DenseNormal:
         return factor
 
     def inverse(self, shift: float) -> Callable[[Array], Array]:
-        """Of SᵀS + shift I, for a vector or for each column."""
+        """Return a function that solves with SᵀS + shift I, for a vector or each column."""
         return self._factor(self.gram, np.asarray(shift)).solve
 
     def solver(self, weights: Array, shift: Array, rows: Matrix) -> Solve:
@@ -199,9 +215,9 @@ class DenseNormal:
             matrix += own.T @ (weights[long, None] * own)
         factor = self._factor(matrix, shift)
 
-        def solve(force: Array, miss: Array) -> tuple[Array, Array]:
-            step = -factor.solve(force + adjoint @ (weights * miss))
-            return step, weights * (rows @ step + miss)
+        def solve(gradient: Array, residual: Array) -> tuple[Array, Array]:
+            step = -factor.solve(gradient + adjoint @ (weights * residual))
+            return step, weights * (rows @ step + residual)
 
         return solve
 
@@ -272,6 +288,7 @@ class _Scatter(NamedTuple):
 def _add_to_sparse(
     values: Array, ends: Array, index: Array, rows: _Scatter, data: Array, weights: Array
 ) -> None:
+    """Add the short rows' products, and the long rows' entries, to a lower triangle's values."""
     column, own = np.zeros(len(ends) - 1), data[rows.source]
     for j in range(len(column)):
         for p in range(rows.firsts[j], rows.firsts[j + 1]):
@@ -289,7 +306,10 @@ def _add_to_sparse(
 
 
 class SparseNormal:
-    """A long row r of weight w has the unknown ν and the equation √|w| (r d + miss) = sign(w) ν."""
+    """A `Normal` that is factorized by supernodes.
+
+    A long row r of weight w has an unknown ν, and the equation √|w| (r d + residual) = sign(w) ν.
+    """
 
     def __init__(
         self, analysis: Analysis, steady: Matrix, rows: Matrix, long_steady: Array, long: Array
@@ -326,7 +346,7 @@ class SparseNormal:
         return SupernodalFactor.sparse(self.analysis, values, least)
 
     def inverse(self, shift: float) -> Callable[[Array], Array]:
-        """Of SᵀS + shift I, for a vector or for each column."""
+        """Return a function that solves with SᵀS + shift I, for a vector or each column."""
         factor = self._factor(self.values.copy(), np.asarray(shift))
         extra = len(self.diagonal) - self.size
         return lambda right: factor.solve(
@@ -342,21 +362,24 @@ class SparseNormal:
         factor = self._factor(values, np.maximum(shift, self.least))
         roots = np.sqrt(np.abs(weights[self.long]))
 
-        def solve(force: Array, miss: Array) -> tuple[Array, Array]:
+        def solve(gradient: Array, residual: Array) -> tuple[Array, Array]:
             right = (
-                force + adjoint @ (short * miss),
+                gradient + adjoint @ (short * residual),
                 np.zeros(self.first - self.size),
-                roots * miss[self.long],
+                roots * residual[self.long],
             )
             both = -factor.solve(np.concatenate(right))
-            pushes = short * (rows @ both[: self.size] + miss)
-            pushes[self.long] = roots * both[self.first :]
-            return both[: self.size], pushes
+            multipliers = short * (rows @ both[: self.size] + residual)
+            multipliers[self.long] = roots * both[self.first :]
+            return both[: self.size], multipliers
 
         return solve
 
     def inertia(self, shift: float, definite: bool) -> Inertia:
-        """An error e in the long rows' corner, −I, scales their share of SᵀS by 1 / (1 − e)."""
+        """Count the eigenvalues above `shift`.
+
+        An error e in the long rows' corner, −I, scales their share of SᵀS by at most 1 / (1 − e).
+        """
         values = self.values.copy()
         values[self.diagonal[: self.size]] -= shift
         factor = SupernodalFactor.sparse(self.analysis, values)

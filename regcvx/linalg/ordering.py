@@ -23,7 +23,7 @@ _CROWDED = 10  # times √n: a node with more neighbours goes last, as in minimu
 
 @dataclass(frozen=True, eq=False)
 class Analysis:
-    """`order` lists the unknowns as they are eliminated.
+    """An `order` in which to eliminate the unknowns, and the supernodes of the factor in it.
 
     `lower` is the lower triangle in that order, by columns. Its values say where each came from.
     """
@@ -34,6 +34,7 @@ class Analysis:
 
     @classmethod
     def in_order(cls, matrix: Matrix, order: Array) -> "Analysis":
+        """Return the analysis for this order, rearranged so that supernodes are contiguous."""
         pattern, order = _arrays(matrix), order.astype(np.int64)
         order = order[supernodes.postorder(*pattern, order, np.argsort(order))]
         ends, index, source = _lower_triangle(*pattern, order, np.argsort(order))
@@ -48,12 +49,13 @@ class Analysis:
 
     @cached_property
     def cost(self) -> float:
+        """Return the cost of one factorization, in operations of a dense product."""
         heights = np.diff(self.nodes.starts).astype(float)
         return float(np.diff(self.nodes.offsets) @ (1.5 * heights + _PER_ENTRY))
 
     @cached_property
     def places(self) -> Array:
-        """Of `lower`'s entries among the factor's values."""
+        """Return the places of `lower`'s entries among the factor's values."""
         return supernodes.places(self.nodes, *_arrays(self.lower))  # type: ignore[no-any-return]
 
 
@@ -63,7 +65,7 @@ def _arrays(matrix: Matrix) -> tuple[Array, Array]:
 
 @jit()
 def _lower_triangle(ends: Array, index: Array, order: Array, place: Array) -> Any:
-    """Of a symmetric pattern in this order: its columns' ends, their rows, and their sources."""
+    """Return a symmetric pattern's lower triangle in this order, and each entry's source."""
     own_ends = np.zeros(len(ends), np.int64)
     for row in range(len(order)):
         for p in range(ends[order[row]], ends[order[row] + 1]):
@@ -84,12 +86,12 @@ def _lower_triangle(ends: Array, index: Array, order: Array, place: Array) -> An
 
 
 def dense_cost(size: int) -> float:
-    """Of LAPACK's Cholesky factorization."""
+    """Return the cost of LAPACK's Cholesky factorization."""
     return size**2 * (size / 3 + _PER_ENTRY / 2)
 
 
 def analyse(matrix: Matrix, uses: int = 1, stages: Array | None = None) -> Analysis:
-    """The best order that is worth finding for so many factorizations of a symmetric CSR pattern.
+    """Return the best order that is worth finding for so many factorizations of a CSR pattern.
 
     Unknowns of stage 1 are tried both last and anywhere, and those of stage 2 always go last.
     """
@@ -108,7 +110,7 @@ def analyse(matrix: Matrix, uses: int = 1, stages: Array | None = None) -> Analy
 
 
 def _orders(graph: Matrix, early: Array, late: Array) -> Iterator[Array]:
-    """A band, which is cheap to find; and then nested dissections."""
+    """Yield a band order, which is cheap to find, and then nested dissections."""
     tried = [(_band, early > 0), (_dissection, early > 0)]
     for method, last in tried + [(_dissection, late > 1)] * bool(np.any(late == 1)):
         first, rest = np.flatnonzero(~last), np.flatnonzero(last)
@@ -118,7 +120,7 @@ def _orders(graph: Matrix, early: Array, late: Array) -> Iterator[Array]:
 
 
 def _band(graph: Matrix) -> Array:
-    """The order given, unless Cuthill and McKee's has a smaller envelope."""
+    """Return the order as given, unless Cuthill and McKee's has a smaller envelope."""
     orders = [np.arange(graph.shape[0]), reverse_cuthill_mckee(graph, symmetric_mode=True)]
 
     def envelope(order: Array) -> float:

@@ -30,7 +30,7 @@ class Supernodes(NamedTuple):
 
 @jit()
 def postorder(ends: Array, index: Array, given: Array, place: Array) -> Array:
-    """Of a symmetric pattern's elimination tree in the `given` order, whose inverse is `place`.
+    """Return a postorder of the elimination tree for the `given` order, whose inverse is `place`.
 
     It brings columns that are alike together.
     """
@@ -57,7 +57,10 @@ def postorder(ends: Array, index: Array, given: Array, place: Array) -> Array:
 
 @jit()
 def partition(ends: Array, index: Array) -> tuple[Array, Array, Array]:
-    """`columns`, `starts` and `rows`. A column joins the run before it if few zeros result."""
+    """Return the supernodes' `columns`, `starts` and `rows`.
+
+    A column joins the run before it if few zeros have to be stored for that.
+    """
     n = len(ends) - 1
     columns, starts, rows = np.full(n + 1, 0), np.full(n + 1, 0), np.full(2 * n + 2, 0)
     child, sibling = np.full(n, -1), np.full(n, -1)
@@ -113,7 +116,7 @@ def _panel(nodes: Supernodes, values: Array, s: int) -> Array:
 
 @jit()
 def places(nodes: Supernodes, ends: Array, index: Array) -> Array:
-    """Where each entry of the pattern lies among the panels' values."""
+    """Return where each entry of the pattern lies among the panels' values."""
     found, local = np.full(len(index), 0), np.full(len(ends), 0)
     for s in range(len(nodes.columns) - 1):
         first, width = nodes.columns[s], nodes.columns[s + 1] - nodes.columns[s]
@@ -135,7 +138,7 @@ def _dot(left: Array, i: int, right: Array, j: int, count: int) -> float:
 
 @vectorized
 def _subtract_gathered(panel: Array, gathered: Array, signs: Array, used: int, work: Array) -> None:
-    """G S Gᵀ, where the columns of G lie end to end in `gathered`. That is left as zeros."""
+    """Subtract G S Gᵀ from the panel, and clear `gathered`, which has G's columns end to end."""
     height, width = panel.shape
     signed = work[0, : used * width].reshape(used, width)
     product = work[1, : height * width].reshape(height, width)
@@ -233,7 +236,7 @@ def factorize(nodes: Supernodes, values: Array, least: Array) -> Array:
 
 @vectorized
 def solve(nodes: Supernodes, values: Array, signs: Array, x: Array) -> None:
-    """In place, for one vector."""
+    """Overwrite the vector x with the solution."""
     columns, starts, rows, offsets = nodes
     for s in range(len(columns) - 1):
         first, width = columns[s], columns[s + 1] - columns[s]
@@ -257,7 +260,7 @@ def solve(nodes: Supernodes, values: Array, signs: Array, x: Array) -> None:
 
 @vectorized
 def solve_many(nodes: Supernodes, values: Array, signs: Array, x: Array) -> None:
-    """In place, for the columns of x."""
+    """Overwrite each column of x with its solution."""
     count, many = len(nodes.columns) - 1, x.shape[1]
     for s in range(count):
         panel, own = _panel(nodes, values, s), x[nodes.columns[s] : nodes.columns[s + 1]]
@@ -287,7 +290,7 @@ def solve_many(nodes: Supernodes, values: Array, signs: Array, x: Array) -> None
 
 @jit()
 def growth(nodes: Supernodes, values: Array) -> Array:
-    """The row sums of |L| |L|ᵀ, and below them the number of entries in each row of L."""
+    """Return the row sums of |L| |L|ᵀ, and below them the number of entries in each row of L."""
     found, sums = np.zeros((2, nodes.columns[-1])), np.full(WIDEST, 0.0)
     for s in range(len(nodes.columns) - 1):
         panel = _panel(nodes, values, s)

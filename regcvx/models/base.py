@@ -3,12 +3,12 @@
 import threading
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 
 from regcvx.certificates.certificate import Certificate, make_certificate, require_checkable
-from regcvx.choice import checked_solver, exact_solver, prepare
+from regcvx.choice import certify_point, checked_solver, prepare
 from regcvx.errors import UnsupportedError
 from regcvx.geometry.face import Face
 from regcvx.geometry.function import Function
@@ -24,6 +24,7 @@ from regcvx.inputs.labels import axes_of, check_order
 from regcvx.inputs.likelihood import Rows
 from regcvx.inputs.observations import DataLayout, flatten_data, users_data
 from regcvx.inputs.resources import one_thread, require_memory, within_memory
+from regcvx.matrix_free.solver import MatrixFreeSolver
 from regcvx.models.arrays import to_arrays
 from regcvx.models.prior import GaussianPrior
 from regcvx.objective import Objective
@@ -33,10 +34,7 @@ from regcvx.results.solution import Solution
 from regcvx.sampling import independent
 from regcvx.sampling.progress import watching_compiler
 from regcvx.solvers.admm.settings import ADMM
-from regcvx.solvers.auxiliary.completion import complete, locate
-from regcvx.solvers.auxiliary.solver import extended_data, shortened
-from regcvx.solvers.certify import certify
-from regcvx.solvers.probed import checked_against_operator
+from regcvx.solvers.auxiliary.completion import locate
 from regcvx.solvers.solution import Solver
 from regcvx.solvers.starts.conic.expressions import plain_problem
 from regcvx.streams import as_seed, noise
@@ -182,21 +180,24 @@ class Model:
         answers.warn(self._objective, exact=not isinstance(choice, ADMM))
         return Solution._from_answers(self._objective, answers, data)
 
-    def certify(self, x: Any, b_hat: Any = None, *, prior_offset: Any = None) -> Solution:
+    def certify(
+        self, x: Any, b_hat: Any = None, *, prior_offset: Any = None, solver: str = "active-set"
+    ) -> Solution:
         """Judge any x, as it stands, for the problem that `solve` would solve.
 
         It is certified if the minimizer is proved to lie on the face that `face_of` reads from x,
-        and x is that minimizer to working precision. `error_bound` needs only the first.
+        and x is that minimizer to working precision. `error_bound` needs only the first. `solver`
+        is "active-set" or "matrix-free". The second starts from x, so a converged x costs little.
         """
+        if checked_solver(solver) not in ("active-set", "matrix-free"):
+            raise ValueError(f"solver must be 'active-set' or 'matrix-free', got {solver!r}")
         objective, data = self._objective, self._data(b_hat, prior_offset)
+        point = objective.grid.flatten("x", x)
         with one_thread():
-            z = complete(objective, objective.grid.flatten("x", x))
-            extended = objective.tabulated().extended
-            solver = exact_solver(extended, "active-set")
-            answers = shortened(
-                objective, certify(solver, extended, extended_data(objective, data), z)
-            )
-            answers = checked_against_operator(objective, answers)
+            if solver.lower() == "matrix-free":
+                answers = cast(MatrixFreeSolver, self._solver("matrix-free")).certify(data, point)
+            else:
+                answers = certify_point(objective, data, point)
         return Solution._from_answers(objective, answers, data)
 
     def certificate(
@@ -253,8 +254,9 @@ class Model:
         ----------
         seed : int or numpy.random.Generator, optional
             The one used is recorded in the result.
-        solver : {"clarabel", "osqp", "active-set"} or ADMM
+        solver : {"clarabel", "osqp", "active-set", "matrix-free"} or ADMM
             The first three give the same exact, certified draws; "active-set" is the fastest.
+            "matrix-free" needs only products with A, and is for large images.
         n_jobs : int
             Workers, through joblib; −1 for every core. The draws don't depend on it.
         progress : bool

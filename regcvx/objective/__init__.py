@@ -27,11 +27,11 @@ from regcvx.geometry.table import Table
 from regcvx.geometry.tabulation import table_of
 from regcvx.inputs.arrays import OPERATOR_LIMIT, Array, Grid, Matrix
 from regcvx.inputs.labels import Names
-from regcvx.inputs.likelihood import Rows
+from regcvx.inputs.likelihood import Original, Rows
 from regcvx.inputs.matrices import add_columns, apply
 from regcvx.inputs.operators import require_adjoint
 from regcvx.inputs.probing import Probed, tabulate
-from regcvx.objective.blocks import Block
+from regcvx.objective.blocks import Block, Weighted
 from regcvx.objective.design import Design
 from regcvx.objective.slopes import Slopes
 from regcvx.objective.targets import Targets
@@ -41,7 +41,7 @@ Kept = TypeVar("Kept")
 
 @dataclass(frozen=True, eq=False)
 class Objective:
-    """The problem, apart from its y.
+    """The problem for all right-hand sides y: its least-squares blocks and its table of rows.
 
     `weights` multiply the precisions of each likelihood and of the prior, and `strength` multiplies
     f. They differ from 1 only within a Gibbs chain or along a path of strengths. A chain reports
@@ -119,18 +119,22 @@ class Objective:
         return self.build(rows, prior, self.function, self.grid, self, **labels)
 
     def reweighted(self, data: Any, prior: float, strength: float) -> "Objective":
-        """`data` is one weight, or one for each likelihood."""
+        """Return the objective with these multiples of the precisions and of f.
+
+        `data` is one weight for all likelihoods, or one for each.
+        """
         weights = (*(data * np.ones(len(self.likelihoods))).tolist(), float(prior))
         return replace(self, weights=weights, strength=float(strength), levels=())
 
     def at_levels(self, levels: Array, strength: float) -> "Objective":
-        """With these precisions, of each likelihood and of the prior."""
+        """Return the objective with these precisions, of each likelihood and then of the prior."""
         given = [block.level if block else 1.0 for block in (*self.likelihoods, self.prior)]
         *data, prior = levels / given
         found = self.reweighted(np.array(data), prior if self.prior else 1.0, strength)
         return replace(found, levels=tuple(levels.tolist()))
 
     def reweighted_as(self, other: "Objective") -> "Objective":
+        """Return the objective with another one's weights and strength."""
         theirs: dict[str, Any] = {
             name: getattr(other, name) for name in ("weights", "strength", "levels")
         }
@@ -138,7 +142,7 @@ class Objective:
         return self if same else replace(self, **theirs)
 
     def tabulated(self) -> "Objective":
-        """With the matrix of A in place of an operator."""
+        """Return the objective with a matrix in place of each operator."""
         return self.shared(_tabulated) if self.design.matrix_free else self
 
     def probed(self) -> dict[int, Probed]:
@@ -154,11 +158,12 @@ class Objective:
 
     @property
     def extended(self) -> "Objective":
-        """The same problem over x and the auxiliary variables of f, whose table has the faces."""
+        """Return the same problem over x and f's auxiliary variables. Its table has the faces."""
         return self.shared(_extended).reweighted_as(self) if self.function.lifted else self
 
     @property
     def layout(self) -> Layout:
+        """Return each term's name, and the number of signs that it has in a face."""
         return self.extended.table.patterns.layout
 
     @property
@@ -175,18 +180,25 @@ class Objective:
         prior_rows = len(self.prior.centre) if self.prior else 0
         return Targets(self.design.blocks, data_rows, data_rows + prior_rows)
 
-    @cached_property
-    def design(self) -> Design:
+    def weighted_blocks(self) -> Weighted:
+        """Return the likelihoods, the prior and the Tikhonov terms, each with its weight."""
         random = zip(self.weights, (*self.likelihoods, self.prior), strict=True)
         blocks = [(weight, block) for weight, block in random if block]
-        return Design(blocks + [(self.strength, block) for block in self.fixed], self.table.size)
+        return blocks + [(self.strength, block) for block in self.fixed]
+
+    @cached_property
+    def design(self) -> Design:
+        return Design(self.weighted_blocks(), self.table.size)
 
     @cached_property
     def slopes(self) -> Slopes:
         return Slopes(self.table, self.strength)
 
     def value(self, x: Array, y: Array, penalty: Array | None = None) -> Array:
-        """The objective without the constraints, for one problem or a batch; f(x) may be known."""
+        """Return ½ ‖M x − y‖² + f(x) without the constraints, for one problem or a batch.
+
+        Pass `penalty` if f(x) is known already.
+        """
         penalty = self.function.penalty(x) if penalty is None else penalty
         residual = (apply(self.design.matrix, x) - y)[..., : self.targets.random_rows]
         return 0.5 * np.sum(residual**2, axis=-1) + self.strength * penalty
@@ -206,7 +218,7 @@ class Source:
 
 
 def objective_of(model: Any, name: str = "model") -> Objective:
-    """The objective behind a `Posterior` or a `RegularizedGaussian`."""
+    """Return the objective behind a `Posterior` or a `RegularizedGaussian`."""
     objective = getattr(model, "_objective", None)
     if not isinstance(objective, Objective):
         raise TypeError(f"{name} must be a Posterior or a RegularizedGaussian, got {model!r:.60}")
@@ -214,13 +226,14 @@ def objective_of(model: Any, name: str = "model") -> Objective:
 
 
 def require_matrix(objective: Objective, purpose: str) -> None:
+    """Raise `TooLargeError` if the model has an operator where `purpose` needs a matrix."""
     if objective.design.matrix_free:
         rows, columns = objective.targets.data_rows, objective.n
         raise TooLargeError(
             f"A is a {rows} × {columns} operator, and {purpose} needs a matrix; operators of "
             f"up to {OPERATOR_LIMIT:,} entries are turned into one. Use solver='active-set', "
-            "which probes a larger one, or pass A as a sparse matrix; solver=rc.ADMM(...) "
-            "needs only products"
+            "which probes a larger one; or solver='matrix-free' or rc.ADMM(...), which need only "
+            "products; or pass A as a sparse matrix"
         )
 
 
@@ -243,7 +256,10 @@ def _derived(
     """Return the objective with each random block's matrix changed, reusing an earlier set-up."""
     blocks = [*objective.likelihoods, *filter(None, [objective.prior])]
     matrices = objective.setup((name, "matrices"), lambda: list(starmap(change, enumerate(blocks))))
-    rows = [replace(b.rows, matrix=matrix) for b, matrix in zip(blocks, matrices, strict=True)]
+    rows = [
+        replace(b.rows, matrix=matrix, original=Original())
+        for b, matrix in zip(blocks, matrices, strict=True)
+    ]
     prior = rows.pop() if objective.prior else None
     found = Objective.build(rows, prior, function, grid, objective._setup.get(name), **labels)
     objective._setup.setdefault(name, found)

@@ -35,6 +35,7 @@ class Block:
         return cls(rows, rows.noise.whiten_matrix(rows.matrix))
 
     def shares_matrix(self, other: "Block") -> bool:
+        """Return whether the two blocks differ at most in their data."""
         return self._kept is other._kept
 
     @property
@@ -51,28 +52,29 @@ class Block:
 
     @property
     def level(self) -> float:
-        """The scalar precision that is folded into the rows."""
+        """Return the scalar precision that is folded into the rows."""
         return self.noise.level
 
     @property
     def diagonal(self) -> Array:
-        """The diagonal of matrixᵀ matrix."""
+        """Return the diagonal of matrixᵀ matrix."""
         if "diagonal" not in self._kept:
             self._kept["diagonal"] = _squared_columns(self.matrix)
         return self._kept["diagonal"]
 
     @cached_property
     def target(self) -> Array:
+        """Return the whitened data."""
         return self.noise.whiten(self.centre)
 
     @cached_property
     def evidence(self) -> int:
-        """How many of its data say something about the noise level."""
+        """Return how many of its data say something about the noise level."""
         return len(self.centre) - int(silent(self.matrix, self.target).sum())
 
     @property
     def gram(self) -> Array:
-        """matrixᵀ matrix, as a dense array."""
+        """Return matrixᵀ matrix, as a dense array."""
         if "gram" not in self._kept:
             self._kept["gram"] = dense(self.matrix.T @ self.matrix)
         return self._kept["gram"]
@@ -86,7 +88,7 @@ def _probe(size: int) -> Array:
 
 
 def _squared_columns(matrix: Matrix) -> Array:
-    """The squared column norms; for an operator, an estimate of their mean."""
+    """Return the squared column norms; for an operator, an estimate of their mean."""
     if isinstance(matrix, LinearOperator):
         size = matrix.shape[1]
         return np.full(size, np.sum((matrix @ _probe(size)) ** 2) / size)

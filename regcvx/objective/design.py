@@ -14,7 +14,7 @@ from regcvx.objective.blocks import Weighted
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """`size` is that of the table's z, which may be longer than x."""
+    """The blocks with their weights. `size` is the length of z, which may be more than x's."""
 
     blocks: Weighted
     size: int
@@ -25,11 +25,12 @@ class Design:
 
     @property
     def matrix_free(self) -> bool:
+        """Return whether some block is an operator, of which only products are known."""
         return any(isinstance(block.matrix, LinearOperator) for _, block in self.blocks)
 
     @cached_property
     def matrix(self) -> Matrix:
-        """M; a LinearOperator if `matrix_free`."""
+        """Return M, as a LinearOperator if it is `matrix_free`."""
         parts = [block.matrix for _, block in self.blocks]
         factors = np.repeat(np.sqrt(self.weights), [part.shape[0] for part in parts])
         if self.matrix_free:
@@ -39,7 +40,7 @@ class Design:
 
     @cached_property
     def lifted(self) -> Matrix:
-        """M as it acts on z."""
+        """Return M with zero columns added, so that it acts on z."""
         return add_columns(self.matrix, self.size - self.matrix.shape[1])
 
     @cached_property
@@ -48,17 +49,17 @@ class Design:
 
     @cached_property
     def gram(self) -> Array:
-        """MᵀM, dense."""
+        """Return MᵀM, as a dense array."""
         return np.asarray(sum(weight * block.gram for weight, block in self.blocks))
 
     @cached_property
     def diagonal(self) -> Array:
-        """Of MᵀM."""
+        """Return the diagonal of MᵀM."""
         return np.asarray(sum(weight * block.diagonal for weight, block in self.blocks))
 
     @cached_property
     def curvature(self) -> float:
-        """The mean diagonal entry of MᵀM, or 1 if M is zero."""
+        """Return the mean diagonal entry of MᵀM, or 1 if M is zero."""
         return float(np.mean(self.diagonal)) or 1.0
 
 

@@ -12,6 +12,8 @@ from regcvx.inputs.arrays import Array
 
 @dataclass(frozen=True, eq=False)
 class Slopes:
+    """Each row's multiplier must lie in [lower, upper], and each group's in its dual ball."""
+
     table: Table
     strength: float
 
@@ -25,12 +27,12 @@ class Slopes:
 
     @cached_property
     def halfway(self) -> Array:
-        """The middle of each row's interval of slopes; −∞ if it has no lower end."""
+        """Return the middle of each row's interval of slopes, or −∞ if it has no lower end."""
         return np.where(np.isinf(self.lower), 0.0, self.upper) / 2 + self.lower / 2
 
     @cached_property
     def cost(self) -> Array:
-        """The linear term."""
+        """Return the linear term of f."""
         return self.strength * self.table.cost
 
     @cached_property
@@ -38,7 +40,7 @@ class Slopes:
         return self.strength * self.table.groups.weights
 
     def dual_norms(self, u: Array) -> Array:
-        """For each group, the dual norm of its multipliers over its weight."""
+        """Return each group's dual norm of u over its weight. It is at most 1 for a valid u."""
         groups = self.table.groups
         norms = group_norms(u[groups.rows] / groups.unit, groups.starts, groups.p / (groups.p - 1))
         return np.asarray(norms / self.group_weights)

@@ -11,7 +11,11 @@ from regcvx.objective.blocks import Weighted
 
 @dataclass(frozen=True, eq=False)
 class Targets:
-    """The first `data_rows` are the likelihoods', and the first `random_rows` are perturbed."""
+    """The data of all blocks, end to end.
+
+    The first `data_rows` belong to the likelihoods. A draw perturbs the first `random_rows`, which
+    are those and the prior's.
+    """
 
     blocks: Weighted
     data_rows: int
@@ -19,12 +23,12 @@ class Targets:
 
     @cached_property
     def y(self) -> Array:
-        """Unperturbed."""
+        """Return the whitened, unperturbed data."""
         return np.concatenate([weight**0.5 * block.target for weight, block in self.blocks])
 
     @cached_property
     def centre(self) -> Array:
-        """The unperturbed data: b, c and the Tikhonov offsets, in the user's units."""
+        """Return the unperturbed data in the user's units: b, c and the Tikhonov offsets."""
         return np.concatenate([block.centre for _, block in self.blocks])
 
     @cached_property
@@ -33,11 +37,11 @@ class Targets:
         return [slice(start, stop) for start, stop in zip([0, *ends], ends, strict=False)]
 
     def split(self, rows: Array) -> list[Array]:
-        """The last axis, block by block."""
+        """Return the last axis cut into the blocks' parts."""
         return [rows[..., part] for part in self._parts]
 
     def perturbed(self, noise: Array, centre: Array | None = None) -> Array:
-        """The data for each row of standard normal noise. These doubles define the draw."""
+        """Return the data for each row of standard normal noise. These doubles define the draw."""
         data = np.tile(self.centre if centre is None else centre, (len(noise), 1))
         for (weight, block), part in zip(self.blocks, self._parts, strict=True):
             if part.start < self.random_rows:
@@ -46,7 +50,7 @@ class Targets:
         return data
 
     def whiten(self, data: Array) -> Array:
-        """y, for a vector of data or for each row."""
+        """Return y for a vector of data, or for each row of a batch."""
         pairs = zip(self.blocks, self._parts, strict=True)
         parts = [
             _scaled(block.noise.whiten(data[..., part]), weight**0.5)

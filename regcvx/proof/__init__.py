@@ -6,6 +6,7 @@ It takes a solver's proposal as a witness and trusts none of it. Read `verdict` 
 |---|---|
 | `enclosure`, `accumulate` | arithmetic in any number of doubles, with a bound on what it loses |
 | `statement`, `misfit` | the problem exactly as the user gave it |
+| `magnitudes` | the range of numbers in which no bound underflows |
 | `conditions` | the residuals that a witness leaves in the optimality conditions |
 | `curved` | the same for group norms and balls, and their curvature |
 | `face` | a face's dimension, and its two eigenvalue bounds |

@@ -22,6 +22,7 @@ INFLATION = 1 + 2.0**-20
 
 @jit(inline="always")
 def _two_sum(a: float, b: float) -> tuple[float, float]:
+    """Return the rounded sum, and the exact error of that rounding."""
     total = a + b
     share = total - a
     return total, (a - (total - share)) + (b - share)
@@ -29,12 +30,13 @@ def _two_sum(a: float, b: float) -> tuple[float, float]:
 
 @jit(inline="always")
 def _underflow(a: float, x: float) -> float:
+    """Return at least what the product a x can lose to underflow."""
     return _UNDERFLOW if (abs(a * x) < _SMALL) & (a != 0) & (x != 0) else 0.0
 
 
 @jit()
 def _absorb(sums: Array, width: int, a: Array, x: Array, level: int) -> None:
-    """sums += a x, from the limb `level` on. Past the last limb, the radius takes all of it."""
+    """Add a x to the sums, from the limb `level` on. Past the last limb, it goes to the radius."""
     last = len(sums) - 1
     if level >= last:
         for i in range(width):
@@ -56,7 +58,7 @@ def _absorb(sums: Array, width: int, a: Array, x: Array, level: int) -> None:
 
 @jit()
 def _fetch(buffer: Array, source: Array, problem: int, part: int, start: int, width: int) -> bool:
-    """Copy a block of one part; say whether any of it is nonzero."""
+    """Copy a block of one part into the buffer, and return whether any of it is nonzero."""
     row, nonzero = source[problem % len(source), part], 0
     if len(row) == 1:
         buffer[0, :width] = row[0]
@@ -70,6 +72,7 @@ def _fetch(buffer: Array, source: Array, problem: int, part: int, start: int, wi
 
 @jit()
 def _exchange(sums: Array, total: Array, start: int, width: int, back: bool) -> None:
+    """Copy a block of the total into the sums, or with `back` the other way."""
     for k in range(len(sums)):
         source, target = total[k, start : start + width], sums[k, :width]
         if back:
@@ -85,6 +88,7 @@ def _buffers(total: Array) -> tuple[Array, Array, Array]:
 
 @jit()
 def add_entrywise(total: Array, a: Array, a_limbs: int, x: Array, limbs: int) -> None:
+    """Add the product of a and x, entry by entry, to the total."""
     sums, left, right = _buffers(total)
     for problem in range(len(total)):
         for start in range(0, total.shape[2], _BLOCK):
@@ -101,7 +105,10 @@ def add_entrywise(total: Array, a: Array, a_limbs: int, x: Array, limbs: int) ->
 
 @jit()
 def _usual_column(high: Array, low: Array, lost: Array, a: Array, x: float, radius: float) -> None:
-    """`_absorb` in one pass, for two limbs and an x of one. The second limb's sums just round."""
+    """Do `_absorb` in one pass, for a sum of two limbs and an x of one.
+
+    The second limb's sums are simply rounded, and a bound on that goes into the radius.
+    """
     for i in range(len(a)):
         product = a[i] * x
         high[i], carry = _two_sum(high[i], product)
@@ -112,7 +119,10 @@ def _usual_column(high: Array, low: Array, lost: Array, a: Array, x: float, radi
 
 @jit()
 def add_dense(total: Array, columns: Array, smallest: float, x: Array, limbs: int) -> None:
-    """`columns` is the matrix transposed, and `smallest` its smallest entry that isn't 0."""
+    """Add a dense matrix's product with x to the total.
+
+    `columns` is the matrix transposed, and `smallest` is its smallest nonzero entry.
+    """
     sums, left, right = _buffers(total)
     for problem in range(len(total)):
         own = x[problem % len(x)]
@@ -141,7 +151,10 @@ def add_dense(total: Array, columns: Array, smallest: float, x: Array, limbs: in
 
 @jit()
 def add_sparse(total: Array, ends: Array, index: Array, data: Array, x: Array, limbs: int) -> None:
-    """For a CSR matrix. A block's rows give their first entries, then their second, and so on."""
+    """Add a CSR matrix's product with x to the total.
+
+    The rows of a block give their first entries together, then their second, and so on.
+    """
     sums, left, right = _buffers(total)
     place = np.zeros(_BLOCK, np.uint64)
     for problem in range(len(total)):
@@ -169,7 +182,7 @@ def add_sparse(total: Array, ends: Array, index: Array, data: Array, x: Array, l
 
 @jit()
 def collapse(parts: Array, limbs: int) -> tuple[Array, Array]:
-    """One double for each entry, and a radius about it."""
+    """Return one double for each entry, and a radius about it."""
     middle, radius = parts[:, 0].copy(), np.zeros((len(parts), parts.shape[2]))
     for problem in range(len(parts)):
         value, lost = middle[problem], radius[problem]

@@ -1,4 +1,4 @@
-"""By how much a witness misses the optimality conditions of a face."""
+"""The residuals that a witness leaves in the optimality conditions of a face."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -9,14 +9,14 @@ from regcvx.inputs.arrays import Array
 from regcvx.objective import Objective
 from regcvx.proof.curved import Curved
 from regcvx.proof.enclosure import Enclosure, joined, select, total
-from regcvx.proof.statement import Statement, precisions
+from regcvx.proof.statement import Statement
 
 
 @dataclass(frozen=True, eq=False)
 class Witness:
-    """A solver's account of the minimizer, a row for each problem. None of it is trusted.
+    """A point z, and a multiplier u for each entry of a sign vector. Neither is trusted.
 
-    It is a point, and a multiplier for each entry of a sign vector.
+    Both have a row for each problem.
     """
 
     z: Enclosure
@@ -24,12 +24,13 @@ class Witness:
 
     @property
     def depth(self) -> int:
+        """Return the number of doubles in which the residuals are evaluated."""
         return max(self.z.limbs, 2)
 
 
 @dataclass(frozen=True, eq=False)
 class Conditions:
-    """The witness, judged.
+    """The optimality conditions, evaluated at a witness with every rounding error enclosed.
 
     Attributes
     ----------
@@ -41,6 +42,8 @@ class Conditions:
         How far each active row's multiplier may move, at least, and stay there.
     residual
         The gradient of the Lagrangian, which should be 0.
+    operator_error
+        The norm of a further error in that gradient, where it comes from an operator's products.
     """
 
     values: Enclosure
@@ -48,9 +51,14 @@ class Conditions:
     slack: Array
     residual: Enclosure
     curved: Curved | None
+    operator_error: float
 
 
 def conditions(objective: Objective, data: Array, signs: Array, witness: Witness) -> Conditions:
+    """Evaluate the rows, and the gradient of the Lagrangian, at a witness on the face of `signs`.
+
+    The gradient is Aᵀ P (A z − b) + cost + Kᵀu, with each number as the user gave it.
+    """
     statement, table = Statement.of(objective), objective.table
     depth, z = witness.depth, witness.z.centre()
     values = total(depth, (statement.forward, z), (-1.0, statement.offset(depth)))
@@ -66,30 +74,28 @@ def conditions(objective: Objective, data: Array, signs: Array, witness: Witness
         curved = Curved(objective, signs[0], z, values, factors, depth)
         u, slack = curved.admissible(u, slack)
         values, terms = joined(values, *curved.gaps), terms + curved.pressures(u)
-    start = 0
-    for (factor, alone), misfit in zip(precisions(objective), statement.misfits, strict=True):
-        own, start = data[:, start : start + len(misfit.least)], start + len(misfit.least)
-        weighted = total(depth, (misfit.forward, z), (-1.0, own))
-        weighted = weighted if alone else misfit.weighted(depth, weighted)
-        weighted = weighted if factor == 1 else total(depth, (factor, weighted))
-        terms.append((misfit.backward, weighted.rounded() if z.limbs == 1 else weighted))
-    residual = total(depth, (statement.backward, u), *terms)
-    return Conditions(values, u, slack, residual, curved)
+    misfits, error = statement.misfit_gradient(objective, data, z, depth)
+    residual = total(depth, (statement.backward, u), *terms, *misfits)
+    return Conditions(values, u, slack, residual, curved, error)
 
 
 def _admissible(
     objective: Objective, signs: Array, u: Enclosure, factors: Enclosure, depth: int
 ) -> tuple[Enclosure, Array]:
-    """A multiplier that isn't proved inside its interval is replaced by the nearer end."""
+    """Return multipliers that are proved to lie in their intervals, and each one's slack.
+
+    An inactive row gets its slope. An active row's multiplier that isn't proved to be inside its
+    interval is replaced by the nearer end.
+    """
     table = objective.table
     active = signs == 0
     rising = np.where(active, u.middle > objective.slopes.halfway, signs > 0)
     slope = np.where(rising, table.given.upper, table.given.lower)
     free = np.isinf(slope)
     end = total(depth, (np.where(free, 0.0, slope), factors))
-    room = total(depth, (1.0, end), (-1.0, u)).least(2.0 * rising - 1)
+    to_end = total(depth, (1.0, end), (-1.0, u)).least(2.0 * rising - 1)
     # The other end is at least half of the interval away, less rounding.
     slack = np.where(
-        free, np.inf, np.clip(room, 0.0, (objective.slopes.upper - objective.slopes.lower) / 4)
+        free, np.inf, np.clip(to_end, 0.0, (objective.slopes.upper - objective.slopes.lower) / 4)
     )
     return select(active & (slack > 0), u, end), slack

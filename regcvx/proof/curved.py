@@ -22,7 +22,7 @@ _NEAR, _LARGE = 1e-4, 1e-3
 
 
 class Runs:
-    """Some of the groups: their rows in the table, and sums over each."""
+    """A choice among the groups, with their rows in the table and the sums over each group."""
 
     def __init__(self, objective: Objective, chosen: Array) -> None:
         groups = objective.table.groups
@@ -39,7 +39,7 @@ class Runs:
         self.sum, self.euclidean = Linear(self.members), bool(np.all(self.p == 2))
 
     def power(self, x: Enclosure, exponent: Any, depth: int, each_row: bool) -> Enclosure:
-        """sign(x) |x|^exponent(p)."""
+        """Return sign(x) |x|^exponent(p), for an x with an entry for each row or for each group."""
         if self.euclidean:
             return x if exponent(Fraction(2)) == 1 else inverse_root(depth, x, 2)
         from regcvx.proof.precise import power
@@ -49,7 +49,10 @@ class Runs:
 
 
 class Curved:
-    """`gaps` has each ball's t, and `normals` its gradient."""
+    """The groups and balls at one witness. `gaps` has each ball's t, and `normals` its gradient.
+
+    The `moving` groups are those that are nonzero on the face, and the others have `vanished`.
+    """
 
     def __init__(
         self,
@@ -80,15 +83,15 @@ class Curved:
             self.normals.append(joined(total(depth, (kappa, inward)), levels))
 
     def pressures(self, u: Enclosure) -> list[tuple[Any, Any]]:
-        """The balls' terms in the gradient of the Lagrangian."""
+        """Return the balls' terms in the gradient of the Lagrangian, as pairs of factors."""
         return [(u[[self.table.rows + k]], normal) for k, normal in enumerate(self.normals)]
 
     def pressure(self, u: Enclosure) -> float:
-        """The balls add at least this multiple of the identity on x to the Lagrangian's Hessian."""
+        """Return c, such that the balls add at least c I on x to the Lagrangian's Hessian."""
         return float(self.kappa @ np.maximum(u[self.table.rows :].least(-1.0)[0], 0.0)) / INFLATION
 
     def _slopes(self, change: Any) -> Enclosure:
-        """The moving groups' gradients, for all values within `change` of the witness's."""
+        """Enclose the nonzero groups' gradients, for all values within `change` of the witness."""
         runs, depth = self.moving, self.depth
         v = total(depth, (self.values[runs.rows].widened(change), self.table.unit[runs.rows]))
         peak = np.maximum.reduceat(np.abs(v.middle[0]), runs.starts)[runs.owner]
@@ -101,7 +104,10 @@ class Curved:
         return slopes.widened(np.where(sums.least() > 0, 0.0, np.inf)[:, runs.owner])
 
     def admissible(self, u: Enclosure, slack: Array) -> tuple[Enclosure, Array]:
-        """Give moving groups their gradients, and put the others inside their dual balls."""
+        """Return the multipliers and their slack, with those of the groups made admissible.
+
+        A nonzero group gets its gradient, and a vanished one is put inside its dual ball.
+        """
         depth, parts, slack = self.depth, u.padded(max(u.limbs, self.depth)).copy(), slack.copy()
         limbs = parts.shape[1] - 1
         if len(self.moving.rows):
@@ -111,21 +117,21 @@ class Curved:
             powers = total(depth, (share, runs.power(share, lambda p: 1 / (p - 1), depth, True)))
             # With T the sum of the q-th powers, the dual norm T^(1/q) is at most 1 − (1 − T)/q.
             spare = total(depth, (1.0, 1.0), (-1.0, total(depth, (runs.sum, powers)))).least()[0]
-            room = np.maximum(spare, 0) * (runs.p - 1) / runs.p / runs.sizes
-            slack[0, rows] = room[runs.owner] * self.factors[rows].least()[0] / INFLATION**2
+            shares = np.maximum(spare, 0) * (runs.p - 1) / runs.p / runs.sizes
+            slack[0, rows] = shares[runs.owner] * self.factors[rows].least()[0] / INFLATION**2
             # If it may be outside, the enclosure grows to hold a shorter one that isn't.
             parts[0, -1, rows] += 2 * np.maximum(-spare, 0)[runs.owner] * u[rows].magnitude[0]
         return Enclosure(parts, limbs), slack
 
     def variation(self, change: Array) -> float:
-        """How far the groups' gradient can vary when the rows change by this much."""
+        """Return how far the groups' gradient can vary when the rows change by this much."""
         rows, each = self.moving.rows, np.zeros(self.table.rows)
         if len(rows):
             each[rows] = 2 * self._slopes(change[rows]).padded(self.depth)[0, -1]
         return float(norm(self.statement.absolute_adjoint @ each, self.statement.scale))
 
     def curvature(self) -> tuple[Matrix, float]:
-        """Rows C such that the groups' Hessian is at least CᵀC, and their size before projection.
+        """Return rows C with CᵀC at most the groups' Hessian, and C's norm before its projection.
 
         That Hessian is Kᵀ √a (I − n nᵀ) √a K, for the unit vector n along √a t, and
         aᵢ = (p − 1) w |tᵢ|^(p − 2) / ‖t‖^(p − 1). Lowering any aᵢ lowers it.
@@ -147,8 +153,11 @@ class Curved:
         rows = rows - scale_rows(n, runs.members.T @ (runs.members @ scale_rows(n, rows)))
         return rows, float(np.sqrt(len(owner))) * INFLATION
 
-    def turn(self, change: Array) -> float:
-        """At least the angle by which any n can turn, with its rounding; ∞ if that is far."""
+    def largest_rotation(self, change: Array) -> float:
+        """Return at least the angle by which any of those n can rotate, its rounding included.
+
+        The result is ∞ if the rows change too much for the bound on the curvature to hold.
+        """
         runs, unit = self.moving, self.table.unit[self.moving.rows]
         t = self.values[runs.rows]
         moved = runs.members @ ((change[runs.rows] + t.radius[0]) * unit)

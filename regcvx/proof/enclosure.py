@@ -20,14 +20,17 @@ _LEAST_NORM = 1e-250  # a nonzero norm is raised to this, so that no later bound
 
 @dataclass(frozen=True, eq=False)
 class Enclosure:
-    """`parts` has axes (problem, part, entry): `limbs` doubles to sum, then perhaps a radius."""
+    """A batch of vectors, each a sum of `limbs` doubles that is known to within a radius.
+
+    `parts` has the axes (problem, part, entry). A part after the limbs is the radius.
+    """
 
     parts: Array
     limbs: int
 
     @classmethod
     def of(cls, value: Any) -> "Enclosure":
-        """A number, a vector or a batch of doubles, taken as exact."""
+        """Return a number, a vector or a batch of doubles as an enclosure of radius 0."""
         if isinstance(value, Enclosure):
             return value
         return cls(np.ascontiguousarray(np.atleast_2d(value), dtype=float)[:, None], 1)
@@ -38,38 +41,40 @@ class Enclosure:
 
     @property
     def middle(self) -> Array:
+        """Return the value, rounded to one double."""
         return self._collapsed[0]
 
     @property
     def radius(self) -> Array:
-        """About `middle`."""
+        """Return at least the distance from `middle` to the true value."""
         return self._collapsed[1]
 
     @property
     def magnitude(self) -> Array:
-        """At least the absolute value."""
+        """Return at least the absolute value."""
         return (np.abs(self.middle) + self.radius) * INFLATION
 
     def least(self, sign: Any = 1.0) -> Array:
-        """Where this is positive, sign × the value is at least that."""
+        """Return a bound below sign × the value. It is valid wherever it is positive."""
         return (sign * self.middle - self.radius) / INFLATION
 
     def __getitem__(self, entries: Any) -> "Enclosure":
         return Enclosure(np.ascontiguousarray(self.parts[..., entries]), self.limbs)
 
     def problem(self, k: int) -> "Enclosure":
+        """Return the k-th vector of the batch, as a batch of one."""
         return Enclosure(self.parts[k : k + 1], self.limbs)
 
     def centre(self) -> "Enclosure":
-        """The limbs alone, as an exact value."""
+        """Return the sum of the limbs, without the radius, as an exact value."""
         return Enclosure(np.ascontiguousarray(self.parts[:, : self.limbs]), self.limbs)
 
     def rounded(self) -> "Enclosure":
-        """As one limb and a radius."""
+        """Return an enclosure of the same value that has one limb and a radius."""
         return Enclosure(np.stack([self.middle, self.radius], axis=1), 1)
 
     def padded(self, limbs: int) -> Array:
-        """The parts, with this many limbs and a radius."""
+        """Return the parts, filled out with zeros to this many limbs and a radius."""
         if self.parts.shape[1] == limbs + 1 == self.limbs + 1:
             return self.parts
         parts = np.zeros((len(self.parts), limbs + 1, self.parts.shape[2]))
@@ -79,6 +84,7 @@ class Enclosure:
         return parts
 
     def widened(self, radius: Array) -> "Enclosure":
+        """Return the enclosure with this much added to its radius."""
         parts = self.padded(self.limbs).copy()
         parts[:, -1] += radius
         return Enclosure(parts, self.limbs)
@@ -99,11 +105,15 @@ class Linear:
             self._add, self._arrays = add_dense, (np.ascontiguousarray(matrix.T), smallest)
 
     def add(self, parts: Array, x: Enclosure) -> None:
+        """Add the matrix's product with x to the sum that `parts` holds."""
         self._add(parts, *self._arrays, x.parts, x.limbs)
 
 
 def total(depth: int, *terms: tuple[Any, Any]) -> Enclosure:
-    """The sum of products a x: entry by entry, or with a `Linear` a as a matrix."""
+    """Enclose Σ a x over the pairs (a, x), in `depth` doubles.
+
+    A product is entry by entry, unless a is a `Linear`, which acts as a matrix.
+    """
     pairs = [(a if isinstance(a, Linear) else Enclosure.of(a), Enclosure.of(x)) for a, x in terms]
     shapes = [
         (len(x.parts), 1, each.rows) if isinstance(each, Linear) else each.parts.shape
@@ -122,18 +132,23 @@ def total(depth: int, *terms: tuple[Any, Any]) -> Enclosure:
 
 
 def select(mask: Array, one: Enclosure, other: Enclosure) -> Enclosure:
+    """Return the entries of `one` where the mask holds, and of `other` elsewhere."""
     limbs = max(one.limbs, other.limbs)
     parts = np.where(mask[..., None, :], one.padded(limbs), other.padded(limbs))
     return Enclosure(np.ascontiguousarray(parts), limbs)
 
 
 def joined(*runs: Enclosure) -> Enclosure:
+    """Return the vectors end to end."""
     limbs = max(run.limbs for run in runs)
     return Enclosure(np.concatenate([run.padded(limbs) for run in runs], axis=2), limbs)
 
 
 def inverse_root(depth: int, x: Enclosure, order: int) -> Enclosure:
-    """1/x or 1/√x. If |1 − cⁿx| ≤ d < ½, then it is within 2 d |c| of c."""
+    """Enclose 1 / x for order n = 1, or 1 / √x for n = 2, by Newton's method.
+
+    If a guess c has |1 − cⁿx| ≤ d < ½, then the true value is within 2 d |c| of c.
+    """
     c = Enclosure.of(1 / (x.middle if order == 1 else np.sqrt(x.middle)))
     for step in range(depth):  # each of Newton's steps adds a double
         power = c if order == 1 else total(depth, (c, c))
@@ -144,7 +159,7 @@ def inverse_root(depth: int, x: Enclosure, order: int) -> Enclosure:
 
 
 def quotient(depth: int, top: Array, bottom: Array) -> Enclosure:
-    """Exact where the quotient is a double."""
+    """Enclose top / bottom. The radius is 0 if every quotient is a double."""
     first = top / bottom
     rest = total(2, (1.0, top), (-first, bottom))
     if not rest.magnitude.any():
@@ -153,7 +168,7 @@ def quotient(depth: int, top: Array, bottom: Array) -> Enclosure:
 
 
 def norm(sizes: Array, scale: Any = 1.0) -> Array:
-    """At least the 2-norm of each row of sizes / scale, for sizes ≥ 0."""
+    """Return at least the 2-norm of each row of sizes / scale, for sizes ≥ 0."""
     values = sizes / scale
     peak = np.maximum(values.max(axis=-1, initial=0.0), _LEAST_NORM)
     values /= peak[..., None]

@@ -27,8 +27,8 @@ Part = tuple[Matrix, Array]  # rows, and the weights of their squares in a Hessi
 
 
 @dataclass(frozen=True, eq=False)
-class Hull:
-    """Where some rows of one problem vanish, if they are proved to do so together.
+class ProvedHull:
+    """The set on which some rows vanish, for rows that are proved to be able to do so together.
 
     Attributes
     ----------
@@ -49,7 +49,11 @@ class Hull:
 
 def hull_of(
     objective: Objective, active: Array, found: Conditions, precise: bool, name: str = "face"
-) -> Hull | None:
+) -> ProvedHull | None:
+    """Return the hull of the active rows and balls, or None if it isn't proved to exist.
+
+    `precise` allows multiprecision. `name` says under which name the last result is remembered.
+    """
     statement, table = Statement.of(objective), objective.table
     key = active[: table.rows].tobytes()
     linear = statement.remembered(name, key, lambda: _linear_hull(statement, active, False))
@@ -78,7 +82,10 @@ def hull_of(
     return hull
 
 
-def _linear_hull(statement: Statement, active: Array, precise: bool) -> tuple[Hull, Rows] | None:
+def _linear_hull(
+    statement: Statement, active: Array, precise: bool
+) -> tuple[ProvedHull, Rows] | None:
+    """Return the hull of the active rows without any balls, and its general rows."""
     table = statement.table
     on, general = active[: table.rows] & table.edges.simple, active & ~table.simple
     general[table.rows :] = False
@@ -91,12 +98,12 @@ def _linear_hull(statement: Statement, active: Array, precise: bool) -> tuple[Hu
     held = rank_of(rows.only(table.hard[rows.chosen]), False, precise) if rank.truncated else rank
     assert held is not None
     lengths = np.append(statement.lengths, np.ones(len(table.balls)))
-    return Hull(labels, general, rank, held.least, lengths), rows
+    return ProvedHull(labels, general, rank, held.least, lengths), rows
 
 
 @dataclass(frozen=True, eq=False)
 class Curvature:
-    """μ: at most the Hessian's least eigenvalue on a hull, across any flat directions.
+    """A bound μ below the Hessian's eigenvalues on a hull, apart from any flat directions.
 
     Attributes
     ----------
@@ -115,7 +122,7 @@ class Curvature:
 def spectrum_on(
     statement: Statement, parts: list[Part], labels: Array, perturbation: float = 0.0
 ) -> Spectrum:
-    """Of the sum of these parts, on the regions."""
+    """Return the spectrum of Σ rowsᵀ diag(weights) rows over the parts, on the regions."""
     (matrices, weights), members, free = zip(*parts, strict=True), indicators(labels), labels >= 0
     left = matrices[0]
     if len(parts) > 1:  # a wide matrix is costly to stack whole
@@ -131,7 +138,7 @@ def spectrum_on(
 
 
 def ball_part(statement: Statement, found: Conditions, unit: float = 1.0) -> list[Part]:
-    """The balls' curvature in this unit, but no more than the data's."""
+    """Return the curvature that the active balls add, over `unit`, but no more than the data's."""
     table, pressure = statement.table, found.curved.pressure(found.u) if found.curved else 0.0
     weights = np.minimum(pressure / unit, statement.scale[: table.entries] ** 2)
     return [(identity(table.size)[: table.entries], weights)] if pressure > 0 else []
@@ -146,7 +153,11 @@ def curvature_of(
     perturbation: float,
     precise: bool,
 ) -> Curvature:
-    """Each way is tried only if the cheaper ones give nothing."""
+    """Return μ for the Hessian that these parts sum to, on the regions that `labels` numbers.
+
+    It tries a factorization in doubles, then looks for flat directions, and then uses more digits.
+    The rows in the mask `constant` must not change along a flat direction.
+    """
     statement, table = Statement.of(objective), objective.table
     spectrum = spectrum_on(statement, parts, labels, perturbation)
     if (bound := spectrum.least()) > 0:
@@ -170,9 +181,13 @@ def curvature_of(
 
 
 def face_curvature(
-    objective: Objective, signs: Array, hull: Hull, found: Conditions, precise: bool
+    objective: Objective, signs: Array, hull: ProvedHull, found: Conditions, precise: bool
 ) -> Curvature:
-    """On the hull its rows vanish, so their squares may be added to the Hessian."""
+    """Return μ on the face's hull.
+
+    The active rows vanish there, so their squares may be added to the Hessian. If the data alone
+    give no positive μ, the curvature of the nonzero groups is added too.
+    """
     statement, table, curved = Statement.of(objective), objective.table, found.curved
     if hull.labels.max() + 1 == hull.rank.value:  # the face is a point
         return Curvature(np.inf)
@@ -212,7 +227,7 @@ def face_curvature(
 
 @dataclass(eq=False)
 class Faces:
-    """The same for a batch, with a row for each problem. Where μ or τ is 0, nothing is known."""
+    """Each face's hull and curvature, a row for each problem. A μ or τ of 0 means unknown."""
 
     labels: Array
     free_regions: Array
@@ -225,10 +240,16 @@ class Faces:
     general: Array
     lengths: Array
     bend: float = np.inf
+    # For each simple row, at least the share of ‖D‖ that the region which it lies in has. Only that
+    # region's residual flows through the row.
+    reach: Array | float = 1.0
 
 
 def faces_of(objective: Objective, signs: Array, found: Conditions, precise: bool) -> Faces:
-    """Faces of simple rows alone, which their witnesses meet exactly, are done all at once."""
+    """Return the dimension, μ and τ of each problem's face.
+
+    Faces of simple rows alone, which their witnesses meet exactly, are done in one batch.
+    """
     statement = Statement.of(objective)
     table = objective.table
     active = signs == 0
@@ -258,7 +279,7 @@ def faces_of(objective: Objective, signs: Array, found: Conditions, precise: boo
     faces.curvature[free == 0] = np.inf
     for k in np.flatnonzero(~plain | (faces.curvature == 0)).tolist():
         hull = (
-            Hull(labels[k], faces.general[k], Rank(0, np.inf), np.inf, lengths)
+            ProvedHull(labels[k], faces.general[k], Rank(0, np.inf), np.inf, lengths)
             if plain[k]
             else hull_of(objective, active[k], found, precise)
         )

@@ -31,7 +31,7 @@ _SUPPORT = 1e-9  # of its largest entry: where a computed null vector is more th
 
 
 def linear_part(objective: Objective, signs: Array) -> Enclosure:
-    """The gradient of the linear term and of the inactive scalar rows, without the strength."""
+    """Return the gradient of the linear term and the inactive scalar rows, without the strength."""
     table, statement = objective.table, Statement.of(objective)
     slopes = np.where(signs > 0, table.given.upper, table.given.lower)
     slopes = np.where((signs == 0) | table.hard | ~table.scalar, 0.0, slopes)
@@ -41,7 +41,7 @@ def linear_part(objective: Objective, signs: Array) -> Enclosure:
 
 @dataclass(eq=False)
 class Flats:
-    """There are `count`, within the regions that `labels` numbers.
+    """`count` independent flat directions, which lie within the regions that `labels` numbers.
 
     Attributes
     ----------
@@ -58,7 +58,7 @@ class Flats:
     slope: Enclosure
 
     def within(self, kept: Array) -> "Flats":
-        """With the directions sought among these regions alone."""
+        """Return the same claim, with the directions sought among the kept regions alone."""
         numbers = np.append(np.where(kept, np.cumsum(kept) - 1, -1), -1)
         return Flats(self.count, self.bound, numbers[self.labels], self.rows, self.slope[kept])
 
@@ -67,16 +67,20 @@ class Flats:
         return int(self.labels.max()) + 1
 
     def _pattern_rank(self, rows: Matrix) -> int:
-        """At least the rank of these rows and the slope."""
+        """Return at least the rank of these rows and the slope, from their nonzeros."""
         sloped = sp.csr_array(1.0 * (self.slope.magnitude != 0))
         reduced = abs(rows) @ indicators(self.labels)
         return pattern_rank(stack([reduced, sloped if sp.issparse(reduced) else sloped.toarray()]))
 
     def shown_by_pattern(self) -> bool:
+        """Return whether the places of the nonzeros alone leave `count` null vectors."""
         return self.width - self._pattern_rank(self.rows) >= self.count
 
     def shown_by_integers(self) -> bool:
-        """The rank is at most that of the rows of small integers, plus that of the others."""
+        """Return whether there are `count` null vectors, by eliminating the rows of small integers.
+
+        The whole rank is at most their exact rank plus the pattern rank of the other rows.
+        """
         integers, whole = as_integers(rows := sp.csr_array(self.rows))
         reduced = sp.csr_array(integers[whole] @ indicators(self.labels, np.int64))
         reduced.eliminate_zeros()
@@ -84,12 +88,16 @@ class Flats:
         return any(rank <= most for rank in integer_ranks(reduced))
 
     def shown_in_parts(self, data: int) -> bool:
-        """It is also at most that of the first rows, the `data`'s, by pattern, plus the rest's."""
+        """Return whether there are `count` null vectors, by eliminating all but the first rows.
+
+        The whole rank is at most the pattern rank of the first `data` rows plus the others' exact
+        rank.
+        """
         seen = pattern_rank(abs(self.rows[:data]) @ indicators(self.labels))
         return self._echelon(self.rows[data:], self.width - seen - self.count) is not None
 
     def _echelon(self, rows: Matrix, most: int) -> dict[int, Any] | None:
-        """Of these rows and the slope, in rationals; None unless their rank is at `most` this."""
+        """Return an exact echelon form of the rows and the slope; None past the rank `most`."""
         from regcvx.proof import rational
 
         *limbs, lost = self.slope.padded(self.slope.limbs)[0]
@@ -105,36 +113,38 @@ class Flats:
 
     @cached_property
     def basis(self) -> list[dict[int, Any]] | None:
-        """Each region's entries in the directions, in rationals; None if there are too few."""
+        """Return each region's entries in an exact basis of the directions; None if too few."""
         from regcvx.proof import rational
 
         pivots = self._echelon(self.rows, self.width - self.count)
         return None if pivots is None else rational.null_basis(pivots, self.width)
 
-    def radius(self, rows: Matrix, misses: Array, scale: Array) -> float:
-        """If any flat direction meets inequalities that 0 `misses`, then one this short does.
+    def radius(self, rows: Matrix, violations: Array, scale: Array) -> float:
+        """Return a length within which a flat direction meets these inequalities, if any does.
+
+        The point 0 breaks them by `violations`.
 
         In k coordinates, and with the inequalities in integers, it needs entries of no more than
-        k Δ times the largest miss, where Δ bounds their minors (Cook, Gerards, Schrijver and
+        k Δ times the largest violation, where Δ bounds their minors (Cook, Gerards, Schrijver and
         Tardos, 1986). Hadamard's inequality gives Δ.
         """
         from regcvx.proof import rational
 
         touched = abs(rows) @ (self.labels >= 0) > 0
-        if not misses[touched].any():
+        if not violations[touched].any():
             return 0.0
         if self.basis is None:
             return np.inf
         logs, worst = [], -np.inf
-        for row, miss in zip(
-            rational.rows_of(rows[touched], self.labels), misses[touched], strict=True
+        for row, violation in zip(
+            rational.rows_of(rows[touched], self.labels), violations[touched], strict=True
         ):
             if values := rational.combination(row, self.basis).values():
                 unit = math.lcm(*(int(value.q) for value in values))
                 whole = [int((value * unit).p) for value in values]
                 common = math.gcd(*whole)
                 logs.append(math.log(sum((value // common) ** 2 for value in whole)) / 2)
-                worst = max(worst, np.log(miss) + math.log(unit) - math.log(common))
+                worst = max(worst, np.log(violation) + math.log(unit) - math.log(common))
         sizes = [float(sum(abs(value) for value in own.values())) for own in self.basis]
         length = np.sqrt(masses(self.labels, scale) @ np.square(sizes))
         return float(self.count * length * np.exp(sum(sorted(logs)[-self.count :]) + worst) * UP**2)
@@ -143,7 +153,10 @@ class Flats:
 def flats_of(
     objective: Objective, signs: Array, labels: Array, constant: Array, spectrum: Spectrum
 ) -> Flats | None:
-    """For a Hessian with this `spectrum` on the regions. The `constant` rows must stay so."""
+    """Return the flat directions of a Hessian with this `spectrum`, or None if none is proved.
+
+    The rows in the mask `constant` must not change along them.
+    """
     statement, table = Statement.of(objective), objective.table
     counts = list(spectrum.counts())
     found = max(counts, key=lambda each: each.count, default=None)

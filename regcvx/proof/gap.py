@@ -4,7 +4,7 @@ For admissible multipliers u, let gᵢ(t) = φᵢ(t) − uᵢᵀt ≥ 0, and let
 
     F(z + e) = constant + ρᵀe + ½ eᵀH e + Σ gᵢ(tᵢ + Kᵢ e).
 
-Within a trial radius, each gᵢ whose multiplier has room is at least kᵢ ‖tᵢ + Kᵢ e‖². With
+Within a trial radius, each gᵢ whose multiplier has slack is at least kᵢ ‖tᵢ + Kᵢ e‖². With
 Q = H + Σ kᵢ KᵢᵀKᵢ ≥ μ, and a feasible point whose gap is at most G, a minimizer has
 ½ μ ‖e‖² ≤ ‖ρ‖ ‖e‖ + 2 G. By convexity that holds beyond the trial radius, if it is well inside.
 """
@@ -41,7 +41,11 @@ class Radius:
 def radius(
     objective: Objective, data: Array, face: Array, signs: Array, witness: Witness
 ) -> Radius:
-    """For one problem. Rows have their slopes by `signs`, and constraints are met as in `face`."""
+    """Return a distance from the witness within which one problem has a minimizer.
+
+    A row with a nonzero entry in `signs` has its slope as its multiplier. The constraints that are
+    active in `face` are those that the nearby feasible point holds tight.
+    """
     statement, table, weights = Statement.of(objective), objective.table, objective.design.weights
     well_formed = ~table.forbidden(signs) & (signs == table.groups.join(np.sign(signs)))
     well_formed &= ~table.hard | (face == 0) | (signs != 0)
@@ -50,7 +54,8 @@ def radius(
         return Radius()
     found = conditions(objective, data[None], signs[None], witness)
     precise = witness.depth >= PRECISE_FROM
-    residual, unit = float(norm(found.residual.magnitude, statement.scale)[0]), min(weights)
+    residual = float(norm(found.residual.magnitude, statement.scale)[0]) + found.operator_error
+    unit = min(weights)
     move, held = _to_feasible(objective, face, found, precise)
     gap = _gap(objective, signs, found, move, held, witness.depth)
     gap += move * (residual + _highest(objective, found) * move / 2) + UNDERFLOW
@@ -72,8 +77,8 @@ def radius(
             near = (signs[: table.rows] != 0) & ~(
                 t.least(signs[: table.rows])[0] > statement.lengths * trial * UP
             )
-            misses = (t.magnitude[0] + statement.lengths * value)[near] * UP
-            value += curvature.flats.radius(statement.rows[near], misses, statement.scale)
+            violations = (t.magnitude[0] + statement.lengths * value)[near] * UP
+            value += curvature.flats.radius(statement.rows[near], violations, statement.scale)
         if value < trial:
             return Radius(float(value), curvature.many is False)
         trial = 100 * value
@@ -96,7 +101,7 @@ def _clear_of_balls(objective: Objective, signs: Array, found: Conditions, trial
 
 
 def _highest(objective: Objective, found: Conditions) -> float:
-    """L, with ‖∇²‖ ≤ L for the Lagrangian: the data's curvature and the balls'."""
+    """Return L, at least the norm of the Lagrangian's Hessian: the data's part and the balls'."""
     statement = Statement.of(objective)
     balls = (
         found.curved.kappa @ found.u[objective.table.rows :].magnitude[0] if found.curved else 0.0
@@ -109,7 +114,7 @@ def _highest(objective: Objective, found: Conditions) -> float:
 def _to_feasible(
     objective: Objective, face: Array, found: Conditions, precise: bool
 ) -> tuple[float, Array]:
-    """How far the witness is from a feasible point, and the constraints that are tight there.
+    """Return the distance from the witness to a feasible point, and the constraints tight there.
 
     That point is on their hull. It misses each active ball's tangent by κ a² / 2, to the inside,
     for a move of length a.
@@ -144,7 +149,10 @@ def _to_feasible(
 def _gap(
     objective: Objective, signs: Array, found: Conditions, move: float, held: Array, depth: int
 ) -> float:
-    """At least Σ gᵢ at the feasible point. A kink's is |t| times the room on the side of its t."""
+    """Return at least Σ gᵢ at the feasible point.
+
+    A scalar row's gᵢ is |t| times the distance from its multiplier to the slope on the side of t.
+    """
     statement, table, t = Statement.of(objective), objective.table, found.values
     changes = np.append(statement.lengths, np.zeros(len(table.balls))) * move * UP
     kinks = table.scalar & ~table.hard
@@ -153,14 +161,12 @@ def _gap(
     value = t.middle[0, unsure]
     extent = (t.radius[0] + changes)[unsure]
     ends = np.array([objective.slopes.upper[unsure], objective.slopes.lower[unsure]])
-    rooms = np.abs(ends - u) + found.u.radius[0, unsure] + _SLOPE_ROUNDING * np.abs(ends)
-    gap = np.sum(np.max(rooms * np.maximum([extent + value, extent - value], 0.0), axis=0))
-    pushes = found.u.magnitude[0] * (table.hard & ~table.equality)
-    gap += np.sum(
-        pushes * t.magnitude[0], where=~held
-    )  # after a move, only those that are held push
+    slacks = np.abs(ends - u) + found.u.radius[0, unsure] + _SLOPE_ROUNDING * np.abs(ends)
+    gap = np.sum(np.max(slacks * np.maximum([extent + value, extent - value], 0.0), axis=0))
+    multipliers = found.u.magnitude[0] * (table.hard & ~table.equality)
+    gap += np.sum(multipliers * t.magnitude[0], where=~held)  # the held ones are 0 after the move
     if curved := found.curved:
-        gap += pushes[table.rows :] @ curved.kappa * (move / statement.scale.min()) ** 2
+        gap += multipliers[table.rows :] @ curved.kappa * (move / statement.scale.min()) ** 2
         gap += 2 * curved.factors[table.groups.rows].magnitude[0] @ changes[table.groups.rows]
         if len(curved.vanished.rows):
             gap += _groups_gap(curved.vanished, found, depth)
@@ -168,7 +174,10 @@ def _gap(
 
 
 def _groups_gap(runs: Runs, found: Conditions, depth: int) -> float:
-    """w ‖t‖ − uᵀt is at most 2 w ‖t‖₁; and for p = 2, (w² ‖t‖² − (uᵀt)²) / 2 uᵀt if uᵀt > 0."""
+    """Return at least the sum of w ‖t‖ − uᵀt over groups that keep their own multipliers.
+
+    Each is at most 2 w ‖t‖₁. For p = 2 and uᵀt > 0, it is at most (w² ‖t‖² − (uᵀt)²) / 2 uᵀt.
+    """
     assert found.curved is not None
     t, depth = found.values[runs.rows], depth + 1
     scaled = total(depth, (t, found.curved.factors[runs.rows]))
@@ -183,9 +192,10 @@ def _groups_gap(runs: Runs, found: Conditions, depth: int) -> float:
 def _curvature(
     objective: Objective, signs: Array, found: Conditions, trial: float, precise: bool
 ) -> tuple[Curvature, float]:
-    """Of Q over the least weight of a block; and Σ kᵢ tᵢ² over the constraints, which G leaves out.
+    """Return μ for Q, over the least weight of a block; and Σ kᵢ tᵢ² over the constraints.
 
-    A multiplier with room s gives g(t) ≥ s |t| ≥ (s / T) t², while |t| ≤ T.
+    The gap G leaves that sum out. A multiplier with slack s gives g(t) ≥ s |t| ≥ (s / T) t² while
+    |t| ≤ T, so kᵢ = s / T.
     """
     statement, table, unit = Statement.of(objective), objective.table, min(objective.design.weights)
     if statement.eigenvalue_bound >= (_SUFFICIENT if table.groups else AMPLE):
@@ -210,7 +220,7 @@ def _curvature(
 def _across(
     statement: Statement, runs: Runs, found: Conditions, extent: Array, weight: float
 ) -> tuple[Part, float]:
-    """The quadratic bounds across each 2-norm group's multiplier, and the rounding of their rows.
+    """Return the part of Q that acts across each 2-norm group's multiplier, and its rounding.
 
     With P the projection across u, g(t) ≥ ‖u‖ ‖P t‖² / 2 T while ‖t‖ ≤ T.
     """

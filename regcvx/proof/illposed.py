@@ -20,7 +20,10 @@ from regcvx.proof.statement import Statement
 
 
 def refutes(table: Table, weights: Array) -> bool:
-    """Farkas: whether about these multiples of the linear constraints sum to 0 ≥ c > 0."""
+    """Return whether multiples of the linear constraints, near these, sum to 0 ≥ c with c > 0.
+
+    By Farkas's lemma, such multiples exist exactly if the constraints are infeasible.
+    """
     from regcvx.proof.rational import exact, null_vector
 
     rows = np.flatnonzero((weights != 0) & table.hard[: table.rows])
@@ -56,7 +59,7 @@ def is_feasible(table: Table, z: Array) -> bool:
 
 
 def falls_forever(objective: Objective, direction: Array, constant: Array) -> bool:
-    """Whether the objective falls without limit along about this direction, from a feasible point.
+    """Return whether the objective falls without limit along an exact ray near this direction.
 
     The `constant` rows are to stay as they are along it.
     """
@@ -86,7 +89,11 @@ def falls_forever(objective: Objective, direction: Array, constant: Array) -> bo
 
 
 def refutes_with_balls(table: Table, weights: Array, normals: Array) -> bool:
-    """The same with a half-space around each ball; the first normal is set to balance the rest."""
+    """Return whether the constraints conflict once each ball is widened to a half-space.
+
+    `normals` has those half-spaces' normals. The first is replaced by the one that balances the
+    rest.
+    """
     weights = np.where(
         table.equality[: table.rows], weights, np.maximum(weights, 0) * table.hard[: table.rows]
     )

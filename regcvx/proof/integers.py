@@ -16,7 +16,10 @@ _WORK = 3e8  # entries merged: about a second
 
 
 def as_integers(rows: Matrix) -> tuple[Matrix, Array]:
-    """Each row over its smallest entry, or over a power of two; and where that is exact."""
+    """Return the rows as small integers, and a mask of the rows for which that is exact.
+
+    Each is divided by its smallest entry, or else by a power of two.
+    """
     filled = np.diff(rows.indptr) > 0
     owner = np.repeat(np.arange(rows.shape[0]), np.diff(rows.indptr))
     values, whole = np.ones(rows.nnz, dtype=np.int64), ~filled
@@ -36,7 +39,7 @@ def as_integers(rows: Matrix) -> tuple[Matrix, Array]:
 
 
 def integer_ranks(rows: Matrix) -> Iterator[int]:
-    """Upper bounds on the rank, which are exact unless the numbers or the work grow too large.
+    """Yield upper bounds on the rank, which are exact unless the numbers or the work grow large.
 
     How large they grow depends on the order of the rows, so a few are tried.
     """
@@ -52,7 +55,7 @@ def integer_ranks(rows: Matrix) -> Iterator[int]:
 
 @jit()
 def _reduce(row: Array, length: int) -> bool:
-    """Divide the values by their gcd; say whether they can then be multiplied."""
+    """Divide a row's values by their gcd, and return whether they can be multiplied safely."""
     peak = common = 0
     for k in range(length):
         peak = max(peak, abs(row[k, 1]))
@@ -64,7 +67,7 @@ def _reduce(row: Array, length: int) -> bool:
 
 @jit()
 def _cancel(row: Array, pivot: Array, found: Array) -> int:
-    """The combination of two rows that has no leading entry; its length."""
+    """Write the combination of two rows that has no leading entry, and return its length."""
     common = np.gcd(row[0, 1], pivot[0, 1])
     own, other, i, j, length = pivot[0, 1] // common, row[0, 1] // common, 1, 1, 0
     while i < len(row) or j < len(pivot):
@@ -82,7 +85,7 @@ def _cancel(row: Array, pivot: Array, found: Array) -> int:
 
 @jit()
 def _eliminate(order: Array, ends: Array, index: Array, data: Array, width: int) -> Any:
-    """The number of pivots, and of rows that were skipped.
+    """Return the number of pivots, and the number of rows that were skipped.
 
     A row is a list of (column, value). Of two with the same lead, the shorter is the pivot.
     """

@@ -27,11 +27,15 @@ def _scaled(matrix: Matrix, scale: Array) -> Matrix:
 
 
 def _row_sum(matrix: Matrix) -> float:
+    """Return at least the largest absolute row sum, which bounds a symmetric matrix's 2-norm."""
     return float(abs(matrix).sum(axis=1).max()) * INFLATION
 
 
 def _range(given: Matrix) -> tuple[float, float]:
-    """Bounds on a symmetric matrix's eigenvalues, on a unit diagonal. The first may be 0."""
+    """Return bounds below and above a symmetric matrix's eigenvalues, scaled to a unit diagonal.
+
+    The lower bound is 0 if the matrix isn't proved definite.
+    """
     unit = _scaled(given, given.diagonal() ** -0.5)
     highest = _row_sum(unit)
     return least_eigenvalue(
@@ -40,7 +44,7 @@ def _range(given: Matrix) -> tuple[float, float]:
 
 
 class _Inverse:
-    """Solves with a definite matrix C by refinement, where WᵀW is about C⁻¹.
+    """Encloses C⁻¹ times a vector by iterative refinement, where `root` W has WᵀW ≈ C⁻¹.
 
     If the residual left is r and C ≥ λ diag(C), the error is at most ‖r‖ / λ in that scaling.
     """
@@ -67,7 +71,9 @@ class _Inverse:
 
 
 class Misfit:
-    """rowsᵀ diag(least) rows − Aᵀ diag(deficit) A ≤ its Hessian ≤ Aᵀ diag(most) A.
+    """One block's misfit, with bounds on its Hessian Aᵀ P A.
+
+        rowsᵀ diag(least) rows − Aᵀ diag(deficit) A ≤ Aᵀ P A ≤ Aᵀ diag(most) A
 
     For a P that is proved definite, `rows` is A and there is no deficit.
     """
@@ -109,7 +115,7 @@ class Misfit:
         self.singular = lowest == 0 and not noise.covariance and noise.whole is None
 
     def weighted(self, depth: int, residual: Enclosure) -> Enclosure:
-        """P × the residual."""
+        """Enclose P times the residual."""
         given, noise = self.given, self.noise
         if given.ndim == 1:
             if depth not in self._precisions:
@@ -147,7 +153,10 @@ class Misfit:
         )
 
     def _indefiniteness(self, doubled: bool) -> float:
-        """η. Powers of two bring the diagonal to within a factor of 2 of 1, with no rounding."""
+        """Return η, with P ≥ −η diag(P).
+
+        Powers of two first bring the diagonal to within a factor of 2 of 1, with no rounding.
+        """
         unit = _scaled(self.given, np.exp2(-np.round(np.log2(self.given.diagonal()) / 2)))
         tries = [(lambda shift: symmetric(unit).inertia(shift, True), each) for each in _DEFICITS]
         if doubled and (longer := DoubledNormal(unit)).cost <= DOUBLED_WORK:
@@ -157,7 +166,7 @@ class Misfit:
 
     @cached_property
     def convex(self) -> bool:
-        """Whether P is proved semidefinite."""
+        """Return whether P is proved to be semidefinite."""
         if not self.singular:
             return bool(self.least.all())
         from regcvx.proof import rational
@@ -166,7 +175,7 @@ class Misfit:
 
     @cached_property
     def seen(self) -> tuple[Matrix, bool]:
-        """Rows on whose null space the misfit is constant, and whether it is so only there."""
+        """Return rows on whose null space the misfit is constant, and whether it is only there."""
         if not self.singular:
             return self.matrix, True
         picks = sp.csr_array(self.matrix)

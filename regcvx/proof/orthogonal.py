@@ -17,7 +17,7 @@ _ORTHOGONAL = 1e-8  # how far a product may be off: tabulated filters leave 1e-1
 
 
 def seem_orthogonal(rows: Matrix) -> bool:
-    """By one product. It is no proof."""
+    """Return whether one product finds the rows orthogonal. That is a guess, and no proof."""
     if not 0 < rows.shape[0] <= rows.shape[1]:
         return False
     rows, probe = unit_rows(rows), 2 + np.cos(np.arange(rows.shape[0]) ** 2.0)
@@ -25,7 +25,10 @@ def seem_orthogonal(rows: Matrix) -> bool:
 
 
 def least_singular_value(rows: Matrix) -> float:
-    """At most that of these rows, which must be at about unit length and may each be rounded."""
+    """Return at most the least singular value of rows that have about unit length.
+
+    The bound allows for one rounding of each entry.
+    """
     rows.sum_duplicates()
     columns, sizes = sp.csc_array(rows), abs(rows)
     columns.sort_indices()
@@ -40,7 +43,7 @@ def least_singular_value(rows: Matrix) -> float:
 def _gram_sums(
     ends: Array, index: Array, data: Array, firsts: Array, owner: Array, values: Array
 ) -> tuple[Array, Array]:
-    """The diagonal of K Kᵀ, and its other entries' absolute row sums, from K in both forms."""
+    """Return the diagonal of K Kᵀ, and the absolute row sums of the rest, from K's CSR and CSC."""
     count = len(ends) - 1
     diagonal, others, line = np.zeros(count), np.zeros(count), np.zeros(count)
     begins = firsts[:-1].copy()  # each column's first entry that is in this row or a later one

@@ -48,17 +48,17 @@ class Budget:
 
 
 def precision(bits: int = BITS) -> Any:
-    """A context of its own, whatever the user's thread has set."""
+    """Return a context with this many bits, whatever the user's thread has set."""
     return gmpy2.context(precision=bits)
 
 
 def from_limbs(enclosure: Enclosure) -> Array:
-    """The centre of the first problem."""
+    """Return the centre of an enclosure's first problem, as multiprecision numbers."""
     return np.asarray(numbers(enclosure.parts[0, : enclosure.limbs]).sum(axis=0))
 
 
 def to_limbs(values: Array, depth: int) -> Enclosure:
-    """Near the values, and taken as exact."""
+    """Return the values rounded to `depth` doubles, as an enclosure of radius 0."""
     parts = np.zeros((1, depth, len(values)))
     for k in range(depth):
         parts[0, k] = values.astype(float)
@@ -67,7 +67,7 @@ def to_limbs(values: Array, depth: int) -> Enclosure:
 
 
 def power(x: Enclosure, exponents: list[Fraction], depth: int) -> Enclosure:
-    """sign(x) |x|^e for one problem. It is monotone, so its values at the two ends enclose it."""
+    """Enclose sign(x) |x|^e for one problem. It is monotone, so its values at x's ends do that."""
     with precision(_ALL_DOUBLES):
         radius = numbers(x.padded(x.limbs)[0, -1] * INFLATION)
         ends = from_limbs(x) - radius, from_limbs(x) + radius
@@ -92,7 +92,7 @@ _powers = np.frompyfunc(_power, 2, 1)
 
 
 def _as_integers(matrix: Array) -> tuple[Any, int]:
-    """Exactly, with the power of two that multiplies them."""
+    """Return the matrix exactly, as integers and the power of two that multiplies them."""
     parts = [
         (int(m), int(e)) for m, e in (mpfr(value, 1).as_mantissa_exp() for value in matrix.flat)
     ]
@@ -101,7 +101,7 @@ def _as_integers(matrix: Array) -> tuple[Any, int]:
 
 
 def multiply(left: Array, right: Array, budget: Budget) -> Array:
-    """Of dense matrices. The product is exact, and is then rounded."""
+    """Return the product of two dense matrices, which is found exactly and then rounded."""
     budget.spend(left.size * right.shape[1] / _MATRIX_SPEEDUP + 5 * (left.size + right.size))
     (one, first), (other, second) = _as_integers(left), _as_integers(right)
     values = [mpfr(int(value)) for value in (one * other).entries()]
@@ -109,7 +109,7 @@ def multiply(left: Array, right: Array, budget: Budget) -> Array:
 
 
 def inverse(matrix: Array, budget: Budget) -> Array:
-    """Of a definite matrix of doubles, by sweeping each pivot in turn."""
+    """Return the inverse of a definite matrix of doubles, by Gauss–Jordan elimination."""
     budget.spend(float(len(matrix)) ** 3)
     found = numbers(matrix)
     for k in range(len(found)):
@@ -123,7 +123,7 @@ def inverse(matrix: Array, budget: Budget) -> Array:
 
 
 class Entries:
-    """A sparse matrix of numbers, row by row."""
+    """A sparse matrix of multiprecision numbers, stored row by row."""
 
     def __init__(self, row: Array, column: Array, values: Array, shape: tuple[int, int]) -> None:
         """Entries in the same place are summed."""
@@ -152,10 +152,11 @@ class Entries:
         return Entries(row, column, values, self.shape)
 
     def scaled(self, factors: Array) -> "Entries":
-        """Each row times its factor."""
+        """Return the matrix with each row multiplied by its factor."""
         return Entries(self.row, self.column, self.values * factors[self.row], self.shape)
 
     def apply(self, x: Array) -> Array:
+        """Return the product with a vector."""
         result, filled = numbers(np.zeros(self.shape[0])), np.diff(self.ends) > 0
         if filled.any():
             result[filled] = np.add.reduceat(self.values * x[self.column], self.ends[:-1][filled])
@@ -167,6 +168,7 @@ class Entries:
         return full
 
     def times(self, other: "Entries", budget: Budget) -> "Entries":
+        """Return the product with another matrix, by the dense method if it is nearly full."""
         counts = np.diff(other.ends)[self.column]
         if counts.sum() * _MATRIX_SPEEDUP > np.prod(self.shape, dtype=float) * other.shape[1]:
             return Entries.of(multiply(self.array(), other.array(), budget))
@@ -180,20 +182,23 @@ class Entries:
 
 
 def entries(matrix: Matrix, budget: Budget) -> Entries:
+    """Return a matrix of doubles in multiprecision, and charge the budget for it."""
     budget.spend(5.0 * (matrix.nnz if sp.issparse(matrix) else matrix.size))
     return Entries.of(matrix if sp.issparse(matrix) else dense(matrix))
 
 
 class Factor:
-    """L D Lᵀ of a symmetric matrix plus a diagonal, in an order that keeps its envelope narrow.
+    """The factors L D Lᵀ of a symmetric matrix plus a diagonal, within a narrow envelope.
 
-    `definite` is False if a pivot was not positive. `room` has entries wherever `update` will.
+    `definite` is False if a pivot was not positive. `future` has entries wherever `update` will.
     """
 
-    def __init__(self, matrix: Entries, shift: Array, budget: Budget, room: Matrix = None) -> None:
+    def __init__(
+        self, matrix: Entries, shift: Array, budget: Budget, future: Matrix = None
+    ) -> None:
         size, self.budget = matrix.shape[0], budget
         filled = sp.csr_array((np.ones(len(matrix.row)), (matrix.row, matrix.column)), matrix.shape)
-        filled = sp.csr_array(filled if room is None else filled + room)
+        filled = sp.csr_array(filled if future is None else filled + future)
         self.order = reverse_cuthill_mckee(filled, symmetric_mode=True)
         self.place = np.argsort(self.order)
         stop, found = np.arange(1, size + 1), filled.tocoo()
@@ -243,7 +248,7 @@ class Factor:
 
 
 def least_eigenvalue(left: Matrix, right: Matrix, weights: Array, metric: Array) -> float:
-    """`Spectrum.least`, for a matrix that is singular in double precision."""
+    """Return `Spectrum.least` for a matrix that is singular in double precision."""
     budget, size = Budget(_EIGENVALUE_WORK), len(metric)
     with precision():
         try:

@@ -26,7 +26,7 @@ from regcvx.proof.statement import Statement
 
 @dataclass(frozen=True, eq=False)
 class Fibre:
-    """The table's rows and the quadratic rows, as they act on t."""
+    """The table's rows and the quadratic rows, restricted to the auxiliary variables t."""
 
     rows: Matrix
     quadratic: Matrix
@@ -36,7 +36,7 @@ class Fibre:
         return objective.shared(_fibre)
 
     def tied(self, signs: Array) -> Array:
-        """The active rows that involve t."""
+        """Return the indices of the active rows that involve t."""
         return np.flatnonzero((signs[: self.rows.shape[0]] == 0) & (np.diff(self.rows.indptr) > 0))
 
 
@@ -47,11 +47,16 @@ def _fibre(objective: Objective) -> Fibre:
 
 
 def slope_on_auxiliaries(objective: Objective, signs: Array) -> Enclosure:
+    """Return the gradient by t of the linear term and of the inactive rows."""
     return linear_part(objective, signs)[objective.table.entries :]
 
 
 def stay_active(objective: Objective, signs: Array, guess: Array) -> bool:
-    """`guess` has a multiplier for each `tied` row, and then for each quadratic row."""
+    """Return whether the active rows are proved to vanish for every optimal t.
+
+    They do if multipliers strictly inside their intervals balance the slope on t. `guess` is near
+    those: it has one for each `tied` row, and then one for each quadratic row.
+    """
     from regcvx.proof import rational
     from regcvx.proof.rational import exact
 
@@ -79,7 +84,7 @@ def stay_active(objective: Objective, signs: Array, guess: Array) -> bool:
 
 
 def open_together(objective: Objective, before: Array, after: Array, guess: Array) -> bool:
-    """Whether about this change of t leads from one sign vector to the other."""
+    """Return whether an exact change of t, near `guess`, turns the signs `before` into `after`."""
     from regcvx.proof import rational
     from regcvx.proof.rational import exact
 
@@ -96,7 +101,7 @@ def open_together(objective: Objective, before: Array, after: Array, guess: Arra
 
 
 def dimension(objective: Objective, active: Array, whole: int) -> int:
-    """Of a hull's shadow on x, where the hull has the `whole` dimension; −1 if that is left open.
+    """Return the dimension in x of a hull of dimension `whole` in (x, t); −1 if undecided.
 
     The difference is the dimension of what the hull leaves of t, with x held fixed.
     """

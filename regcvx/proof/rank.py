@@ -31,7 +31,10 @@ _NULL_ENTRIES = 1e8  # of a basis of null vectors: under a gigabyte
 
 @dataclass(frozen=True)
 class Rank:
-    """`least` is τ. Under the rule, both are those of rows within `truncated` of the given ones."""
+    """A rank, and a bound τ = `least` below that many singular values.
+
+    Under the rule for dependent rows, both belong to rows within `truncated` of the given ones.
+    """
 
     value: int
     least: float
@@ -39,14 +42,16 @@ class Rank:
 
 
 def pattern_rank(matrix: Matrix) -> int:
-    """No matrix with these nonzeros has a higher rank."""
+    """Return the highest rank that a matrix with nonzeros in these places can have."""
     if not sp.issparse(matrix):
         return int(min(matrix.any(axis=0).sum(), matrix.any(axis=1).sum()))
     return int(structural_rank(sp.csr_array(matrix))) if matrix.nnz else 0
 
 
 class Rows:
-    """Some rows of the table, on the regions that `labels` gives, with the other entries `fixed`.
+    """The `chosen` rows of the table, as they act on the regions that `labels` numbers.
+
+    `fixed` has the values of the other entries.
 
     Without those values, the constant terms are left out.
     """
@@ -66,10 +71,14 @@ class Rows:
         return self.statement.rows[self.chosen]
 
     def only(self, kept: Array) -> "Rows":
+        """Return the same with fewer rows."""
         return Rows(self.statement, self.chosen[kept], self.labels, self.fixed)
 
     def spectrum(self, by_rows: bool, more: Matrix = None, perturbation: float = 0.0) -> Spectrum:
-        """As unit rows, with `more` below them. `by_rows` is that of the transpose."""
+        """Return the spectrum of the rows at unit length, with `more` below them.
+
+        With `by_rows` it is that of the transpose, which has an eigenvalue for each row.
+        """
         rows, lengths = self.rows, self.statement.lengths[self.chosen]
         if more is not None:
             rows = sp.vstack([rows, sp.csr_array(more)], format="csr")
@@ -84,7 +93,8 @@ class Rows:
 
     @cached_property
     def _extended(self) -> tuple[Matrix, Array]:
-        """With the offsets as a last column; and each column's place once like ones are summed.
+        """Return the rows with their offsets as a last column, and the column that each is summed
+        into.
 
         The constants come after the regions, each distinct one as an unknown of its own.
         """
@@ -100,10 +110,11 @@ class Rows:
 
     @cached_property
     def integers(self) -> tuple[Matrix, Array]:
+        """Return those rows as small integers, and a mask of the rows for which that is exact."""
         return as_integers(self._extended[0])
 
     def upper_bounds(self) -> Iterator[int]:
-        """From the nonzeros, and from elimination in machine integers: no worse each time."""
+        """Yield upper bounds on the rank: from the nonzeros, then by integer elimination."""
         yield len(self.chosen)
         (integers, whole), places, free = self.integers, self._extended[1], self.count
         reduced = sp.csr_array(integers @ indicators(places, np.int64))  # other rows are all ones
@@ -117,7 +128,10 @@ class Rows:
                 yield (bound := min(rank + others, bound))
 
     def independent(self) -> list[int] | None:
-        """A basis of them in rationals, constant terms included; None past the cap on work."""
+        """Return a basis among the rows, constant terms included, by exact elimination.
+
+        The result is None if that passes its cap on work.
+        """
         from regcvx.proof import rational
 
         (rows, places), values = self._extended, {}
@@ -137,7 +151,7 @@ def _as_rank(found: Inertia) -> Rank:
 
 
 def exact_rank(rows: Rows) -> int | None:
-    """Of rows with no constant terms."""
+    """Return the rank of rows that have no constant terms, or None if it is undecided."""
     if not (rows.count and len(rows.chosen)):
         return 0
     found = rank_of(rows, rule=False, precise=False)
@@ -147,7 +161,10 @@ def exact_rank(rows: Rows) -> int | None:
 
 
 def rank_of(rows: Rows, rule: bool, precise: bool) -> Rank | None:
-    """None if the rows conflict, or if that is left open. `precise` allows multiprecision."""
+    """Return the rows' rank and τ; or None if they conflict, or if that is undecided.
+
+    `rule` allows the rule for dependent rows, and `precise` allows multiprecision.
+    """
     count = len(rows.chosen)
     if not count:
         return Rank(0, np.inf)
@@ -185,7 +202,7 @@ def rank_of(rows: Rows, rule: bool, precise: bool) -> Rank | None:
 
 
 def _by_the_rule(rows: Rows, counted: Rank, precise: bool) -> Rank | None:
-    """Show that changing the penalties' rows by σ leaves no more than the counted rank.
+    """Return the counted rank, if a negligible change σ in the penalties' rows leaves no more.
 
     If U has left null vectors to within ε, whose parts on those rows have singular values of at
     least s, then σ = ε / s. For right null vectors V, the constraints' rows must first be made to
@@ -217,10 +234,10 @@ def _by_the_rule(rows: Rows, counted: Rank, precise: bool) -> Rank | None:
             ).least()
             ** 0.5
         )
-        missed = _product_norm(spectrum, vectors)
-        shift = 0.0 if by_rows else missed / held.least
+        residual = _product_norm(spectrum, vectors)
+        shift = 0.0 if by_rows else residual / held.least
         moved = (
-            (missed + shift * spectrum.largest**0.5) / max(least - shift, 0.0) * UP
+            (residual + shift * spectrum.largest**0.5) / max(least - shift, 0.0) * UP
             if least > shift
             else np.inf
         )
@@ -230,7 +247,10 @@ def _by_the_rule(rows: Rows, counted: Rank, precise: bool) -> Rank | None:
 
 
 def _product_norm(spectrum: Spectrum, vectors: Array) -> float:
-    """At least ‖B V‖ for the true B. A sum of k terms is off by at most k ε of their sizes."""
+    """Return at least ‖B V‖ for the true B.
+
+    A sum of k terms is off by k ε of their sizes at most.
+    """
     rows = spectrum.rows
     terms = (
         np.diff(sp.csr_array(rows).indptr) if sp.issparse(rows) else np.count_nonzero(rows, axis=1)

@@ -18,11 +18,14 @@ _PRIME = 2**61 - 1
 
 
 def exact(value: float) -> Any:
+    """Return a double as a rational."""
     return fmpq(*float(value).as_integer_ratio())
 
 
 def rows_of(matrix: Matrix, labels: Array | None = None, factors: Any = None) -> list[Row]:
-    """With `labels`, the columns of one label are summed, and those labelled −1 are left out.
+    """Return the matrix's rows in rationals, each as a mapping from column to value.
+
+    With `labels`, the columns of one label are summed, and those labelled −1 are left out.
 
     `factors` maps a column to a rational that multiplies it first.
     """
@@ -41,6 +44,7 @@ def rows_of(matrix: Matrix, labels: Array | None = None, factors: Any = None) ->
 
 
 def _dense_echelon(rows: list[Row], width: int) -> dict[int, Row]:
+    """Return the reduced echelon form, by leading column, from flint's dense method."""
     entries = [row.get(column, 0) for row in rows for column in range(width)]
     reduced, rank = fmpq_mat(len(rows), width, entries).rref()
     found = ({k: value for k, value in enumerate(row) if value != 0} for row in reduced.tolist())
@@ -48,7 +52,7 @@ def _dense_echelon(rows: list[Row], width: int) -> dict[int, Row]:
 
 
 def exceeds(rows: list[Row], width: int, rank: int) -> bool:
-    """Whether dense rows have a higher rank even modulo a prime, which is far quicker to find."""
+    """Return whether dense rows have a higher rank even modulo a prime, which is far quicker."""
     if not _is_dense(rows, width):
         return False
     entries = [row.get(column, 0) for row in rows for column in range(width)]
@@ -61,7 +65,7 @@ def _is_dense(rows: list[Row], width: int) -> bool:
 
 
 def _eliminate(rows: list[Row], cap: float = _WORK) -> tuple[dict[int, Row], list[int]] | None:
-    """An echelon form by leading column, and the rows that entered it; None past the cap."""
+    """Return an echelon form by leading column, and the rows that entered it; None past the cap."""
     pivots: dict[int, Row] = {}
     kept, work = [], 0.0
     for index, row in enumerate(map(dict, rows)):
@@ -85,7 +89,7 @@ def _eliminate(rows: list[Row], cap: float = _WORK) -> tuple[dict[int, Row], lis
 
 
 def echelon(rows: list[Row], width: int, cap: float = _WORK) -> dict[int, Row] | None:
-    """Rows with the same span, by their leading columns; None if that is too costly to find."""
+    """Return rows with the same span, by their leading columns; None if that costs too much."""
     if _is_dense(rows, width):
         return _dense_echelon(rows, width)
     found = _eliminate(sorted(rows, key=len), cap)
@@ -93,7 +97,10 @@ def echelon(rows: list[Row], width: int, cap: float = _WORK) -> dict[int, Row] |
 
 
 def solution(rows: list[Row], guess: list[Any]) -> list[Any] | None:
-    """A vector that the rows map to 0. It keeps the guess, later entries first, where it may."""
+    """Return a vector that the rows map to 0, or None if that costs too much.
+
+    It keeps the entries of the guess wherever there is a choice, preferring the later ones.
+    """
     if (pivots := echelon(rows, len(guess))) is None:
         return None
     vector = list(guess)
@@ -104,7 +111,7 @@ def solution(rows: list[Row], guess: list[Any]) -> list[Any] | None:
 
 
 def independent(rows: list[Row], width: int) -> list[int] | None:
-    """The rows that aren't combinations of earlier ones; None if that is too costly to find."""
+    """Return the rows that aren't combinations of earlier ones; None if that costs too much."""
     if _is_dense(rows, width):
         columns = [{k: row[j] for k, row in enumerate(rows) if j in row} for j in range(width)]
         return sorted(_dense_echelon(columns, len(rows)))
@@ -113,7 +120,7 @@ def independent(rows: list[Row], width: int) -> list[int] | None:
 
 
 def null_vector(matrix: Matrix, guess: Array) -> list[Any] | None:
-    """A vector that the matrix maps to exactly 0, equal to `guess` wherever there is a choice."""
+    """Return a vector that the matrix maps to exactly 0, equal to `guess` where it can be."""
     order = np.argsort(np.abs(guess), kind="stable")  # the largest are the last to become pivots
     rows = rows_of(
         sp.csr_array(matrix)[:, order] if sp.issparse(matrix) else dense(matrix)[:, order]
@@ -123,7 +130,7 @@ def null_vector(matrix: Matrix, guess: Array) -> list[Any] | None:
 
 
 def null_basis(pivots: dict[int, Row], width: int) -> list[Row]:
-    """For each column, its entries in a basis of the null space of an `echelon` form."""
+    """Return, for each column, its entries in a basis of the null space of an `echelon` form."""
     found: list[Row] = [{column: fmpq(1)} for column in range(width)]
     for lead, row in sorted(pivots.items(), reverse=True):
         found[lead] = combination({k: -v / row[lead] for k, v in row.items() if k != lead}, found)
@@ -131,6 +138,7 @@ def null_basis(pivots: dict[int, Row], width: int) -> list[Row]:
 
 
 def combination(factors: Row, rows: list[Row]) -> Row:
+    """Return Σ factors[i] × rows[i]."""
     found: Row = {}
     for index, factor in factors.items():
         for column, value in rows[index].items():
@@ -139,7 +147,11 @@ def combination(factors: Row, rows: list[Row]) -> Row:
 
 
 def semidefinite(matrix: Matrix) -> bool:
-    """Whether elimination shows that within the cap: a pivot of 0 needs a row of zeros."""
+    """Return whether exact elimination shows a symmetric matrix to be semidefinite.
+
+    No pivot may be negative, and a pivot of 0 needs a row of zeros. Past the cap on work, it is
+    False.
+    """
     rows, work = rows_of(sp.triu(sp.csr_array(matrix))), 0.0
     for lead, row in enumerate(rows):
         pivot = row.pop(lead, 0)

@@ -12,7 +12,10 @@ from regcvx.proof.enclosure import total
 
 @jit()
 def regions(nodes: int, head: Array, tail: Array, on: Array) -> tuple[Array, Array]:
-    """For each row of `on`, the number of free regions, and each entry's; −1 if it is fixed."""
+    """Return, for each row of `on`, the number of free regions and each entry's region.
+
+    An entry that a bound fixes has the region −1.
+    """
     counts, labels = np.zeros(len(on), np.int64), np.zeros((len(on), nodes), np.int64)
     for problem in range(len(on)):
         count, own = components(nodes + 1, head, tail, on[problem])
@@ -23,19 +26,22 @@ def regions(nodes: int, head: Array, tail: Array, on: Array) -> tuple[Array, Arr
 
 
 def indicators(labels: Array, dtype: type = float) -> Matrix:
-    """A column for each region."""
+    """Return the matrix that has a column for each region, with ones on its entries."""
     free = labels >= 0
     parts = np.ones(free.sum(), dtype), labels[free], np.append(0, np.cumsum(free))
     return sp.csr_array(parts, (len(labels), labels.max() + 1))
 
 
 def masses(labels: Array, scale: Array) -> Array:
-    """The squared norm of each region's indicator."""
+    """Return the squared norm of each region's indicator."""
     return np.bincount(labels + 1, scale**2)[1:]
 
 
 def fixed_values(table: Table, on: Array) -> tuple[Array, Array] | None:
-    """Each entry's value as an exact quotient, 0 if it is free; None if two bounds conflict."""
+    """Return each fixed entry's value as a numerator and a denominator, and 0 for a free one.
+
+    The result is None if two active bounds give one region different values.
+    """
     edges, top, bottom = table.edges, np.zeros(table.size), np.ones(table.size)
     bounds = np.flatnonzero(on & edges.unary)
     if not table.given.offset[bounds].any():

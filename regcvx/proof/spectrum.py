@@ -31,7 +31,10 @@ _SWEEPS, _GAIN = 4, 1e-5  # towards a null vector, and what each leaves of its e
 
 
 def least_eigenvalue(matrix: Normal, size: int, error: float) -> float:
-    """At most that of any symmetric matrix within `error` of this one, in the 2-norm; or 0."""
+    """Return at most the least eigenvalue of any symmetric matrix within `error` of this one.
+
+    The distance is in the 2-norm. The result is 0 if no positive bound is found.
+    """
     solve, probe = matrix.inverse(error / 100), np.cos(np.arange(size) ** 2.0)
     with np.errstate(all="ignore"):  # a singular matrix may give ∞, and then no shift is tried
         for _ in range(3):
@@ -46,7 +49,7 @@ def least_eigenvalue(matrix: Normal, size: int, error: float) -> float:
 
 
 def _most(matrix: Matrix, axis: int) -> int:
-    """The most nonzeros in a column (axis 0) or a row (axis 1): the terms of a dot product."""
+    """Return the most nonzeros in a column (axis 0) or a row (axis 1): a dot product's terms."""
     if not sp.issparse(matrix):
         return int(matrix.shape[axis])
     matrix = sp.csr_array(matrix)
@@ -54,7 +57,7 @@ def _most(matrix: Matrix, axis: int) -> int:
 
 
 class Spectrum:
-    """The eigenvalues of BᵀB, for B = diag(√weights) left right diag(1 / √metric).
+    """Bounds on the eigenvalues of BᵀB, for B = diag(√weights) left right diag(1 / √metric).
 
     They are also those of any B that is within `perturbation` of that, in the 2-norm.
 
@@ -107,12 +110,15 @@ class Spectrum:
         return None
 
     def _arithmetic(self, doubled: bool) -> tuple[Normal | None, float]:
-        """The Gram matrix, and the error of its sums."""
+        """Return the Gram matrix in doubles or double-doubles, and a bound on its summing error."""
         matrix, unit = (self._doubled, DOUBLED_EPS) if doubled else (self._in_doubles, EPS)
         return matrix, self._summing * unit + _UNDERFLOW
 
     def _true(self, bound: float) -> float:
-        """Weyl: a singular value moves by no more than the matrix does."""
+        """Turn a bound for the computed B into one for the true B.
+
+        By Weyl's inequality, a singular value moves by no more than the matrix does.
+        """
         return (
             float(max(max(bound, 0.0) ** 0.5 - self.error, 0.0) ** 2 / INFLATION)
             if bound > 0
@@ -120,7 +126,7 @@ class Spectrum:
         )
 
     def least(self, doubled: bool = False) -> float:
-        """At most the least eigenvalue."""
+        """Return at most the least eigenvalue, or 0 if no positive bound is found."""
         if not self.size or self.rows.shape[0] < self.size:
             return 0.0 if self.size else np.inf
         value = self._true(diagonal_part(self.rows) / INFLATION)
@@ -132,6 +138,7 @@ class Spectrum:
         )
 
     def least_in_multiprecision(self) -> float:
+        """Return the same bound for a matrix that is singular even in double-doubles."""
         from regcvx.proof import precise
 
         if self.rows.shape[0] < self.size:
@@ -142,7 +149,7 @@ class Spectrum:
         )
 
     def counts(self, doubled: bool = False) -> Iterator[Inertia]:
-        """Lower bounds on the rank, each with a bound on that many eigenvalues."""
+        """Yield lower bounds on the rank, each with a bound below that many eigenvalues."""
         matrix, error = self._arithmetic(doubled)
         for shift in _DOUBLED_SHIFTS if doubled else _SHIFTS:
             if matrix and shift > error and shift not in self._counted:
@@ -152,7 +159,10 @@ class Spectrum:
                 yield self._counted[shift]
 
     def null_vectors(self, count: int, gap: float) -> Array:
-        """A guess at so many, nearly orthonormal, where the other eigenvalues are above `gap`."""
+        """Return `count` nearly orthonormal approximate null vectors, which prove nothing.
+
+        The other eigenvalues should be above `gap`.
+        """
         assert self._in_doubles is not None
         solve = self._in_doubles.inverse(max(_GAIN * gap, self._summing * EPS / 10))
         vectors = np.random.default_rng(0).standard_normal((self.size, count))
@@ -164,11 +174,12 @@ class Spectrum:
 
 
 def is_narrow(rows: Matrix) -> bool:
+    """Return whether the rows are sparse, and each spans only a few neighbouring entries."""
     return bool(sp.issparse(rows) and rows.nnz and row_spans(rows).max() <= _NARROW)
 
 
 def diagonal_part(rows: Matrix) -> float:
-    """The least eigenvalue that the rows with one entry give by themselves."""
+    """Return the least eigenvalue of the Gram matrix of those rows that have one entry."""
     if not sp.issparse(rows):
         return float(np.min(np.sum(rows[np.count_nonzero(rows, axis=1) == 1] ** 2, axis=0)))
     rows = sp.csr_array(rows)
@@ -180,7 +191,9 @@ def diagonal_part(rows: Matrix) -> float:
 def least_on_regions(
     gram: Array, metric: Array, error: float, labels: Array, wanted: Array
 ) -> Array:
-    """`Spectrum.least` for a batch of small faces, from one dense Gram matrix with this `error`.
+    """Return `Spectrum.least` for each of a batch of small faces, from one dense Gram matrix.
+
+    `error` bounds that matrix's rounding.
 
     A row of `labels` numbers each entry's region, with −1 for none.
     """

@@ -43,10 +43,12 @@ def _stacked(parts: list[Matrix]) -> Matrix:
 
 
 def _diagonal(misfits: list[Misfit]) -> Array:
+    """Return the diagonal of the lower bound on the Hessian."""
     return np.asarray(sum(each.least @ (each.rows * each.rows) for each in misfits))
 
 
 def _typical(sizes: Array) -> float:
+    """Return the median of the positive sizes, or 0 if there are none."""
     return float(np.median(sizes[sizes > 0])) if sizes.any() else 0.0
 
 
@@ -62,7 +64,9 @@ def _common(find: Callable[[Any], Kept]) -> Kept:
 
 
 class Statement:
-    """One for each model; the weights of a Gibbs step come from its objective.
+    """The problem's matrices, laid out for exact products, with bounds on its Hessian.
+
+    There is one for each model. A Gibbs step's weights come from its objective.
 
     Models that differ only in their data or in the slopes of f have copies of one statement.
 
@@ -78,20 +82,8 @@ class Statement:
 
     def __init__(self, objective: Objective) -> None:
         self.table = table = objective.table
-        self.misfits = misfits = [Misfit(block, table.size) for _, block in objective.design.blocks]
-        diagonal = _diagonal(misfits)
-        if singular := [each for each in misfits if each.singular]:
-            for each in singular:
-                each.bound_singular(_typical(diagonal))
-            diagonal = _diagonal(misfits)
-        self.matrix = _stacked([each.rows for each in misfits])
-        self.least = np.concatenate([each.least for each in misfits])
-        self.scale = np.clip(
-            np.sqrt(np.where(diagonal > 0, diagonal, _typical(diagonal) or 1)), *_SCALES
-        )
+        self._bound_hessian(objective)
         self.scale_norm = float(norm(self.scale))
-        self.highest = max(self._largest([(each.matrix, each.most) for each in misfits]), 1.0)
-        self.deficit = self._largest([(each.matrix, each.deficit) for each in singular])
         self.rows = sp.csr_array(table.matrix)
         self.adjoint = sp.csr_array(self.rows.T)
         self.absolute, self.absolute_adjoint = abs(self.rows), abs(self.adjoint)
@@ -102,6 +94,45 @@ class Statement:
         self._common: dict[Any, Any] = {}
         self._forget()
 
+    def _bound_hessian(self, objective: Objective) -> None:
+        """Choose the scale D, and set the bounds on the Hessian."""
+        self.misfits = misfits = [
+            Misfit(block, self.table.size) for _, block in objective.design.blocks
+        ]
+        diagonal = _diagonal(misfits)
+        if singular := [each for each in misfits if each.singular]:
+            for each in singular:
+                each.bound_singular(_typical(diagonal))
+            diagonal = _diagonal(misfits)
+        self.matrix = _stacked([each.rows for each in misfits])
+        self.least = np.concatenate([each.least for each in misfits])
+        self.scale = np.clip(
+            np.sqrt(np.where(diagonal > 0, diagonal, _typical(diagonal) or 1)), *_SCALES
+        )
+        self.highest = max(self._largest([(each.matrix, each.most) for each in misfits]), 1.0)
+        self.deficit = self._largest([(each.matrix, each.deficit) for each in singular])
+
+    def misfit_gradient(
+        self, objective: Objective, data: Array, z: Enclosure, depth: int
+    ) -> tuple[list[Any], float]:
+        """Return terms for `total` that sum to the gradient of the least squares at z.
+
+        The number is the norm of any error that they don't enclose, and matrices have none.
+        """
+        terms, parts = [], objective.targets.split(data)
+        for (factor, alone), misfit, own in zip(
+            precisions(objective), self.misfits, parts, strict=True
+        ):
+            weighted = total(depth, (misfit.forward, z), (-1.0, own))
+            weighted = weighted if alone else misfit.weighted(depth, weighted)
+            weighted = weighted if factor == 1 else total(depth, (factor, weighted))
+            terms.append((misfit.backward, weighted.rounded() if z.limbs == 1 else weighted))
+        return terms, 0.0
+
+    def serve(self, objective: Objective) -> None:
+        """Make this the statement that `of` returns for the objective."""
+        objective.setup(Statement, lambda: self)
+
     def _forget(self) -> None:
         """Drop all that depends on the slopes."""
         self.__dict__.pop("factors", None)
@@ -111,10 +142,11 @@ class Statement:
 
     @classmethod
     def of(cls, objective: Objective) -> "Statement":
+        """Return the objective's statement, which is built on first use."""
         return objective.shared(_statement)
 
     def _largest(self, parts: list[tuple[Matrix, Array]]) -> float:
-        """At least the largest eigenvalue of Σ Aᵀ diag(w) A, by its absolute row sums."""
+        """Return at least the largest eigenvalue of Σ Aᵀ diag(w) A, from its absolute row sums."""
         sums = np.zeros(len(self.scale))
         for matrix, weights in parts:
             sizes = abs(matrix)
@@ -123,29 +155,34 @@ class Statement:
         return float(np.nan_to_num(sums.max(), nan=np.inf, posinf=np.inf)) * INFLATION
 
     def remembered(self, name: str, key: Any, find: Callable[[], Kept]) -> Kept:
-        """The last value of each name is kept, since refinement comes back to the same face."""
+        """Return `find()`, or the last value under this name if its key is the same.
+
+        Refinement comes back to the same face several times, so one value for each name is enough.
+        """
         last = self._last.get(name)
         if last is None or last[0] != key:
             last = self._last[name] = key, find()
         return last[1]  # type: ignore[no-any-return]
 
     def lengths_of(self, rows: Matrix) -> Array:
-        """Each row's norm, as a gradient; 1 for a row of zeros."""
+        """Return at least the norm ‖row / D‖ of each row, and 1 for a row of zeros."""
         lengths = np.sqrt((rows * rows) @ self.scale**-2.0) * INFLATION
         return np.where(lengths > 0, lengths, 1.0)
 
     def offset(self, depth: int) -> Enclosure:
+        """Return the offsets k of the table's rows, enclosed in so many doubles."""
         if depth not in self._offsets:
             self._offsets[depth] = quotient(depth, self.table.given.offset, self.table.unit)
         return self._offsets[depth]
 
     @cached_property
     def factors(self) -> Enclosure:
-        """What multiplies each row's given slopes, apart from the strength. It is exact."""
+        """Return each row's weight times its unit, exactly. It multiplies the given slopes."""
         given, balls = self.table.given, np.ones(len(self.table.balls))
         return _product(np.append(given.weights, balls), np.append(self.table.unit, balls))
 
     def cost(self, depth: int) -> Enclosure:
+        """Return the linear term of f without the strength, enclosed in so many doubles."""
         if depth not in self._costs:
             given = self.table.given
             each = total(depth, given.cost_factors)
@@ -154,7 +191,11 @@ class Statement:
 
     @_common
     def eigenvalue_bound(self) -> float:
-        """On the least eigenvalue of matrixᵀ diag(least) matrix. It holds on every face."""
+        """Return at most the least eigenvalue of matrixᵀ diag(least) matrix, or 0 if that is
+        costly.
+
+        It holds on every face.
+        """
         size = self.table.size
         if (
             size > _CHEAP_ENTRIES
@@ -166,11 +207,14 @@ class Statement:
         return Spectrum(self.matrix, identity(size), self.least, self.scale**2).least()
 
     def convexity(self, bound: Any, weights: tuple[float, ...]) -> Any:
-        """From such a bound to one on the true Hessian, whose blocks have these weights."""
+        """Turn a bound like `eigenvalue_bound` into one for the Hessian with these weights."""
         return bound * min(weights) / UP - self.deficit * max(weights) * UP
 
     def convex(self, weights: tuple[float, ...]) -> bool:
-        """Whether the objective is proved to be. Only a singular P leaves a doubt."""
+        """Return whether the objective is proved convex.
+
+        Only a singular precision leaves a doubt.
+        """
         return (
             not self.deficit
             or self.convexity(self.eigenvalue_bound, weights) > 0
@@ -179,19 +223,19 @@ class Statement:
 
     @cached_property
     def seen(self) -> Matrix:
-        """Rows along whose null space every misfit is exactly constant."""
+        """Return rows along whose null space every misfit is exactly constant."""
         return _stacked([each.seen[0] for each in self.misfits])
 
     @_common
     def gram(self) -> tuple[Array, float]:
-        """matrixᵀ diag(least) matrix, and a bound on its error once it is summed over regions."""
+        """Return matrixᵀ diag(least) matrix, and a bound on its error once summed over regions."""
         gram = dense(self.matrix.T @ scale_rows(self.least, self.matrix))
         terms = self.matrix.shape[0] + 4 * self.table.size + SPARE_ROUNDINGS
         return gram, terms * EPS * max(self._largest([(self.matrix, self.least)]), 1.0)
 
     @_common
     def independence(self) -> float:
-        """At most τ of any of the general rows, where no simple row is active; often 0.
+        """Return at most τ for any choice of general rows, where no simple row is active; often 0.
 
         Leaving out independent rows only raises their least singular value. So one bound serves
         every face, and it is found where that is cheap: for orthogonal rows, and on a narrow band.
@@ -210,13 +254,14 @@ class Statement:
 
     @_common
     def rows_norm(self) -> float:
-        """At least the 2-norm of any of the general rows, as unit rows."""
+        """Return at least the 2-norm of any choice of general rows, each scaled to length 1."""
         return float(
             self._largest([(self.rows, ~self.table.edges.simple / self.lengths**2)]) ** 0.5
         )
 
 
 def _statement(objective: Objective) -> Statement:
+    """Return a copy of the shared statement, for this objective's slopes."""
     found = copy.copy(objective.setup(Statement, lambda: Statement(objective)))
     found.table = objective.table
     found._forget()
@@ -230,7 +275,7 @@ def is_strictly_convex(objective: Objective) -> bool:
 
 
 def precisions(objective: Objective) -> list[tuple[float, bool]]:
-    """For each block an exact factor, and whether it stands in place of the given precision."""
+    """Return each block's exact factor, and whether it replaces the precision that was given."""
     found = [(weight, False) for weight in objective.design.weights]
     random = (*objective.likelihoods, objective.prior)
     for k, (level, block) in enumerate(zip(objective.levels, random, strict=False)):
@@ -240,7 +285,7 @@ def precisions(objective: Objective) -> list[tuple[float, bool]]:
 
 
 def _product(one: Array, other: Array) -> Enclosure:
-    """Of two vectors of doubles; as one number, if they are all the same."""
+    """Return the exact product of two vectors of doubles; one number if all are the same."""
     same = len(one) and np.ptp(one) == 0 == np.ptp(other)
     found = total(2, (one[:1], other[:1]) if same else (one, other))
     return found if found.radius.any() else Enclosure.of(found.middle)

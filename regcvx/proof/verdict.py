@@ -22,14 +22,14 @@ from regcvx.proof.regions import regions
 from regcvx.proof.statement import UP, Statement
 
 # No precision shows that a multiplier is exactly on its bound. One that is enclosed within this
-# share of the smallest force in the problem is a tie, and counts as meeting it.
+# share of the smallest slope or gradient in the problem is a tie, and counts as meeting it.
 TIE = 1e-50
 _ROUNDED = 1e-13  # of ‖z‖: the most that a row may miss, where rows are dependent to rounding
 
 
 @dataclass(frozen=True, eq=False)
 class Verdict:
-    """A row for each problem.
+    """What the proof established. Each array has a row for each problem.
 
     Attributes
     ----------
@@ -39,7 +39,7 @@ class Verdict:
         From the witness's `z` to z°, and to that minimizer, entry by entry. They differ only where
         a tie or the rule for dependent rows is used, and are infinite if nothing is proved.
     strict
-        Whether the multipliers have room, so that the active rows vanish at every minimizer.
+        Whether the multipliers have slack, so that the active rows vanish at every minimizer.
     unique, many
         Whether x is proved to be the only minimizer; or proved not to be.
     regular
@@ -65,16 +65,17 @@ class Verdict:
     z: Enclosure
 
     def bound(self, x: Array) -> Array:
-        """How far any point is from that minimizer, in its worst entry."""
+        """Return, for each problem, at least max |x − x*| for that minimizer x*."""
         return error_bound(x, self.z, self.distance)
 
     @cached_property
     def error_bound(self) -> Array:
+        """Return that bound for the x that was offered."""
         return self.bound(self.x)
 
 
 def error_bound(x: Array, z: Enclosure, distance: Array) -> Array:
-    """|x − x*| ≤ |x − z| + distance, in the worst entry of each row."""
+    """Return, for each row, the largest entry of |x − z| + distance, rounded upwards."""
     n = x.shape[1]
     same = z.limbs == 1 and np.array_equal(x, z.parts[:, 0, :n])
     gap = 0.0 if same else total(z.limbs + 1, (1.0, x), (-1.0, z[:n])).magnitude
@@ -83,7 +84,7 @@ def error_bound(x: Array, z: Enclosure, distance: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class _Radii:
-    """How far z° and its multipliers are from the witness, as columns over the problems."""
+    """How far z° and its multipliers can be from the witness, with an entry for each problem."""
 
     fixed: Array  # the move that it takes to meet the simple rows
     point: Array  # the whole distance
@@ -99,15 +100,19 @@ def prove(
     x: Array,
     witness: Witness,
     found: Conditions | None = None,
+    face: Faces | None = None,
 ) -> Verdict:
-    """Each argument has a row for each problem. With curved terms, there is one problem.
+    """Decide whether a minimizer lies on the face of `signs`, and bound its distance from x.
 
-    `found` saves evaluating the `conditions` of this same witness again.
+    Each argument has a row for each problem. With groups or balls, there is only one problem.
+
+    `found` saves evaluating the `conditions` of this same witness again. `face` stands in for
+    `faces_of`, where there is no matrix to factorize.
     """
     with np.errstate(all="ignore"):  # overflow gives ∞ or NaN, and those pass no test below
         statement, table = Statement.of(objective), objective.table
         found = found or conditions(objective, data, signs, witness)
-        face = faces_of(objective, signs, found, witness.depth >= PRECISE_FROM)
+        face = face or faces_of(objective, signs, found, witness.depth >= PRECISE_FROM)
         radii = _radii(objective, signs, witness, found, face)
         to_face = _entrywise(statement, face, radii.fixed, radii.point)
         changes = _row_changes(objective, found, to_face)
@@ -128,6 +133,7 @@ def prove(
         unique = (strict & (face.many == 0)) | (
             statement.convexity(statement.eigenvalue_bound, objective.design.weights) > 0
         )
+        proved &= strict | (found.operator_error == 0)  # no product is accurate enough for a tie
         for k in np.flatnonzero(proved & (~strict | (face.truncated > 0))).tolist():
             proved[k] = strict[k] or overrun[k] <= TIE * smallest_scales(objective, data[k])[0]
             forgiven = overrun[k] > 0 or face.truncated[k] > 0
@@ -167,16 +173,20 @@ def _keeps_signs(objective: Objective, signs: Array, found: Conditions, changes:
 
 
 def _times(factor: Array | float, size: Array) -> Array:
-    """A product in which an exact 0 stays 0, even beside ∞."""
+    """Return the product, in which an exact 0 stays 0 even beside ∞."""
     return np.where(size == 0, 0.0, factor * size)
 
 
 def _radii(
     objective: Objective, signs: Array, witness: Witness, found: Conditions, face: Faces
 ) -> _Radii:
-    """With the Hessian between μ and L on the hull, and V the variation of the groups' gradient:
+    """Return how far z° and its multipliers can be from the witness.
 
-    - a move of a = fixed + (miss + ‖K‖ fixed) / τ puts z on the hull;
+    Let the Hessian lie between μ and L on the hull, and let τ be the least singular value of the
+    active general rows K. Let ρ be the witness's residual, `fixed` the move that meets the simple
+    rows, and e what the general rows miss. V(r) bounds the change in the groups' gradient within r.
+
+    - a move of a = fixed + (e + ‖K‖ fixed) / τ puts z on the hull;
     - the residual there is at most g = ρ + L a + V(a);
     - so z° is within R = a + g / μ, and its residual is at most c = g + g √(L / μ) + V(R);
     - the general rows take their part of c with a change of c / τ, and simple rows take the rest.
@@ -189,32 +199,29 @@ def _radii(
     missed, size = found.values.magnitude, np.zeros(len(signs))
     simple = (signs[:, : table.rows] == 0) & table.edges.simple
     fixed = width * np.sum(missed[:, : table.rows], axis=1, where=simple) * UP
-    residual, miss, allowance = (
-        norm(found.residual.magnitude, statement.scale),
-        0 * fixed,
-        0 * fixed,
-    )
+    residual = norm(found.residual.magnitude, statement.scale) + found.operator_error
+    constraint_residual, allowance = 0 * fixed, 0 * fixed
     valid = (mu > 0) & (tau > 0)
     if face.general.any():
         size = np.minimum(
             np.sqrt(face.general.sum(axis=1)), statement.rows_norm + len(table.balls) + 1
         )
-        miss = norm(missed * face.general, face.lengths)
+        constraint_residual = norm(missed * face.general, face.lengths)
     if face.truncated.any():
         # The nearby model's rows of penalties vanish where the witness meets the constraints.
         nearby, hard = face.truncated > 0, face.general & table.hard
         length = norm(witness.z.magnitude * statement.scale)
         to_hard = norm(missed * hard, face.lengths)
         to_hard += size * (to_hard + size * fixed) / face.constraints
-        valid &= ~nearby | (miss + to_hard <= _ROUNDED * length)
-        miss = np.where(nearby, to_hard, miss)
+        valid &= ~nearby | (constraint_residual + to_hard <= _ROUNDED * length)
+        constraint_residual = np.where(nearby, to_hard, constraint_residual)
         residual += face.truncated * norm(found.u.magnitude * face.lengths * (face.general & ~hard))
     balls = np.flatnonzero(face.general[0, table.rows :])
     if curved and table.balls:  # their second-order terms are allowed for now, and checked below
         bending = curved.kappa / statement.scale.min() ** 2
         highest += bending @ found.u[table.rows :].magnitude[0]
-        allowance = (residual + miss + fixed) * bool(len(balls))
-    hull = (fixed + (miss + allowance + size * fixed) / tau) * UP
+        allowance = (residual + constraint_residual + fixed) * bool(len(balls))
+    hull = (fixed + (constraint_residual + allowance + size * fixed) / tau) * UP
 
     def variation(extent: Array) -> float:
         if not curved:
@@ -237,12 +244,15 @@ def _radii(
 
 
 def _entrywise(statement: Statement, face: Faces, fixed: Array, extent: Array) -> Array:
-    """From a norm to each entry. One that a bound fixes moves only to meet that bound."""
+    """Return a bound on each entry's move, from the bound `extent` on the norm of the move.
+
+    An entry that an active bound fixes moves only by `fixed`, to meet that bound.
+    """
     return np.where(face.labels >= 0, extent[:, None], fixed[:, None]) / statement.scale
 
 
 def _row_changes(objective: Objective, found: Conditions, distance: Array) -> Array:
-    """How far each t can move when each entry of z moves by `distance`."""
+    """Return how far each row's t can move when each entry of z moves by `distance`."""
     changes = [apply(Statement.of(objective).absolute, distance)]
     if found.curved:
         for normal, kappa in zip(found.curved.normals, found.curved.kappa, strict=True):
@@ -255,14 +265,14 @@ def _row_changes(objective: Objective, found: Conditions, distance: Array) -> Ar
 def _degenerate(
     objective: Objective, signs: Array, found: Conditions, face: Faces, radii: _Radii
 ) -> tuple[Array, Array]:
-    """The rows whose multipliers may end up on or past their bounds, and by how much at most.
+    """Return the rows whose multipliers may reach or pass their bounds, and the most they pass by.
 
     The residual is carried by the general rows, and by any simple rows that connect each region.
     Other multipliers stay as they are.
     """
     table, edges = objective.table, objective.table.edges
     simple = (signs == 0) & table.simple
-    degenerate = simple & ~(found.slack > radii.simple[:, None])
+    degenerate = simple & ~(found.slack > radii.simple[:, None] * face.reach)
     if len(unsure := np.flatnonzero(degenerate.any(axis=1))):
         interior = np.ascontiguousarray((simple & ~degenerate)[unsure, : table.rows])
         counts = regions(table.size, edges.head, edges.tail, interior)[0]
@@ -277,15 +287,15 @@ def _degenerate(
 
 
 def smallest_scales(objective: Objective, data: Array) -> tuple[float, float]:
-    """The smallest force and the smallest length that the problem holds, of those that aren't 0."""
+    """Return the smallest nonzero gradient or slope in the problem, and its smallest length."""
     table, scale = objective.table, Statement.of(objective).scale
     gradients = np.abs(objective.targets.whiten(data)) @ abs(objective.design.lifted)
     slopes = np.abs(np.concatenate([table.lower, table.upper, table.cost, table.groups.weights]))
-    forces = np.append(gradients, objective.strength * slopes)
+    pulls = np.append(gradients, objective.strength * slopes)
     heaviest = max(objective.design.weights) * scale.max() ** 2
     lengths = np.concatenate(
-        [forces / heaviest, np.abs(table.offset), [b.radius for b in table.balls]]
+        [pulls / heaviest, np.abs(table.offset), [b.radius for b in table.balls]]
     )
-    usable = [values[np.isfinite(values) & (values > 0)] for values in (forces, lengths)]
-    force, length = (float(values.min()) if len(values) else 0.0 for values in usable)
-    return force, length
+    usable = [values[np.isfinite(values) & (values > 0)] for values in (pulls, lengths)]
+    pull, length = (float(values.min()) if len(values) else 0.0 for values in usable)
+    return pull, length

@@ -12,6 +12,7 @@ from regcvx.digest import Digest, same_model
 from regcvx.errors import UnsupportedError, import_extra
 from regcvx.geometry.entries import bounds_of, links_of, tied_entries, units_of
 from regcvx.inputs.arrays import Array, as_count
+from regcvx.matrix_free import ASSUMES
 from regcvx.objective import Objective, Source, objective_of
 from regcvx.results import diagnostics, files
 from regcvx.results.face_plots import FacePlots
@@ -48,6 +49,8 @@ class _Result(FacePlots):
         about = {"regularizer": objective.function.description} | Digest.of(objective).settings
         if len(cls._LEAD) == 1:
             about["noise"] = "; ".join(block.noise.description for block in objective.likelihoods)
+        if answers.from_products.any():
+            about["assumes"] = ASSUMES
         if answers.undecided.any():
             about["seems_non_unique"] = True
         return cls(

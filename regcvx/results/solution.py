@@ -10,6 +10,7 @@ from regcvx.geometry.face import Face
 from regcvx.geometry.multipliers import by_term
 from regcvx.inputs.arrays import Array
 from regcvx.inputs.resources import one_thread
+from regcvx.matrix_free import derivatives
 from regcvx.objective import Objective, Source
 from regcvx.solvers.jacobian import jacobian
 from regcvx.solvers.solution import Answers
@@ -53,6 +54,7 @@ class Solution:
     multipliers: dict[str, Array] | None = field(default=None, repr=False)
     _source: Source = field(default=Source(), repr=False)
     _data: Array | None = field(default=None, repr=False)
+    _from_products: bool = field(default=False, repr=False)
 
     @classmethod
     def _from_answers(cls, objective: Objective, answers: Answers, data: Array) -> "Solution":
@@ -70,6 +72,7 @@ class Solution:
             multipliers=None if u is None else by_term(objective.extended.table, u),
             _source=Source(objective),
             _data=data,
+            _from_products=bool(answers.from_products[0]),
         )
 
     def jacobian(self) -> LinearOperator:
@@ -90,4 +93,6 @@ class Solution:
         pattern = np.frombuffer(self.face._pattern, dtype=np.int8)
         signs = objective.extended.table.patterns.signs_of(pattern)
         with one_thread():
+            if self._from_products:
+                return derivatives.jacobian(objective, signs)
             return jacobian(objective, self._data, self.x.ravel(objective.grid.order), signs)

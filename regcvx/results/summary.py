@@ -13,7 +13,7 @@ def summary_lines(result: DrawsOnFaces) -> list[str]:
         "solver": f"{settings['solver']}, {_origin(result)}",
         "noise precision": settings.get("noise"),
         "certified": _certified(result),
-        "assuming": settings.get("assumes") if result.certified.any() else None,
+        "assuming": settings.get("assumes") if np.isfinite(result.error_bound).any() else None,
         "error bound": _bounds(result),
         "violation": (gap := settings.get("violation")) and f"up to {gap:.1e} outside a constraint",
         "minimizer": _uniqueness(result),

@@ -96,7 +96,7 @@ def gibbs(
     with Checkpoint(checkpoint, seed, objective, settings) as log:
         log.replay(collected.add_stored)
         with watching_compiler(progress):
-            collected.begin(first)
+            collected.begin(first, workers.local)
         done = sum(min(state.step, steps) for state in collected.states.values())
         with progress_bar(chains * steps, done, progress, "step") as bar:
             length = 1  # steps between reports, which grows
@@ -193,14 +193,16 @@ class _Collected:
         self.states: dict[int, _State] = {}
         self.stalled_steps = 0
 
-    def begin(self, x: Array | None) -> None:
+    def begin(self, x: Array | None, solver: Solver) -> None:
         """Give a first state to the chains that have none."""
         if len(self.states) == self.chains:
             return
         objective, hierarchy = self.objective, self.plan.hierarchy
         with one_thread():
             x, size = (
-                fit(objective, hierarchy) if x is None else (x, locate(objective, x).dimension)
+                fit(objective, hierarchy, solver)
+                if x is None
+                else (x, locate(objective, x).dimension)
             )
             state = _State(0, x, hierarchy.given(objective, x, size, None))
         self.states = {chain: self.states.get(chain, state) for chain in range(self.chains)}

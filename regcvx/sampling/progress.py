@@ -9,6 +9,8 @@ from typing import Any
 
 from tqdm.auto import tqdm
 
+from regcvx.inputs.resources import WATCHER
+
 _DELAY = 2  # seconds before a bar appears
 _NOTICE = "regcvx: compiling kernels, which happens once for each installation"
 _announced = threading.Event()
@@ -19,6 +21,12 @@ class Bar(tqdm):  # type: ignore[misc]
 
     monitor_interval = 0
     _lock = threading.RLock()
+
+    def show_products(self, count: int) -> None:
+        """Show how far a long matrix-free solve has got, at the bar's usual intervals."""
+        self.set_postfix_str(f"{count:,} products in this one", refresh=False)
+        self.miniters = 0
+        self.update(0)
 
     def skip(self, seconds: float) -> None:
         """Leave that much time out of the estimate."""
@@ -58,5 +66,9 @@ def watching_compiler(show: bool, bar: Bar | None = None) -> Iterator[None]:
 @contextmanager
 def progress_bar(total: int | None, done: int, show: bool, unit: str) -> Iterator[Bar]:
     bar = Bar(total=total, initial=done, disable=not show, unit=unit, delay=_DELAY, smoothing=0.1)
-    with bar, watching_compiler(show, bar):
-        yield bar
+    token = WATCHER.set(bar.show_products if show else None)
+    try:
+        with bar, watching_compiler(show, bar):
+            yield bar
+    finally:
+        WATCHER.reset(token)

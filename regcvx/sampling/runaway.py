@@ -48,7 +48,8 @@ def warn_of_interpolation(
     for chain, own in enumerate(late):
         most = np.median(own.dimension) / counts  # no fit has more freedom than its face
         if len(counts) > 1 or not dimension_is_freedom(objective) or own.non_unique.any():
-            if not np.any(watched & (most >= _INTERPOLATES)) or objective.design.matrix_free:
+            no_matrix = objective.design.matrix_free or own.from_products.any()
+            if no_matrix or not np.any(watched & (most >= _INTERPOLATES)):
                 continue
             looks = np.unique(np.linspace(0, len(own.x) - 1, _LOOKS).astype(int))
             each = [

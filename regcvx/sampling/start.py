@@ -7,13 +7,15 @@ prefers.
 
 import numpy as np
 
-from regcvx.choice import prepare
+from regcvx.choice import prepare, uses_products
 from regcvx.inputs.arrays import Array
 from regcvx.objective import Objective
 from regcvx.sampling.conditionals import Gamma
 from regcvx.sampling.hierarchy import Hierarchy, at
 from regcvx.solvers.admm.settings import ADMM
+from regcvx.solvers.auxiliary.completion import locate
 from regcvx.solvers.sensitivity import CAUTION, freedom
+from regcvx.solvers.solution import Solver
 
 # Stop near interpolation, or once GCV has clearly turned.
 _LEAST_SPARE, _TURNED, _PAST = 0.1, 1.5, 4
@@ -21,12 +23,12 @@ _SEEN = 0.7  # of the data: the most freedom that an estimate may claim, which G
 _EXACT_UP_TO = 3000  # entries of x; past this, ADMM's fits are good enough for a start
 
 
-def fit(objective: Objective, hierarchy: Hierarchy) -> tuple[Array, int]:
-    """A point and the dimension of its face."""
+def fit(objective: Objective, hierarchy: Hierarchy, own: Solver) -> tuple[Array, int]:
+    """Return a point and the dimension of its face. `own` is the solver that the chain uses."""
     exact = objective.function.lifted or (
         objective.n <= _EXACT_UP_TO and not objective.design.matrix_free
     )
-    solver = prepare(objective, "active-set" if exact else ADMM())
+    solver = own if uses_products(own) else prepare(objective, "active-set" if exact else ADMM())
     values = hierarchy.fixed_values(objective)
     count, x = sum(block.evidence for block in objective.likelihoods), np.zeros(objective.n)
     best, choice, worse = np.inf, None, 0
@@ -38,7 +40,10 @@ def fit(objective: Objective, hierarchy: Hierarchy) -> tuple[Array, int]:
         answers = solver.solve(
             current, current.targets.centre[None], 1, x if hierarchy.scales_prior else None
         )
-        x, dimension = answers.x[0], max(int(answers.dimension[0]), 0)
+        x, dimension = answers.x[0], int(answers.dimension[0])
+        if dimension < 0 and answers.from_products[0]:
+            dimension = locate(objective, x).dimension
+        dimension = max(dimension, 0)
         spare = count - CAUTION * _freedom(current, x, dimension)
         score = _misfits(objective, x).sum() / spare**2 if spare > 0 else np.inf
         if choice is None or score < best:

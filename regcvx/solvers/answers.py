@@ -1,4 +1,4 @@
-"""From a witness to what the user is told."""
+"""From a proved or unproved candidate to the answer that the user gets."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -23,7 +23,11 @@ from regcvx.solvers.solution import Answers
 
 
 def proved_batch(objective: Objective, data: Array, batch: Proposal) -> Answers:
-    """The rows of a batch that are proved as they stand, and unique; the rest aren't certified."""
+    """Return the answers for a batch that a start has finished by itself.
+
+    A row is certified if the proof accepts it as it stands, as unique and with a tight bound. The
+    caller sends the others through the finish.
+    """
     assert batch.signs is not None
     x, answers = batch.z + 0.0, Answers.blank(objective, len(data))
     verdict = prove(
@@ -40,12 +44,16 @@ def proved_batch(objective: Objective, data: Array, batch: Proposal) -> Answers:
 
 
 def _residual(objective: Objective, y: Array, z: Array, found: Conditions) -> Array:
+    """Return `kkt_residual` from the conditions that the proof has evaluated already."""
     with np.errstate(all="ignore"):
         return relative_residual(objective, y, z, found.u.parts[:, 0], found.residual.middle)
 
 
 def face_of_x(found: Candidate) -> tuple[Array, int] | None:
-    """Its signs and its dimension, if they are proved."""
+    """Return the signs and the dimension of the face of x, or None if they aren't proved.
+
+    With auxiliary variables, that face can have fewer active rows than the candidate's own.
+    """
     objective, verdict = found.objective, found.verdict
     if not (verdict and found.proved):
         return None
@@ -64,10 +72,13 @@ def face_of_x(found: Candidate) -> tuple[Array, int] | None:
 
 
 def answers_of(found: Candidate, finish: Callable[[Proposal], Candidate]) -> Answers:
-    """`finish` is for a second minimizer, if the proof leaves open whether there is one."""
+    """Return the answer that a candidate gives: x, its face, its bound and its uniqueness.
+
+    If the proof leaves uniqueness open, `finish` is used to look for a second minimizer.
+    """
     objective, table, verdict = found.objective, found.objective.table, found.verdict
     y, refined = objective.targets.whiten(found.data), found.witness.z.limbs > 1
-    x = found.shown() if found.proved and refined else found.z[: table.n] + 0.0
+    x = found.rounded_x() if found.proved and refined else found.z[: table.n] + 0.0
     answers = Answers.unproved(objective, x)
     if verdict and found.proved and not refined:
         answers.kkt_residual[:] = _residual(objective, y, found.z, verdict.conditions)

@@ -1,4 +1,4 @@
-"""Judging a point that comes from elsewhere."""
+"""Judging a point that the user supplies."""
 
 from dataclasses import replace
 
@@ -17,7 +17,7 @@ from regcvx.solvers.solve import ExactSolver
 
 
 def certify(solver: ExactSolver, objective: Objective, data: Array, z: Array) -> Answers:
-    """Any point of the table as it stands: on the face that it shows, and where it is.
+    """Return the answer for the point z as it stands, which is certified only on the face it shows.
 
     The multipliers come from solving the problem, since the same ones serve every minimizer.
     """
@@ -39,7 +39,7 @@ def certify(solver: ExactSolver, objective: Objective, data: Array, z: Array) ->
     close = (
         answers.error_bound[0] <= USABLE * np.abs(x).max()
         if x.any()
-        else found.within(0.0) and not found.shown()[: len(x)].any()
+        else found.within(0.0) and not found.rounded_x()[: len(x)].any()
     )
     if close and stationary and (face := face_of_x(found)):
         shown = signs_of_x(objective, signs)

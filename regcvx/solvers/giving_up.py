@@ -9,6 +9,7 @@
 | | | two starts reach one singular face | `same_singular_face_twice` |
 | after every start | multiprecision | it can't succeed | `multiprecision_may_help` |
 | | | its work passes a cap | `multiprecision_cap` |
+| in a matrix-free solve | the next start | 30,000 products with A | `MOST_PRODUCTS` |
 
 Work is counted in operations and never in seconds, so that every run gives the same draws.
 """
@@ -39,6 +40,8 @@ _MANY_GROUPS = 300  # among so many, some are usually too small to settle
 # start that has gone as far as rounding lets it, which no other would improve on.
 _GOOD_BOUND, _GOOD_LAST_BOUND = 1e-7, 1e-3
 
+MOST_PRODUCTS = 30_000  # for one matrix-free solve: twenty times what a draw for MRI takes
+
 _SMALL_PROBLEM = 40  # unknowns, up to which multiprecision is as quick as another start
 MULTIPRECISION_WORK = 2e6  # multiplications that any problem may spend: about a second
 # A start takes about 25 factorizations, and one multiplication in 1,280 bits costs as much as 5,000
@@ -60,7 +63,7 @@ class Rounds:
         """Return whether the duality gap has stopped falling."""
         self.idle_rounds = 0 if at.gap < _GAIN * self.lowest_gap else self.idle_rounds + 1
         self.lowest_gap = min(self.lowest_gap, at.gap)
-        return not np.isfinite(at.size) or self.idle_rounds >= self.patience
+        return not np.isfinite(at.largest_residual) or self.idle_rounds >= self.patience
 
     def allows(self, at: Iterate, move: Move) -> bool:
         """Return whether to make this move, and set the depth for it.
@@ -68,14 +71,18 @@ class Rounds:
         No face may be visited often, and on a polyhedral face the residual or the step must shrink.
         Newton's method on small groups gains unevenly, so there only `is_idle` stops it.
         """
-        sizes = np.array([at.size, np.abs(move.dz * at.units.scale).max()])
+        sizes = np.array([at.largest_residual, np.abs(move.dz * at.units.scale).max()])
         pivoted = not np.array_equal(move.signs, at.signs)
         afresh = pivoted or self.depth == 1
         gains = afresh or bool(self.table.groups) or np.any(sizes < _GAIN * self.last_sizes)
         self.last_sizes = np.full(2, np.inf) if afresh else sizes
-        if at.size <= at.rounding or not self.table.edges.only:
+        if at.largest_residual <= at.rounding or not self.table.edges.only:
             # Keep the digits that are right already, and two doubles more for the correction.
-            right = np.log10(at.summands / at.size) / _DIGITS if at.size else self.depth
+            right = (
+                np.log10(at.summands / at.largest_residual) / _DIGITS
+                if at.largest_residual
+                else self.depth
+            )
             wanted = np.nan_to_num(2.3 + right)
             self.depth = int(np.clip(wanted, max(self.depth, 2), MOST_DOUBLES + 1))
         self.visits[move.signs.tobytes(), self.depth] += pivoted

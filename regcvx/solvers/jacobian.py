@@ -33,14 +33,14 @@ def jacobian(objective: Objective, data: Array, x: Array, signs: Array) -> Linea
     hull, rows = hull_of(extended.table, signs == 0, z), stack(hessian_rows(extended, y, z, signs))
     inverse = _inverse_on(hull, hull.columns(rows)) if hull.count else np.asarray
 
-    def move(force: Array) -> Array:
-        return hull.expand(inverse(hull.reduce(np.pad(force, (0, len(z) - n)))))[:n]
+    def move(gradient: Array) -> Array:
+        return hull.expand(inverse(hull.reduce(np.pad(gradient, (0, len(z) - n)))))[:n]
 
     return through_data(objective, move)
 
 
 def through_data(objective: Objective, move: Callable[[Array], Array]) -> LinearOperator:
-    """Return db ↦ move(Aᵀ P db), for a symmetric `move` from a force on x to the change in x."""
+    """Return db ↦ move(Aᵀ P db), where `move` is the Hessian's inverse on the face."""
     blocks = objective.likelihoods
     ends = np.cumsum([len(block.centre) for block in blocks])
 
@@ -62,7 +62,7 @@ def _inverse_on(hull: Hull, columns: Matrix) -> Callable[[Array], Array]:
         sizes = column_norms(np.abs(dense(columns)) @ np.abs(basis))
         basis = basis / np.where(sizes > 0, sizes, 1.0)
         half = basis @ la.pinv(dense(columns) @ basis) if basis.size else basis
-        return lambda force: half @ (force @ half)
+        return lambda gradient: half @ (gradient @ half)
     sizes = column_norms(columns)
     unit = 1 / np.where(sizes > 0, sizes, 1.0)
     columns, held = scale_columns(columns, unit), unit_rows(scale_columns(hull.general, unit))
@@ -77,8 +77,8 @@ def _inverse_on(hull: Hull, columns: Matrix) -> Callable[[Array], Array]:
         step, u = both[:count], both[count:]
         return np.append((columns @ step) @ columns + u @ held, held @ step)
 
-    def inverse(force: Array) -> Array:
-        right = np.append(unit * force, np.zeros(held.shape[0]))
+    def inverse(gradient: Array) -> Array:
+        right = np.append(unit * gradient, np.zeros(held.shape[0]))
         both, _ = krylov.solve(multiply, lambda r: np.append(*solve(-r[:count], -r[count:])), right)
         return unit * both[:count]
 

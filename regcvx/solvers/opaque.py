@@ -31,6 +31,8 @@ _AS_GOOD = 1e-7  # of the objective, or of x: ten times Clarabel's default toler
 
 
 class OpaqueSolver:
+    """Solves with CVXPY alone, at falling tolerances. Its answers are never certified."""
+
     batch = 1
 
     def __init__(self, objective: Objective, name: str) -> None:

@@ -26,16 +26,17 @@ class Proposal:
 
     @property
     def finite(self) -> bool:
+        """Return whether z and u are finite. A start that gives up leaves NaN."""
         return all(np.isfinite(Enclosure.of(each).middle).all() for each in (self.z, self.u))
 
     def __getitem__(self, k: int) -> "Proposal":
-        """One of a batch."""
+        """Return the k-th proposal of a batch."""
         return Proposal(self.z[k], self.u[k], None if self.signs is None else self.signs[k])
 
 
 @dataclass(frozen=True, eq=False)
 class Units:
-    """In these, the Hessian's diagonal and the rows are about 1.
+    """The units in which the Hessian's diagonal and the lengths of the rows are about 1.
 
     Attributes
     ----------

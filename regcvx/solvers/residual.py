@@ -1,4 +1,4 @@
-"""`kkt_residual`. A small one says that x minimizes a nearby problem, and proves nothing."""
+"""The relative residual `kkt_residual`. A small one shows only that x solves a nearby problem."""
 
 import numpy as np
 
@@ -14,7 +14,10 @@ _DATA_SHARE = 1e-4  # so that STATIONARY admits 1e-13 of the fit and the data: t
 
 
 def kkt_residual(objective: Objective, y: Array, z: Array, signs: Array, u: Array) -> float:
-    """With u forced into the subdifferential on this face; infinite if the face is infeasible."""
+    """Return the relative residual, with u forced into the subdifferential on this face.
+
+    It is infinite if the face breaks a constraint.
+    """
     table = objective.table
     if table.forbidden(signs).any():
         return np.inf
@@ -27,16 +30,16 @@ def kkt_residual(objective: Objective, y: Array, z: Array, signs: Array, u: Arra
 
 
 def relative_residual(objective: Objective, y: Array, z: Array, u: Array, residual: Array) -> Array:
-    """The largest entry of the residual, each beside the forces on it; for a batch too."""
+    """Return the largest ratio of an entry of the residual to the size of the terms it sums."""
     table, statement = objective.table, Statement.of(objective)
     scale = statement.scale * max(objective.design.weights) ** 0.5
     size = np.hypot(norm(np.abs(z * scale)), norm(np.abs(y)))[..., None]
-    forces = (
+    terms = (
         apply(statement.absolute_adjoint, np.abs(u[..., : table.rows])) + _DATA_SHARE * size * scale
     )
     if table.balls or table.cost.any():
-        forces += np.abs(u[..., table.rows :]).sum(
+        terms += np.abs(u[..., table.rows :]).sum(
             axis=-1, keepdims=True
         ) + objective.strength * np.abs(table.cost)
-    worst = np.max(np.abs(residual) / np.maximum(forces, np.finfo(float).tiny), axis=-1)
+    worst = np.max(np.abs(residual) / np.maximum(terms, np.finfo(float).tiny), axis=-1)
     return np.where(np.isnan(worst), np.inf, worst)

@@ -26,15 +26,14 @@ from regcvx.solvers.auxiliary.completion import complete, locate
 
 CAUTION = 1.4  # GCV counts each degree of freedom so often; at 1, it sometimes picks interpolation
 SVD_WORK = 4e9  # multiplications: a few seconds
-_PROBES = (
-    32  # past that, the trace is estimated, with a standard error of at most √(2 trace / this)
-)
+# Past that work the trace is estimated, with a standard error of at most √(2 trace / this).
+_PROBES = 32
 _STIFF = 1e8  # times the data's curvature: a spring that holds a row still, and can be factorized
 _LEAST_ENTRY = 1e-30  # of its group: stands for 0 under a negative power
 
 
 def freedom(objective: Objective, x: Array, signs: Array | None = None) -> Array:
-    """The trace over each likelihood's data."""
+    """Return the degrees of freedom of the fit x, as a sum over each likelihood's data."""
     objective = objective.tabulated().reweighted_as(objective)
     if signs is None:
         z, signs = (place := locate(objective, x)).z, place.signs
@@ -75,7 +74,7 @@ def hessian_rows(objective: Objective, y: Array, z: Array, signs: Array) -> list
 
 
 def _estimated(rows: Matrix, hull: Hull) -> Array:
-    """Each row's leverage on the hull, by Hutchinson's random probes."""
+    """Return each row's leverage on the hull, estimated by Hutchinson's random probes."""
     columns = hull.columns(rows)
     sizes = column_norms(columns)
     unit = 1 / np.where(sizes > 0, sizes, 1.0)
@@ -96,7 +95,7 @@ def _estimated(rows: Matrix, hull: Hull) -> Array:
 
 
 def _group_rows(objective: Objective, z: Array, signs: Array) -> list[Matrix]:
-    """R, with RᵀR the Hessian of the groups that don't vanish."""
+    """Return rows R, with RᵀR the Hessian of the groups that don't vanish."""
     table, groups = objective.table, objective.table.groups
     if not (moving := signs[groups.rows] != 0).any():
         return []
@@ -112,7 +111,7 @@ def _group_rows(objective: Objective, z: Array, signs: Array) -> list[Matrix]:
 
 
 def _ball_rows(objective: Objective, y: Array, z: Array, signs: Array) -> list[Matrix]:
-    """The same for the active balls, whose multipliers balance the gradient on the hull."""
+    """Return the same for the active balls, whose multipliers balance the gradient on the hull."""
     table = objective.table
     if not len(on := np.flatnonzero(signs[table.rows :] == 0)):
         return []
@@ -129,5 +128,5 @@ def _ball_rows(objective: Objective, y: Array, z: Array, signs: Array) -> list[M
 
 
 def dimension_is_freedom(objective: Objective) -> bool:
-    """Whether it is, wherever the minimizer is unique."""
+    """Return whether a unique minimizer's degrees of freedom equal its face's dimension."""
     return not (objective.prior or objective.extended.fixed or objective.function.curved)

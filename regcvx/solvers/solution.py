@@ -29,13 +29,15 @@ class Answers:
     undecided: Array  # there seems to be one
     stalled: Array  # the solver promised more than it reached
     unique: Array  # it is proved that there is no second minimizer
-    inaccurate: Array  # the solver behind CVXPY said that it stopped short of its tolerance
+    inaccurate: Array  # CVXPY's solver, or a matrix-free one, stopped short of its tolerance
+    from_products: Array  # the claims rest on tests of an operator, and on random probes
     # These two are never stored, and are given only where there is one row.
     penalty: Array | None = None  # f(x), from a solver that found auxiliary variables
     multipliers: Array | None = None  # for each entry of a sign vector
 
     @classmethod
     def blank(cls, objective: Objective, count: int) -> "Answers":
+        """Return `count` answers that claim nothing, to be filled in."""
         width = sum(size for _, size in objective.layout)
         return cls(
             x=np.zeros((count, objective.n)),
@@ -49,11 +51,12 @@ class Answers:
             stalled=np.zeros(count, dtype=bool),
             unique=np.zeros(count, dtype=bool),
             inaccurate=np.zeros(count, dtype=bool),
+            from_products=np.zeros(count, dtype=bool),
         )
 
     @classmethod
     def unproved(cls, objective: Objective, x: Array) -> "Answers":
-        """One point, for which an exact solver has no proof as yet."""
+        """Return one point, for which an exact solver has no proof as yet."""
         answers = cls.blank(objective, 1)
         answers.x[0], answers.stalled[0] = x, True
         return answers
@@ -65,7 +68,10 @@ class Answers:
 
     @classmethod
     def stored(cls, objective: Objective, record: dict[str, Array]) -> "Answers":
-        """From a checkpoint, checked. Version 1 holds no bounds, and proved none of its rivals."""
+        """Return the answers in a checkpoint's record, after checking them.
+
+        Version 1 holds no bounds, and its claims of a second minimizer were not proved.
+        """
         blank = cls.blank(
             objective, len(record["x"]) if record["x"].shape[1:] == (objective.n,) else 0
         )
@@ -77,7 +83,8 @@ class Answers:
             }
             if np.all(record["dimension"] == -1):  # a Custom term had no signs then
                 record["pattern"] = blank.pattern
-        record = {"unique": blank.unique, "inaccurate": blank.inaccurate} | record  # version 2
+        later = ("unique", "inaccurate", "from_products")  # which version 2 lacks
+        record = {name: getattr(blank, name) for name in later} | record
         for name, array in blank.arrays().items():
             check_array(name, record[name], array.dtype.kind, array.shape)
         answers = cls(**{name: record[name] for name in blank.arrays()})
@@ -103,7 +110,7 @@ class Answers:
 
     @property
     def uniqueness(self) -> Array:
-        """For each row, 1 if its minimizer is proved unique, 0 if proved not to be, and else −1."""
+        """Return 1 for each row that is proved unique, 0 if proved not to be, and else −1."""
         return np.select([self.unique, self.non_unique], [1, 0], -1).astype(np.int8)
 
     def put(self, row: int, other: "Answers") -> None:
@@ -112,17 +119,18 @@ class Answers:
             array[row] = getattr(other, name)[0]
 
     def rows(self, part: slice) -> "Answers":
-        """A view of some rows."""
+        """Return a view of some rows."""
         return Answers(**{name: array[part] for name, array in self.arrays().items()})
 
     def fill(self, start: int, other: "Answers") -> int:
-        """Overwrite rows from `start` with as many of `other`'s as fit; the next row's index."""
+        """Overwrite rows from `start` with as many of `other`'s as fit; return the next index."""
         stop = min(start + len(other.x), len(self.x))
         for name, array in self.arrays().items():
             array[start:stop] = getattr(other, name)[: max(stop - start, 0)]
         return stop
 
     def troubles(self, objective: Objective) -> "Troubles":
+        """Count what went wrong, and measure how far ADMM's x breaks the constraints."""
         bounded = self.stalled & np.isfinite(self.error_bound)
         flags: tuple[Array, ...] = (
             self.certified,
@@ -131,7 +139,7 @@ class Answers:
             self.undecided,
             bounded,
         )
-        flags += (self.inaccurate,)
+        flags += (self.inaccurate, self.from_products)
         inexact = np.isnan(self.kkt_residual).all() and not objective.function.opaque
         violation = 0.0
         if inexact and objective.extended.table.hard.any():
@@ -144,7 +152,7 @@ class Answers:
         return replace(troubles, violation=violation, size=size)
 
     def warn(self, objective: Objective, exact: bool) -> float:
-        """`Troubles.warn`; and the largest violation of a constraint by ADMM."""
+        """Warn of each kind of trouble, and return ADMM's largest violation of a constraint."""
         troubles = self.troubles(objective)
         troubles.warn(objective, exact)
         return troubles.violation
@@ -153,7 +161,7 @@ class Answers:
 def check_claims(
     x: Array, pattern: Array, dimension: Array, certified: Array, bound: Array, n: int
 ) -> None:
-    """Raise at values from a file that no run gives."""
+    """Raise `ValueError` if a file holds claims that no run could have made."""
     if np.any((pattern < -1) | (pattern > UNUSED)) or np.any((dimension < -1) | (dimension > n)):
         raise ValueError("it holds a face that can't exist")
     if np.any(certified & ((dimension < 0) | np.isinf(bound))) or np.any(bound < 0):

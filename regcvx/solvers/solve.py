@@ -58,7 +58,11 @@ class Shortcuts:
 
 
 class ExactSolver:
-    """`conic` names the solver behind CVXPY. Without one, CVXPY is the last start to be tried."""
+    """Solves a problem of plain rows exactly: it tries starts until the proof accepts one.
+
+    `conic` names the solver behind CVXPY that gives the first start. Without one, the accelerator
+    and the interior-point method come first, and CVXPY is the last resort.
+    """
 
     def __init__(
         self, objective: Objective, conic: str | None = None, shortcuts: Shortcuts | None = None

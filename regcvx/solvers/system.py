@@ -23,20 +23,22 @@ from regcvx.proof.statement import Statement
 from regcvx.solvers.proposal import Units
 
 EPSILON = 1e-13  # on a unit diagonal: a smaller one would magnify a residual's rounding past itself
-_LARGEST_WEIGHT_CONE = (
-    1e12  # a cone's direction is rounded, and that leaves ε of its weight along it
-)
+# A cone's direction is rounded, and that leaves ε of its weight along it.
+_LARGEST_WEIGHT_CONE = 1e12
 _USES = 40  # factorizations, over which to spread the cost of an analysis: a few draws' worth
 # Double-doubles cost no more than the rest of a step up to this many multiplications for each
 # unknown, or in all.
 _CHEAP_EACH, _CHEAP = 40, 3e5
 
-# From a force, each row's miss and each cone's, to the step, and the rows' and the cones' pushes.
+# From the gradient and the residuals of the rows and of the cones' terms of rank one, to the step
+# and the changes in the multipliers of those two.
 Solve = Callable[[Array, Array, Array], tuple[Array, Array, Array]]
 
 
 class System:
-    """With `doubled`, it is factorized in double-doubles wherever the cap on work allows.
+    """The matrix's rows and its analysis, which serve every draw of a model.
+
+    With `doubled`, it is factorized in double-doubles wherever the cap on work allows.
 
     Attributes
     ----------
@@ -61,12 +63,15 @@ class System:
         self.stretch = np.append(table.groups.unit, np.ones(table.entries * len(table.balls)))
 
     def sums(self, values: Array) -> Array:
-        """Over each cone."""
+        """Return the sum of these values over each cone's rows."""
         return np.bincount(self.owner, values, len(self.sizes))
 
     @cached_property
     def _all_rows(self) -> tuple[Matrix, Matrix]:
-        """With a row for each cone's term of rank one; and the map from directions to those."""
+        """Return the rows with one more for each cone's term of rank one.
+
+        The second matrix maps the cones' directions to the values of those new rows.
+        """
         if not len(self.sizes):
             return self.rows, None
         own, size = self.rows[self.conic].tocoo(), self.rows.shape[1]
@@ -82,7 +87,7 @@ class System:
 
     @cached_property
     def _prepared(self) -> list[Any]:
-        """The matrix with its analysis, and the weights of the blocks that it now holds."""
+        """Return the analysed matrix, and the weights of the blocks that it now holds."""
         key = (System, self.doubled, threading.get_ident())
         return self.base.setup(key, lambda: [self._analysed(), self.base.design.weights])
 
@@ -91,6 +96,7 @@ class System:
         return self._prepared[0]  # type: ignore[no-any-return]
 
     def _analysed(self) -> Normal:
+        """Return the matrix in double-doubles if that is cheap or asked for, else in doubles."""
         steady, rows = self.base.design.lifted, self._all_rows[0]
         most = DOUBLED_WORK / _USES if self.doubled else _CHEAP + _CHEAP_EACH * rows.shape[1]
         if self.doubled or products(rows) + 4 * products(steady) / _USES <= 4 * most:
@@ -101,7 +107,7 @@ class System:
 
     @cached_property
     def largest_weights(self) -> Array:
-        """For each entry of a sign vector, the largest weight that its unit row may have."""
+        """Return, for each entry of a sign vector, the largest weight its unit row may have."""
         table, own = self.base.table, self.normal.largest_weights
         cones = np.minimum(own[self.rows.shape[0] :], _LARGEST_WEIGHT_CONE)
         if len(cones):
@@ -113,7 +119,7 @@ class System:
 
     @cached_property
     def on_entries(self) -> Array:
-        """For each entry of a sign vector, whether it is an entry of z, or in a group of those.
+        """Return which entries of a sign vector are entries of z, or lie in a group of those.
 
         Such a row adds to the diagonal alone, and keeps its digits however small it gets. So its δ
         may shrink with it: beside a nonzero group, those that overlap it fall geometrically.
@@ -127,9 +133,9 @@ class System:
 
     @cached_property
     def largest_pressure(self) -> float:
-        """The largest multiplier, in the units, if every constraint among entries of x is held.
+        """Return the largest multiplier, in `Units`, if every constraint among entries is active.
 
-        A long convex stretch needs about the square of its length times the force on one entry.
+        A long convex stretch needs about the square of its length times the gradient at one entry.
         """
         base, table, units = self.base, self.base.table, Units.of(self.base)
         on_x = Statement.of(base).absolute @ (np.arange(table.size) >= table.entries) == 0
@@ -139,13 +145,15 @@ class System:
         weights, cones = np.zeros(self.rows.shape[0]), np.zeros(len(self.sizes))
         weights[held] = self.largest_weights[held] / units.lengths[held] ** 2
         solve = self.solver(base, units, weights, 0 * self.stretch, cones)
-        pushes = solve(-(base.targets.y @ base.design.lifted), 0 * weights, cones)[1]
-        return float(np.nan_to_num(np.abs(pushes[held] * units.lengths[held]).max(), posinf=0.0))
+        multipliers = solve(-(base.targets.y @ base.design.lifted), 0 * weights, cones)[1]
+        return float(
+            np.nan_to_num(np.abs(multipliers[held] * units.lengths[held]).max(), posinf=0.0)
+        )
 
     def solver(
         self, objective: Objective, units: Units, weights: Array, direction: Array, radial: Array
     ) -> Solve:
-        """For W = diag(weights) + Σ radial × direction directionᵀ over the cones."""
+        """Factorize for W = diag(weights) + Σ radial × direction directionᵀ, summed over cones."""
         normal, (rows, spread), count = self.normal, self._all_rows, len(weights)
         if objective.design.weights != self._prepared[1]:
             normal.reweight(objective.design.lifted)
@@ -154,8 +162,10 @@ class System:
             rows = with_values(rows, np.append(rows.data[: self.rows.nnz], spread @ direction))
         inner = normal.solver(np.append(weights, radial), EPSILON * units.scale**2, rows)
 
-        def solve(force: Array, miss: Array, radial_miss: Array) -> tuple[Array, Array, Array]:
-            step, pushes = inner(force, np.append(miss, radial_miss))
-            return step, pushes[:count], pushes[count:]
+        def solve(
+            gradient: Array, residual: Array, radial_residual: Array
+        ) -> tuple[Array, Array, Array]:
+            step, multipliers = inner(gradient, np.append(residual, radial_residual))
+            return step, multipliers[:count], multipliers[count:]
 
         return solve

@@ -11,13 +11,14 @@ from regcvx.errors import (
 )
 from regcvx.objective import Objective
 from regcvx.proof.magnitudes import RANGE, within_range
+from regcvx.solvers import giving_up
 
 _NEGLIGIBLE = 1e-8  # of the size of x: a violation within the accuracy of a converged ADMM
 
 
 @dataclass(frozen=True)
 class Troubles:
-    """Counts of results; ADMM's largest `violation` of a constraint, and the `size` of its x."""
+    """Counts of results; ADMM's largest `violation` of a constraint and the `size` of its x."""
 
     total: int = 0
     certified: int = 0
@@ -26,6 +27,7 @@ class Troubles:
     undecided: int = 0
     bounded: int = 0  # stalled, and yet with an error bound
     inaccurate: int = 0
+    from_products: int = 0
     violation: float = 0.0
     size: float = 0.0
 
@@ -34,6 +36,7 @@ class Troubles:
         return Troubles(*map(sum, pairs[:-2]), *map(max, pairs[-2:]))
 
     def _cause(self, objective: Objective) -> str:
+        """Return the likeliest reason why some results were not certified."""
         if objective.function.opaque:
             short = (
                 f". In {self.inaccurate} of them the solver stopped early or reported an "
@@ -41,6 +44,12 @@ class Troubles:
             )
             unknown = f"{objective.function.obstacles}, so their faces are unknown"
             return unknown + short * bool(self.inaccurate)
+        if self.from_products:
+            return (
+                "from products alone, a face is proved only under L1 on entries, anisotropic TV, "
+                "GraphTV and bounds, or one orthogonal Wavelet; and only if the Hessian on the "
+                "face is far from singular, and A computes in double precision"
+            )
         tabulated = objective.tabulated()
         if not within_range(tabulated, objective.targets.centre[None])[0]:
             return (
@@ -63,7 +72,7 @@ class Troubles:
         )
 
     def warn(self, objective: Objective, exact: bool) -> None:
-        """One warning for each kind of trouble, with a count."""
+        """Give one warning for each kind of trouble, with a count."""
         total, stalled = self.total, self.stalled
         if stalled and exact:
             kept = f", and {self.bounded} have a proved error_bound" * bool(self.bounded)
@@ -76,6 +85,13 @@ class Troubles:
             warn(
                 f"ADMM reached its iteration limit before its tolerance in {stalled} of {total} "
                 "results; raise iterations, or change rho",
+                ConvergenceWarning,
+            )
+        if self.from_products and self.inaccurate:
+            warn(
+                f"the matrix-free solver reached its cap of {giving_up.MOST_PRODUCTS:,} products "
+                f"before converging in {self.inaccurate} of {total} results, so x may be far off. "
+                "A GaussianPrior or a stronger regularizer makes the problem better conditioned",
                 ConvergenceWarning,
             )
         shown, unsure = self.non_unique, self.undecided

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from regcvx.choice import checked_solver, prepare
+from regcvx.choice import checked_solver, prepare, uses_products
 from regcvx.errors import RegcvxWarning, quietly
 from regcvx.geometry.entries import links_of
 from regcvx.geometry.face import FLAT, ZERO
@@ -161,7 +161,9 @@ def _repeat(
     current, parts = objective, []
     if plan.tune:
         with quietly(RegcvxWarning):
-            current = objective.reweighted(1.0, 1.0, best_strength(objective.with_data(centre)))
+            name = "matrix-free" if uses_products(solver) else "active-set"
+            strength = best_strength(objective.with_data(centre), name)
+        current = objective.reweighted(1.0, 1.0, strength)
     for done in range(0, plan.draws, solver.batch):
         count = min(solver.batch, plan.draws - done)
         data = targets.perturbed(rng.standard_normal((count, targets.random_rows)), centre)

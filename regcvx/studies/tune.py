@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from regcvx.choice import prepare
+from regcvx.choice import checked_solver, prepare, uses_products
 from regcvx.errors import EndOfPathWarning, UncertifiedWarning, UnsupportedError, warn
 from regcvx.inputs.arrays import Array, as_flag, as_vector
 from regcvx.inputs.evidence import warn_of_repeats
 from regcvx.inputs.resources import one_thread
+from regcvx.matrix_free import derivatives
 from regcvx.objective import Objective, objective_of
 from regcvx.results.plots import new_axes
 from regcvx.results.statistics import Text
@@ -101,9 +102,10 @@ class _Fit:
 class _Path:
     """Fits of the unperturbed data, with the given noise precision times `factor`."""
 
-    def __init__(self, objective: Objective, estimate: bool, bar: Any) -> None:
-        self.solver, self.bar = prepare(objective, "active-set"), bar
-        self.objective, self.estimate, self.factor = objective.tabulated(), estimate, 1.0
+    def __init__(self, objective: Objective, estimate: bool, solver: str, bar: Any) -> None:
+        self.solver, self.bar = prepare(objective, solver), bar
+        self.objective = objective if uses_products(self.solver) else objective.tabulated()
+        self.estimate, self.factor = estimate, 1.0
 
     def fit(self, strength: float, near: _Fit | None) -> _Fit:
         current = self.objective.reweighted(self.factor, 1.0, strength)
@@ -123,7 +125,10 @@ class _Path:
             signs = (
                 current.extended.table.patterns.signs_of(answers.pattern[0]) if certified else None
             )
-            degrees = float(freedom(current, x, signs).sum())
+            if answers.from_products[0]:
+                degrees = derivatives.freedom(self.solver, current, x)
+            else:
+                degrees = float(freedom(current, x, signs).sum())
         self.bar.update()
         misfit = float(np.sum((current.design.matrix @ x - current.targets.y)[:rows] ** 2))
         return _Fit(strength, x, misfit, dimension, degrees, certified)
@@ -240,7 +245,12 @@ def _first_strength(objective: Objective, variation: float | None = None) -> flo
 
 
 def tune(
-    posterior: Any, estimate_noise: bool = False, strengths: Any = None, *, progress: bool = True
+    posterior: Any,
+    estimate_noise: bool = False,
+    strengths: Any = None,
+    *,
+    solver: str = "active-set",
+    progress: bool = True,
 ) -> Tuned:
     """Choose the regularizer's strength, and perhaps the noise level, from the data.
 
@@ -256,6 +266,8 @@ def tune(
     strengths : sequence, optional
         Multiples of the regularizer to try, at the noise precision given. By default, the path
         runs from where the fit stops changing to well past the best.
+    solver : {"active-set", "matrix-free"}
+        With the second, an uncertified fit's degrees of freedom are estimated from a random probe.
 
     Examples
     --------
@@ -270,8 +282,10 @@ def tune(
     given = None if strengths is None else as_vector("strengths", strengths)
     if given is not None and given.min() <= 0:
         raise ValueError(f"strengths must be positive, got {given.min():g}")
+    if checked_solver(solver) not in ("active-set", "matrix-free"):
+        raise ValueError(f"solver must be 'active-set' or 'matrix-free', got {solver!r}")
     with one_thread(), progress_bar(None, 0, progress, "fit") as bar:
-        path, fits, best, change = _choose(objective, estimate, given, bar)
+        path, fits, best, change = _choose(objective, estimate, given, solver.lower(), bar)
     _warn(fits, best, given is not None, _penalizes(objective))
     rising, factor = fits[::-1], path.factor * change
     scale = change if _penalizes(objective) else 1.0
@@ -293,15 +307,15 @@ def tune(
     )
 
 
-def best_strength(objective: Objective) -> float:
+def best_strength(objective: Objective, solver: str) -> float:
     """Return the multiple of the regularizer that `tune` chooses when the noise is known."""
     with progress_bar(None, 0, False, "fit") as bar:
-        _, fits, best, _ = _choose(objective, False, None, bar)
+        _, fits, best, _ = _choose(objective, False, None, solver, bar)
     return fits[best].strength
 
 
 def _choose(
-    objective: Objective, estimate: bool, given: Array | None, bar: Any
+    objective: Objective, estimate: bool, given: Array | None, solver: str, bar: Any
 ) -> tuple[_Path, list[_Fit], int, float]:
     """Return the path, its fits, the best one's place, and the factor for the noise precision."""
     if objective.function.opaque:
@@ -312,7 +326,7 @@ def _choose(
                 f"tune needs a penalty to scale, got {objective.function.description}"
             )
         given = np.ones(1)
-    path = _Path(objective, estimate, bar)
+    path = _Path(objective, estimate, solver, bar)
     for block in path.objective.likelihoods if estimate else ():
         warn_of_repeats(block.matrix, block.target)
     fits, best, change = _search(path, given)

@@ -1,22 +1,18 @@
 """Wavelet sparsity. PyWavelets supplies the filters, and its transforms define the rows."""
 
-import itertools
 from collections.abc import Iterator
 from dataclasses import KW_ONLY, dataclass
-from functools import reduce
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from regcvx.errors import import_extra
-from regcvx.geometry.pieces import Kinks, Piece
+from regcvx.geometry.pieces import Piece
+from regcvx.geometry.transform import Coefficients, Transform
 from regcvx.inputs.arrays import MOST_AXES, Grid, Matrix, as_count, as_flag, as_vector
-from regcvx.inputs.matrices import identity, stack
-from regcvx.inputs.resources import require_memory
+from regcvx.inputs.matrices import stack
 from regcvx.terms.base import Term, channels_of
-
-_BYTES = 100.0  # for each nonzero of the rows, over the copies that the table and the proof keep
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -111,50 +107,43 @@ class Wavelet(Term):
             )
         return depth
 
-    def _bands(self, grid: Grid) -> Iterator[tuple[int, str, list[Matrix]]]:
-        """Each band's level and name, and its transform along each axis."""
+    def _transform(self, grid: Grid) -> Transform:
         channels = channels_of(self, grid)
         axes = [axis for axis, side in enumerate(grid.shape) if side > 1 and axis != channels]
         depth, filters = self._depth([grid.shape[axis] for axis in axes]), self._filters()
-        lines = {k: list(_levels(filters, grid.shape[k], depth, self.redundant)) for k in axes}
-        for level in range(depth, 0, -1):
-            for name in list(itertools.product("ad", repeat=len(axes)))[1:]:
-                factors = {k: lines[k][level - 1][kind] for k, kind in zip(axes, name, strict=True)}
-                if channels is not None:
-                    factors[channels] = identity(grid.shape[channels])
-                yield level, "".join(name), [factors[axis] for axis in sorted(factors)]
+        lines = {k: list(_steps(filters, grid.shape[k], depth, self.redundant)) for k in axes}
+        steps = tuple({k: lines[k][level] for k in axes} for level in range(depth))
+        return Transform(repr(self), grid, steps)
 
     def _pieces(self, grid: Grid) -> list[Piece]:
-        bands = list(self._bands(grid))
-        entries = sum(np.prod([float(each.nnz) for each in factors]) for *_, factors in bands)
-        require_memory(_BYTES * entries, f"{self!r}", "use fewer levels, or a shorter filter")
-        parts = [reduce(lambda a, b: sp.kron(a, b, "csr"), factors) for *_, factors in bands]
-        levels = np.repeat([level for level, *_ in bands], [each.shape[0] for each in parts])
-        matrix = sp.csr_array(stack(parts))
-        if grid.order == "F":
-            matrix = matrix[:, np.arange(grid.size).reshape(grid.shape).ravel("F")]
-        weights = 1.0 if self.weights is None else self.weights[-levels]
-        return [Kinks.absolute(matrix, 0.0, weights)]
+        transform = self._transform(grid)
+        levels = np.repeat([level for level, *_ in transform.bands], transform.sizes)
+        weights = np.ones(len(levels)) if self.weights is None else self.weights[-levels]
+        return [Coefficients(transform, weights)]
 
     def _notes(self, grid: Grid) -> dict[str, Any]:
-        bands = [[*band, [each.shape[0] for each in own]] for *band, own in self._bands(grid)]
-        channels = channels_of(self, grid)
+        transform, channels = self._transform(grid), channels_of(self, grid)
+        axes = [k for k in range(len(grid.shape)) if k in transform.steps[0] or k == channels]
+        bands = [
+            [level, name, [own[k].shape[0] if k in own else grid.shape[k] for k in axes]]
+            for level, name, own in transform.bands
+        ]
         return {"bands": bands} | ({} if channels is None else {"channel_axis": channels})
 
 
-def _levels(filters: Any, side: int, depth: int, redundant: bool) -> Iterator[dict[str, Matrix]]:
-    """From a signal to each level's approximation "a" and detail "d", finest first."""
-    smooth, taps = identity(side), filters.shape[1]
+def _steps(filters: Any, size: int, depth: int, redundant: bool) -> Iterator[Matrix]:
+    """Yield each level's low-pass rows above its high-pass rows, finest first."""
+    taps = filters.shape[1]
     for level in range(depth):
-        size, lags = smooth.shape[0], taps // 2 - np.arange(taps)
+        lags = taps // 2 - np.arange(taps)
         if redundant:
             places = (np.arange(size)[:, None] + 2**level * lags) % size
         else:  # a signal of odd length repeats its last entry
             places = (np.arange(0, size, 2)[:, None] + lags) % (size + size % 2)
         index = np.repeat(np.arange(len(places)), taps), np.minimum(places, size - 1).ravel()
-        steps = [
+        halves = [
             sp.csr_array((np.tile(each, len(places)), index), (len(places), size))
             for each in (filters / 2**0.5 if redundant else filters)
         ]
-        smooth, detail = steps[0] @ smooth, steps[1] @ smooth
-        yield {"a": smooth, "d": detail}
+        yield stack(halves)
+        size = len(places)

@@ -59,7 +59,7 @@ def tomography(
     need = 40.0 * len(degrees) * min(rays, 1.5 * size) * size + 100.0 * (rays + size) * size
     require_memory(need, "this tomography matrix", "use fewer pixels or angles")
     A = sp.vstack([_projection(size, angle, rays) for angle in degrees], format="csr")
-    return observe(A, _phantom(size), "F", noise_precision, seed)
+    return observe(A, phantom(size), "F", noise_precision, seed)
 
 
 def _projection(size: int, angle: float, rays: int) -> Matrix:
@@ -81,7 +81,7 @@ def _projection(size: int, angle: float, rays: int) -> Matrix:
     return sp.csr_array(entries, shape=(rays, size**2))
 
 
-def _phantom(size: int) -> Array:
+def phantom(size: int) -> Array:
     ticks = (np.arange(size) - (size - 1) / 2) / ((size - 1) / 2)
     image = np.zeros((size, size))
     for value, a, b, x0, y0, degrees in _ELLIPSES:

@@ -7,10 +7,10 @@ from pathlib import Path
 from threadpoolctl import threadpool_limits
 
 import regcvx as rc
-from validation.benchmarks import growth, speed, starts, structures
+from validation.benchmarks import growth, operators, speed, starts, structures
 from validation.report import Report, machine
 
-_PARTS = (*speed.PARTS, *structures.FAMILIES, "starts", "growth")
+_PARTS = (*speed.PARTS, *structures.FAMILIES, "starts", "operators", "growth")
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -33,6 +33,8 @@ def main(arguments: list[str] | None = None) -> None:
         structures.run(report, others, scale, options.strength)
         if "starts" in options.only:
             starts.run(report, options.tiny)
+        if "operators" in options.only:
+            operators.run(report, options.tiny)
     if "growth" in options.only:
         growth.run(report, options.tiny)
     report.write(

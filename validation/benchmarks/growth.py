@@ -60,7 +60,7 @@ _CASES: list[tuple[str, Any, tuple[int, int], Any, tuple[int, int]]] = [
 _TINY = [("deblurring", _deblurring, (16, 160), "active-set", (2, 2))]
 
 
-def _peak_bytes() -> float:
+def peak_bytes() -> float:
     status = Path("/proc/self/status")
     if status.exists():  # on Linux, ru_maxrss starts from the parent's
         return 1024 * float(status.read_text().split("VmHWM:")[1].split()[0])
@@ -75,7 +75,7 @@ def _measure(build: Any, size: int, solver: Any, draws: int) -> list[str]:
     began = time.perf_counter()
     samples = build(size).sample(draws, seed=0, solver=solver, progress=False)
     seconds = time.perf_counter() - began
-    memory = [f"{count / 1e6:,.0f}" for count in (_peak_bytes(), samples.x.nbytes)]
+    memory = [f"{count / 1e6:,.0f}" for count in (peak_bytes(), samples.x.nbytes)]
     return [f"{seconds:.3g}", *memory, f"{samples.certified.mean():.0%}"]
 
 

@@ -13,7 +13,7 @@ __all__ = ["Hull", "hull_of"]
 
 
 def hull_of(table: Table, active: Array, at: Array | None = None) -> Hull:
-    """The hull of the `active` rows, and of the active balls' tangents at the point `at`."""
+    """Return the hull of the `active` rows, and of the active balls' tangents at the point `at`."""
     on = active[: table.rows]
     regions, rest = Hull.of_simple_rows(table, on), on & ~table.edges.simple
     tangent = table.rows + np.flatnonzero(active[table.rows :])
@@ -34,7 +34,10 @@ def hull_of(table: Table, active: Array, at: Array | None = None) -> Hull:
 
 
 def _restricted(regions: Hull, rows: Matrix, target: Array) -> tuple[Matrix, Array]:
-    """The rows as unit rows on the free regions, without those that cancel there."""
+    """Return the rows on the free regions at unit length, and their targets.
+
+    Rows that cancel there are left out.
+    """
     general = regions.columns(rows)
     general = general * (abs(general) > 8 * EPS * regions.columns(abs(rows)))
     length = np.sqrt((general * general).sum(axis=1))

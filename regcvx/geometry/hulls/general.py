@@ -20,6 +20,8 @@ _RANK_WORK = 2e7  # entries for an SVD, or steps of elimination: a few seconds
 
 
 class GeneralHull(Hull):
+    """A hull on which general rows also vanish. Its rank is numerical, and proves nothing."""
+
     def __init__(self, regions: Hull, general: Matrix, target: Array) -> None:
         super().__init__(regions.labels, regions.count, regions.base)
         self.general = (dense if self.count <= DENSE_REGIONS else sp.csr_array)(general)
@@ -88,7 +90,7 @@ def _rank_of(singular_values: Array, shape: tuple[int, int]) -> int:
 
 
 def _sparse_rank(matrix: Matrix) -> int | None:
-    """By singular values if one side is short, else by elimination with partial pivoting."""
+    """Return the rank, by singular values if one side is short, and else by elimination."""
     if min(matrix.shape) <= DENSE_REGIONS and np.prod(matrix.shape) <= _RANK_WORK:
         return _rank_of(la.svdvals(dense(matrix)), matrix.shape)
     matrix = sp.csr_array(matrix)

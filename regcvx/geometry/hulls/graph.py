@@ -17,7 +17,10 @@ _DENSE_WORK = 500_000  # multiplications that cost less than building a sparse m
 
 @jit()
 def components(nodes: int, head: Array, tail: Array, on: Array) -> tuple[int, Array]:
-    """How many components the edges that are `on` leave, and each node's, by first appearance."""
+    """Return the number of components that the edges in the mask `on` leave, and each node's.
+
+    Components are numbered in the order of their first nodes.
+    """
     parent = np.arange(nodes)
     for r in range(len(head)):
         if on[r]:
@@ -57,6 +60,7 @@ class Hull:
 
     @classmethod
     def of_simple_rows(cls, table: Table, on: Array) -> Self:
+        """Return the hull of the simple rows in the mask `on`."""
         edges = table.edges
         joins = on & edges.simple & ~edges.unary
         count, labels = components(table.size, edges.head, edges.tail, joins)
@@ -68,7 +72,7 @@ class Hull:
         return hull.pinned(values) if len(pins) else hull
 
     def pinned(self, values: Array) -> Self:
-        """With the regions whose value isn't NaN pinned, and the others renumbered."""
+        """Return the hull with each region pinned whose value isn't NaN, and the rest numbered."""
         free = np.isnan(values)
         count = int(free.sum())
         number = np.append(np.where(free, np.cumsum(free) - 1, count), count)
@@ -77,12 +81,12 @@ class Hull:
 
     @property
     def dimension(self) -> int:
-        """−1 if the rank is too costly to find."""
+        """Return the hull's dimension, or −1 if the rank is too costly to find."""
         return self.count
 
     @property
     def basis(self) -> Array | None:
-        """An orthonormal basis of the directions for w; None if all are free, or if `sparse`."""
+        """Return an orthonormal basis of w's directions; None if all are free, or if `sparse`."""
         return None
 
     @property
@@ -90,7 +94,7 @@ class Hull:
         return bool(sp.issparse(self.general))
 
     def columns(self, matrix: Matrix) -> Matrix:
-        """The matrix as it acts on the free regions' values."""
+        """Return the matrix as it acts on the free regions' values."""
         if self.count == len(self.labels):
             return matrix
         if not sp.issparse(matrix) and matrix.size * self.count < _DENSE_WORK:
@@ -105,20 +109,20 @@ class Hull:
         return matrix @ members
 
     def reduce(self, vector: Array) -> Array:
-        """The sum over each free region."""
+        """Return the vector's sum over each free region."""
         return np.bincount(self.labels, vector, self.count + 1)[:-1]
 
     def expand(self, values: Array) -> Array:
-        """A direction in z, from one in the regions' values."""
+        """Return the direction in z that a change in the regions' values gives."""
         return np.append(values, 0.0)[self.labels]
 
     def tangent_part(self, gradient: Array) -> Array:
-        """A gradient in w, without the part that the general rows can balance."""
+        """Return a gradient in w, without the part that the general rows can balance."""
         reduced = self.reduce(gradient)
         return reduced - self.least_change(self.general @ reduced)
 
     def least_change(self, gap: Array) -> Array:
-        """The shortest change in w that changes the general rows by `gap`."""
+        """Return the shortest change in w that changes the general rows by `gap`."""
         return np.zeros(self.count)
 
     def onto_general_rows(self, values: Array) -> Array:

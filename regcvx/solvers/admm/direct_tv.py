@@ -11,7 +11,7 @@ from regcvx.solvers.admm.tv_kernel import denoise
 
 
 def prox_tv(y: Any, strength: float) -> Array:
-    """The minimizer of ½‖x − y‖² + strength Σ |xᵢ₊₁ − xᵢ|, directly and in linear time.
+    """Return the minimizer of ½‖x − y‖² + strength Σ |xᵢ₊₁ − xᵢ|, directly and in linear time.
 
     >>> prox_tv([0.0, 1.0, 5.0], 1.0)
     array([1., 1., 4.])

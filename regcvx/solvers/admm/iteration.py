@@ -28,7 +28,7 @@ _ADAPTATIONS = 20  # ρ must settle for ADMM to converge
 _SPARSE_FROM, _SPARSE = 10_000, 0.05  # the size and fill at which a sparse K is faster on a batch
 _KEPT_UP_TO = 2000  # entries of x for which eight factorizations are worth their memory
 _LEAST_SCALE = 1e-3  # of the other variable: a residual's scale where its own variable is 0
-_TINY = 1e-300  # and where both are
+_ZERO_SCALE = 1e-300  # the scale where both are 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,11 +43,13 @@ class Run:
 
 
 class Splitting:
+    """The split form of a problem, and the factorizations that its runs share."""
+
     def __init__(
         self, objective: Objective, settings: ADMM, dtype: Any = float, relaxation: float = 1.0
     ) -> None:
         self.settings, self.dtype, self.relaxation = settings, dtype, relaxation
-        self.pieces = _split(objective.function, objective.grid, settings.direct_tv)
+        self.pieces = split_pieces(objective.function, objective.grid, settings.direct_tv)
         empty = sp.csr_array((0, objective.n))
         self.rows = compact(stack([empty, *(piece.matrix for piece in self.pieces.values())]))
         if np.prod(self.rows.shape) > _SPARSE_FROM and np.mean(self.rows != 0) < _SPARSE:
@@ -59,7 +61,10 @@ class Splitting:
         self._systems: dict[tuple[Any, float], System] = {}
 
     def first_rho(self, objective: Objective) -> float:
-        """By default, ρKᵀK is about as large on the diagonal as MᵀM."""
+        """Return the ρ to begin with.
+
+        By default, ρKᵀK has a diagonal of about the size of MᵀM's.
+        """
         if self.settings.rho is not None:
             return self.settings.rho
         diagonal = float((self.rows * self.rows).sum()) / objective.n
@@ -77,11 +82,11 @@ class Splitting:
         return self._systems[key]
 
     def is_direct(self, objective: Objective) -> bool:
-        """Whether its linear systems are solved without an iteration of their own."""
+        """Return whether its linear systems are solved without an iteration of their own."""
         return not self._system(objective, self.first_rho(objective)).iterative
 
     def run(self, objective: Objective, targets: Array) -> Run:
-        """With a tolerance or an adaptive ρ, pass one target at a time."""
+        """Iterate for each row of targets. With a tolerance or an adaptive ρ, pass only one."""
         settings, rho = self.settings, self.first_rho(objective)
         rows = self.rows.astype(self.dtype)
         adjoint = sp.csr_array(rows.T) if sp.issparse(rows) else rows.T
@@ -101,10 +106,10 @@ class Splitting:
             if not watched or iteration % 10:
                 continue
             norm = np.linalg.norm
-            size = max(norm(t), norm(y), norm(self.offset), _LEAST_SCALE * norm(u), _TINY)
+            size = max(norm(t), norm(y), norm(self.offset), _LEAST_SCALE * norm(u), _ZERO_SCALE)
             primal = norm(t - y) / size
             dual = norm(adjoint @ (y - previous)) / max(
-                norm(adjoint @ u), _LEAST_SCALE * norm(linear) / rho, _TINY
+                norm(adjoint @ u), _LEAST_SCALE * norm(linear) / rho, _ZERO_SCALE
             )
             if settings.tolerance is not None and max(primal, dual) <= settings.tolerance:
                 converged = True
@@ -135,6 +140,7 @@ class Splitting:
                 x[rows.indices] = np.where(only_active & (split != 0), x[rows.indices], values)
 
     def _face(self, objective: Objective, y: Array, u: Array) -> tuple[Array, Array]:
+        """Return the table's signs and multipliers, as the split variables show them."""
         table = objective.extended.table  # an L1 ball is one piece there too
         placed = list(zip(self.pieces.items(), self.parts, strict=True))
         signs = [
@@ -151,8 +157,8 @@ class Splitting:
         return np.array(signs, dtype=np.int8), multipliers
 
 
-def _split(function: Function, grid: Grid, direct_tv: bool) -> dict[int, Piece]:
-    """The pieces that get a split variable, by their place in the function."""
+def split_pieces(function: Function, grid: Grid, direct_tv: bool = False) -> dict[int, Piece]:
+    """Return the pieces that get a split variable, by their places in the function."""
     pieces: dict[int, Piece] = {}
     for index, (name, piece) in enumerate(zip(function.names, function.pieces, strict=True)):
         if isinstance(piece, Opaque | Reading) or (isinstance(piece, Norms) and piece.p != 2):

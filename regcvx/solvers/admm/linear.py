@@ -35,7 +35,7 @@ class System(NamedTuple):
 def linear_solver(
     objective: Objective, rows: Matrix, rho: float, method: str, dtype: Any
 ) -> System:
-    """The cheapest way that fits; a sparse problem never becomes a dense n × n one."""
+    """Return the cheapest solver that fits. A sparse problem never becomes a dense n × n one."""
     if method == "direct":
         require_matrix(objective, "linear_solver='direct'")
     if method == "cg" or objective.design.matrix_free:
@@ -79,7 +79,7 @@ def _sparse_factor(matrix: Matrix, rows: Matrix, rho: float, fill: float) -> Sys
 
 
 def _cosine_spectrum(rows: Matrix, grid: Grid) -> Array | None:
-    """The eigenvalues of KᵀK, if it is a·DᵀD + b·I on the grid, which cosines diagonalize."""
+    """Return the eigenvalues of KᵀK if it is a DᵀD + b I, which cosines diagonalize; else None."""
     if not rows.shape[0] or gram_entries(rows) > _FILL * grid.size:
         return None
     gram, steps = sp.csr_array(rows.T @ rows), differences(grid)
@@ -123,7 +123,10 @@ class _Cosine:
 
 
 def _woodbury(matrix: Matrix, spectrum: Array, grid: Grid, dtype: Any) -> System:
-    """With the rest, S, diagonal in cosines, one inverse of the data's size serves all draws."""
+    """Return a solver for matrixᵀ matrix + S by Woodbury's identity, for an S of this spectrum.
+
+    One inverse of the data's size then serves all draws.
+    """
     signature = np.ones(matrix.shape[0])
     if spectrum.flat[0] <= _BLIND * spectrum.max():
         # TV alone is blind to constants: lend S that direction, and take it back in the update.

@@ -39,7 +39,7 @@ class AdmmSolver:
     def solve(
         self, objective: Objective, data: Array, count: int, start: Array | None = None
     ) -> Answers:
-        """`start` is ignored, so that draws stay independent."""
+        """Return the last iterates. `start` is ignored, so that draws stay independent."""
         extended = objective.extended
         run = self.splitting.run(objective, objective.targets.whiten(data))
         answers = Answers.blank(objective, count)
@@ -54,7 +54,7 @@ class AdmmSolver:
         return answers
 
     def _project(self, x: Array) -> None:
-        """Each row that still breaks a constraint, onto all of them."""
+        """Replace each row that still breaks a constraint by its projection onto all of them."""
         table = self.base.extended.table
         for row in x:
             if table.forbidden(signs_at(table, complete(self.base, row))).any():
@@ -63,8 +63,12 @@ class AdmmSolver:
 
     @cached_property
     def _nearest(self) -> tuple[Objective, Solver]:
-        hard = np.flatnonzero([piece.hard for piece in self.base.function.given])
-        function, n = self.base.function.only(hard), self.base.n
-        rows = Rows(identity(n), np.zeros(n), whitener("a precision", 1.0, n))
-        objective = Objective.build([rows], None, function, self.base.grid)
+        objective = projection_problem(self.base)
         return objective, self.prepare_exact(objective)
+
+
+def projection_problem(objective: Objective) -> Objective:
+    """Return the objective whose minimizer is the feasible point that is nearest to its data."""
+    hard, n = np.flatnonzero([piece.hard for piece in objective.function.given]), objective.n
+    rows = Rows(identity(n), np.zeros(n), whitener("a precision", 1.0, n))
+    return Objective.build([rows], None, objective.function.only(hard), objective.grid)

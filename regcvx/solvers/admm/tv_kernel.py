@@ -76,7 +76,7 @@ def level_runs(y: Array, mass: Array, lower: Array, upper: Array, x: Array, u: A
 
 @jit()
 def denoise(y: Array, mass: Array, weights: Array) -> tuple[Array, Array]:
-    """`sweep`, right to rounding at any offset and any weight; and the multipliers."""
+    """Return what `sweep` does, right to rounding at any offset and weight; and the multipliers."""
     n = len(y)
     centred = y - y[0]
     centred -= np.sum(mass * centred) / np.sum(mass)

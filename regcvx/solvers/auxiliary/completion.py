@@ -34,7 +34,7 @@ class Place:
 
 
 def locate(objective: Objective, x: Array, threshold: float = 0.0) -> Place:
-    """Rows up to `threshold` count as zero. The dimension is −1 if the face isn't known."""
+    """Return where x lies. Rows up to `threshold` count as zero, and −1 is an unknown dimension."""
     extended, z = objective.extended, complete(objective, x)
     signs = signs_at(extended.table, z, threshold)
     broken = extended.table.forbidden(signs)
@@ -46,7 +46,10 @@ def locate(objective: Objective, x: Array, threshold: float = 0.0) -> Place:
 
 
 def complete(objective: Objective, x: Array) -> Array:
-    """z. The finish puts its rows on their kinks to within rounding, as in a draw."""
+    """Return z: x, followed by optimal values of the auxiliary variables and of the maxima.
+
+    The finish puts its rows on their kinks to within rounding, as in a draw.
+    """
     if not objective.function.lifted:
         return lift(objective.table, x)
     lifted = [k for k, piece in enumerate(objective.function.given) if isinstance(piece, Lifted)]
@@ -56,7 +59,10 @@ def complete(objective: Objective, x: Array) -> Array:
 
 
 def _auxiliaries(term: Function, x: Array, unit: float) -> Array:
-    """Of one lifted piece. What doesn't act on them is left out, since it may be far stronger."""
+    """Return the optimal auxiliary values of one lifted piece at x.
+
+    Rows that don't act on them are left out, since they may be far stronger.
+    """
     if isinstance(diamond := term.given[0], Diamond):
         return diamond.levels(x - diamond.offset)
     function = term.flat
@@ -79,7 +85,7 @@ def _auxiliaries(term: Function, x: Array, unit: float) -> Array:
 
 
 def _beyond(piece: Piece, n: int) -> Piece:
-    """Without the kinks that act on the first n entries alone."""
+    """Return the piece without the kinks that act on the first n entries alone."""
     if not isinstance(piece, Kinks):
         return piece
     kept = abs(piece.matrix[:, n:]).sum(axis=1) > 0
@@ -87,19 +93,22 @@ def _beyond(piece: Piece, n: int) -> Piece:
 
 
 def _minimizer(problem: Objective) -> Array | None:
-    """In double precision, and with no proof. None if no start leads to one."""
+    """Return the minimizer in doubles, with no proof; None if no start leads to one."""
     data = problem.targets.centre
     with np.errstate(all="ignore"):
         for start, system in (solver := ExactSolver(problem)).starts(problem, data, None):
             steps = solver.refinements(Iterate.first(problem, data, start), system)
-            deep = (at for at in steps if at.close and at.witness.z.limbs > 1)
+            deep = (at for at in steps if at.is_converged and at.witness.z.limbs > 1)
             if found := list(islice(deep, _POLISHES)):
-                return min(found, key=lambda at: at.size).z
+                return min(found, key=lambda at: at.largest_residual).z
     return None
 
 
 def _with_spring(grid: Grid, function: Function, x: Array, stiffness: float) -> Objective:
-    """The function, with a spring to x whose force over 1 / `stiffness` is its largest slope."""
+    """Return the function plus a quadratic that pulls the first entries towards x.
+
+    At the distance 1 / `stiffness`, its gradient equals the function's largest slope.
+    """
     table = table_of(function, np.ones(grid.size))
     slopes = np.abs(np.append(table.upper[table.scalar & ~table.hard], table.cost))
     noise = whitener("a precision", stiffness * (slopes.max() or 1.0), len(x))

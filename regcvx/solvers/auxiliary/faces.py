@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from scipy.optimize import linprog
 from scipy.sparse.csgraph import connected_components
 
+from regcvx.errors import TooLargeError
 from regcvx.geometry.hulls import hull_of
 from regcvx.inputs.arrays import Array
 from regcvx.inputs.matrices import stack
@@ -18,8 +19,16 @@ from regcvx.proof.projection import Fibre, open_together, slope_on_auxiliaries, 
 
 
 def dimension_of(objective: Objective, active: Array, z: Array) -> int:
-    """In x, of the hull of these rows of an extended objective's table."""
-    whole = hull_of(objective.table, active, z).dimension
+    """Return the dimension, in x alone, of the hull of these rows of an extended table."""
+    table = objective.table
+    if table.unformed:  # orthogonal rows are independent, so their matrix isn't needed
+        transform, rows, _ = table.unformed[0]
+        if transform.is_orthogonal and active.sum() == active[rows].sum():
+            return table.size - int(active.sum())
+    try:
+        whole = hull_of(table, active, z).dimension
+    except TooLargeError:
+        return -1
     return (
         projection.dimension(objective, active, whole)
         if objective.function.auxiliaries and whole >= 0
@@ -28,7 +37,7 @@ def dimension_of(objective: Objective, active: Array, z: Array) -> int:
 
 
 def signs_of_x(objective: Objective, signs: Array) -> Array | None:
-    """From the signs at any optimal auxiliary values; None if that isn't proved."""
+    """Return the signs of x's face, from those at any optimal auxiliaries; None if unproved."""
     if not objective.function.auxiliaries:
         return signs
     table, fibre = objective.table, Fibre.of(objective)
@@ -50,7 +59,7 @@ def signs_of_x(objective: Objective, signs: Array) -> Array | None:
 
 
 def _units(rows: sp.csr_array, ends: Array, slope: Array) -> list[Array]:
-    """The size of the slopes in each connected part, since terms may differ widely in strength."""
+    """Return the size of the slopes in each connected part, since strengths may differ widely."""
     labels = connected_components(sp.block_array([[None, rows], [rows.T, None]]) != 0)[1]
     sizes = np.zeros(labels.max() + 1)
     finite = np.where(np.isfinite(ends), np.abs(ends), 0.0).max(axis=0)
@@ -59,22 +68,23 @@ def _units(rows: sp.csr_array, ends: Array, slope: Array) -> list[Array]:
 
 
 def _spread(rows: sp.csr_array, ends: Array, slope: Array) -> tuple[Array, Array, Array] | None:
-    """Multipliers; the end that each is held to, or 0; and the change that opens those rows.
+    """Return multipliers, the end that each is held to or 0, and the change that opens those rows.
 
-    With the slopes scaled by a free θ ≥ 1, each room is 1 if it can be positive, and else 0.
+    The program maximizes the sum of the slacks, each counted up to 1. The slopes are scaled by a
+    free θ ≥ 1, so a slack ends at 1 if it can be positive at all, and else at 0.
     """
     count, (side, row) = rows.shape[0], np.nonzero(np.isfinite(ends))
-    way, rooms = 2.0 * side - 1, len(row)
-    picks = sp.csr_array((way, (np.arange(rooms), row)), (rooms, count))
+    way, slacks = 2.0 * side - 1, len(row)
+    picks = sp.csr_array((way, (np.arange(slacks), row)), (slacks, count))
     best = linprog(
-        np.append(np.zeros(count + 1), -np.ones(rooms)),
+        np.append(np.zeros(count + 1), -np.ones(slacks)),
         A_ub=sp.hstack(
-            [picks, sp.csr_array(-(way * ends[side, row])[:, None]), sp.eye_array(rooms)]
+            [picks, sp.csr_array(-(way * ends[side, row])[:, None]), sp.eye_array(slacks)]
         ),
-        b_ub=np.zeros(rooms),
-        A_eq=sp.hstack([rows.T, sp.csr_array(slope[:, None]), sp.csr_array((len(slope), rooms))]),
+        b_ub=np.zeros(slacks),
+        A_eq=sp.hstack([rows.T, sp.csr_array(slope[:, None]), sp.csr_array((len(slope), slacks))]),
         b_eq=np.zeros(len(slope)),
-        bounds=np.repeat([[-np.inf, np.inf], [1, np.inf], [0, 1]], [count, 1, rooms], axis=0),
+        bounds=np.repeat([[-np.inf, np.inf], [1, np.inf], [0, 1]], [count, 1, slacks], axis=0),
     )
     if best.status != 0:
         return None

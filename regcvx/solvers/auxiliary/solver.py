@@ -10,6 +10,8 @@ from regcvx.solvers.solution import Answers, Solver
 
 
 class ExtendedSolver:
+    """Solves over x and the auxiliary variables, and returns x alone."""
+
     batch = 1
 
     def __init__(self, objective: Objective, inner: Solver) -> None:
@@ -18,14 +20,14 @@ class ExtendedSolver:
     def solve(
         self, objective: Objective, data: Array, count: int, start: Array | None = None
     ) -> Answers:
-        """`start` has no auxiliary values, so it is of no use."""
+        """Return the answers. `start` is ignored, since it has no auxiliary values."""
         objective = self.base.reweighted_as(objective)
         answers = self.inner.solve(objective.extended, extended_data(objective, data), count)
         return shortened(objective, answers)
 
 
 def extended_data(objective: Objective, data: Array) -> Array:
-    """Data for the extended objective, whose fixed rows differ."""
+    """Return the data for the extended objective, whose unperturbed rows differ."""
     if not objective.function.lifted:
         return data
     found = np.tile(objective.extended.targets.centre, (*data.shape[:-1], 1))
@@ -35,7 +37,7 @@ def extended_data(objective: Objective, data: Array) -> Array:
 
 
 def shortened(objective: Objective, answers: Answers) -> Answers:
-    """Answers to the extended objective, without their auxiliary values."""
+    """Return answers to the extended objective without their auxiliary values."""
     if not objective.function.lifted:
         return answers
     penalty = objective.extended.function.penalty(answers.x)

@@ -37,11 +37,11 @@ _LEVEL, _FAR = 1e-9, 1e-2  # Clarabel's error in f, and a move that it can't exp
 
 
 def has_rival(found: Candidate, finish: Callable[[Proposal], Candidate]) -> bool | None:
-    """True if a second minimizer is proved; None if one seems to exist, but isn't proved."""
+    """Return True if a second minimizer is proved, None if one only seems to exist, else False."""
     objective, table, verdict = found.objective, found.objective.table, found.verdict
     assert verdict is not None
     if objective.outer is not None and Statement.of(objective.outer).eigenvalue_bound > 0:
-        return False  # auxiliary variables often have room, and only x matters
+        return False  # auxiliary variables are often not unique, and only x matters
     direction, signs = _along_ties(found, verdict.conditions)
     if not direction.any():
         return False
@@ -62,7 +62,7 @@ def has_rival(found: Candidate, finish: Callable[[Proposal], Candidate]) -> bool
 
 
 def _along_ties(found: Candidate, conditions: Conditions) -> tuple[Array, Array]:
-    """A direction that opens some tied rows at no cost, or 0; and the signs along it."""
+    """Return a direction that opens some tied rows at no cost, or 0; and the signs along it."""
     objective, table, signs = found.objective, found.objective.table, found.signs
     u, still = conditions.u.middle[0], (np.zeros(table.size), signs)
     weak = (
@@ -105,7 +105,7 @@ def _along_ties(found: Candidate, conditions: Conditions) -> tuple[Array, Array]
 
 
 def blind_directions(objective: Objective) -> Array | None:
-    """A basis of the null space of M, as columns; None if M is too large to tell."""
+    """Return a basis of the null space of M, as columns; None if M is too large to tell."""
     rows, n = objective.design.matrix.shape
     if max(rows, n) * n**2 > _SVD_WORK:
         return None
@@ -116,7 +116,7 @@ def blind_directions(objective: Objective) -> Array | None:
 
 
 def has_rival_in_cvxpy(objective: Objective, blind: Array | None, x: Array, unit: float) -> bool:
-    """For a Custom term: can x move far in the null space of M without raising f?"""
+    """Return whether CVXPY finds that x can move far in M's null space without raising f."""
     if blind is None or not blind.shape[1]:
         return False
     basis, w = la.orth(blind), cp.Variable(blind.shape[1])

@@ -32,7 +32,10 @@ _FAR = 1e100  # a distance along a ray at which every offset is lost in rounding
 
 
 class Checks:
-    """Each is made at most once, and only when asked: a proved minimizer makes both needless."""
+    """Runs the checks of feasibility and boundedness, each at most once and only when asked.
+
+    A proved minimizer makes both needless.
+    """
 
     def __init__(self, objective: Objective) -> None:
         self.objective, self.passed = objective, set[Callable[[Objective], Any]]()
@@ -58,6 +61,7 @@ def check_well_posed(objective: Objective) -> float:
 
 
 def check_feasible(objective: Objective) -> float:
+    """Raise `InfeasibleError` if the constraints conflict; else return a feasible point's size."""
     table = objective.table
     point = lift(table, np.clip(0.0, *bounds_of(table)))
     if table.function.opaque or table.forbidden(signs_at(table, point)).any():
@@ -73,6 +77,7 @@ def check_feasible(objective: Objective) -> float:
 
 
 def unbounded(objective: Objective) -> UnboundedError:
+    """Return the error for an objective that falls without limit."""
     names = " + ".join(objective.function.terms_with(Maxima, Slope, Opaque))
     return UnboundedError(
         f"the problem is unbounded: {names} falls without limit along a direction that neither A "
@@ -87,7 +92,7 @@ def _infeasible(names: Iterable[str], note: str = "") -> InfeasibleError:
 
 
 def _names(table: Table, used: Array) -> list[str]:
-    """The terms that these entries of a sign vector come from, in the user's order."""
+    """Return the terms that these entries of a sign vector come from, in the user's order."""
     pieces = enumerate(table.function.pieces)
     counts = {k: 1 if isinstance(piece, Sphere) else len(piece.offset) for k, piece in pieces}
     owners = table.patterns.from_pieces({k: np.full(count, k) for k, count in counts.items()})
@@ -95,7 +100,7 @@ def _names(table: Table, used: Array) -> list[str]:
 
 
 def _refute_linear(table: Table, z: Array) -> None:
-    """Raise if the smallest combination of the constraints that contradicts itself really does."""
+    """Find a small combination of constraints that conflict, and raise if the proof confirms it."""
     rows = np.flatnonzero(table.hard[: table.rows])
     rows, ways = (
         np.append(rows, rows[table.equality[rows]]),
@@ -116,6 +121,7 @@ def _refute_linear(table: Table, z: Array) -> None:
 
 
 def _refute_curved(table: Table) -> None:
+    """Do the same where a ball or an unread term is among the constraints."""
     if table.function.opaque:
         raise _infeasible((name for name, _ in _conflict(table)), _UNCHECKED)
     rows = table.hard[: table.rows] & (abs(table.matrix[:, table.entries :]).sum(axis=1) == 0)
@@ -139,9 +145,12 @@ def _refute_curved(table: Table) -> None:
 
 
 def nearest_feasible(table: Table, z: Array) -> Array | None:
-    """The point within the linear constraints nearest to z in the 1-norm, if HiGHS finds any."""
+    """Return the point within the linear constraints that is nearest to z in the 1-norm.
+
+    The result is None if HiGHS finds that there is none.
+    """
     hard = table.hard[: table.rows]
-    rows, gap = sp.csr_array(table.matrix)[hard], values_at(table, z)[: table.rows][hard]
+    rows, gap = sp.csr_array(table.explicit)[hard], values_at(table, z)[: table.rows][hard]
     equal = table.equality[: table.rows][hard]
     unit = np.max(np.where(equal, np.abs(gap), -gap), initial=0.0)
     if unit == 0:
@@ -169,7 +178,7 @@ def _constraints(table: Table) -> list[tuple[str, Piece]]:
 
 
 def _feasible_point(table: Table, named: list[tuple[str, Piece]]) -> Array | None:
-    """None if the solver says that there is none."""
+    """Return a point that meets these constraints, or None if the solver says that none does."""
     pieces = [piece for _, piece in named]
     sizes = [np.abs(table.offset[table.hard[: table.rows]]).max(initial=0.0)]
     sizes += [ball.radius + np.abs(ball.offset).max() for ball in table.balls]
@@ -183,7 +192,7 @@ def _feasible_point(table: Table, named: list[tuple[str, Piece]]) -> Array | Non
 
 
 def _conflict(table: Table) -> list[tuple[str, Piece]]:
-    """A smallest set of terms that seem not to hold together."""
+    """Return a minimal set of terms that seem not to hold together."""
     named = _constraints(table)
     for name in dict.fromkeys(name for name, _ in named):
         others = [pair for pair in named if pair[0] != name]
@@ -193,7 +202,7 @@ def _conflict(table: Table) -> list[tuple[str, Piece]]:
 
 
 def check_bounded(objective: Objective) -> None:
-    """Look for a direction that M misses, the constraints allow, and along which f falls."""
+    """Raise `UnboundedError` if f falls along a feasible direction that M maps to 0."""
     table = objective.table
     if table.function.opaque or objective.design.matrix_free:
         return
@@ -229,7 +238,10 @@ def _raise_if_feasible(objective: Objective) -> None:
 
 
 def _symmetric(piece: Maxima) -> bool:
-    """Whether each group's slopes sum to zero, as an ∞-norm's do; it is then bounded below."""
+    """Return whether each group's slopes sum to zero, as an ∞-norm's do.
+
+    It is then bounded below.
+    """
     groups = np.arange(len(piece.starts))
     total = sp.eye_array(len(groups), format="csc")[:, piece.spread(groups)] @ piece.matrix
     return bool(abs(total).max() == 0)

@@ -1,15 +1,17 @@
-"""From a start to a witness, for every kind of term. It only proposes: `proof` decides.
+"""The finish turns a start into a witness, for every kind of term. It proposes, and proves nothing.
+
+It is iterative refinement on a face: the residuals are exact, and the corrections are in doubles.
+Read `refinement` first.
 
 | file | job |
 |---|---|
-| `refinement` | the steps: read the face, correct on it, pivot, and offer the result to the proof |
-| `progress` | when to ask for the proof, and when to stop |
-| `iterate` | a point and its multipliers, with exact residuals |
-| `general` | a correction from the regularized system |
-| `merged`, `flow` | a correction on merged regions, with the multipliers as a flow |
-| `krylov` | what takes the regularization out again |
+| `refinement` | the loop: correct on the face, pivot, and offer the result to the proof |
+| `goals` | how small the residual and the bound should get |
+| `iterate` | a point and its multipliers, with their exact residuals |
+| `general` | Newton's step on a face, from one regularized factorization |
+| `krylov` | the iteration that takes the regularization out of that step |
 | `pivots` | changes of face |
-| `candidate` | a witness with its verdict, and the x that shows it |
-| `unproved` | what to keep when no face is proved |
-| `multiprecision`, `exact` | the whole problem again, where no factorization contracts |
+| `candidate` | a witness with its verdict, and the x in doubles that the user gets |
+| `unproved` | which point to keep when no face is proved |
+| `multiprecision`, `exact_problem` | the whole problem again, where doubles gain no digits |
 """

@@ -23,7 +23,9 @@ _VANISHED = 1e-40  # of the problem's smallest length: an x that may be 0 has no
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    """The `verdict` is None where the proof of the face wasn't worth trying.
+    """A witness on a face, with the proof's `verdict`, or None if no proof was worth trying.
+
+    If nothing is proved, `gap` is about the duality gap, which predicts the bound at no cost.
 
     If nothing is proved, `gap` is about the duality gap: a guess at the bound, at no cost.
     """
@@ -38,8 +40,11 @@ class Candidate:
 
     @classmethod
     def of(cls, at: Iterate) -> "Candidate":
-        """Unless it is proved, each group keeps its own multiplier, which gives a better bound."""
-        objective, verdict = at.objective, _verdict(at) if at.close else None
+        """Return the candidate of an iterate, after asking for the proof if it has converged.
+
+        If it isn't proved, each group keeps its own multiplier, which gives a better bound.
+        """
+        objective, verdict = at.objective, _verdict(at) if at.is_converged else None
         if verdict and verdict.proved[0]:
             return cls(objective, at.data, at.signs, at.witness, at.u, verdict)
         witness = Witness(at.witness.z, at.moved(at.witness.depth, 0 * at.z, 0 * at.u)[1])
@@ -51,23 +56,24 @@ class Candidate:
 
     @property
     def regular(self) -> bool:
-        """Whether a better witness could prove this face."""
+        """Return whether a better witness could prove this face."""
         return self.verdict is None or bool(self.verdict.regular[0])
 
     @property
     def singular(self) -> bool:
+        """Return whether no positive bound was found for the Hessian on this face."""
         return self.verdict is not None and bool(self.verdict.singular[0])
 
     @property
     def used_dependent_rows_rule(self) -> bool:
-        """Whether it is proved by the rule for dependent rows, whose rounding limits its bound."""
+        """Return whether the proof used the rule for dependent rows, which limits its bound."""
         return self.verdict is not None and bool(
             self.proved and self.verdict.used_dependent_rows_rule[0]
         )
 
     @property
     def underdetermined(self) -> bool:
-        """Whether its face has more dimensions than there are data, and no bound across those.
+        """Return whether the face has more dimensions than there are data, and no curvature bound.
 
         Flat directions are told from the others in doubles alone, so more digits wouldn't help.
         """
@@ -81,7 +87,7 @@ class Candidate:
 
     @cached_property
     def _radius(self) -> Radius:
-        """The bound from the duality gap, which needs no face."""
+        """Return the bound from the duality gap, which needs no face."""
         table, signs = self.objective.table, self.signs.copy()
         signs[table.groups.rows] *= table.groups.spread(table.groups.p != 2)  # each keeps its own u
         with np.errstate(all="ignore"):
@@ -89,23 +95,27 @@ class Candidate:
 
     @cached_property
     def distance(self) -> Array:
-        """From the witness to a minimizer, in each entry; without a face, by the duality gap."""
+        """Return each entry's distance from the witness to a minimizer, by the face or the gap."""
         if self.verdict and self.proved:
             return np.asarray(self.verdict.distance[0])
         return np.asarray(self._radius.value / Statement.of(self.objective).scale * UP)
 
     @property
     def unique(self) -> bool:
-        """Whether it is proved that no other x is a minimizer."""
+        """Return whether it is proved that no other x is a minimizer."""
         own = self.verdict.unique[0] if self.verdict and self.proved else self._radius.unique
         return bool(own) or is_strictly_convex(self.objective)
 
     def bound(self, x: Array) -> float:
-        """How far any point is from that minimizer, in its worst entry."""
+        """Return at least max |x − x*| for any point x, where x* is that minimizer."""
         return float(error_bound(x[None], self.witness.z.centre(), self.distance[None])[0])
 
     def within(self, share: float) -> bool:
-        """Whether it is proved, to this share of its largest entry. A tie with 0 is as good."""
+        """Return whether it is proved, with a bound under this share of its largest entry.
+
+        An x that can't be told from 0 has no size, so there a bound far below the problem's scale
+        will do.
+        """
         if not self.proved:
             return False
         x = np.abs(self.z[: self.objective.table.entries])
@@ -116,8 +126,11 @@ class Candidate:
             return False
         return bool(distance.max() <= _VANISHED * smallest_scales(self.objective, self.data)[1])
 
-    def shown(self) -> Array:
-        """x, with exact zeros, and with each jump of the face at least one spacing of doubles."""
+    def rounded_x(self) -> Array:
+        """Return x in doubles that show its face: zeros are exact, and no jump rounds away.
+
+        A jump below the spacing of doubles is widened to one spacing.
+        """
         assert self.verdict is not None
         table, distance = self.objective.table, self.verdict.to_face[0]
         z = np.where(np.abs(self.z) <= distance * self.within(USABLE), 0.0, self.z)
@@ -142,7 +155,10 @@ class Candidate:
         return z[: table.n] + 0.0
 
     def _rounded_alike(self, x: Array, distance: Array) -> Array:
-        """Entries of one size can round apart, if that size is halfway between two doubles."""
+        """Return x with one rounding for entries whose sizes the witness can't tell apart.
+
+        They could round differently if their size is halfway between two doubles.
+        """
         sizes, first, place = np.unique(np.abs(x), return_index=True, return_inverse=True)
         pairs = np.flatnonzero(sizes[1:] == np.nextafter(sizes[:-1], np.inf))
         if len(pairs):
@@ -154,8 +170,11 @@ class Candidate:
 
 
 def _verdict(at: Iterate) -> Verdict:
-    """The iterate's residuals serve the proof too, unless a nonzero group is still 0."""
-    table, curved = at.objective.table, at.found.curved
+    """Return the proof's verdict on an iterate.
+
+    The iterate's residuals serve the proof too, unless a group that should be nonzero is still 0.
+    """
+    table, curved = at.objective.table, at.conditions.curved
     same = not curved or len(curved.moving.rows) == np.count_nonzero(at.signs[table.groups.rows])
-    x, found = at.witness.z.middle[:, : table.entries], at.found if same else None
+    x, found = at.witness.z.middle[:, : table.entries], at.conditions if same else None
     return prove(at.objective, at.data[None], at.signs[None], x, at.witness, found)

@@ -14,7 +14,7 @@ from regcvx.proof.statement import Statement, precisions
 
 @dataclass(frozen=True, eq=False)
 class Exact:
-    """½ zᵀ hessian z − linearᵀz, and the table's rows.
+    """The problem as ½ zᵀ hessian z − linearᵀz plus the table's rows, with no rounding to speak of.
 
     In units of `scale` for z and of `lengths` for t, the Hessian and the rows are about 1.
     """
@@ -71,7 +71,7 @@ class Exact:
 
 
 def _normal_equations(objective: Objective, cap: float) -> list[tuple[Entries, Entries]] | None:
-    """AᵀP and AᵀP A, for each block. None if they, or one factorization, would pass the cap."""
+    """Return AᵀP and AᵀP A for each block; None if they, or a factorization, would pass the cap."""
     budget, blocks = Budget(cap), []
     if DoubledNormal(objective.design.lifted, Statement.of(objective).rows).cost > cap:
         return None
@@ -92,7 +92,7 @@ def _normal_equations(objective: Objective, cap: float) -> list[tuple[Entries, E
 
 
 def _marginal(whole: Matrix, count: int, budget: Budget) -> Entries:
-    """The precision of the first `count` data alone."""
+    """Return the precision of the first `count` data alone, which is a Schur complement."""
     kept = precise.entries(whole[:count][:, :count], budget)
     if count == whole.shape[0]:
         return kept

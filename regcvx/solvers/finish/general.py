@@ -1,4 +1,4 @@
-"""Corrections on any face, from one regularized factorization of the `System`."""
+"""Newton's step on any face, from one regularized factorization of the `System`."""
 
 import numpy as np
 
@@ -9,23 +9,31 @@ from regcvx.solvers.finish.iterate import Iterate, Step
 from regcvx.solvers.system import System
 
 # Dependent rows share a correction in inverse proportion to their δ. Each row's is so large that
-# the rounding of t moves its multiplier by only this share of its room.
+# the rounding of t moves its multiplier by only this share of its slack.
 _DISTURBANCE = 1e-3
-_SOFTEST = 1e-4  # the δ of a row with no room, which still takes what no other row can
+_SOFTEST = 1e-4  # the δ of a row with no slack, which still takes what no other row can
 # For p < 2, an entry under the first share of its group may be held at 0 by active rows. Its
 # curvature would take their share of a correction, so it gets the second as its δ.
 _HELD, _YIELDING = 1e-12, 1e-6
 _OVERRUN = 1e-3  # of a correction: a multiplier that passes its bound by less is just put back
 _LEAST_ENTRY = 1e-30  # of its group: stands for 0 under a negative power
-_TINY = 1e-4  # of the largest group: below this, the δ of entries shrinks with the smallest one
+_SMALL_GROUP = (
+    1e-4  # of the largest group: below this, the δ of entries shrinks with the smallest one
+)
 _ALIGNED = 1e-3  # groups that have changed by a smaller share keep their factorization
 
 
 class GeneralCorrector:
-    """The equations are H dz + Jᵀdu = −residual, and P (miss + J dz) = Θ du for the rows in use.
+    """Solves the linearized optimality conditions of one face for the changes dz and du.
 
-    An active row has Θ = 0. A nonzero group has its inverse curvature, and P removes the part along
-    its t, where a norm has none.
+        H dz + Jᵀdu = −(the gradient of the Lagrangian)
+
+        P (e + J dz) = Θ du
+
+    J has the active rows, the groups' rows and the active balls' normals, and e is their residual.
+    An active row has Θ = 0 and P = 1. A nonzero group has its inverse curvature as Θ, and P removes
+    the part along its t, in which direction a norm has no curvature. The factorization has Θ + δ in
+    place of Θ, so that it exists even for dependent rows, and `krylov` takes δ out again.
     """
 
     def __init__(self, system: System, at: Iterate) -> None:
@@ -36,10 +44,10 @@ class GeneralCorrector:
         self.system, self.first, self.statement = system, at, Statement.of(objective)
         self.used = (at.signs == 0) | ~table.scalar
         self.moving = at.signs[groups.rows][groups.starts] != 0
-        room = np.minimum(
-            at.found.slack[0] * units.lengths, np.abs(at.u * units.lengths).max(initial=0.0)
+        slack = np.minimum(
+            at.conditions.slack[0] * units.lengths, np.abs(at.u * units.lengths).max(initial=0.0)
         )
-        delta = np.fmin(EPS * np.abs(at.z * units.scale).max() / (_DISTURBANCE * room), _SOFTEST)
+        delta = np.fmin(EPS * np.abs(at.z * units.scale).max() / (_DISTURBANCE * slack), _SOFTEST)
         if self.moving.any():
             moving = groups.spread(self.moving)
             held = groups.spread(groups.p < 2) & (np.abs(groups.directions(at.t)[1]) < _HELD)
@@ -47,7 +55,7 @@ class GeneralCorrector:
         self.delta = np.maximum(delta, 1 / system.largest_weights) * units.lengths**2
         if self.moving.any():
             norms = groups.directions(at.t)[0][self.moving]
-            share = norms.min(where=norms > 0, initial=np.inf) / (_TINY * norms.max())
+            share = norms.min(where=norms > 0, initial=np.inf) / (_SMALL_GROUP * norms.max())
             self.delta[system.on_entries] *= np.fmin(share, 1.0)
         self.normals = np.array(
             [(ball.offset - at.z[: table.entries]) / ball.radius for ball in table.balls]
@@ -58,7 +66,7 @@ class GeneralCorrector:
         self._factorize(np.zeros(len(groups.unit), dtype=bool))
 
     def suits(self, at: Iterate) -> bool:
-        """Whether the factorization still serves."""
+        """Return whether the face is the same, and no group or ball has moved enough to matter."""
         first, table = self.first, at.objective.table
         if not np.array_equal(at.signs, first.signs):
             return False
@@ -75,6 +83,7 @@ class GeneralCorrector:
         return bool(np.all(moves <= _ALIGNED)) and bool(np.all(table.groups.p >= 2))
 
     def _factorize(self, cautious: Array) -> None:
+        """Factorize the regularized system. The rows in the mask `cautious` get more curvature."""
         at, system = self.first, self.system
         table, groups = at.objective.table, at.objective.table.groups
         self.theta, self.along = np.zeros(len(at.signs)), np.zeros(len(groups.unit))
@@ -90,12 +99,17 @@ class GeneralCorrector:
         self.solve = system.solver(at.objective, at.units, rows, direction, radial)
 
     def _curve(self, cautious: Array) -> None:
-        """Across t, a p-norm's Hessian has the diagonal (p − 1) w |tᵢ|^(p − 2) / ‖t‖^(p − 1)."""
+        """Set Θ for the nonzero groups, and the direction `along` which each has no curvature.
+
+        Across t, a p-norm's Hessian has the diagonal (p − 1) w |tᵢ|^(p − 2) / ‖t‖^(p − 1).
+        """
         at, groups = self.first, self.first.objective.table.groups
         (norms, unit), p = groups.directions(at.t), groups.spread(groups.p)
         weights = at.objective.slopes.group_weights
-        turning = np.logical_or.reduceat(at.turn[groups.rows] != 0, groups.starts)
-        unit = np.where((p == 2) | groups.spread((norms == 0) | turning), _aim(at), unit)
+        misaligned = np.logical_or.reduceat(at.misalignment[groups.rows] != 0, groups.starts)
+        unit = np.where(
+            (p == 2) | groups.spread((norms == 0) | misaligned), _direction_of_multiplier(at), unit
+        )
         reach = (
             np.maximum(np.add.reduceat(at.u[groups.rows] * at.t[groups.rows], groups.starts), 0.0)
             / weights**2
@@ -108,6 +122,7 @@ class GeneralCorrector:
         self.along = np.where(moving, unit / groups.unit, 0.0)
 
     def _projected(self, values: Array) -> Array:
+        """Return P times the values, with 0 for the rows that aren't in J."""
         groups, values = self.first.objective.table.groups, values * self.used
         if self.moving.any():
             shares = self.radial * np.add.reduceat(self.across * values[groups.rows], groups.starts)
@@ -115,40 +130,51 @@ class GeneralCorrector:
         return values
 
     def rates(self, dz: Array) -> Array:
+        """Return how fast each row's t changes along dz."""
         return np.append(self.statement.rows @ dz, self.normals @ dz[: self.normals.shape[1]])
 
     def _multiply(self, both: Array) -> Array:
+        """Return the left side of the unregularized equations at (dz, du), all in `Units`."""
         objective, units, table = self.first.objective, self.first.units, self.first.objective.table
         dz, du = both[: table.size] / units.scale, both[table.size :] / units.lengths
-        force = self.statement.adjoint @ du[: table.rows]
-        force[: table.n] += objective.design.adjoint @ (objective.design.lifted @ dz)
-        force[: table.entries] += (
+        gradient = self.statement.adjoint @ du[: table.rows]
+        gradient[: table.n] += objective.design.adjoint @ (objective.design.lifted @ dz)
+        gradient[: table.entries] += (
             du[table.rows :] @ self.normals + self.pressures.sum() * dz[: table.entries]
         )
         return np.append(
-            force / units.scale, (self._projected(self.rates(dz)) - self.theta * du) / units.lengths
+            gradient / units.scale,
+            (self._projected(self.rates(dz)) - self.theta * du) / units.lengths,
         )
 
     def _precondition(self, right: Array) -> Array:
+        """Return the solution of the regularized equations, all in `Units`."""
         units, table, system = self.first.units, self.first.objective.table, self.system
-        groups, miss = table.groups, -right[table.size :] * units.lengths
-        rows = np.append(miss[: table.rows], np.zeros(self.normals.size))
+        groups, residual = table.groups, -right[table.size :] * units.lengths
+        rows = np.append(residual[: table.rows], np.zeros(self.normals.size))
         radial = np.append(
             system.sums(np.append(self.across, 0 * self.normals) * rows[system.conic])[
                 : len(groups)
             ],
-            miss[table.rows :],
+            residual[table.rows :],
         )
-        dz, du, pushes = self.solve(-right[: table.size] * units.scale, rows, radial)
-        du[groups.rows] += self.across * groups.spread(pushes[: len(groups)])
+        dz, du, radial_du = self.solve(-right[: table.size] * units.scale, rows, radial)
+        du[groups.rows] += self.across * groups.spread(radial_du[: len(groups)])
         return np.concatenate(
-            [dz * units.scale, np.append(du[: table.rows], pushes[len(groups) :]) * units.lengths]
+            [
+                dz * units.scale,
+                np.append(du[: table.rows], radial_du[len(groups) :]) * units.lengths,
+            ]
         )
 
     def step(self, at: Iterate) -> Step:
-        """Newton's step overshoots the zero of |t|ᵖ for p < 2, unless a parabola is above it."""
+        """Return Newton's step.
+
+        For p < 2 that step can overshoot the zero of |t|ᵖ. An entry whose sign it would flip gets
+        the curvature of a parabola that lies above |t|ᵖ, and the step is taken again.
+        """
         step, groups = self._step(at), at.objective.table.groups
-        steep = groups.spread(self.moving & (groups.p < 2)) & (at.turn[groups.rows] == 0)
+        steep = groups.spread(self.moving & (groups.p < 2)) & (at.misalignment[groups.rows] == 0)
         cautious = np.zeros_like(steep)
         while np.any(
             flips := steep & ~cautious & (at.t * (at.t + self.rates(step.dz)) < 0)[groups.rows]
@@ -159,19 +185,20 @@ class GeneralCorrector:
 
     def _step(self, at: Iterate) -> Step:
         units, table, groups = at.units, at.objective.table, at.objective.table.groups
-        miss = at.t * (at.signs == 0)
-        if at.turn.any():  # t should point where its multiplier does
+        residual = at.t * (at.signs == 0)
+        if at.misalignment.any():  # t should point where its multiplier does
             norms, unit = groups.directions(at.t)
-            turn = at.turn[groups.rows] / groups.unit
-            share = at.turn[groups.rows] / (at.u - at.turn)[groups.rows]
+            misalignment = at.misalignment[groups.rows] / groups.unit
+            share = at.misalignment[groups.rows] / (at.u - at.misalignment)[groups.rows]
             near = unit * np.expm1(np.log1p(share) / groups.spread(groups.p - 1))  # to all digits
             apart = np.where(
                 groups.spread(groups.p == 2),
-                turn / groups.spread(at.objective.slopes.group_weights),
-                np.where(np.abs(share) < 0.5, near, _aim(at) - unit) * (turn != 0),
+                misalignment / groups.spread(at.objective.slopes.group_weights),
+                np.where(np.abs(share) < 0.5, near, _direction_of_multiplier(at) - unit)
+                * (misalignment != 0),
             )
-            miss[groups.rows] -= groups.spread(norms) * apart / groups.unit
-        right = -np.append(at.residual / units.scale, self._projected(miss) / units.lengths)
+            residual[groups.rows] -= groups.spread(norms) * apart / groups.unit
+        right = -np.append(at.residual / units.scale, self._projected(residual) / units.lengths)
         both, left = krylov.solve(self._multiply, self._precondition, right)
         ray = (
             self._precondition(left)[: table.size] / units.scale
@@ -186,9 +213,12 @@ class GeneralCorrector:
         )
 
     def multipliers(self, at: Iterate, step: Step) -> tuple[Array, Array]:
-        """Their change; and each one's overrun of its interval, where that calls for a pivot."""
+        """Return the change in the multipliers, and how far each passes its interval.
+
+        An overrun that is too small to call for a pivot is given as 0.
+        """
         objective, groups, lengths = at.objective, at.objective.table.groups, at.units.lengths
-        down, up = at.rooms()
+        down, up = at.slacks()
         overrun = np.maximum(step.du - up, 0.0) + np.minimum(step.du - down, 0.0)
         if groups:
             excess = np.maximum(objective.slopes.dual_norms(at.u + step.du) - 1 - 8 * EPS, 0.0)
@@ -197,12 +227,12 @@ class GeneralCorrector:
             )
         overrun = np.where(at.signs == 0, overrun * lengths, 0.0)
         return step.du, overrun * (
-            np.abs(overrun) > _OVERRUN * np.maximum(np.abs(step.du) * lengths, at.size)
+            np.abs(overrun) > _OVERRUN * np.maximum(np.abs(step.du) * lengths, at.largest_residual)
         )
 
 
-def _aim(at: Iterate) -> Array:
-    """For each group, the unit vector whose gradient is its multiplier."""
+def _direction_of_multiplier(at: Iterate) -> Array:
+    """Return, for each group, the unit vector at which the norm's gradient is its multiplier."""
     groups = at.objective.table.groups
     u = at.u[groups.rows] / groups.unit / groups.spread(at.objective.slopes.group_weights)
     return np.asarray(np.sign(u) * np.abs(u) ** groups.spread(1 / (groups.p - 1)))

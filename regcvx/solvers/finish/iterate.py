@@ -19,13 +19,17 @@ from regcvx.solvers.proposal import Proposal, Units
 # Of the largest multiplier, and times the residual: far more than one correction leaves to do,
 # and yet little enough that its own rounding doesn't hold the refinement up.
 _INSET, _INSET_RESIDUALS = 1e-8, 1e5
-_CLOSE = 1e-13  # of its summands: a residual that is worth offering to the proof
-_TURNED = 1e-11  # of its weight: for p < 2, a smaller turn is lost in the rounding of its powers
-_GROUPS = 1e3  # times h: tiny groups that aren't 0 are far commoner than tiny rooms
+_CONVERGED = 1e-13  # of its summands: a residual that is worth offering to the proof
+_LEAST_MISALIGNMENT = (
+    1e-11  # of its weight: for p < 2, a smaller turn is lost in the rounding of its powers
+)
+_GROUP_FACTOR = 1e3  # times h: tiny groups that aren't 0 are far commoner than tiny slacks
 
 
 def face_of(objective: Objective, units: Units, start: Proposal) -> Array:
-    """A row is active if u + h t is in its interval. That needs no threshold.
+    """Return the signs of the face that a start points to.
+
+    A row is active if u + h t is in its interval of slopes, which needs no threshold.
 
     h is the data's curvature, or less where the interval is narrow beside the size of z.
     """
@@ -36,10 +40,10 @@ def face_of(objective: Objective, units: Units, start: Proposal) -> Array:
     size = np.abs(z * units.scale).max()
     widths = slopes.upper - slopes.lower
     widths[groups.rows] = 2 * groups.spread(slopes.group_weights) * groups.unit
-    pushed = values_at(table, z) * np.fmin(units.lengths**-2.0, widths / (units.lengths * size))
-    signs = (start.u + pushed > slopes.upper).astype(np.int8) - (start.u + pushed < slopes.lower)
+    moved = values_at(table, z) * np.fmin(units.lengths**-2.0, widths / (units.lengths * size))
+    signs = (start.u + moved > slopes.upper).astype(np.int8) - (start.u + moved < slopes.lower)
     if groups:
-        shares = slopes.dual_norms(start.u) + _GROUPS * slopes.dual_norms(pushed)
+        shares = slopes.dual_norms(start.u) + _GROUP_FACTOR * slopes.dual_norms(moved)
         signs[groups.rows] = groups.spread(shares > 1)
     return signs
 
@@ -54,11 +58,14 @@ class Move(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Iterate:
-    """A nonzero group's multiplier should be its gradient, which is what the proof takes it for.
+    """A witness on the face of `signs`, with the optimality `conditions` evaluated exactly.
 
-    But a small group turns a long way for a small error in z, and for p < 2 so does a small entry.
-    So Newton's method keeps such a group's own multiplier, and `turn` is how far that is from the
-    gradient. `summands` is the size, in the units, of what the residuals are sums of.
+    A nonzero group's multiplier should be the norm's gradient, and the proof takes it for that. But
+    a small group's gradient changes greatly with a small error in z, and for p < 2 so does a small
+    entry's. So Newton's method keeps each group's own multiplier, and `misalignment` is that
+    multiplier less the gradient.
+
+    `summands` is the size, in `Units`, of the terms that the residuals sum.
     """
 
     objective: Objective
@@ -67,27 +74,31 @@ class Iterate:
     summands: float
     signs: Array
     witness: Witness
-    found: Conditions
-    turn: Array
+    conditions: Conditions
+    misalignment: Array
 
     @classmethod
     def first(cls, objective: Objective, data: Array, start: Proposal) -> "Iterate":
-        """On the face that the start points to."""
+        """Return the iterate of a start, on the face that it points to."""
         units, z, u = Units.of(objective), Enclosure.of(start.z), Enclosure.of(start.u)
-        pushes = np.abs(u.middle[0, : objective.table.rows])
-        forces = Statement.of(objective).absolute_adjoint @ pushes
-        summands = np.max(np.abs(z.middle * units.scale) + forces / units.scale)
+        multipliers = np.abs(u.middle[0, : objective.table.rows])
+        sizes = Statement.of(objective).absolute_adjoint @ multipliers
+        summands = np.max(np.abs(z.middle * units.scale) + sizes / units.scale)
         summands += np.abs(objective.targets.whiten(data)).max()
         signs = face_of(objective, units, start)
-        return cls(objective, data, units, summands, signs, *_judged(objective, data, signs, z, u))
+        return cls(
+            objective, data, units, summands, signs, *_evaluated(objective, data, signs, z, u)
+        )
 
     def after(self, move: Move, depth: int) -> "Iterate":
-        """With z and u held in so many doubles."""
+        """Return the iterate after a move, with z and u held in `depth` doubles."""
         z, u = self.moved(depth, move.dz, move.du)
         if not (self.objective.table.edges.only or np.array_equal(move.signs, self.signs)):
             u = self._inside(move.signs, u)
-        witness, found, turn = _judged(self.objective, self.data, move.signs, z, u)
-        return replace(self, signs=move.signs, witness=witness, found=found, turn=turn)
+        witness, found, misalignment = _evaluated(self.objective, self.data, move.signs, z, u)
+        return replace(
+            self, signs=move.signs, witness=witness, conditions=found, misalignment=misalignment
+        )
 
     @property
     def z(self) -> Array:
@@ -95,116 +106,133 @@ class Iterate:
 
     @property
     def t(self) -> Array:
-        return np.asarray(self.found.values.middle[0])
+        return np.asarray(self.conditions.values.middle[0])
 
     @cached_property
     def u(self) -> Array:
-        return np.asarray(self.found.u.middle[0] + self.turn)
+        return np.asarray(self.conditions.u.middle[0] + self.misalignment)
 
     @cached_property
     def residual(self) -> Array:
-        """The gradient of the Lagrangian at `u`."""
-        found, rows = self.found.residual.middle[0], self.objective.table.rows
+        """Return the gradient of the Lagrangian at `u`."""
+        found, rows = self.conditions.residual.middle[0], self.objective.table.rows
         return np.asarray(
-            found + Statement.of(self.objective).adjoint @ self.turn[:rows]
-            if self.turn.any()
+            found + Statement.of(self.objective).adjoint @ self.misalignment[:rows]
+            if self.misalignment.any()
             else found
         )
 
     @cached_property
-    def size(self) -> float:
-        """The largest residual in the conditions as the proof reads them, in the units."""
+    def largest_residual(self) -> float:
+        """Return the largest residual in the conditions as the proof reads them, in `Units`."""
         missed = np.abs(self.t) * (self.signs == 0) / self.units.lengths
         return float(
             np.maximum(
                 missed.max(initial=0.0),
-                np.abs(self.found.residual.middle[0] / self.units.scale).max(),
+                np.abs(self.conditions.residual.middle[0] / self.units.scale).max(),
             )
         )
 
     @property
     def rounding(self) -> float:
-        """The size of a residual that one double may leave."""
-        return _CLOSE * self.summands
+        """Return the size of the residual that rounding to one double may leave."""
+        return _CONVERGED * self.summands
 
     @property
-    def close(self) -> bool:
-        """Whether the residuals are down to that, and no row has crossed its kink."""
+    def is_converged(self) -> bool:
+        """Return whether the residuals are down to rounding, and no row has crossed its kink."""
         crossed = np.any(self.objective.table.scalar & (self.signs * self.t < 0))
-        return bool(self.size <= self.rounding and not crossed)
+        return bool(self.largest_residual <= self.rounding and not crossed)
 
     @cached_property
     def gap(self) -> float:
-        """About the duality gap, by which to choose among iterates that aren't proved."""
+        """Return an estimate of the duality gap, by which to choose among unproved iterates."""
         objective, table, groups = self.objective, self.objective.table, self.objective.table.groups
         wrong = np.abs(self.t) * ((self.signs * self.t <= 0) & (table.scalar | (self.signs == 0)))
-        forces = np.where(
+        sizes = np.where(
             table.scalar & ~table.hard,
             objective.slopes.upper - objective.slopes.lower,
             np.abs(self.u) + 1 / self.units.lengths,
         )
-        gap = wrong @ forces + np.sum((self.residual / self.units.scale) ** 2)
-        if self.turn.any():
+        gap = wrong @ sizes + np.sum((self.residual / self.units.scale) ** 2)
+        if self.misalignment.any():
             norms = groups.directions(self.t)[0] * objective.slopes.group_weights
-            gap += norms @ objective.slopes.dual_norms(self.turn) ** 2 / 2
+            gap += norms @ objective.slopes.dual_norms(self.misalignment) ** 2 / 2
         return float(gap) if np.isfinite(gap) else np.inf
 
     @cached_property
     def inset(self) -> Array:
-        """How far inside its bound to put a multiplier, so that it has room at the end."""
+        """Return how far inside its interval to put each multiplier, so that it ends with slack."""
         lengths = self.units.lengths
         widths = self.objective.slopes.upper - self.objective.slopes.lower
-        force = np.abs(self.u * lengths).max(initial=0.0)
+        largest = np.abs(self.u * lengths).max(initial=0.0)
         return np.asarray(
-            np.minimum(min(_INSET * force, _INSET_RESIDUALS * self.size) / lengths, widths / 4)
+            np.minimum(
+                min(_INSET * largest, _INSET_RESIDUALS * self.largest_residual) / lengths,
+                widths / 4,
+            )
         )
 
-    def rooms(self) -> tuple[Array, Array]:
-        """How far each scalar multiplier may fall and rise; near a bound, by the proof's slack."""
-        slopes, slack = self.objective.slopes, self.found.slack[0] * INFLATION
+    def slacks(self) -> tuple[Array, Array]:
+        """Return how far each scalar multiplier may fall, as a negative number, and may rise.
+
+        Near an end of its interval, that is the proof's exact slack.
+        """
+        slopes, slack = self.objective.slopes, self.conditions.slack[0] * INFLATION
         near, rising = slack < (slopes.upper - slopes.lower) / 8, self.u > slopes.halfway
         down = np.where(near & ~rising, -slack, slopes.lower - self.u)
         return down, np.where(near & rising, slack, slopes.upper - self.u)
 
     def moved(self, depth: int, step: Array, change: Array) -> tuple[Enclosure, Enclosure]:
-        """z and u, in so many doubles."""
+        """Return z + step and u + change, in `depth` doubles."""
         z = total(max(depth, 2), (1.0, self.witness.z), (1.0, step))
-        u = total(max(depth, 2), (1.0, self.found.u.centre()), (1.0, self.turn), (1.0, change))
+        u = total(
+            max(depth, 2),
+            (1.0, self.conditions.u.centre()),
+            (1.0, self.misalignment),
+            (1.0, change),
+        )
         if depth > 1:
             return z.centre(), u.centre()
         return Enclosure.of(z.middle), Enclosure.of(u.middle)
 
     def _inside(self, signs: Array, u: Enclosure) -> Enclosure:
-        """After a pivot, give the multipliers that are on their bounds some room, if others can."""
+        """Return u with the multipliers that are at their bounds moved a little inside.
+
+        After a pivot, that gives them slack wherever other rows can take up the difference.
+        """
         slopes, groups, own = self.objective.slopes, self.objective.table.groups, u.middle[0]
         change = np.clip(own, slopes.lower + self.inset, slopes.upper - self.inset) - own
         if groups:
-            room = np.minimum.reduceat(self.inset[groups.rows] / groups.unit, groups.starts)
-            shrink = (1 - room / slopes.group_weights) / slopes.dual_norms(own) - 1
+            slack = np.minimum.reduceat(self.inset[groups.rows] / groups.unit, groups.starts)
+            shrink = (1 - slack / slopes.group_weights) / slopes.dual_norms(own) - 1
             change[groups.rows] = own[groups.rows] * groups.spread(np.fmin(shrink, 0.0))
         return total(u.limbs, (1.0, u), (signs == 0, change)).centre()
 
 
-def _judged(
+def _evaluated(
     objective: Objective, data: Array, signs: Array, z: Enclosure, u: Enclosure
 ) -> tuple[Witness, Conditions, Array]:
-    """The witness, with z put exactly on the active simple rows; its residuals; and its turn."""
+    """Return the witness with z exactly on its simple rows, its conditions and its misalignment."""
     table, groups = objective.table, objective.table.groups
     witness = Witness(on_simple_rows(objective, signs, z), u)
-    found, turn = conditions(objective, data[None], signs[None], witness), np.zeros(len(signs))
+    found, misalignment = (
+        conditions(objective, data[None], signs[None], witness),
+        np.zeros(len(signs)),
+    )
     if np.any(signs[groups.rows]):
         # A group that was just released is still 0, and has no gradient.
         shown = signs * groups.join((table.scalar | np.isfinite(found.u.radius[0])).astype(np.int8))
         if not np.array_equal(shown, signs):
             found = conditions(objective, data[None], shown[None], witness)
         aimed = shown[groups.rows][groups.starts] != 0
-        turn[groups.rows] = _turn(objective, witness, found, aimed)
-        turn[signs == 0] = 0.0
-    return witness, found, turn
+        misalignment[groups.rows] = _misalignment(objective, witness, found, aimed)
+        misalignment[signs == 0] = 0.0
+    return witness, found, misalignment
 
 
-def _turn(objective: Objective, witness: Witness, found: Conditions, aimed: Array) -> Array:
-    """From each group's gradient, if it is `aimed` and so has one, to its own multiplier."""
+def _misalignment(objective: Objective, witness: Witness, found: Conditions, aimed: Array) -> Array:
+    """Return each group's own multiplier less its gradient, where it is `aimed` and so has one."""
     groups, slopes, u = objective.table.groups, objective.slopes, witness.u
     gradient, norms = found.u.middle[0, groups.rows], slopes.dual_norms(u.middle[0])
     difference = (1.0, u[groups.rows]), (-1.0, found.u.centre()[groups.rows])
@@ -213,14 +241,17 @@ def _turn(objective: Objective, witness: Witness, found: Conditions, aimed: Arra
     excess = np.add.reduceat((2 * gradient + apart) * apart / groups.unit**2, groups.starts)
     excess /= slopes.group_weights**2 * (norms + 1)
     excess = np.where(aimed & (groups.p == 2), excess, norms - 1)
-    steep = (groups.p < 2) & (slopes.dual_norms(u.middle[0] - found.u.middle[0]) > _TURNED)
+    steep = (groups.p < 2) & (
+        slopes.dual_norms(u.middle[0] - found.u.middle[0]) > _LEAST_MISALIGNMENT
+    )
     kept = groups.spread(((groups.p == 2) | steep) & (norms > 0.5))
-    held = found.values.middle[0, groups.rows] == 0  # by other rows, which take its force
+    held = found.values.middle[0, groups.rows] == 0  # by other rows, whose multipliers balance it
     kept &= ~(held & groups.spread(steep & aimed))
     return np.where(kept, apart - groups.spread(excess / norms) * (gradient + apart), 0.0)
 
 
 def on_simple_rows(objective: Objective, signs: Array, z: Enclosure) -> Enclosure:
+    """Return z with the active simple rows met exactly: a region is flat, or is at its bound."""
     table, edges = objective.table, objective.table.edges
     on = edges.simple & (signs[: table.rows] == 0)
     if not on.any() or (
@@ -242,7 +273,7 @@ def on_simple_rows(objective: Objective, signs: Array, z: Enclosure) -> Enclosur
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    """A correction on one face.
+    """Newton's step on one face.
 
     Attributes
     ----------

@@ -15,7 +15,8 @@ _FLAT = 1e-14  # a direction that the matrix shrinks by more is in its null spac
 def solve(
     multiply: Callable[[Array], Array], precondition: Callable[[Array], Array], right: Array
 ) -> tuple[Array, Array]:
-    """The solution and its residual, by generalized conjugate residuals after one plain step.
+    """Return the solution and its residual, by generalized conjugate residuals after one plain
+    step.
 
     Every step is a combination of regularized solutions, each the smallest of its kind. So where
     the matrix is singular, the solution stays small.
@@ -41,7 +42,7 @@ def solve(
 
 
 def share(left: Array, right: Array) -> float:
-    """Of a solution, what may be wrong."""
+    """Return the share of a solution that may be wrong, judged by the residual that is `left`."""
     return float(
         np.clip(
             10 * np.abs(left).max(initial=0.0) / (np.abs(right).max(initial=0.0) or 1.0),
@@ -52,5 +53,5 @@ def share(left: Array, right: Array) -> float:
 
 
 def stuck(left: Array, right: Array) -> bool:
-    """Whether much of the right side is outside the matrix's range."""
+    """Return whether much of the right side is outside the matrix's range."""
     return bool(np.abs(left).max(initial=0.0) > _STUCK * np.abs(right).max(initial=0.0))

@@ -37,6 +37,8 @@ def solve(first: Candidate, cap: float) -> Proposal | None:
 
 
 class _Smoothed:
+    """The problem with its kinks rounded off, and the factorization of its current Hessian."""
+
     def __init__(self, exact: Exact, budget: Budget) -> None:
         self.budget, self.adjoint = budget, exact.rows.T
         self.hessian = exact.hessian
@@ -60,7 +62,7 @@ class _Smoothed:
             np.where(signs > 0, self.upper, self.lower),
         )
         # A first step on the proposed face brings its rows into their kinks all at once.
-        w = np.where(signs == 0, self._pushed(z, u), u)
+        w = np.where(signs == 0, self._unclipped(z, u), u)
         centre = z
         z = z + self._newton(
             self.hessian.apply(z) - self.linear + self.adjoint.apply(w), signs == 0
@@ -68,7 +70,7 @@ class _Smoothed:
         u = self._clipped(u)
         for _ in range(_CENTRES):
             z = self._minimize(z, centre, u)
-            last, u = u, self._clipped(self._pushed(z, u))
+            last, u = u, self._clipped(self._unclipped(z, u))
             size = self._size(z, u)
             if (
                 max(_largest((z - centre) * self.scale), _largest((u - last) * self.lengths))
@@ -87,19 +89,21 @@ class _Smoothed:
             _largest(z * self.scale), _largest(self.linear / self.scale), _largest(u * self.lengths)
         )
 
-    def _pushed(self, z: Array, u: Array) -> Array:
+    def _unclipped(self, z: Array, u: Array) -> Array:
+        """Return u + t / ε. Clipped to the slopes, it is the derivative of the rounded kink."""
         return np.asarray(u + self.penalty * (self.rows.apply(z) - self.offset))
 
     def _clipped(self, w: Array) -> Array:
         return np.asarray(np.minimum(np.maximum(w, self.lower), self.upper))
 
     def _minimize(self, z: Array, centre: Array, u: Array) -> Array:
+        """Return the minimizer of the smoothed problem about this centre and these multipliers."""
         smooth = self.hessian.apply(z) - self.linear + self.proximal * (z - centre)
         while True:
             self.budget.spend(
                 len(self.hessian.values) + 4 * len(self.rows.values) + 30 * len(u) + 1000
             )
-            w = self._pushed(z, u)
+            w = self._unclipped(z, u)
             held = self._clipped(w)
             gradient = smooth + self.adjoint.apply(held)
             step = self._newton(gradient, (w > self.lower) & (w < self.upper))
@@ -109,7 +113,7 @@ class _Smoothed:
             length = self._line_search(gradient @ step, bent @ step, w, self.rows.apply(step))
             z, smooth = z + step * length, smooth + bent * length
             if abs(length - 1) < _FULL_STEP and np.array_equal(
-                self._sides(w), self._sides(self._pushed(z, u))
+                self._sides(w), self._sides(self._unclipped(z, u))
             ):
                 return z
 
@@ -117,7 +121,7 @@ class _Smoothed:
         return np.asarray((w >= self.upper).astype(int) - (w <= self.lower))
 
     def _line_search(self, slope: Any, curvature: Any, w: Array, rate: Array) -> Any:
-        """The zero of the derivative along a step, which is piecewise linear and increasing."""
+        """Return the zero of the derivative along a step, which is piecewise linear and rising."""
         moving = rate != 0
         w, speed, rate = w[moving], (self.penalty * rate)[moving], rate[moving]
         ends = (self.lower[moving] - w) / speed, (self.upper[moving] - w) / speed
@@ -136,7 +140,7 @@ class _Smoothed:
         return -self._factor(zone).solve(gradient)
 
     def _factor(self, zone: Array) -> Factor:
-        """Updated row by row if that is cheaper than starting again."""
+        """Return the Hessian's factor, updated row by row if that costs less than a new one."""
         rows = self.rows
         changed = np.append(np.flatnonzero(zone & ~self.zone), np.flatnonzero(self.zone & ~zone))
         if self.factor is None or 4 * len(changed) > 4 + np.mean(

@@ -15,19 +15,29 @@ _CHANCES = 3  # rounds without fewer violators, after which fewer of them are sw
 
 
 class Corrector(Protocol):
-    """Linear algebra on one face."""
+    """The linear algebra on one face."""
 
-    def suits(self, at: Iterate) -> bool: ...
+    def suits(self, at: Iterate) -> bool:
+        """Return whether it still serves at this iterate."""
 
-    def rates(self, dz: Array) -> Array: ...
+    def rates(self, dz: Array) -> Array:
+        """Return how fast each row's t changes along dz."""
 
-    def step(self, at: Iterate) -> Step: ...
+    def step(self, at: Iterate) -> Step:
+        """Return Newton's step from this iterate."""
 
-    def multipliers(self, at: Iterate, step: Step) -> tuple[Array, Array]: ...
+    def multipliers(self, at: Iterate, step: Step) -> tuple[Array, Array]:
+        """Return the change in
+        the multipliers, and the
+        signed amount by which
+        each overruns.
+        """
 
 
 class Pivots:
-    """Swapping every violator at once is fast, but can cycle (Júdice and Pires, 1994).
+    """Chooses which rows change sides in each round.
+
+    Swapping every violator at once is fast, but can cycle (Júdice and Pires, 1994).
 
     So when their number stops falling, fewer are swapped, down to the first one in the way.
     """
@@ -36,15 +46,20 @@ class Pivots:
         self.fewest, self.failures = np.inf, 0
 
     def _allowed(self, count: int) -> int:
+        """Return how many of these violators may be swapped in this round."""
         self.failures = 0 if count < self.fewest else self.failures + 1
         self.fewest = min(self.fewest, count)
         return max(count >> 2 * max(self.failures - _CHANCES + 1, 0), 1)
 
     def take(self, corrector: Corrector, at: Iterate, step: Step) -> Move:
-        """As much of the step as the face allows."""
+        """Return the move that takes as much of the step as the face allows, and the next face.
+
+        If the step carries rows across their kinks, they become active. Otherwise the whole step is
+        taken, and the rows whose multipliers overrun are released.
+        """
         table, signs = at.objective.table, at.signs.copy()
         size = max(np.abs(at.z * at.units.scale).max(), 1.0)
-        dz = step.dz if step.ray is None else step.dz + _down(at, step.ray, size)
+        dz = step.dz if step.ray is None else step.dz + _along_ray(at, step.ray, size)
         times = _crossing_times(corrector, at, dz, step.share)
         if len(ahead := np.sort(times[times <= 1])):
             wild = step.ray is not None or np.abs(dz * at.units.scale).max() > size
@@ -61,15 +76,18 @@ class Pivots:
         return Move(dz, change, table.groups.join(signs))
 
 
-def _down(at: Iterate, ray: Array, size: float) -> Array:
-    """To the least value along a ray, whose curvature is too small for the factorization to see."""
+def _along_ray(at: Iterate, ray: Array, size: float) -> Array:
+    """Return the move to the least value along a ray that the factorization sees as flat."""
     ray = ray * (size / np.abs(ray * at.units.scale).max())
     length = -(at.residual @ ray) / np.sum((at.objective.design.lifted @ ray) ** 2)
     return np.asarray(np.clip(np.nan_to_num(length), 0.0, _FAR) * ray)
 
 
 def _crossing_times(corrector: Corrector, at: Iterate, dz: Array, share: float) -> Array:
-    """When each inactive row reaches its kink; for a group, when its tangent does. ∞ if never."""
+    """Return the share of the step at which each inactive row reaches its kink; ∞ if it doesn't.
+
+    A group counts as reaching 0 when its part along its multiplier does.
+    """
     table, groups, scale = at.objective.table, at.objective.table.groups, at.units.scale
     noise = max(share, _TIED) * np.abs(dz * scale).max()
     noise = noise * np.append(
@@ -83,7 +101,7 @@ def _crossing_times(corrector: Corrector, at: Iterate, dz: Array, share: float) 
         parts[:, groups.rows] = groups.spread(
             np.add.reduceat(parts[:, groups.rows], groups.starts, axis=1)
         )
-    room, closing, noise = parts
-    noise += _VANISHING * room * table.function.curved
-    times = np.clip(np.nan_to_num(np.where(closing > 0, room / closing, 0.0)), 0.0, 1.0)
-    return np.where((at.signs != 0) & (room - closing <= noise), times, np.inf)
+    distance, closing, noise = parts
+    noise += _VANISHING * distance * table.function.curved
+    times = np.clip(np.nan_to_num(np.where(closing > 0, distance / closing, 0.0)), 0.0, 1.0)
+    return np.where((at.signs != 0) & (distance - closing <= noise), times, np.inf)

@@ -13,19 +13,25 @@ _COMPARED = 3  # candidates with the lowest gaps: each bound costs a few factori
 _HOPELESS = 30  # times a bound: the root of a gap from which no lower bound can follow
 # A row whose multiplier has this share of its interval to spare should vanish. The system's δ
 # leaves less than the second of it, in the units.
-_ROOMY, _LEFT_OVER = 1e-4, 1e-12
+_AMPLE_SLACK, _LEFT_OVER = 1e-4, 1e-12
 _AIMED = 1e-5  # in the units: the gradient of a larger group is a better multiplier than its own
 
 
 def better_of_finish_and_start(found: Candidate, start: Proposal) -> Candidate:
-    """Any face puts the smallest groups' multipliers on their spheres, so the start may be best."""
+    """Return the finished candidate, or the start as it stands if that has a lower bound.
+
+    Any face puts the smallest groups' multipliers on their spheres, so the start may be the better.
+    """
     if not (start.final and found.objective.table.groups):
         return found
     return best_of([found, _as_proposed(found, start)])
 
 
 def best_of(candidates: list[Candidate]) -> Candidate:
-    """The one that has the lowest bound; or else is feasible, and has the lowest objective."""
+    """Return the candidate with the lowest bound.
+
+    Among equal bounds, a feasible one comes first, and then the one with the lowest objective.
+    """
 
     def rank(found: Candidate) -> tuple[float, bool, float]:
         objective, table = found.objective, found.objective.table
@@ -43,15 +49,15 @@ def best_of(candidates: list[Candidate]) -> Candidate:
 
 
 def _as_proposed(finished: Candidate, start: Proposal) -> Candidate:
-    """With few rows taken to be off their kinks, so that most keep their own multipliers."""
+    """Return the start as a candidate in which most rows keep their own multipliers."""
     objective, data = finished.objective, finished.data
     table, groups, slopes = objective.table, objective.table.groups, objective.slopes
     z, u, lengths = Enclosure.of(start.z), Enclosure.of(start.u), Units.of(objective).lengths
     inside = np.minimum(slopes.upper - start.u, start.u - slopes.lower)
-    roomy = inside > _ROOMY * (slopes.upper - slopes.lower)
-    roomy[groups.rows] = groups.spread(slopes.dual_norms(start.u) < 1 - _ROOMY)
+    ample = inside > _AMPLE_SLACK * (slopes.upper - slopes.lower)
+    ample[groups.rows] = groups.spread(slopes.dual_norms(start.u) < 1 - _AMPLE_SLACK)
     t = values_at(table, z.middle[0]) / lengths
-    on = np.where(table.hard, (t < 0) | table.equality, roomy & (np.abs(t) < _LEFT_OVER))
+    on = np.where(table.hard, (t < 0) | table.equality, ample & (np.abs(t) < _LEFT_OVER))
     off = np.zeros(len(t), np.int8)
     if np.any(table.equality & ~table.simple):  # it takes a move to meet that, on some face
         off[table.hard & ~table.equality & (t > np.abs(start.u) * lengths)] = 1

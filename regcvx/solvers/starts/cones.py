@@ -1,7 +1,8 @@
 """The two kinds of complementarity in the interior-point start, behind one interface.
 
-Each kind keeps primal and dual variables inside a cone, with a product that the method drives to
-0. It linearizes that as `wanted` + Θ du = t + K dz, and then recovers its own steps from du.
+Each kind keeps its primal and dual variables inside a cone, and the method drives their product to
+0. It linearizes that condition as `right_side` + Θ du = t + K dz. Once du is known, it finds the
+steps of its own variables.
 """
 
 import numpy as np
@@ -16,14 +17,17 @@ _AT_LEAST = 4  # times that: a product that short steps and rounding keep from f
 
 
 class Pairs:
-    """A pair for each finite end of a row's interval: the part of t on that side, and the room."""
+    """A primal and a dual variable for each finite end of a scalar row's interval of slopes.
 
-    def __init__(self, objective: Objective, t: Array, forces: Array, mu: float) -> None:
+    The primal one is the part of t on that side, and the dual one is the multiplier's slack there.
+    """
+
+    def __init__(self, objective: Objective, t: Array, multipliers: Array, mu: float) -> None:
         self.rows = objective.table.groups.rows.start
         ends = np.array([objective.slopes.upper[: self.rows], objective.slopes.lower[: self.rows]])
         side, self.row = np.nonzero(np.isfinite(ends))
         self.way, half = 1.0 - 2 * side, (ends[0] - ends[1])[self.row] / 2
-        self.dual = np.where(np.isfinite(half), half, forces[self.row])
+        self.dual = np.where(np.isfinite(half), half, multipliers[self.row])
         self.primal = np.maximum(self.way * t[self.row], 0.0) + mu / self.dual
         self.u = np.zeros(self.rows)
         self.u[self.row] = ends[side, self.row] - self.way * self.dual
@@ -31,33 +35,37 @@ class Pairs:
         self.steps: tuple[Array, Array]
 
     def product(self, length: float = 0.0) -> float:
-        """Of the primal and the dual variables, so far along the last step."""
+        """Return the sum of primal times dual, at this length along the last step."""
         if not length:
             return float(self.primal @ self.dual)
         return float((self.primal + length * self.steps[0]) @ (self.dual + length * self.steps[1]))
 
-    def compliance(self) -> Array:
-        """Θ."""
+    def newton_diagonal(self) -> Array:
+        """Return the diagonal Θ: for each row, the sum of primal over dual for its finite ends."""
         self.ratio = self.primal / self.dual
         return np.bincount(self.row, self.ratio, self.rows)
 
-    def wanted(self, target: float | None) -> Array:
-        """For a product of 0; or of `target`, with the last step's second-order term."""
+    def right_side(self, target: float | None) -> Array:
+        """Return the constant of the linearized condition, for products of 0 or of `target`.
+
+        With a target it includes the last step's second-order term, which is Mehrotra's correction.
+        """
         self.aim = 0.0 if target is None else (target - self.steps[0] * self.steps[1]) / self.dual
         return np.bincount(self.row, self.way * self.aim, self.rows)
 
-    def recover(self, du: Array) -> float:
-        """The largest rate at which a variable shrinks along the step."""
+    def complete_step(self, du: Array) -> float:
+        """Find the pairs' steps from du, and return the largest rate at which one shrinks."""
         dual = -self.way * du[self.row]
         self.steps = self.aim - self.primal - self.ratio * dual, dual
         self.rates = self.steps[0] / self.primal, dual / self.dual
         return -float(np.minimum(*self.rates).min(initial=0.0))
 
-    def lead(self) -> Array:
-        """After a step towards 0: near 1 if t stays and the room vanishes, and −1 the other way."""
+    def tapia_indicator(self) -> Array:
+        """Return, after a step towards 0, about 1 where t stays and −1 where the slack stays."""
         return np.asarray(self.rates[0] - self.rates[1])
 
     def advance(self, length: float) -> None:
+        """Move this length along the last step."""
         self.primal = self.primal + length * self.steps[0]
         self.dual = self.dual + length * self.steps[1]
 
@@ -66,7 +74,7 @@ Vectors = tuple[Array, Array]  # one in each cone: their heads, and their tails 
 
 
 class Cones:
-    """Second-order cones, in Nesterov and Todd's scaling.
+    """The second-order cones of groups and balls, in Nesterov and Todd's scaling.
 
     A group has (τ, t) and (w, −u), with its weight w fixed. A ball has (r, x − c) and (ν, −u), with
     its radius r fixed.
@@ -103,12 +111,12 @@ class Cones:
         return [(at[0] + length * step[0], at[1] + length * step[1]) for at, step in both]
 
     def product(self, length: float = 0.0) -> float:
-        """Without the cones that are `spent`."""
+        """Return the sum of primal times dual, without the cones that are `spent`."""
         primal, dual = self._moved(length) if length else (self.primal, self.dual)
         return float(self._dot(primal, dual) @ ~self.spent)
 
     def least(self) -> Array:
-        """The least products that rounding can tell from 0.
+        """Return each cone's least product that rounding can tell from 0.
 
         A group of differences inherits the rounding of the others, so it can't go far below them.
         """
@@ -116,14 +124,14 @@ class Cones:
         return np.where(self.alone, own, np.maximum(own, own.mean()))
 
     def _scaled(self, a: Vectors, power: int) -> Vectors:
-        """W a, or W⁻¹ a."""
+        """Return W a for the power 1, or W⁻¹ a for −1, where W is the scaling matrix."""
         (head, tail), eta = self.point, self.eta**power
         along = power * self.sums(tail * a[1])
         share = power * (a[0] + along / (1 + head))
         return eta * (head * a[0] + along), eta[self.owner] * (a[1] + share[self.owner] * tail)
 
-    def compliance(self) -> tuple[Array, Array, Array]:
-        """Θ across a unit direction, Θ along it, and that direction."""
+    def newton_diagonal(self) -> tuple[Array, Array, Array]:
+        """Return each cone's Θ across a unit direction, its Θ along it, and that direction."""
         self.determinants = self._determinant(self.primal), self._determinant(self.dual)
         primal, dual = np.sqrt(self.determinants)
         twice = np.sqrt(2 * (1 + self._dot(self.primal, self.dual) / (primal * dual)))
@@ -136,7 +144,8 @@ class Cones:
         along = self.eta**2 * np.where(self.ball, 1 / self.spread, self.spread)
         return self.eta**2, along, tail / np.sqrt(np.where(squares > 0, squares, 1.0))[self.owner]
 
-    def wanted(self, target: float | None) -> Array:
+    def right_side(self, target: float | None) -> Array:
+        """Return the constant of the linearized condition, as `Pairs.right_side` does."""
         (head, tail), owner = self.point, self.owner
         self.aim = 0 * head, 0 * tail
         if target is not None:
@@ -154,8 +163,11 @@ class Cones:
             - (2 * self.ball * head * (self.aim[0] - self.primal[0]) / self.spread)[owner] * tail
         )
 
-    def recover(self, du: Array, t: Array) -> float:
-        """`t` is the value that the step gives the rows."""
+    def complete_step(self, du: Array, t: Array) -> float:
+        """Find the cones' steps, and return the largest rate at which one nears its surface.
+
+        `t` is the value that the step gives the rows.
+        """
         head, tail = self.point
         rest = self.aim[0] - self.primal[0] + 2 * self.eta**2 * head * self.sums(tail * du)
         # A group's head follows from its t. From du, rounding would grow by the factor `spread`.
@@ -178,12 +190,16 @@ class Cones:
             )
         return fastest
 
-    def lead(self) -> Array:
-        """A spent cone's room is all rounding, so a group is then nonzero, and a ball active."""
+    def tapia_indicator(self) -> Array:
+        """Return about 1 for a nonzero group or an inactive ball, and about −1 otherwise.
+
+        A spent cone's slack is all rounding, so a group is then taken as nonzero, and a ball as
+        active.
+        """
         return np.where(self.spent, 1.0 - 2 * self.ball, self.rates[0] - self.rates[1])
 
     def advance(self, length: float) -> None:
-        """A group that rounding has put on its cone's surface is moved back inside."""
+        """Move along the last step, and put back inside any group that rounds onto its surface."""
         (heads, t), (weights, u) = self._moved(length)
         least = np.sqrt(self.sums(t * t)) * (1 + _INSIDE) * ~self.ball
         excess = np.sqrt(self.sums(u * u)) * (1 + _INSIDE) * ~self.ball / weights

@@ -1,7 +1,7 @@
 """The general start: Mehrotra's interior-point method on the table, with no CVXPY in the loop.
 
-It ends near the centre of the optimal multipliers, so they have room wherever any have. It stops as
-soon as its steps show the face (El-Bakry, Tapia and Zhang, 1994), and goes on if it is asked again.
+It ends near the centre of the optimal multipliers, so they have slack wherever any have. It stops
+as soon as its steps show the face (El-Bakry, Tapia and Zhang, 1994), and goes on if asked again.
 """
 
 from collections.abc import Iterator
@@ -17,8 +17,9 @@ from regcvx.solvers.system import System
 
 _STEPS = 100  # it takes 8 to 30, and more for a long convex stretch or for tiny groups
 _TO_BOUNDARY = 0.99  # of the way, as is usual
-_PRESSED = 1e3  # times other forces: a constraint's multiplier falls fast, but grows only slowly
-_DECIDED = 0.5  # a row is decided when its t and its room shrink at rates this far apart
+# A constraint's multiplier starts at this multiple of the others: it falls fast, but grows slowly.
+_CONSTRAINT_FACTOR = 1e3
+_DECIDED = 0.5  # a row is decided when its t and its slack shrink at rates this far apart
 _APART = 1e-3  # of the smallest nonzero group: setting larger ones to 0 would turn it too far
 _SMALL = 1e-7  # of the first gap: before this, every t shrinks, whatever its end
 _LAST = 1e-24  # of the first gap: past this, rounding decides
@@ -30,11 +31,12 @@ _STALL = 10  # steps in which neither gap nor residual falls; twice as many befo
 
 
 def suits(objective: Objective) -> bool:
+    """Return whether every group has the 2-norm, for which the cones are built."""
     return bool(np.all(objective.table.groups.p == 2))
 
 
 def proposals(objective: Objective, data: Array, system: System) -> Iterator[Proposal]:
-    """Some while every row is decided, and one at the end."""
+    """Yield a proposal whenever the steps have decided every row, and a last one at the end."""
     path = _Path(objective, objective.targets.whiten(data), system)
     gaps, residuals, due = list[float](), list[float](), _SMALL * path.first_gap
     for _ in range(_STEPS):
@@ -60,11 +62,13 @@ def proposals(objective: Objective, data: Array, system: System) -> Iterator[Pro
 
 
 def _falls(values: list[float], steps: int) -> bool:
-    """Tenfold, within so many steps."""
+    """Return whether the values have fallen tenfold within so many steps."""
     return len(values) <= steps or 10 * values[-1] < values[-1 - steps]
 
 
 class _Path:
+    """The iterate of the interior-point method, which follows the central path."""
+
     def __init__(self, objective: Objective, y: Array, system: System) -> None:
         table, self.objective, self.system, self.y = objective.table, objective, system, y
         self.units, self.count = Units.of(objective), system.conic.start
@@ -91,13 +95,15 @@ class _Path:
             table.groups.spread(objective.slopes.group_weights) * table.groups.unit,
         )
         spread = max(float(np.sqrt(np.mean((t / lengths) ** 2))) if len(t) else 0.0, 1.0)
-        forces = np.append(slopes * lengths[: table.rows], np.abs(self.cost) / self.units.scale)
-        force = float(np.mean(forces[forces > 0])) if forces.any() else spread
-        force = _PRESSED * max(force, spread) if table.hard.any() else force
-        self.first_gap = spread * force
-        force = max(force, system.largest_pressure * max(objective.design.weights) ** 0.5)
-        mu = spread * force
-        self.pairs = Pairs(objective, t, force / lengths, mu)
+        pulls = np.append(slopes * lengths[: table.rows], np.abs(self.cost) / self.units.scale)
+        multiplier = float(np.mean(pulls[pulls > 0])) if pulls.any() else spread
+        multiplier = (
+            _CONSTRAINT_FACTOR * max(multiplier, spread) if table.hard.any() else multiplier
+        )
+        self.first_gap = spread * multiplier
+        multiplier = max(multiplier, system.largest_pressure * max(objective.design.weights) ** 0.5)
+        mu = spread * multiplier
+        self.pairs = Pairs(objective, t, multiplier / lengths, mu)
         self.cones = (
             Cones(objective, system, t[system.conic] * system.stretch, cones, mu)
             if len(cones)
@@ -113,22 +119,27 @@ class _Path:
         )
 
     def least_gap(self) -> float:
-        """Only a cone has one, since a pair keeps its room as a number of its own."""
+        """Return the gap that rounding leaves. Only cones have one: a pair stores its own slack."""
         if not self.cones:
             return 0.0
         total = self.cones.least() @ ~self.cones.alone
         return float(total / (self.pairs.count + self.cones.count))
 
     def has_tiny_groups(self) -> bool:
-        """Whether some group of entries is open, or is too near those that vanish for a finish."""
+        """Return whether a group of entries is undecided, or too near the vanishing ones."""
         if not (self.cones and (own := self.cones.alone & ~self.cones.ball).any()):
             return False
-        lead, costs = self.cones.lead()[own], (self.cones.primal[0] * self.cones.dual[0])[own]
+        lead, costs = (
+            self.cones.tapia_indicator()[own],
+            (self.cones.primal[0] * self.cones.dual[0])[own],
+        )
         least = costs.min(where=lead > -_DECIDED, initial=np.inf)
         return bool(costs.max(where=lead < _DECIDED, initial=0.0) > _APART * least)
 
     def stiffen(self, share: float) -> None:
-        """What δ leaves in the cones' rows limits the gap, and the last steps need few digits.
+        """Lower the regularization δ of the cones' rows, for the last steps.
+
+        What δ leaves in those rows limits the gap, and the last steps need few digits.
 
         On entries, δ shrinks with the gap, to this `share` of what it was.
         """
@@ -138,41 +149,42 @@ class _Path:
             self.delta = self.usual[0] * rows, self.usual[1] * cones
 
     def predict(self) -> bool:
-        """Factorize, and find the step towards a gap of 0; say whether it decides every row."""
+        """Factorize, find the step towards a gap of 0, and return whether it decides every row."""
         system, matrix = self.system, self.objective.design.lifted
         self.t = system.rows @ self.z - system.offset + system.rows @ self.low
         self.residual = self.cost + system.adjoint @ self.u
         self.residual[: self.objective.n] += self.objective.design.adjoint @ (
             matrix @ self.z - self.y
         )
-        weights = 1 / (self.pairs.compliance() + self.delta[0])
+        weights = 1 / (self.pairs.newton_diagonal() + self.delta[0])
         self.direction = system.stretch
         radial = np.zeros(0)
         if self.cones:
-            across, along, direction = self.cones.compliance()
+            across, along, direction = self.cones.newton_diagonal()
             across, along = 1 / (across + self.delta[1]), 1 / (along + self.delta[1])
             weights = np.append(weights, across[system.owner] * system.stretch**2)
             self.direction, radial = direction * system.stretch, along - across
         self.solve = system.solver(self.objective, self.units, weights, self.direction, radial)
         self._step(None)
-        return all(np.all(np.abs(kind.lead()) > _DECIDED) for kind in self.kinds)
+        return all(np.all(np.abs(kind.tapia_indicator()) > _DECIDED) for kind in self.kinds)
 
     def _step(self, target: float | None) -> None:
-        system, miss = self.system, self.t.copy()
-        miss[: self.count] -= self.pairs.wanted(target)
+        """Solve for the step towards this target, and set how far it can `reach`."""
+        system, row_residual = self.system, self.t.copy()
+        row_residual[: self.count] -= self.pairs.right_side(target)
         if self.cones:
-            miss[system.conic] -= self.cones.wanted(target) / system.stretch
+            row_residual[system.conic] -= self.cones.right_side(target) / system.stretch
         self.dz, self.du, radial = self.solve(
-            self.residual, miss, system.sums(self.direction * miss[system.conic])
+            self.residual, row_residual, system.sums(self.direction * row_residual[system.conic])
         )
-        fastest = self.pairs.recover(self.du[: self.count])
+        fastest = self.pairs.complete_step(self.du[: self.count])
         if self.cones:
             self.du[system.conic] += self.direction * radial[system.owner]
             du = self.du[system.conic] / system.stretch
             t = (self.t + system.rows @ self.dz)[system.conic]
             fastest = np.maximum(
                 fastest,
-                self.cones.recover(du, t * system.stretch - self.delta[1][system.owner] * du),
+                self.cones.complete_step(du, t * system.stretch - self.delta[1][system.owner] * du),
             )
         self.reach = 1 / np.maximum(fastest, _TO_BOUNDARY) + 0 * self.dz.sum()
 
@@ -195,15 +207,20 @@ class _Path:
         return Proposal(z, u, signs, final)
 
     def face(self) -> Array:
-        """The one that the last prediction points to. A row that it leaves open is a tie."""
+        """Return the signs that the last prediction points to.
+
+        A row that it leaves open is a tie.
+        """
         pairs, table = self.pairs, self.objective.table
         signs = np.sign(
             np.bincount(
-                pairs.row, pairs.way * pairs.primal * (pairs.lead() > _DECIDED / 2), self.count
+                pairs.row,
+                pairs.way * pairs.primal * (pairs.tapia_indicator() > _DECIDED / 2),
+                self.count,
             )
         )
         if self.cones:
-            moving = self.cones.lead() > 0
+            moving = self.cones.tapia_indicator() > 0
             signs = np.concatenate(
                 [signs, table.groups.spread(moving[: len(table.groups)]), moving[self.cones.ball]]
             )

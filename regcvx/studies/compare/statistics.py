@@ -157,7 +157,7 @@ def _kinks(name: str, piece: Piece, x: Array, tolerance: Array, penalty: Array) 
 
     A row counts as active within twice its slack, so one that is off by the slack still does.
     """
-    matrix, counts, broken = sparse_rows(piece.matrix), np.zeros(penalty.shape), 0 * penalty
+    matrix, counts, broken = sparse_rows(piece.operator), np.zeros(penalty.shape), 0 * penalty
     slack, whole = (
         largest_change(matrix, tolerance),
         not (isinstance(piece, Kinks) and sp.issparse(matrix)),

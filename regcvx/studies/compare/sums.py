@@ -51,7 +51,7 @@ def penalties(objective: Objective, x: Array, tolerance: Array) -> Array:
     found = np.zeros((3, len(x)))
     for piece in objective.function.pieces:
         if isinstance(piece, Kinks | Grouped | Slope) and not piece.hard:
-            slack = largest_change(piece.matrix, tolerance)
+            slack = largest_change(piece.operator, tolerance)
             if isinstance(piece, Kinks):
                 most = np.maximum(piece.upper, -piece.lower) @ slack
             else:
@@ -60,7 +60,7 @@ def penalties(objective: Objective, x: Array, tolerance: Array) -> Array:
                     if isinstance(piece, Slope)
                     else piece.penalty(slack)
                 )
-            found += piece.penalty(apply(piece.matrix, x) - piece.offset) + _WAYS * most
+            found += piece.penalty(apply(piece.operator, x) - piece.offset) + _WAYS * most
     return found
 
 

@@ -24,7 +24,7 @@ Expression = tuple[Any, list[Any]]  # a CVXPY penalty and CVXPY constraints
 
 
 def group_norm_expression(t: Any, starts: Array, p: float) -> Any:
-    """`group_norms` in CVXPY, with groups of one size in one atom where p = 2."""
+    """Return `group_norms` as a CVXPY expression. For p = 2, groups of one size share an atom."""
     sizes = np.diff(starts, append=t.size)
     if p != 2:
         return cp.hstack([cp.pnorm(t[a : a + k], p) for a, k in zip(starts, sizes, strict=True)])
@@ -36,7 +36,7 @@ def group_norm_expression(t: Any, starts: Array, p: float) -> Any:
 
 
 def piece_expression(piece: Piece, t: Any, unit: float) -> Expression:
-    """The piece at `unit` × t, for a CVXPY expression t."""
+    """Return the piece at `unit` × t as a penalty and constraints, for a CVXPY expression t."""
     match piece:
         case Kinks() if piece.hard:
             return 0.0, [t == 0 if np.isinf(piece.upper).any() else t >= 0]
@@ -67,7 +67,7 @@ def piece_expression(piece: Piece, t: Any, unit: float) -> Expression:
 
 
 def expression(pieces: Sequence[Piece], x: Any, unit: float = 1.0) -> Expression:
-    """The sum of the pieces at `unit` × x, for a CVXPY variable x."""
+    """Return the sum of the pieces at `unit` × x, for a CVXPY variable x."""
     penalty = 0.0
     constraints: list[Any] = []
     for piece in pieces:
@@ -77,7 +77,7 @@ def expression(pieces: Sequence[Piece], x: Any, unit: float = 1.0) -> Expression
 
 
 def plain_problem(objective: Objective, y: Array) -> cp.Problem:
-    """The problem as a user would write it, unscaled."""
+    """Return the problem as a user would write it, with no scaling."""
     require_matrix(objective, "CVXPY")
     x, rows = cp.Variable(objective.n, name="x"), objective.targets.random_rows
     penalty, constraints = expression(objective.function.pieces, x)

@@ -60,13 +60,13 @@ class Attempt:
 
 
 def suits_gram(objective: Objective) -> bool:
-    """Whether MᵀM is no larger than M. (CVXPY's compilation of qᵀx also grows like n².)"""
+    """Return whether MᵀM is no larger than M, and small enough for CVXPY to compile quickly."""
     rows, n = objective.design.matrix.shape
     return not sp.issparse(objective.design.matrix) and n <= min(_GRAM_ENTRIES, 2 * rows)
 
 
 def require_quadratic(objective: Objective) -> None:
-    """OSQP takes quadratic programs alone."""
+    """Raise `UnsupportedError` unless the problem is a quadratic program, as OSQP needs."""
     function, x = objective.function, cp.Variable(objective.n)
     curved = function.terms_with(Norms, Sphere)
     for name, piece in zip(function.names, function.pieces, strict=True):
@@ -82,7 +82,7 @@ def require_quadratic(objective: Objective) -> None:
 
 
 class Program:
-    """The objective in units in which x and the Hessian are about 1.
+    """The objective as a CVXPY problem, in units in which x and the Hessian are about 1.
 
     Only vectors and scalars are parameters, so CVXPY compiles it once for all perturbations and
     all reweightings.
@@ -126,18 +126,25 @@ class Program:
         else:  # such a term never meets a Gibbs chain, so it has no strength
             pieces = (p for p in objective.function.pieces if not isinstance(p, Quadratic))
             scale = 1 / (self.curvature * unit**2)
-            penalty, limits = expression([_balanced(p).scaled(scale) for p in pieces], self.x, unit)
+            penalty, limits = expression(
+                [_balanced(p.formed()).scaled(scale) for p in pieces], self.x, unit
+            )
         self.problem = Problem(cp.Minimize(misfit + penalty), limits)
 
     def solve(self, objective: Objective, y: Array, attempt: Attempt) -> Proposal | None:
-        """A point near the minimizer, or None. The solver's status is no evidence either way."""
+        """Return a point near the minimizer, or None.
+
+        The solver's status is no evidence of either.
+        """
         first = objective.weights[0]
         for parameter, (weight, _) in zip(self.weights, objective.design.blocks[1:], strict=True):
             parameter.value = weight / first if self.gram else (weight / first) ** 0.5
-        force = first * self.curvature * self.unit
-        self.strength.value = objective.strength * relative_slopes(objective.table)[1] / force
+        gradient_unit = first * self.curvature * self.unit
+        self.strength.value = (
+            objective.strength * relative_slopes(objective.table)[1] / gradient_unit
+        )
         if self.gram:
-            self.data.value = objective.design.matrix.T @ y / force
+            self.data.value = objective.design.matrix.T @ y / gradient_unit
         else:
             parts = zip(objective.targets.split(y), self.rotations, strict=True)
             y = np.concatenate([part if q is None else part @ q for part, q in parts])
@@ -158,11 +165,11 @@ class Program:
             return None
         if self.rows is None:
             return Proposal(self.unit * z, np.zeros(0), final=status == cp.OPTIMAL)
-        return Proposal(self.unit * z, force * self.rows.multipliers(self.strength.value))
+        return Proposal(self.unit * z, gradient_unit * self.rows.multipliers(self.strength.value))
 
 
 def _is_wide(objective: Objective) -> bool:
-    """Whether a factorization will have dense blocks: whether rows reach far, in any order."""
+    """Return whether a factor will have dense blocks, because rows reach far in any order."""
     if objective.n <= _SUPERNODAL_FROM:
         return False
     matrix, rows = objective.design.lifted, as_sparse(objective.table.matrix)
@@ -172,7 +179,10 @@ def _is_wide(objective: Objective) -> bool:
 
 
 def _shortened(matrix: Matrix) -> tuple[Array | None, Matrix]:
-    """Q and R, for tall data: ‖R x − Qᵀy‖ differs from the misfit by a constant."""
+    """Return Q and R for tall data, and else None and the matrix.
+
+    ‖R x − Qᵀy‖² differs from the misfit by a constant.
+    """
     rows, n = matrix.shape
     if (
         rows < _TALL * n
@@ -184,7 +194,7 @@ def _shortened(matrix: Matrix) -> tuple[Array | None, Matrix]:
 
 
 def _balanced(piece: Piece) -> Piece:
-    """The same piece, with the size of its rows moved into its weights."""
+    """Return the same piece, with the size of its rows moved into its weights."""
     if isinstance(piece, Kinks):
         size = np.ravel(abs(sp.csr_array(piece.matrix)).max(axis=1).toarray())
         size[size == 0] = 1.0

@@ -65,7 +65,10 @@ def _interruptible_clarabel(
 
 
 def solve_quietly(problem: Problem, solver: str = cp.CLARABEL, **options: Any) -> str:
-    """The status, which is "failed" if the solver gave up."""
+    """Solve with no output and no warnings.
+
+    Return the status, or "failed" if the solver gave up.
+    """
     is_clarabel = solver == cp.CLARABEL
     with quietly(), np.errstate(all="ignore"), nullcontext() if is_clarabel else _SIGNALS:
         try:

@@ -27,7 +27,7 @@ def relative_slopes(table: Table) -> tuple[Array, float]:
 
 
 class Rows:
-    """The `penalty` and the `limits` of f at `unit` × z, with its `relative_slopes`."""
+    """The `penalty` and the constraints `limits` of f at `unit` × z, with its `relative_slopes`."""
 
     def __init__(self, table: Table, z: Any, unit: float) -> None:
         self.table, self.z, self.unit, self.matrix = table, z, unit, as_sparse(table.matrix)
@@ -65,13 +65,13 @@ class Rows:
         self._duals.append((rows, lambda _: sign * constraint.dual_value))
 
     def _tied(self, rows: Array) -> Any:
-        """A variable for the rows' values."""
+        """Return a new variable that is constrained to equal the rows' values."""
         t = cp.Variable(len(rows))
         self._limit(rows, self._values(rows) == t, 1.0)
         return t
 
     def _kinks(self, rows: Array, lower: Array, upper: Array) -> None:
-        """The middle slope times t, and half the width times |t|."""
+        """Add each row's penalty, as its middle slope times t plus half its width times |t|."""
         t, middle, size = self._values(rows), (upper + lower) / 2, cp.Variable(len(rows))
         self.penalty += (upper - middle) @ size + (middle @ t if middle.any() else 0.0)
         self._limit(rows, t <= size, 1.0)
@@ -79,7 +79,7 @@ class Rows:
         self._duals.append((rows, lambda strength: strength * middle))
 
     def multipliers(self, strength: float) -> Array:
-        """In the same units, for a solution with the penalty at this strength."""
+        """Return the table's multipliers in the program's units, after a solve at this strength."""
         u = np.zeros(len(self.table.lower))
         for rows, dual in self._duals:
             u[rows] += dual(strength)

@@ -26,7 +26,10 @@ _SAME_UNIT = 1e3  # the factor by which a solver's own scaling can make up for a
 
 
 class ConicStart:
-    """`demanded` is the size of x that the constraints demand, if that is known."""
+    """Proposes starts from CVXPY.
+
+    `demanded` is a size of x that the constraints force, if known.
+    """
 
     def __init__(self, objective: Objective, name: str, demanded: float = 0.0) -> None:
         if name == cp.OSQP:
@@ -41,11 +44,11 @@ class ConicStart:
 
     @cached_property
     def unit(self) -> float:
-        """The size of x, as a power of 4, so that similar data share one compiled program."""
+        """Return the size of x as a power of 4, so that similar data share a compiled program."""
         return float(4.0 ** np.round(np.log2(self._unit(self.base, self.base.targets.y)) / 2))
 
     def _unit(self, objective: Objective, y: Array) -> float:
-        """The size of x: what the data or the noise suggest, within what the constraints allow."""
+        """Return the size of x that the data or the noise suggest, within the constraints."""
         table = objective.table
         size = max(_typical_size(objective.design, y), objective.design.curvature**-0.5)
         allowed = [np.abs(bounds_of(table)).max()]
@@ -80,7 +83,7 @@ class ConicStart:
 
 
 def _typical_size(design: Design, y: Array) -> float:
-    """The size of the entries of x that these data suggest, by one steepest-descent step."""
+    """Return the size of the entries of x that one steepest-descent step from 0 gives."""
     direction = design.matrix.T @ y
     peak = np.abs(direction).max()
     if peak == 0:
@@ -90,7 +93,7 @@ def _typical_size(design: Design, y: Array) -> float:
 
 
 def _least_size(objective: Objective) -> float:
-    """Of the largest entry of a feasible point, by each constraint alone."""
+    """Return a bound below the largest entry of any feasible point, from each constraint alone."""
     table = objective.table
     hard, equal = table.hard[: table.rows], table.equality[: table.rows]
     gaps, sums = np.where(equal, np.abs(table.offset), table.offset), abs(table.matrix).sum(axis=1)

@@ -1,0 +1,107 @@
+"""ADMM from products alone, for any terms that have a proximal map.
+
+Each piece of f has a split variable y = K x − offset with its own penalty ρ. The linear system is
+never solved in full: a few steps of conjugate gradients improve on the last x.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, cg
+
+from regcvx.geometry.pieces import Piece
+from regcvx.geometry.table import Table
+from regcvx.geometry.transform import Coefficients
+from regcvx.inputs.arrays import Array, Matrix
+from regcvx.matrix_free.calibration import Calibration
+from regcvx.objective import Objective
+from regcvx.solvers.admm.iteration import split_pieces
+from regcvx.solvers.proposal import Proposal
+
+_FIRST, _GROWTH = 40, 1.5  # iterations before the first state, and the factor to each next one
+_RELAXATION = 1.6  # the usual over-relaxation, which saves about a third of the iterations
+_INNER_GAIN, _INNER_STEPS = 0.2, 30  # of conjugate gradients in one iteration
+_BALANCE_EVERY, _IMBALANCE = 10, 3.0  # ρ changes when its two residuals are further apart than that
+_MOST_CHANGES = 30  # of each ρ, which must settle for ADMM to converge
+
+
+def rows_of(piece: Piece) -> Matrix:
+    """Return the piece's rows, as an operator if they are a wavelet transform's."""
+    return piece.transform.operator if isinstance(piece, Coefficients) else piece.matrix
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """An iterate x. Each piece, by its place in f, has a subgradient u at its split variable y."""
+
+    x: Array
+    pieces: dict[int, Piece]
+    y: dict[int, Array]
+    u: dict[int, Array]
+    rho: dict[int, float]
+
+    def multipliers(self, table: Table) -> Array:
+        """Return u as the table's multipliers, where f has only scalar rows and 2-norms."""
+        return np.asarray(table.patterns.from_pieces(self.u) * table.unit)
+
+    def proposal(self, table: Table) -> Proposal:
+        signs = table.patterns.from_pieces({k: np.sign(own) for k, own in self.y.items()})
+        return Proposal(self.x, self.multipliers(table), signs.astype(np.int8))
+
+
+class Splitting:
+    def __init__(self, objective: Objective, calibration: Calibration) -> None:
+        self.objective, self.pieces = objective, split_pieces(objective.function, objective.grid)
+        self.rows = {k: rows_of(piece) for k, piece in self.pieces.items()}
+        self.transposed = {k: rows.T for k, rows in self.rows.items()}
+        self.diagonal = max(objective.design.weights) * calibration.scale**2
+        probe = np.random.default_rng(0).choice([-1.0, 1.0], objective.n)
+        self.sizes = {k: np.sum((K @ probe) ** 2) / len(probe) or 1.0 for k, K in self.rows.items()}
+
+    def states(self, data: Array, x: Array) -> Iterator[State]:
+        """Iterate from x without end, and yield the state at ever longer intervals."""
+        objective, design, pieces = self.objective, self.objective.design, self.pieces
+        linear = design.adjoint @ objective.targets.whiten(data)
+        rho = {k: float(np.median(self.diagonal) / size) for k, size in self.sizes.items()}
+        y = {k: rows @ x - pieces[k].offset for k, rows in self.rows.items()}
+        u, changes = {k: 0 * own for k, own in y.items()}, dict.fromkeys(y, 0)
+        iteration, due = 0, _FIRST
+        while True:
+            iteration += 1
+            pulls = (self.transposed[k] @ (rho[k] * (y[k] + pieces[k].offset) - u[k]) for k in y)
+            x = self._improved(x, sum(pulls, linear), rho)
+            for k, piece in pieces.items():
+                t, last = self.rows[k] @ x - piece.offset, y[k]
+                v = last + _RELAXATION * (t - last) + u[k] / rho[k]
+                y[k] = piece.prox(v[:, None], objective.strength / rho[k])[:, 0]
+                u[k] = rho[k] * (v - y[k])
+                if (
+                    iteration % _BALANCE_EVERY == 0
+                    and iteration < due
+                    and changes[k] < _MOST_CHANGES
+                ):
+                    factor = self._balancing(k, t - y[k], y[k] - last)
+                    rho[k], changes[k] = rho[k] * factor, changes[k] + (factor != 1)
+            if iteration >= due:
+                yield State(x, pieces, dict(y), dict(u), dict(rho))
+                due = int(_GROWTH * due)
+
+    def _balancing(self, k: int, primal: Array, change: Array) -> float:
+        """Return the factor for ρ that brings the primal residual nearer to the change in y."""
+        one, other = np.linalg.norm(primal), np.linalg.norm(change)
+        return 2.0 if one > _IMBALANCE * other else 0.5 if other > _IMBALANCE * one else 1.0
+
+    def _improved(self, x: Array, right: Array, rho: dict[int, float]) -> Array:
+        """Return x after a few steps towards the solution of (MᵀM + Σ ρ KᵀK) x = right."""
+        design, shape = self.objective.design, (len(x), len(x))
+        diagonal = self.diagonal + sum(rho[k] * size for k, size in self.sizes.items())
+
+        def multiply(v: Array) -> Array:
+            own = (rho[k] * (self.transposed[k] @ (rows @ v)) for k, rows in self.rows.items())
+            return np.asarray(sum(own, design.adjoint @ (design.matrix @ v)))
+
+        system = LinearOperator(shape, multiply, dtype=float)
+        jacobi = LinearOperator(shape, lambda v: v / diagonal, dtype=float)
+        step = cg(system, right - multiply(x), rtol=_INNER_GAIN, maxiter=_INNER_STEPS, M=jacobi)[0]
+        return np.asarray(x + np.nan_to_num(step))

@@ -1,0 +1,78 @@
+"""First-order methods that get near the face, where every row of f is simple."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from regcvx.accelerators.base import separable_slopes
+from regcvx.accelerators.image import ImageStart
+from regcvx.accelerators.proximal import entrywise_prox, has_entrywise_prox
+from regcvx.inputs.arrays import Array
+from regcvx.inputs.matrices import single_entries
+from regcvx.matrix_free.calibration import Calibration
+from regcvx.matrix_free.products import OnProducts
+from regcvx.matrix_free.splitting import Splitting
+from regcvx.objective import Objective
+from regcvx.solvers.proposal import Proposal
+
+_STEPS = 3000  # of FISTA, after which the finish is tried all the same
+_SETTLED = 1e-7  # of max |z|: after a step this small, few signs still change
+_STEP_MARGIN = 1.05  # the estimate of the largest eigenvalue is low by a few hundredths
+
+
+class Starts:
+    def __init__(self, objective: OnProducts, calibration: Calibration) -> None:
+        table, self.calibration = objective.table, calibration
+        self.separable = bool(table.edges.unary.all()) and has_entrywise_prox(table)
+        self.image = None
+        if not self.separable and ImageStart.suits(objective):
+            self.image = _ImageStart(objective, calibration)
+
+    def proposals(self, objective: Objective, data: Array, near: Array) -> Iterator[Proposal]:
+        """Yield starts without end, each nearer to the minimizer than the one before."""
+        while self.separable:
+            yield (found := self._fista(objective, data, near))
+            near = found.z
+        if self.image:
+            yield (found := self.image.one(objective, data, near))
+            near = found.z
+        for state in Splitting(objective, self.calibration).states(data, near):
+            yield state.proposal(objective.table)
+
+    def _fista(self, objective: Objective, data: Array, near: Array) -> Proposal:
+        """Return the end of accelerated proximal gradient steps, in the calibration's scale.
+
+        The momentum restarts whenever it leads uphill (O'Donoghue and Candès, 2015).
+        """
+        design, scale, y = objective.design, self.calibration.scale, objective.targets.whiten(data)
+        largest = max(design.weights) * self.calibration.highest.estimate
+        mass, z, ahead, age = (_STEP_MARGIN * largest or 1.0) * scale**2, near, near, 0
+        if exact := objective.shared(_is_white):  # one step from anywhere is then exact
+            mass = np.full(objective.n, design.curvature)
+        for _ in range(_STEPS):
+            v = ahead - design.adjoint @ (design.matrix @ ahead - y) / mass
+            last, z = z, entrywise_prox(objective, v, mass)
+            if exact or np.abs(z - ahead).max() <= _SETTLED * np.abs(z).max():
+                break
+            age = 0 if (mass * (ahead - z)) @ (z - last) > 0 else age + 1
+            ahead = z + age / (age + 3) * (z - last)
+        signs, u = separable_slopes(objective, np.arange(objective.table.rows), z, mass * (v - z))
+        return Proposal(z, u, signs)
+
+
+def _is_white(objective: Objective) -> bool:
+    """Return whether MᵀM is a multiple of the identity, at any weights."""
+    blocks = (block for _, block in objective.design.blocks)
+    return all(single_entries(b.matrix) and np.ptp(b.diagonal) == 0 < b.diagonal[0] for b in blocks)
+
+
+class _ImageStart(ImageStart):
+    """The start for TV on images, with its step length from the calibration."""
+
+    def __init__(self, objective: Objective, calibration: Calibration) -> None:
+        self.base, self.calibration = objective, calibration
+        self.prepare(objective)
+
+    def largest_curvature(self, objective: Objective) -> float:
+        largest = self.calibration.highest.estimate * self.calibration.scale.max() ** 2
+        return float(_STEP_MARGIN * max(objective.design.weights) * largest)
