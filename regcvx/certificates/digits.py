@@ -41,10 +41,10 @@ def refined(stated: Stated, solver: ExactSolver, found: Candidate) -> Point:
     best = first = Iterate.first(objective, found.data, start)
     for at in solver.refinements(first):
         same_face = np.array_equal(at.signs, first.signs) or not found.proved
-        best = at if same_face and at.largest_residual < best.size else best
-        if best.size <= _RESIDUAL * best.summands:
+        best = at if same_face and at.largest_residual < best.largest_residual else best
+        if best.largest_residual <= _RESIDUAL * best.summands:
             break
-    z, u = _rationals(best.witness.z), _rationals(best.found.u)
+    z, u = _rationals(best.witness.z), _rationals(best.conditions.u)
     pressures = [
         -u[table.rows + k] * mpq(1 / ball.radius) * (z[: table.entries] - exact(ball.offset))
         for k, ball in enumerate(table.balls)

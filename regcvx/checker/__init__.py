@@ -79,7 +79,7 @@ def length(vector: Any) -> Any:
 
 def step_cost(values: Any) -> float:
     """Return about the work of one operation on these numbers, where that on doubles is 1."""
-    sizes = (max(v.numerator.bit_length(), v.denominator.bit_length()) for v in values)
+    sizes = (max(v.numerator.bit_length(), v.denominator.bit_length()) for v in map(mpq, values))
     return float((1 + max(sizes, default=0) / 1000) ** 1.5) if values.dtype == object else 1.0
 
 

@@ -66,8 +66,8 @@ class Table:
         The slopes on either side of t = 0, for each entry of a sign vector.
     cost
         The linear term in z.
-    scalar, hard, equality, simple
-        Which entries of a sign vector are in no group; are constraints; are equations; are `edges`.
+    scalar, hard, equality
+        Which entries of a sign vector are in no group; are constraints; are equations.
     sensitivity
         The column norms of the least-squares matrix.
     """
@@ -87,7 +87,6 @@ class Table:
     scalar: Array
     hard: Array
     equality: Array
-    simple: Array
     edges: Edges
     groups: Groups
     balls: list[Sphere]
@@ -104,6 +103,11 @@ class Table:
             parts += [self.explicit[start : rows.start], scale_rows(1 / self.unit[rows], own)]
             start = rows.stop
         return compact(stack([*parts, self.explicit[start:]])) if parts else self.explicit
+
+    @cached_property
+    def simple(self) -> Array:
+        """Return which entries of a sign vector are simple rows. A ball is not one."""
+        return np.append(self.edges.simple, np.zeros(len(self.balls), dtype=bool))
 
     def times(self, z: Array, absolute: bool = False) -> Array:
         """Return the product of the matrix, or of its absolute values, with z or a batch."""

@@ -62,7 +62,6 @@ def table_of(function: Function, sensitivity: Array) -> Table:
         scalar=scalar,
         hard=hard,
         equality=hard & np.isinf(upper),
-        simple=np.append(simple, np.zeros(len(balls), dtype=bool)),
         edges=edges,
         groups=groups,
         balls=balls,

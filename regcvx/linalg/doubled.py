@@ -59,6 +59,11 @@ def _place(offsets: Array, border: int, row: int, column: int) -> int:
 
 
 @jit()
+def _places(offsets: Array, border: int, rows: Array, columns: Array) -> Array:
+    return np.array([_place(offsets, border, rows[k], columns[k]) for k in range(len(rows))])
+
+
+@jit()
 def _add_rows(values: Array, offsets: Array, border: int, rows: _Rows, weights: Array) -> None:
     """Add Rᵀ diag(weights) R to the values."""
     high, low = values[0], values[1]
@@ -230,12 +235,6 @@ class DoubledNormal:
         self.products, own = (float(each.sum()) for each in np.split(squares, [steady.shape[0]]))
         self.cost = max(float(np.sum(lengths.astype(float) ** 2) / 2), own / 2)
 
-    def _places(self, row: Array, column: Array) -> Array:
-        """Return `_place` for arrays of rows and columns."""
-        left = len(self.offsets) - 1 - row
-        in_band = self.offsets[column] + row - column
-        return np.where(left <= self.border, self.offsets[column + 1] - left, in_band)
-
     def reweight(self, steady: Matrix) -> None:
         self.steady = as_sparse(steady)
         self._gram: Array | None = None
@@ -246,7 +245,12 @@ class DoubledNormal:
         _add_rows(values, self.offsets, self.border, placed, weights * ~long)
         if long.any():
             own, weights = rows[long].tocoo(), weights[long]
-            places = self._places(self.size + first + own.row, self.place[own.col])
+            places = _places(
+                self.offsets,
+                self.border,
+                self.size + first + own.row.astype(np.int64),
+                self.place[own.col],
+            )
             values[0, places] = own.data * (weights != 0)[own.row]
             nodes = self.offsets[self.size + first + np.arange(len(weights))]
             values[0, nodes] = -1 / np.where(weights != 0, weights, 1.0)
@@ -288,7 +292,9 @@ class DoubledNormal:
         """
         found, values = self.steady.tocoo(), np.zeros((2, self.offsets[-1]))
         row, column = self.place[found.row], self.place[found.col]
-        values[0, self._places(row, column)[row >= column]] = found.data[row >= column]
+        values[0, _places(self.offsets, self.border, row, column)[row >= column]] = found.data[
+            row >= column
+        ]
         return self._inertia(values, shift)
 
     def _inertia(self, values: Array, shift: float) -> Inertia:

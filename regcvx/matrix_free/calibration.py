@@ -47,8 +47,9 @@ class Calibration:
     ----------
     scale
         D, which is about the norms of M's columns.
-    highest
-        A bound above the eigenvalues of MᵀM at the given precisions, and an estimate of the largest.
+    largest, highest, highest_is_shown
+        An estimate of the largest eigenvalue of MᵀM at the given precisions, a bound above it, and
+        whether the probes confirm that bound. In single precision they can't.
     product_error
         At least the error in the product of MᵀM with a unit vector.
     """
@@ -65,12 +66,14 @@ class Calibration:
         (z, fit), weights = self.forward[0], objective.design.weights
         others = self._other_errors(objective, z, products.adjoint(fit), 0 * objective.targets.y, 1)
         # Until the norm of M is known, the Frobenius norm stands in for it.
-        norm = 2 * _size([np.linalg.norm(fit) for _, fit in self.forward])
+        norm = 2 * _size([float(np.linalg.norm(fit)) for _, fit in self.forward])
         self._errors = 2 * MARGIN * frobenius, MARGIN * others / np.linalg.norm(z * self.scale)
-        self.highest = probes.largest_eigenvalue(
+        found = probes.largest_eigenvalue(
             lambda v: self.hessian(v, weights), size, self._product_error(norm), rng
         )
-        self.product_error = self._product_error(self.highest.value**0.5)
+        self.largest, self.highest = found.estimate, probes.ABOVE * found.estimate
+        self.highest_is_shown = bool(found.value <= self.highest)
+        self.product_error = self._product_error(self.highest**0.5)
 
     def _product_error(self, norm: float) -> float:
         return float(norm * self._errors[0] + (1 + norm**2) * (self._errors[1] + _WHITENING))
@@ -105,8 +108,8 @@ class Calibration:
         gradient = products.adjoint(residual)
         in_fit = _size([_dot(own, fit) - _dot(back, z) for own, back in self.backward])
         in_adjoint = _size([_dot(residual, own) - _dot(gradient, v) for v, own in self.forward])
-        others = self._other_errors(objective, z, gradient, data, self.highest.value)
-        gain = max(weights) * self.highest.value**0.5  # of an error in the fit
+        others = self._other_errors(objective, z, gradient, data, self.highest)
+        gain = max(weights) * self.highest**0.5  # of an error in the fit
         rounding = _WHITENING * (np.linalg.norm(fit) + np.linalg.norm(y))
         return gradient, float(MARGIN * (gain * in_fit + in_adjoint + others) + gain * rounding)
 

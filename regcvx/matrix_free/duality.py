@@ -32,8 +32,9 @@ def error_bound(
     """
     x, scale = state.x, calibration.scale
     gradient, error = calibration.gradient(objective, data, x)
-    gap, highest = 0.0, max(objective.design.weights) * calibration.highest.value
-    error += highest * scale.max() * to_feasible
+    gap, highest = 0.0, max(objective.design.weights) * calibration.highest
+    if to_feasible:
+        error += highest * scale.max() * to_feasible if calibration.highest_is_shown else np.inf
     for k, piece in state.pieces.items():
         y, u, rho, rows = state.y[k], state.u[k], state.rho[k], rows_of(piece)
         t, size = rows @ x - piece.offset, _norm_above(piece)

@@ -38,7 +38,7 @@ class OperatorStatement(Statement):
         super().__init__(objective)
 
     def _bound_hessian(self, objective: Objective) -> None:
-        self.scale, self.highest = self.calibration.scale, max(self.calibration.highest.value, 1.0)
+        self.scale, self.highest = self.calibration.scale, max(self.calibration.highest, 1.0)
         self.matrix, self.least, self.deficit = sp.csr_array((0, objective.n)), np.zeros(0), 0.0
 
     @property
@@ -109,7 +109,7 @@ def conjugate_residuals(
     for _ in range(_STEPS):
         if not (squared := left @ left) > (gain * size) ** 2:
             break
-        if not (curvature := left @ (own := multiply(left))) > _FLAT * squared:
+        if not (curvature := float(left @ (own := multiply(left)))) > _FLAT * squared:
             return x, left, True
         direction, image = left + curvature / last * direction, own + curvature / last * image
         length, last = curvature / (image @ image), curvature
@@ -155,14 +155,14 @@ def verdict_on(at: Iterate, calibration: Calibration) -> tuple[Verdict, bool]:
     masses = np.bincount(parts, statement.scale**2)[
         parts[np.minimum(table.edges.head, table.edges.tail)]
     ]
-    one, consistent = np.ones(1), fixed_values(table, on) is not None
+    one, sound = np.ones(1), calibration.highest_is_shown and fixed_values(table, on) is not None
     face = Faces(
-        labels=np.where(regions.labels < regions.count, regions.labels, -1)[None],
+        labels=regions.regions[None],
         free_regions=np.array([regions.count]),
         curvature=curvature * one,
         many=0 * one,
         rank=np.zeros(1, dtype=int),
-        independence=one * (np.inf if consistent else 0.0),
+        independence=one * (np.inf if sound else 0.0),
         truncated=0 * one,
         constraints=np.inf * one,
         general=np.zeros((1, len(on)), dtype=bool),

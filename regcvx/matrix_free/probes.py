@@ -24,10 +24,10 @@ import scipy.linalg as la
 
 from regcvx.inputs.arrays import EPS, Array
 
-# One bound is false with probability under (0.8 × 7e-4)⁴ < 1e-13, and no answer rests on more than
-# `MOST_BOUNDS`. Fewer probes with a smaller δ would need more accurate products.
-_PROBES, _DELTA, MOST_BOUNDS = 4, 7e-4, 10
-_BELOW, _ABOVE = 1 / 4, 2.0  # of the estimate: a bound nearer to it takes more steps to show
+# One bound is false with probability under (0.8 × 7e-4)⁴ < 1e-13, and an answer rests on two. Fewer
+# probes with a smaller δ would need more accurate products.
+_PROBES, _DELTA = 4, 7e-4
+_BELOW, ABOVE = 1 / 4, 2.0  # of the estimate: a bound nearer to it takes more steps to show
 _STEPS, _CHECK = 3000, 5  # for one probe, and between two looks at the inequality
 _OWN_ROUNDING = 16 * EPS  # of ‖H‖: what the recurrence itself adds to each fⱼ
 
@@ -62,7 +62,7 @@ def largest_eigenvalue(
     multiply: Multiply, size: int, error: float, rng: np.random.Generator
 ) -> Bound:
     """Return a bound above a semidefinite matrix's eigenvalues, or ∞ if none is shown."""
-    value, estimate = _lowest(lambda v: -multiply(v), size, error, rng, _ABOVE)
+    value, estimate = _lowest(lambda v: -multiply(v), size, error, rng, ABOVE)
     return Bound(-value, -estimate)
 
 

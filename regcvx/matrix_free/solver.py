@@ -144,15 +144,14 @@ class MatrixFreeSolver:
         estimate or another draw. It is no more than the noise leaves in one entry alone.
         """
         noise = 1 / (max(working.design.weights) ** 0.5 * np.median(self.calibration.scale))
-        last = None
+        last = State(near, {}, {}, {}, {})
         with suppress(OutOfProducts):
             for state in Splitting(working, self.calibration).states(data, near):
                 spread = min(np.sqrt(np.mean((state.x - near) ** 2)), noise)
                 spread = max(spread, _LEAST_SPREAD * np.abs(state.x).max())
-                if last and np.abs(state.x - last.x).max() <= _OF_SPREAD * spread:
+                if last.pieces and np.abs(state.x - last.x).max() <= _OF_SPREAD * spread:
                     return state, True
                 last = state
-        assert last is not None
         return last, False
 
     def _bounded(self, working: Objective, data: Array, state: State, settled: bool) -> Answers:
@@ -164,7 +163,7 @@ class MatrixFreeSolver:
             self._convexity * min(working.design.weights),
         )
         answers.inaccurate[0], answers.unique[0] = not settled, convexity > 0
-        if convexity > 0:
+        if convexity > 0 and state.pieces:  # a state with no pieces is the start itself
             arguments = data, replace(state, x=x), convexity, to_feasible
             answers.error_bound[0] = duality.error_bound(working, self.calibration, *arguments)
         return answers

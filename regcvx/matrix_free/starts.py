@@ -45,7 +45,7 @@ class Starts:
         The momentum restarts whenever it leads uphill (O'Donoghue and Candès, 2015).
         """
         design, scale, y = objective.design, self.calibration.scale, objective.targets.whiten(data)
-        largest = max(design.weights) * self.calibration.highest.estimate
+        largest = max(design.weights) * self.calibration.largest
         mass, z, ahead, age = (_STEP_MARGIN * largest or 1.0) * scale**2, near, near, 0
         if exact := objective.shared(_is_white):  # one step from anywhere is then exact
             mass = np.full(objective.n, design.curvature)
@@ -74,5 +74,5 @@ class _ImageStart(ImageStart):
         self.prepare(objective)
 
     def largest_curvature(self, objective: Objective) -> float:
-        largest = self.calibration.highest.estimate * self.calibration.scale.max() ** 2
+        largest = self.calibration.largest * self.calibration.scale.max() ** 2
         return float(_STEP_MARGIN * max(objective.design.weights) * largest)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from regcvx.geometry.hulls import Hull
 from regcvx.inputs.arrays import Array, Matrix, compact
 from regcvx.inputs.matrices import identity, stack
 from regcvx.objective import Objective
@@ -91,7 +92,7 @@ def _linear_hull(
     general[table.rows :] = False
     if (fixed := fixed_values(table, on)) is None:
         return None
-    labels = regions(table.size, table.edges.head, table.edges.tail, on[None])[1][0]
+    labels = Hull.of_simple_rows(table, on).regions
     rows = Rows(statement, np.flatnonzero(general), labels, fixed)
     if (rank := rank_of(rows, rule=True, precise=precise)) is None:
         return None

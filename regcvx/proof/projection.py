@@ -14,13 +14,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from regcvx.geometry.hulls import Hull
 from regcvx.inputs.arrays import Array, Matrix
 from regcvx.inputs.matrices import stack
 from regcvx.objective import Objective
 from regcvx.proof.enclosure import Enclosure
 from regcvx.proof.flats import linear_part
 from regcvx.proof.rank import Rows, exact_rank
-from regcvx.proof.regions import regions
 from regcvx.proof.statement import Statement
 
 
@@ -107,7 +107,7 @@ def dimension(objective: Objective, active: Array, whole: int) -> int:
     """
     statement, table = Statement.of(objective), objective.table
     on = active[: table.rows] & table.edges.simple
-    labels = regions(table.size, table.edges.head, table.edges.tail, on[None])[1][0]
+    labels = Hull.of_simple_rows(table, on).regions
     seen = labels[: table.entries].max() + 1  # the regions that x is in are numbered first
     labels = np.maximum(labels - seen, -1)
     rank = exact_rank(Rows(statement, np.flatnonzero(active[: table.rows] & ~on), labels))

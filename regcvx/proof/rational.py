@@ -45,8 +45,7 @@ def rows_of(matrix: Matrix, labels: Array | None = None, factors: Any = None) ->
 
 def _dense_echelon(rows: list[Row], width: int) -> dict[int, Row]:
     """Return the reduced echelon form, by leading column, from flint's dense method."""
-    entries = [row.get(column, 0) for row in rows for column in range(width)]
-    reduced, rank = fmpq_mat(len(rows), width, entries).rref()
+    reduced, rank = _dense(rows, width).rref()
     found = ({k: value for k, value in enumerate(row) if value != 0} for row in reduced.tolist())
     return {min(row): row for row, _ in zip(found, range(rank), strict=False)}
 
@@ -55,9 +54,11 @@ def exceeds(rows: list[Row], width: int, rank: int) -> bool:
     """Return whether dense rows have a higher rank even modulo a prime, which is far quicker."""
     if not _is_dense(rows, width):
         return False
-    entries = [row.get(column, 0) for row in rows for column in range(width)]
-    integers = fmpq_mat(len(rows), width, entries).numer_denom()[0]
-    return bool(nmod_mat(integers, _PRIME).rank() > rank)
+    return bool(nmod_mat(_dense(rows, width).numer_denom()[0], _PRIME).rank() > rank)
+
+
+def _dense(rows: list[Row], width: int) -> Any:
+    return fmpq_mat(len(rows), width, [row.get(k, 0) for row in rows for k in range(width)])
 
 
 def _is_dense(rows: list[Row], width: int) -> bool:

@@ -239,7 +239,7 @@ def _radii(
         valid &= second * point * np.maximum(general, point) <= allowance
     if curved and face.bend < np.inf:
         distance = _entrywise(statement, face, fixed, point)
-        valid &= curved.turn(_row_changes(objective, found, distance)[0]) <= face.bend
+        valid &= curved.largest_rotation(_row_changes(objective, found, distance)[0]) <= face.bend
     return _Radii(fixed, point, width * (change + size * general) * UP, general, valid)
 
 

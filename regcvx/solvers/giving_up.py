@@ -14,8 +14,6 @@
 Work is counted in operations and never in seconds, so that every run gives the same draws.
 """
 
-from collections import Counter
-
 import numpy as np
 
 from regcvx.objective import Objective
@@ -30,7 +28,6 @@ MOST_ROUNDS = 60  # most draws take one or two, a tie about six, and each pivot 
 MOST_DOUBLES = 12  # 190 digits: a tie's 50, and room for a condition number of 1e40 thrice
 _DIGITS = 15  # that one double adds
 _GAIN = 0.3  # a round that doesn't shrink something by this factor has gained nothing
-_VISITS = 2  # to one face at one depth, after which the pivots are cycling
 # Rounds that gain nothing, after which a better start costs less; and where rounds are cheap, or
 # there is no other start.
 _PATIENCE, _LONG_PATIENCE = 4, 12
@@ -56,7 +53,7 @@ class Rounds:
         self.table, self.depth = first.objective.table, first.witness.z.limbs
         lengthy = self.table.edges.only or np.any(self.table.groups.p != 2)
         self.patience = _LONG_PATIENCE if lengthy else _PATIENCE
-        self.visits, self.last_sizes = Counter[tuple[bytes, int]](), np.full(2, np.inf)
+        self.last_sizes = np.full(2, np.inf)
         self.lowest_gap, self.idle_rounds, self.count = np.inf, 0, 1
 
     def is_idle(self, at: Iterate) -> bool:
@@ -68,8 +65,8 @@ class Rounds:
     def allows(self, at: Iterate, move: Move) -> bool:
         """Return whether to make this move, and set the depth for it.
 
-        No face may be visited often, and on a polyhedral face the residual or the step must shrink.
-        Newton's method on small groups gains unevenly, so there only `is_idle` stops it.
+        On one polyhedral face, the residual or the step must shrink. Pivots, and Newton's method on
+        small groups, gain unevenly, so only `is_idle` stops those.
         """
         sizes = np.array([at.largest_residual, np.abs(move.dz * at.units.scale).max()])
         pivoted = not np.array_equal(move.signs, at.signs)
@@ -85,11 +82,9 @@ class Rounds:
             )
             wanted = np.nan_to_num(2.3 + right)
             self.depth = int(np.clip(wanted, max(self.depth, 2), MOST_DOUBLES + 1))
-        self.visits[move.signs.tobytes(), self.depth] += pivoted
         self.count += 1
-        cycling = self.visits[move.signs.tobytes(), self.depth] > _VISITS
         within_caps = self.count <= MOST_ROUNDS and self.depth <= MOST_DOUBLES
-        return bool(gains and np.isfinite(sizes[1] + move.du.sum()) and within_caps and not cycling)
+        return bool(gains and np.isfinite(sizes[1] + move.du.sum()) and within_caps)
 
 
 def face_is_settled(found: Candidate, at: Iterate) -> bool:

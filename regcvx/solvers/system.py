@@ -23,8 +23,6 @@ from regcvx.proof.statement import Statement
 from regcvx.solvers.proposal import Units
 
 EPSILON = 1e-13  # on a unit diagonal: a smaller one would magnify a residual's rounding past itself
-# A cone's direction is rounded, and that leaves ε of its weight along it.
-_LARGEST_WEIGHT_CONE = 1e12
 _USES = 40  # factorizations, over which to spread the cost of an analysis: a few draws' worth
 # Double-doubles cost no more than the rest of a step up to this many multiplications for each
 # unknown, or in all.
@@ -109,7 +107,7 @@ class System:
     def largest_weights(self) -> Array:
         """Return, for each entry of a sign vector, the largest weight its unit row may have."""
         table, own = self.base.table, self.normal.largest_weights
-        cones = np.minimum(own[self.rows.shape[0] :], _LARGEST_WEIGHT_CONE)
+        cones = own[self.rows.shape[0] :]
         if len(cones):
             cones = np.minimum(
                 cones, np.minimum.reduceat(own[self.conic][: len(self.owner)], self.starts)

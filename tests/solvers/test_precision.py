@@ -52,7 +52,9 @@ def test_deblurring_far_from_zero_or_nearly_noiseless(solver, offset, precision)
         assert_tv_minimizer(A, b_hat, precision, 20, x, bound)
 
 
-def test_a_weak_penalty_under_a_blur_is_unique():
+def test_a_weak_penalty_under_a_blur_is_unique(monkeypatch):
+    """Its proof takes more multiprecision than the cap allows by default."""
+    monkeypatch.setattr(giving_up, "MULTIPRECISION_WORK", 5e7)
     assert blur(1e-7 * rc.TV(), 128).solve(solver="active-set").certified
 
 

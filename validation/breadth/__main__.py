@@ -5,6 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 from joblib import Parallel, delayed
 
+from validation.breadth.checking import OUTCOMES, check_first_draw
 from validation.breadth.forward import FORWARD
 from validation.breadth.models import Recipe
 from validation.breadth.timing import DRAWS, SOLVERS, Result, measure
@@ -84,12 +85,30 @@ def _grown(report: Report, results: list[Result], count: int, growth: float, job
     )
 
 
-def main(arguments: list[str] | None = None) -> None:
-    parts = ("models", "growth")
-    options = parse(arguments, "validation.breadth", __doc__, parts, tiny="only show that it runs")
-    count, shrink = (8, 0.05) if options.tiny else (_MODELS, 1)
-    recipes = (Recipe.draw(options.seed, k, shrink) for k in range(count))
-    report, results = Report(options.out, "breadth"), _measured(recipes, options.jobs)
+def _checked(report: Report, recipes: list[Recipe], jobs: int) -> None:
+    """Add the checker's verdicts, and stop the run if one contradicts the proof."""
+    found = []
+    verdicts = Parallel(jobs, return_as="generator")(map(delayed(check_first_draw), recipes))
+    for recipe, each in zip(recipes, verdicts, strict=True):
+        print(recipe.key[1], recipe, each, sep=" | ", flush=True)
+        if each.outcome == "contradicts the proof":
+            raise SystemExit(f"the checker contradicts the proof on model {recipe.key}")
+        found.append(each)
+    counts = [sum(each.outcome == name for each in found) for name in OUTCOMES]
+    seconds = np.quantile([each.seconds for each in found], [0.5, 1])
+    pairs = zip(recipes, found, strict=True)
+    refused = [[r.key[1], r, each.reason] for r, each in pairs if each.outcome == "refused"]
+    report.add(
+        "## The checker",
+        f"It accepts {sum(counts[:2]) / max(sum(counts[:-1]), 1):.1%} of the models' first draws "
+        "that are certified; the target is 95%. Making and checking a certificate takes "
+        f"{seconds[0]:.1f} seconds at the median, and {seconds[1]:.0f} at most.",
+        table(OUTCOMES, [counts]),
+        table(["number", "model", "why it is refused"], refused),
+    )
+
+
+def _timed(report: Report, results: list[Result]) -> None:
     report.add(speed := _speed(results), certificates := _certificates(results))
     print(speed, certificates, sep="\n")
     _figure(report, results)
@@ -101,6 +120,18 @@ def main(arguments: list[str] | None = None) -> None:
     ]
     header = ["number", "model", "plain, seconds", *SOLVERS, "certified, of 3"]
     report.add("## The models that miss a target", table(header, map(_row, dict.fromkeys(missed))))
+
+
+def main(arguments: list[str] | None = None) -> None:
+    parts = ("models", "growth", "checker")
+    options = parse(arguments, "validation.breadth", __doc__, parts, tiny="only show that it runs")
+    count, shrink = (8, 0.05) if options.tiny else (_MODELS, 1)
+    recipes = [Recipe.draw(options.seed, k, shrink) for k in range(count)]
+    report = Report(options.out, "breadth")
+    if {"models", "growth"} & set(options.only):
+        _timed(report, results := _measured(recipes, options.jobs))
+    if "checker" in options.only:
+        _checked(report, recipes, options.jobs)
     if "growth" in options.only:
         grown, growth = (1, 0.1) if options.tiny else (_GROWN, _GROWTH)
         _grown(report, results, grown, growth, options.jobs)

@@ -11,6 +11,7 @@ from validation.claims import (
     gaussians,
     group_sparsity,
     hierarchical,
+    operators,
     prior_scaling,
     proof,
     quarter_disc,
@@ -23,6 +24,7 @@ MODULES = {
     module.__name__.rpartition(".")[2]: module
     for module in (
         proof,
+        operators,
         gaussians,
         full_support,
         smoothness,

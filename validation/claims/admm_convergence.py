@@ -16,10 +16,9 @@ def check(suite: Suite) -> None:
     widths = exact.interval_width()
     axes, rows, medians = new_figure(1, 3, (12, 3.4)), [], []
     for rho in (200, 20):
-        reports = [
-            rc.audit(model, rc.ADMM(count, rho), exact=exact, n_jobs=suite.jobs, progress=False)
-            for count in _ITERATIONS
-        ]
+        settings = {"exact": exact, "n_jobs": suite.jobs, "progress": False}
+        study = rc.accuracy(model, rc.ADMM(rho=rho), at=_ITERATIONS, **settings)
+        reports = list(study.reports.values())
         medians.append([float(np.median(report.error)) for report in reports])
         wrong = [report.statistics["wrong_face"].value for report in reports]
         worst = [np.abs(report.width_bias / widths).max() for report in reports]

@@ -10,6 +10,7 @@ import numpy as np
 from joblib import Parallel, delayed
 
 import regcvx as rc
+from validation.breadth.checking import verdict_on
 from validation.claims.statistics import equal
 from validation.claims.suite import Outcome, Suite
 from validation.judges import decimals, rational
@@ -17,7 +18,7 @@ from validation.judges.problems import HAZARDS, TERMS, Case, hard_case, signs_of
 
 _SOLVERS = ("clarabel", "osqp", "active-set")
 _DRAWS = 3  # for each model and solver, beside its unperturbed problem
-_WANTED = 0.98
+_WANTED, _CHECKED = 0.98, 0.9  # these problems are far harder for the checker than breadth's are
 _DECIMAL_ERROR, _DECIMAL_ZERO = Decimal("1e-30"), Decimal("1e-35")  # smoothing leaves about 1e-44
 _NEGLIGIBLE = Decimal("1e-12")  # rows that are dependent to rounding are left at about 1e-16
 
@@ -46,6 +47,17 @@ def check(suite: Suite) -> None:
         f"Of {found['rivals']:,} minimizers of neighbouring faces and {found['spoiled']:,} spoiled "
         "points, those that `certify` accepts or bounds falsely",
         equal(found["fooled"], 0),
+    )
+    accepted = found["face and bound"] + found["bound alone"]
+    offered = accepted + found["refused"] + found["contradicts the proof"]
+    suite.claim(
+        f"Of {offered:,} certified draws among them, those on which the checker contradicts the proof",
+        equal(found["contradicts the proof"], 0),
+    )
+    share = accepted / offered
+    suite.claim(
+        "The share of those that it accepts",
+        Outcome(share >= _CHECKED, f"≥ {_CHECKED:.0%}", f"{share:.2%}", "none", False),
     )
     found = _tally(suite, judge_curved, seed, suite.size(16, 400))
     suite.claim(
@@ -82,9 +94,15 @@ def judge_polyhedral(seed: int, index: int) -> Counter[str]:
                 problem = case.problem(*(d[k] for d in (data.b_hat, data.c_hat) if d is not None))
                 claim = samples.certified[k], samples.face(k), samples.x[k], samples.error_bound[k]
                 found += _judged(problem, *claim)
+        found += _checked(samples)
         if best.certified:
             found += _controls(case, best, samples)
     return found
+
+
+def _checked(samples: rc.Samples) -> Counter[str]:
+    """Count the checker's verdict on the first draw, if it is certified."""
+    return Counter([verdict_on(samples, 0).outcome] if samples.certified[0] else [])
 
 
 def _judged(

@@ -80,6 +80,11 @@ class Hull:
         return type(self)(number[self.labels], count, base)
 
     @property
+    def regions(self) -> Array:
+        """Return each entry's free region, or −1 if it is pinned, as the proof numbers them."""
+        return np.where(self.labels < self.count, self.labels, -1)
+
+    @property
     def dimension(self) -> int:
         """Return the hull's dimension, or −1 if the rank is too costly to find."""
         return self.count

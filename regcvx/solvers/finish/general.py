@@ -15,12 +15,10 @@ _SOFTEST = 1e-4  # the δ of a row with no slack, which still takes what no othe
 # For p < 2, an entry under the first share of its group may be held at 0 by active rows. Its
 # curvature would take their share of a correction, so it gets the second as its δ.
 _HELD, _YIELDING = 1e-12, 1e-6
-_OVERRUN = 1e-3  # of a correction: a multiplier that passes its bound by less is just put back
 _LEAST_ENTRY = 1e-30  # of its group: stands for 0 under a negative power
 _SMALL_GROUP = (
     1e-4  # of the largest group: below this, the δ of entries shrinks with the smallest one
 )
-_ALIGNED = 1e-3  # groups that have changed by a smaller share keep their factorization
 
 
 class GeneralCorrector:
@@ -66,21 +64,9 @@ class GeneralCorrector:
         self._factorize(np.zeros(len(groups.unit), dtype=bool))
 
     def suits(self, at: Iterate) -> bool:
-        """Return whether the face is the same, and no group or ball has moved enough to matter."""
-        first, table = self.first, at.objective.table
-        if not np.array_equal(at.signs, first.signs):
-            return False
-        moves = np.linalg.norm((at.z - first.z)[: table.entries]) / np.array(
-            [ball.radius for ball in table.balls]
-        )
-        if self.moving.any():
-            norms = table.groups.directions(at.t)[0]
-            changes = table.groups.directions(at.t - first.t)[0]
-            moves = np.append(
-                moves,
-                (changes / norms + at.objective.slopes.dual_norms(at.u - first.u))[self.moving],
-            )
-        return bool(np.all(moves <= _ALIGNED)) and bool(np.all(table.groups.p >= 2))
+        """Return whether the face is the same. A curved face's system changes at every step."""
+        curved = self.moving.any() or len(self.pressures)
+        return not curved and np.array_equal(at.signs, self.first.signs)
 
     def _factorize(self, cautious: Array) -> None:
         """Factorize the regularized system. The rows in the mask `cautious` get more curvature."""
@@ -213,10 +199,7 @@ class GeneralCorrector:
         )
 
     def multipliers(self, at: Iterate, step: Step) -> tuple[Array, Array]:
-        """Return the change in the multipliers, and how far each passes its interval.
-
-        An overrun that is too small to call for a pivot is given as 0.
-        """
+        """Return the change in the multipliers, and how far each passes its interval."""
         objective, groups, lengths = at.objective, at.objective.table.groups, at.units.lengths
         down, up = at.slacks()
         overrun = np.maximum(step.du - up, 0.0) + np.minimum(step.du - down, 0.0)
@@ -225,10 +208,7 @@ class GeneralCorrector:
             overrun[groups.rows] = (
                 groups.spread(excess * objective.slopes.group_weights) * groups.unit
             )
-        overrun = np.where(at.signs == 0, overrun * lengths, 0.0)
-        return step.du, overrun * (
-            np.abs(overrun) > _OVERRUN * np.maximum(np.abs(step.du) * lengths, at.largest_residual)
-        )
+        return step.du, np.where(at.signs == 0, overrun * lengths, 0.0)
 
 
 def _direction_of_multiplier(at: Iterate) -> Array:

@@ -23,7 +23,6 @@ _CONVERGED = 1e-13  # of its summands: a residual that is worth offering to the 
 _LEAST_MISALIGNMENT = (
     1e-11  # of its weight: for p < 2, a smaller turn is lost in the rounding of its powers
 )
-_GROUP_FACTOR = 1e3  # times h: tiny groups that aren't 0 are far commoner than tiny slacks
 
 
 def face_of(objective: Objective, units: Units, start: Proposal) -> Array:
@@ -43,7 +42,7 @@ def face_of(objective: Objective, units: Units, start: Proposal) -> Array:
     moved = values_at(table, z) * np.fmin(units.lengths**-2.0, widths / (units.lengths * size))
     signs = (start.u + moved > slopes.upper).astype(np.int8) - (start.u + moved < slopes.lower)
     if groups:
-        shares = slopes.dual_norms(start.u) + _GROUP_FACTOR * slopes.dual_norms(moved)
+        shares = slopes.dual_norms(start.u) + slopes.dual_norms(moved)
         signs[groups.rows] = groups.spread(shares > 1)
     return signs
 

@@ -8,8 +8,6 @@ from regcvx.inputs.arrays import Array
 from regcvx.proof.statement import Statement
 from regcvx.solvers.finish.iterate import Iterate, Move, Step
 
-_TIED = 1e-7  # of a step: a row that ends this near its kink is taken to be on it
-_VANISHING = 1e-4  # of a row: with curved terms a step is inexact, and one that leaves less means 0
 _FAR = 10  # times the size of z: the longest way that a ray is followed
 _CHANCES = 3  # rounds without fewer violators, after which fewer of them are swapped at once
 
@@ -89,7 +87,7 @@ def _crossing_times(corrector: Corrector, at: Iterate, dz: Array, share: float) 
     A group counts as reaching 0 when its part along its multiplier does.
     """
     table, groups, scale = at.objective.table, at.objective.table.groups, at.units.scale
-    noise = max(share, _TIED) * np.abs(dz * scale).max()
+    noise = share * np.abs(dz * scale).max()
     noise = noise * np.append(
         Statement.of(at.objective).absolute @ (1 / scale), at.units.lengths[table.rows :]
     )
@@ -102,6 +100,5 @@ def _crossing_times(corrector: Corrector, at: Iterate, dz: Array, share: float) 
             np.add.reduceat(parts[:, groups.rows], groups.starts, axis=1)
         )
     distance, closing, noise = parts
-    noise += _VANISHING * distance * table.function.curved
     times = np.clip(np.nan_to_num(np.where(closing > 0, distance / closing, 0.0)), 0.0, 1.0)
     return np.where((at.signs != 0) & (distance - closing <= noise), times, np.inf)

@@ -9,7 +9,6 @@ from regcvx.solvers.finish.candidate import Candidate
 from regcvx.solvers.finish.iterate import on_simple_rows
 from regcvx.solvers.proposal import Proposal, Units
 
-_COMPARED = 3  # candidates with the lowest gaps: each bound costs a few factorizations
 _HOPELESS = 30  # times a bound: the root of a gap from which no lower bound can follow
 # A row whose multiplier has this share of its interval to spare should vanish. The system's δ
 # leaves less than the second of it, in the units.
@@ -39,7 +38,7 @@ def best_of(candidates: list[Candidate]) -> Candidate:
         value = objective.value(found.z[: table.n], objective.targets.whiten(found.data))
         return float(found.distance.max()), infeasible, float(value)
 
-    best, *others = sorted(candidates, key=lambda each: each.gap)[:_COMPARED]
+    best, *others = sorted(candidates, key=lambda each: each.gap)
     for each in others:
         if best.singular and np.array_equal(each.signs, best.signs):
             continue

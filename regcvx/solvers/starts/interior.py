@@ -25,8 +25,7 @@ _SMALL = 1e-7  # of the first gap: before this, every t shrinks, whatever its en
 _LAST = 1e-24  # of the first gap: past this, rounding decides
 _FINAL = 1e-12  # of the first gap: a path that ends before this was stopped by its δ, or is lost
 _AGAIN = 1e-4  # of the gap at one proposal, below which another is worth making
-_SETTLING = 3  # steps at the least gap, which remove what δ has left in the rows
-_STIFFER = 300  # times, for those last steps, which leaves them two or three digits
+_STIFFER = 300  # times, for the last steps, which leaves them two or three digits
 _STALL = 10  # steps in which neither gap nor residual falls; twice as many before the gap is small
 
 
@@ -50,7 +49,7 @@ def proposals(objective: Objective, data: Array, system: System) -> Iterator[Pro
         residuals.append(float(np.abs(path.residual / path.units.scale).max()))
         patience = _STALL if gap < _SMALL * path.first_gap else 2 * _STALL
         stalled = not (_falls(gaps, patience) or _falls(residuals, patience))
-        rounded = len(gaps) > _SETTLING and gaps[-1 - _SETTLING] <= 2 * path.least_gap()
+        rounded = gap <= 2 * path.least_gap()
         spent = gap <= _LAST * path.first_gap and (gap == 0 or not path.has_tiny_groups())
         if stalled or rounded or spent:
             break

@@ -1,0 +1,56 @@
+"""The checker's verdict on one certified draw of a model."""
+
+import time
+import warnings
+from dataclasses import dataclass
+from fractions import Fraction
+
+import numpy as np
+
+import regcvx as rc
+from validation.breadth.models import Recipe
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """`outcome` is one of `OUTCOMES`."""
+
+    outcome: str
+    reason: str
+    seconds: float
+
+
+OUTCOMES = ("face and bound", "bound alone", "refused", "contradicts the proof", "not certified")
+
+
+def verdict_on(samples: rc.Samples, k: int) -> Verdict:
+    """Return what the checker makes of a certified draw.
+
+    A refusal contradicts the proof only if the checker has found the minimizer, and it is not where
+    the proof says. Any other refusal means that no witness was found.
+    """
+    began = time.perf_counter()
+    try:
+        checked = rc.check(samples.certificate(k))
+    except rc.UnsupportedError as refusal:
+        return Verdict("refused", str(refusal), time.perf_counter() - began)
+    outcome = "bound alone" if checked.dimension is None else "face and bound"
+    if not checked.accepted:
+        outcome = (
+            "contradicts the proof" if "within its error bound" in checked.reason else "refused"
+        )
+    elif samples.unique[k] == 1:
+        x = np.frompyfunc(Fraction, 1, 1)(samples.x[k])
+        apart = np.abs(x - checked.x).max() - checked.error_bound > samples.error_bound[k]
+        # With auxiliary variables, the checker's face is that of the lifted problem.
+        lifted = any(name in samples.settings["regularizer"] for name in ("Custom", "L1Ball"))
+        if apart or not (lifted or checked.dimension in (None, samples.face_dimension[k])):
+            outcome = "contradicts the proof"
+    return Verdict(outcome, checked.reason, time.perf_counter() - began)
+
+
+def check_first_draw(recipe: Recipe) -> Verdict:
+    with warnings.catch_warnings(action="ignore"):
+        model = rc.Posterior(**recipe.arguments())
+        samples = model.sample(1, seed=0, solver="active-set", progress=False)
+        return verdict_on(samples, 0) if samples.certified[0] else Verdict("not certified", "", 0.0)
