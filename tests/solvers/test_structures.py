@@ -12,8 +12,10 @@ from scipy.optimize import isotonic_regression
 from skimage import data, transform
 
 import regcvx as rc
+from regcvx import accelerators, choice
 from regcvx.accelerators.image import ImageStart
 from regcvx.solvers.finish.iterate import Iterate
+from regcvx.solvers.starts import interior
 from regcvx.solvers.starts.conic.start import ConicStart
 from tests.helpers import EXACT, assert_close, assert_same_draws, denoise, normal
 
@@ -68,6 +70,45 @@ def test_a_start_alone_finds_the_default_solvers_draws(monkeypatch, name):
     assert samples.certified.all() and samples.face_frequencies() == expected.face_frequencies()
     assert_close(samples.x, expected.x, 1e-8)
     assert np.array_equal(model.sample(1, seed=0, solver="active-set").x[0], samples.x[0])
+
+
+SPECIAL = {
+    "PivotingStart": lambda: denoise(WAVE[:100], 3 * rc.TV()),
+    "ChainStart": MODELS["fused lasso in a box"],
+    "ProximalStart": lambda: denoise(WAVE, rc.GroupNorm(np.arange(400).reshape(-1, 5))),
+    "OrthogonalStart": lambda: image(30 * rc.Wavelet("db2")),
+    "WorkingSetStart": MODELS["group lasso"],
+    "ImageStart": MODELS["blurred image"],
+    "SplittingStart": lambda: rc.testproblems.tomography(24, angles=range(0, 180, 30)).posterior(
+        10 * rc.TV() + rc.NonNegative()
+    ),
+}
+
+
+@pytest.mark.parametrize("name", SPECIAL)
+def test_each_special_start_is_used_and_needs_no_general_one(monkeypatch, name):
+    expected, model = SPECIAL[name]().sample(2, seed=0), SPECIAL[name]()
+    solver = model._solver("active-set")
+    assert type(getattr(solver, "inner", solver).first_start).__name__ == name
+    for owner in (ConicStart, interior):
+        monkeypatch.setattr(owner, "proposals", lambda *_: (pytest.fail("fell back") for _ in [0]))
+    samples = model.sample(2, seed=0, solver="active-set")
+    assert samples.certified.all()
+    assert_close(samples.x, expected.x, 1e-8)
+
+
+def test_every_special_start_has_such_a_case():
+    assert set(SPECIAL) == {kind.__name__ for kind in accelerators.STARTS}
+
+
+@pytest.mark.parametrize("name", rc.testproblems.catalogue())
+def test_the_catalogue_needs_no_accelerator(monkeypatch, name):
+    expected = rc.testproblems.catalogue()[name].sample(2, seed=0, solver="active-set")
+    monkeypatch.setattr(choice, "shortcuts_for", lambda *_: None)
+    model = rc.testproblems.catalogue()[name].replace()
+    samples = model.sample(2, seed=0, solver="active-set")
+    assert samples.certified.all() and samples.face_frequencies() == expected.face_frequencies()
+    assert_close(samples.x, expected.x, np.max(samples.error_bound + expected.error_bound))
 
 
 @pytest.mark.parametrize("name", ["lasso", "trend", "blurred image"])

@@ -1,0 +1,241 @@
+"""Every condition of the checker counts. `python -m validation.mutations` removes each.
+
+The certificates here are written by hand from docs/checker.md, with rough witnesses.
+"""
+
+from fractions import Fraction
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from gmpy2 import mpq
+from pytest import approx
+
+from regcvx import checker
+
+INTEGERS = "certificate_version shape by_columns dimension gaps group_sizes is_ball signs basis"
+MATRICES = "K null flat stiffness precision covariance precision_A covariance_A"
+# The minimizer of ½ ‖z − (3, ½)‖² + ‖z‖₁ is (2, 0).
+LASSO = {
+    "certificate_version": 1,
+    "x": [2, 0],
+    "error_bound": 10,
+    "shape": 2,
+    "by_columns": 0,
+    "dimension": 1,
+    "gaps": 0,
+    "K": np.eye(2),
+    "k": [0, 0],
+    "lower": [-1, -1],
+    "upper": [1, 1],
+    "strength": [1, 1],
+    "cost": [0, 0],
+    "group_sizes": [],
+    "is_ball": [],
+    "group_constant": [],
+    "precision_A": np.eye(2),
+    "precision_b": [3, 0.5],
+    "precision": np.eye(2),
+    "precision_scale": [1, 1],
+    "precision_factor": [],
+    "precision_shift": 1,
+    "covariance_b": [],
+    "z": [2, 0],
+    "u": [1, 0.5],
+    "signs": [1, 0],
+    "basis": [1],
+    "spanning": 1,
+    "basis_scale": [1],
+    "basis_factor": [],
+    "basis_shift": 1,
+    "null": [[1], [0]],
+    "stiffness": [],
+    "hessian_factor": [],
+    "hessian_shift": 1,
+    "flat": [],
+}
+BOUND = LASSO | {"dimension": -1, "trial": 1, "column_scale": [1, 1]}
+GROUP = BOUND | {"lower": [], "upper": [], "strength": [], "group_sizes": [2], "is_ball": [0]}
+GROUP |= {"group_constant": [5], "precision_b": [6, 8], "z": [3, 4], "x": [3, 4], "u": [3, 4]}
+BALL = GROUP | {"is_ball": [1], "group_constant": [25]}
+# The second entry is not seen, and is free between its two kinks, at 0 and at 1.
+VALLEY = LASSO | {
+    "K": [[1, 0], [0, 1], [0, 1]],
+    "k": [0, 0, 1],
+    "lower": [-1] * 3,
+    "upper": [1] * 3,
+}
+VALLEY |= {"strength": [1] * 3, "precision_A": [[1, 0], [0, 0]], "precision_b": [3.001, 0]}
+VALLEY |= {"z": [2, 0.5], "u": [1, 1, -1], "signs": [1, 1, -1], "null": np.eye(2), "dimension": 2}
+VALLEY |= {"basis": [4], "spanning": 0, "stiffness": [[0, 0, 0, 0, 1]], "flat": [[0], [1]]}
+COVARIANCE = {name.replace("precision", "covariance"): value for name, value in LASSO.items()}
+COVARIANCE |= {"precision_b": [], "covariance_b": [3, 0.5], "weighted": [-1, -0.5]}
+
+
+def arrays_of(values):
+    arrays = {}
+    for name, value in values.items():
+        if name in MATRICES.split() or name.endswith("_factor"):
+            own = sp.coo_array(np.atleast_2d(np.array(value, float)))
+            arrays |= {f"{name}_row": own.row, f"{name}_column": own.col, f"{name}_value": own.data}
+        else:
+            whole = name in (*INTEGERS.split(), "spanning")
+            arrays[name] = np.atleast_1d(np.array(value, np.int64 if whole else float))
+    return arrays
+
+
+def check(base, **changes):
+    return checker.check(arrays_of(base | changes))
+
+
+def problem(base, **changes):
+    return checker.Problem(checker.File(arrays_of(base | changes)))
+
+
+def near(value):
+    return approx(value, rel=1e-9, abs=0)
+
+
+@pytest.mark.parametrize("base", [LASSO, BOUND, GROUP, BALL, VALLEY, COVARIANCE])
+def test_the_certificates_are_accepted_as_they_stand(base):
+    assert check(base).accepted
+
+
+@pytest.mark.parametrize(
+    ("base", "changes", "reason"),
+    [
+        (LASSO, {"u": [1, 1.5]}, "outside its row's interval"),
+        (LASSO, {"u": [1, -1.5]}, "outside its row's interval"),
+        (LASSO, {"precision": [[1, 0.1], [0, 1]]}, "not symmetric"),
+        (LASSO, {"precision": [[1, 0.1], [0.2, 1]]}, "not symmetric"),
+        (LASSO, {"precision_scale": [1, -1]}, "scale is not positive"),
+        (LASSO, {"precision": [[1, 2], [2, 1]]}, "not shown to be positive definite"),
+        (LASSO, {"hessian_shift": 0, "z": [2.1, 0]}, "Hessian is not shown"),
+        (LASSO, {"basis_shift": 0}, "not shown to be independent"),
+        (GROUP, {"dimension": 2}, "beside a 2-norm"),
+        (LASSO, {"basis": [0]}, "basis isn't active"),
+        (LASSO, {"basis": [3]}, "basis isn't active"),
+        (LASSO, {"z": [2, 1e-9]}, "not 0 at the witness"),
+        (LASSO, {"null": [[1], [1e-9]]}, "not 0 on N"),
+        (LASSO, {"null": []}, "N isn't all of the face"),
+        (LASSO, {"null": [[1, 1], [0, 0]], "spanning": 0}, "N isn't all of the face"),
+        (LASSO, {"stiffness": [[1, 0]], "z": [2.1, 0]}, "may not stay 0"),
+        (LASSO, {"signs": [-1, 0]}, "may not keep its sign"),
+        (LASSO, {"u": [0.99, 0.5]}, "may not keep its sign"),
+        (LASSO, {"precision_b": [0.9, 0.5], "z": [0.01, 0]}, "may not keep its sign"),
+        (LASSO, {"precision_b": [3, 1.01], "u": [1, 0.99]}, "no flat direction"),
+        (LASSO, {"precision_b": [3, -1.01], "u": [1, -0.99]}, "no flat direction"),
+        (LASSO, {"precision_b": [3.2, 0.5]}, None),
+        (LASSO, {"precision_b": [3.3, 0.5]}, "no flat direction"),  # ρ + L r passes the slack
+        (LASSO, {"dimension": 2}, "another dimension"),
+        (LASSO, {"x": [2.5, 0], "error_bound": 0.4}, "within its error bound"),
+        (LASSO, {"z": [2.1, 0], "x": [2.1, 0], "error_bound": 0.09}, "within its error bound"),
+        (VALLEY, {"flat": []}, "no flat direction"),
+        (VALLEY, {"flat": [[1], [1]]}, "no flat direction"),
+        (VALLEY, {"flat": [[1, 1], [0, 0]]}, "no flat direction"),
+        (VALLEY, {"cost": [0, 1e-9]}, "no flat direction"),
+        (VALLEY, {"strength": [1, 1, 1.001], "u": [1, 1, -1.001]}, "no flat direction"),
+        (VALLEY, {"dimension": -1, "trial": 0.1, "column_scale": [1, 1]}, None),
+        (VALLEY, {"dimension": -1, "trial": 0.6, "column_scale": [1, 1]}, "no flat direction"),
+        (BOUND, {"lower": [-1, -np.inf], "z": [2, -1e-9]}, "breaks a constraint"),
+        (BALL, {"z": [3, 4.001]}, "outside a ball"),
+        (GROUP, {"u": [3, 4.001]}, "longer than its weight"),
+        (BOUND, {"stiffness": [[0.1, 0.1]]}, "joins two terms"),
+        (BOUND, {"stiffness": [[0, 0.7]]}, None),
+        (BOUND, {"stiffness": [[0, 0.71]]}, "more than a term has"),
+        (BOUND, {"stiffness": [[0, 0.7]], "z": [2, 0.03]}, "more than a term has"),
+        (GROUP, {"stiffness": [[0.375, -0.28125]]}, None),
+        (GROUP, {"stiffness": [[0.5, -0.375]]}, "more than a term has"),
+        (GROUP, {"stiffness": [[0.01, 0]]}, "more than a term has"),
+        (BALL, {"stiffness": [[0.7, 0]]}, None),
+        (BALL, {"stiffness": [[0.71, 0]]}, "more than a term has"),
+        (BOUND, {"z": [2.6, 0]}, "within the trial radius"),
+    ],
+)
+def test_each_condition_refuses_what_it_should(base, changes, reason):
+    if "stiffness" in changes and reason is None:  # a factor that matches, so that it is accepted
+        Y = np.array(changes["stiffness"])
+        changes = changes | {"hessian_factor": np.vstack([Y, 0 * Y])}
+    verdict = check(base, **changes)
+    assert verdict.accepted == (reason is None) and (reason or "") in verdict.reason, verdict
+
+
+@pytest.mark.parametrize(
+    ("base", "changes"),
+    [
+        (LASSO, {"certificate_version": 2}),
+        (LASSO, {"shape": 1}),
+        (LASSO, {"strength": [1, 0]}),
+        (LASSO, {"lower": [np.nan, -1]}),
+        (LASSO, {"group_sizes": [1]}),
+        (LASSO, {"x": [2], "shape": 1, "gaps": 1}),
+        (GROUP, {"group_constant": [-5]}),
+    ],
+)
+def test_a_file_that_states_no_problem_is_damaged(base, changes):
+    with pytest.raises(checker.Damaged):
+        check(base, **changes)
+
+
+def test_a_missing_datum_has_no_dimension():
+    gap = {"K": [[1, 0]], "k": [0], "lower": [-1], "upper": [1], "strength": [1], "u": [1]}
+    gap |= {"z": [2, 0.5], "x": [2], "shape": 1, "gaps": 1, "signs": [1], "null": np.eye(2)}
+    assert check(LASSO | gap, basis=[], spanning=0, basis_scale=[]).dimension == 1
+
+
+def test_the_radius_on_a_face_with_a_general_row():
+    """With the second row as a general one, e = 0.01, τ = 1, L = 1 and μ = 1."""
+    changes = {"z": [2.02, 0.01], "spanning": 0, "null": np.eye(2)}
+    rho = np.hypot(0.02, 0.01)
+    assert float(check(LASSO, **changes).error_bound) == near(0.01 + rho + 0.01)
+
+
+@pytest.mark.parametrize(
+    ("base", "changes", "rho", "gap"),
+    [
+        (BOUND, {"z": [2, 0.01]}, 0.01, 0.005),
+        (GROUP, {"u": [2.97, 3.96]}, 0.05, 0.25),
+        (BALL, {"z": [2.97, 3.96]}, 0.05, 0.25),
+    ],
+)
+def test_the_radius_from_the_gap(base, changes, rho, gap):
+    assert float(check(base, trial=9, **changes).error_bound) == near(2 * rho + 2 * gap**0.5)
+
+
+def test_the_residual_and_the_bounds_on_the_hessian():
+    both = LASSO | COVARIANCE | {"precision_b": [3, 0.5], "covariance": 4 * np.eye(2)}
+    found = problem(both, covariance_shift=4, weighted=[0, 0], cost=[3, 4])
+    assert float(found.residual) == near(5 + np.hypot(1, 0.5) / 4)
+    assert float(found.highest) == near(1.25) and float(found.convexity) == near(0.25)
+    assert float(problem(LASSO, precision_b=[6, 4.5]).residual) == near(5)
+
+
+def matrix(values, kind=float):
+    own = sp.coo_array(np.array(values, float))
+    value = own.data if kind is float else checker.exact(own.data)
+    return checker.Matrix(own.row.astype(int), own.col.astype(int), value, own.shape)
+
+
+@pytest.mark.parametrize("kind", [float, Fraction])
+def test_an_eigenvalue_bound_is_lowered_by_all_that_its_factor_misses(kind):
+    def bound(R):
+        witness = matrix(R, kind), mpq(1)
+        return float(checker.least_eigenvalue([matrix([[1]])], matrix([[5]]), witness))
+
+    assert bound([[2]]) == near(1) and bound([[1.9]]) <= 1 - 0.38
+    with pytest.raises(checker.Refused, match="wrong size"):
+        bound([[2, 1]])
+
+
+def test_an_eigenvalue_bound_allows_for_rounding(monkeypatch):
+    monkeypatch.setattr(checker, "EPS", 1e-3)
+    monkeypatch.setattr(checker, "TINY", 0.01)
+    bound = checker.least_eigenvalue([matrix([[1]])], matrix([[5]]), (matrix([[2]]), mpq(1)))
+    assert float(bound) == near(1 - 2 * (2 * 8e-3 * (5 + 4 + 1) + 0.01))
+    huge = matrix([[2.0**255]])
+    with pytest.raises(checker.Refused, match="overflows"), np.errstate(all="ignore"):
+        checker.least_eigenvalue([huge, huge], huge, (huge, mpq(1)))
+
+
+def test_a_root_is_never_too_small():
+    assert checker.root_above(2) ** 2 > 2 and checker.root_above(mpq(9, 4)) == mpq(3, 2)

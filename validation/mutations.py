@@ -1,0 +1,112 @@
+"""Remove each term and each condition of the proof and of the checker, and see a test fail.
+
+Each change is made in a forked process, to one function at a time, so this needs a POSIX system.
+It lists the changes that no test notices, and exits with 1 if there are any.
+"""
+
+import argparse
+import ast
+import copy
+import importlib
+import inspect
+import os
+import sys
+import textwrap
+from collections.abc import Iterator
+from functools import reduce
+from typing import Any
+
+import pytest
+
+_PROOF, _CHECKER = ["tests/proof/test_terms.py"], ["tests/checker/test_terms.py"]
+# For each module, the tests that guard it and the functions that hold its inequalities.
+GUARDED = {
+    "proof.verdict": (_PROOF, "error_bound prove _keeps_signs _radii _row_changes _degenerate"),
+    "proof.gap": (
+        _PROOF,
+        "radius _clear_of_balls _highest _to_feasible _gap _groups_gap _curvature",
+    ),
+    "proof.curved": (_PROOF, "Curved.largest_rotation"),
+    "proof.spectrum": (_PROOF, "least_eigenvalue Spectrum.__init__ Spectrum._true"),
+    "proof.statement": (_PROOF, "Statement.convexity"),
+    "proof.orthogonal": (_PROOF, "least_singular_value"),
+    "proof.rank": (_PROOF, "_product_norm"),
+    "checker": (
+        _CHECKER,
+        "root_above least_eigenvalue Problem.__init__ Problem._add_data Problem.curvature "
+        "Problem.require_flat Problem.keeps_sign check_face check_bound check_claim",
+    ),
+}
+
+
+def _removals(node: ast.AST) -> Iterator[ast.AST]:
+    """Yield what the node becomes without one of its terms or conditions."""
+    match node:
+        case ast.BinOp(op=ast.Add() | ast.BitAnd()):
+            yield from (node.left, node.right)
+        case ast.BinOp(op=ast.Sub()):
+            yield node.left
+        case ast.AugAssign(op=ast.Add() | ast.Sub() | ast.BitAnd()):
+            yield ast.Pass()
+        case ast.Expr(
+            value=ast.Call(func=ast.Name(id="require") | ast.Attribute(attr="require_flat"))
+        ):
+            yield ast.Pass()
+
+
+def _counts_places(node: ast.AST) -> bool:
+    """Return whether it is an index, a size or a type, which is no term of an inequality."""
+    return isinstance(node, ast.Slice | ast.arguments) or (
+        isinstance(node, ast.Call) and ast.unparse(node.func).startswith(("file.", "self.file."))
+    )
+
+
+def _places(node: ast.AST) -> Iterator[tuple[ast.AST, ast.AST]]:
+    for child in ast.iter_child_nodes(node):
+        if not _counts_places(child):
+            yield from ((child, other) for other in _removals(child))
+            yield from _places(child)
+
+
+class _Swap(ast.NodeTransformer):
+    def __init__(self, old: ast.AST, new: ast.AST) -> None:
+        self.old, self.new = old, new
+
+    def visit(self, node: ast.AST) -> Any:
+        return self.new if node is self.old else self.generic_visit(node)
+
+
+def _is_noticed(function: Any, tree: ast.AST, tests: list[str]) -> bool:
+    if child := os.fork():
+        return os.waitpid(child, 0)[1] != 0
+    scope: dict[str, Any] = {}
+    exec(compile(ast.fix_missing_locations(tree), "mutant", "exec"), function.__globals__, scope)  # type: ignore[call-overload]
+    function.__code__ = scope[function.__name__].__code__
+    for stream in (1, 2):
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream)
+    os._exit(pytest.main(["-xq", "--tb=no", "-p", "no:cacheprovider", *tests]))
+
+
+def main(arguments: list[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(prog="python -m validation.mutations", description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=GUARDED, default=list(GUARDED))
+    if pytest.main(["-q", *_PROOF, *_CHECKER]):  # it loads the kernels, which the forks inherit
+        return 1
+    tried = missed = 0
+    for name in parser.parse_args(arguments).only:
+        (tests, functions), module = GUARDED[name], importlib.import_module(f"regcvx.{name}")
+        for path in functions.split():
+            function: Any = reduce(getattr, path.split("."), module)
+            whole = ast.parse(textwrap.dedent(inspect.getsource(function)))
+            for k in range(len(list(_places(whole)))):
+                old, new = list(_places(tree := copy.deepcopy(whole)))[k]
+                change, tried = f"{ast.unparse(old):.90}  →  {ast.unparse(new):.60}", tried + 1
+                if not _is_noticed(function, _Swap(old, new).visit(tree), tests):
+                    print(f"{name}.{path}: {change}", flush=True)
+                    missed += 1
+    print(f"{tried - missed} of {tried} removals fail a test")
+    return int(missed > 0)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
