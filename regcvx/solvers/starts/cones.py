@@ -13,6 +13,7 @@ from regcvx.solvers.system import System
 
 _RESOLVED = 8 * EPS  # of its head: a vector nearer to a cone's surface may be rounded out of it
 _INSIDE = 2 * EPS  # of its head: the least distance that a norm can show
+_AT_LEAST = 4  # times `least`: a product that short steps and rounding keep from falling
 
 
 class Pairs:
@@ -204,4 +205,4 @@ class Cones:
         excess = np.sqrt(self.sums(u * u)) * (1 + _INSIDE) * ~self.ball / weights
         self.primal = np.maximum(heads, least), t
         self.dual = weights, u / np.maximum(excess, 1.0)[self.owner]
-        self.spent = self.alone & (self._dot(self.primal, self.dual) <= self.least())
+        self.spent = self.alone & (self._dot(self.primal, self.dual) <= _AT_LEAST * self.least())
