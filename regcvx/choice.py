@@ -26,6 +26,8 @@ from regcvx.solvers.starts.conic.cost import SLOW_SECONDS, conic_cost
 
 EXACT = {"clarabel": cp.CLARABEL, "osqp": cp.OSQP, "active-set": None, "matrix-free": None}
 _DENSE_COPIES = 8  # of a dense A, the user's among them, that the start and the proof keep alive
+_WAVELET_BYTES = 190  # for each nonzero of its matrix, as measured in denoising at 128²
+_NO_MATRIX = "use solver='matrix-free', which forms none"
 
 
 def checked_solver(solver: Any) -> str | ADMM:
@@ -52,6 +54,8 @@ def _on_matrices(objective: Objective, solver: str) -> Solver:
     if solver == "active-set" and objective.design.matrix_free:
         return ProbedSolver(objective, _on_matrices(objective.tabulated(), solver))
     require_matrix(objective, "an exact solver")
+    nonzeros = sum(each.transform.nonzeros for each in objective.table.unformed)
+    require_memory(_WAVELET_BYTES * nonzeros, "solving with the wavelet's matrix", _NO_MATRIX)
     _check_cost(objective.extended, solver)
     if objective.function.opaque:
         return OpaqueSolver(objective, EXACT[solver] or cp.CLARABEL)

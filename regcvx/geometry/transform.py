@@ -102,20 +102,20 @@ class Transform:
         return np.array([np.prod([f.shape[0] for f in own]) for own in self.factors()])
 
     @cached_property
-    def _nonzeros(self) -> float:
+    def nonzeros(self) -> float:
         return float(sum(np.prod([float(f.nnz) for f in own]) for own in self.factors()))
 
     @property
     def is_large(self) -> bool:
         """Return whether its matrix is worth avoiding. That of a signal's Haar wavelet never is."""
         first, *others = self.steps[0].values()
-        return self._nonzeros > _LARGE and bool(others or first.nnz > 2 * first.shape[0])
+        return self.nonzeros > _LARGE and bool(others or first.nnz > 2 * first.shape[0])
 
     @cached_property
     def matrix(self) -> Matrix:
         """Return the rows of the details, or raise `TooLargeError`."""
         advice = "use solver='matrix-free' or 'active-set', fewer levels, or a shorter filter"
-        require_memory(_BYTES * self._nonzeros, f"the matrix of {self.name}", advice)
+        require_memory(_BYTES * self.nonzeros, f"the matrix of {self.name}", advice)
         parts = [reduce(lambda a, b: sp.kron(a, b, "csr"), own) for own in self.factors()]
         matrix, grid = sp.csr_array(stack(parts)), self.grid
         if grid.order == "F":

@@ -68,6 +68,18 @@ VALLEY = LASSO | {
 VALLEY |= {"strength": [1] * 3, "precision_A": [[1, 0], [0, 0]], "precision_b": [3.001, 0]}
 VALLEY |= {"z": [2, 0.5], "u": [1, 1, -1], "signs": [1, 1, -1], "null": np.eye(2), "dimension": 2}
 VALLEY |= {"basis": [4], "spanning": 0, "stiffness": [[0, 0, 0, 0, 1]], "flat": [[0], [1]]}
+# The lasso's first row, and then two groups of one row each.
+MIXED = BOUND | {"lower": [-1], "upper": [1], "strength": [1], "group_sizes": [1, 1], "k": [0] * 3}
+MIXED |= {"K": [[1, 0], [1, 0], [0, 1]], "is_ball": [0, 0], "group_constant": [1, 1]}
+MIXED |= {"precision_b": [4, 3], "z": [2, 2], "x": [2, 2], "u": [1, 1, 1]}
+# The second row is there twice. The copy that is in the basis has no slack, and the other has.
+TWICE = {"K": [[1, 0], [0, 1], [0, 1]], "k": [0] * 3, "lower": [-1] * 3, "upper": [1] * 3}
+TWICE |= {"strength": [1] * 3, "u": [1, 1, -0.499], "signs": [1, 0, 0]}
+THREE = LASSO | {
+    "precision_A": np.eye(3, 2),
+    "precision_b": [3, 0.5, 0],
+    "precision_scale": [1] * 3,
+}
 COVARIANCE = {name.replace("precision", "covariance"): value for name, value in LASSO.items()}
 COVARIANCE |= {"precision_b": [], "covariance_b": [3, 0.5], "weighted": [-1, -0.5]}
 
@@ -96,7 +108,7 @@ def near(value):
     return approx(value, rel=1e-9, abs=0)
 
 
-@pytest.mark.parametrize("base", [LASSO, BOUND, GROUP, BALL, VALLEY, COVARIANCE])
+@pytest.mark.parametrize("base", [LASSO, BOUND, GROUP, BALL, VALLEY, MIXED, COVARIANCE])
 def test_the_certificates_are_accepted_as_they_stand(base):
     assert check(base).accepted
 
@@ -108,6 +120,7 @@ def test_the_certificates_are_accepted_as_they_stand(base):
         (LASSO, {"u": [1, -1.5]}, "outside its row's interval"),
         (LASSO, {"precision": [[1, 0.1], [0, 1]]}, "not symmetric"),
         (LASSO, {"precision": [[1, 0.1], [0.2, 1]]}, "not symmetric"),
+        (THREE, {"precision": np.eye(3) + 0.1 * np.roll(np.eye(3), 1, 0)}, "not symmetric"),
         (LASSO, {"precision_scale": [1, -1]}, "scale is not positive"),
         (LASSO, {"precision": [[1, 2], [2, 1]]}, "not shown to be positive definite"),
         (LASSO, {"hessian_shift": 0, "z": [2.1, 0]}, "Hessian is not shown"),
@@ -147,6 +160,9 @@ def test_the_certificates_are_accepted_as_they_stand(base):
         (GROUP, {"stiffness": [[0.375, -0.28125]]}, None),
         (GROUP, {"stiffness": [[0.5, -0.375]]}, "more than a term has"),
         (GROUP, {"stiffness": [[0.01, 0]]}, "more than a term has"),
+        (MIXED, {"stiffness": [[0, 0.1, 0]]}, "more than a term has"),
+        (MIXED, {"stiffness": [[0, 0, 0.1]]}, "more than a term has"),
+        (LASSO | TWICE, {}, "no flat direction"),
         (BALL, {"stiffness": [[0.7, 0]]}, None),
         (BALL, {"stiffness": [[0.71, 0]]}, "more than a term has"),
         (BOUND, {"z": [2.6, 0]}, "within the trial radius"),
@@ -164,7 +180,8 @@ def test_each_condition_refuses_what_it_should(base, changes, reason):
     ("base", "changes"),
     [
         (LASSO, {"certificate_version": 2}),
-        (LASSO, {"shape": 1}),
+        (LASSO, {"shape": [1] * 64 + [2]}),
+        (LASSO, {"shape": 1, "dimension": 2}),
         (LASSO, {"strength": [1, 0]}),
         (LASSO, {"lower": [np.nan, -1]}),
         (LASSO, {"group_sizes": [1]}),

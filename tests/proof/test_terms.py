@@ -146,6 +146,7 @@ def test_a_ball_must_bend_little_within_the_radius():
     for error in np.geomspace(1e-15, 1e-7, 60):
         offer = curved(error)
         offer.found.curved.variation = lambda changes: 0.0
+        offer.face.lengths = offer.face.lengths * [100, 1, 1, 1]  # only the ball's own counts
         radii, length = offer.radii(), offer.face.lengths[3]
         allowance = offer.rho + abs(offer.t[3]) / length + radii.fixed[0]
         bend = radii.point[0] * max(radii.general[0], radii.point[0]) / length
@@ -220,6 +221,47 @@ def test_every_condition_of_the_verdict(monkeypatch):
     assert not (found.many[0] or found.singular[0] or found.regular[0])
     monkeypatch.setattr(Statement, "convex", lambda *_: False)
     assert not offer().prove().proved[0] and offer().radius() == np.inf
+
+
+def test_conditions_that_the_other_checks_would_hide(monkeypatch):
+    """Here the radii are dictated, and the margins are taken as met."""
+
+    def proved(offer, radius=0.0, valid=True):
+        radii = verdict._Radii(*np.full((4, 1), radius), np.array([valid]))
+        monkeypatch.setattr(verdict, "_radii", lambda *_: radii)
+        monkeypatch.setattr(verdict, "_keeps_signs", lambda *_: np.array([True]))
+        monkeypatch.setattr(verdict, "_degenerate", lambda *_: (offer.signs > 9, np.zeros(1)))
+        found = offer.prove(face=offer.face)
+        assert found.strict[0] == found.proved[0]
+        return found.proved[0]
+
+    whole, split = (plain([0, 4], rc.GroupNorm([[0, 1]]), [0, 3], [0, 1], [k, 1]) for k in (1, 0))
+    assert proved(whole) and not proved(whole, valid=False) and not proved(split)
+    # A ball whose normal isn't shown to be independent must be met exactly, on a line at most.
+    ball = plain([1], rc.Ball(1), [1], [0], [0])
+    ball.face.general[:], ball.face.rank[:] = False, 0
+    assert proved(ball) and not proved(ball, radius=1e-9)
+    ball.face.free_regions[:] = 2
+    assert not proved(ball)
+    assert proved(curved(0), radius=1e-9) and proved(plain([0], rc.Ball(1), [0], [0], [1]))
+
+
+@pytest.mark.parametrize("name", ["curvature", "independence", "truncated"])
+def test_a_face_is_regular_only_with_all_its_bounds(name):
+    offer = plain([3], rc.L1(), [2], [1], [1])
+    getattr(offer.face, name)[0] = name == "truncated"
+    assert not offer.prove(face=offer.face).regular[0]
+
+
+def test_the_norm_of_many_general_rows_counts_each_ball():
+    f = rc.L1(np.kron(np.eye(10), [1, 2])) + rc.Ball(99)
+    offer = plain([0] * 20, f, [0] * 20, [0.1] * 10 + [0], [0] * 10 + [1])
+    radii, K = offer.radii(), offer.statement.rows_norm + 2
+    assert radii.simple[0] == near(20**0.5 * radii.general[0] * (offer.face.independence[0] + K))
+
+
+def test_a_general_row_with_slack_is_proved():
+    assert plain([0.5, 1], rc.L1([[1, 2]]), [0, 0], [1], [0]).prove().strict[0]
 
 
 def test_only_a_face_with_slack_and_no_flat_direction_is_unique():
