@@ -140,6 +140,7 @@ def test_the_certificates_are_accepted_as_they_stand(base):
         (LASSO, {"precision_b": [3, -1.01], "u": [1, -0.99]}, "no flat direction"),
         (LASSO, {"precision_b": [3.2, 0.5]}, None),
         (LASSO, {"precision_b": [3.3, 0.5]}, "no flat direction"),  # ρ + L r passes the slack
+        (LASSO, {"error_bound": 0}, None),
         (LASSO, {"dimension": 2}, "another dimension"),
         (LASSO, {"x": [2.5, 0], "error_bound": 0.4}, "within its error bound"),
         (LASSO, {"z": [2.1, 0], "x": [2.1, 0], "error_bound": 0.09}, "within its error bound"),
