@@ -11,7 +11,7 @@ error from tests of the operator, and the bound on the Hessian's eigenvalues fro
 | `probes` | bounds on eigenvalues, by Lanczos's method from random vectors |
 | `starts` | first-order methods that get near the face |
 | `finish` | the finish on regions, with an iterative solver, and the verdict |
-| `splitting`, `duality` | ADMM for every other term, and a bound from its duality gap |
+| `approximate`, `splitting`, `duality` | for every other term: ADMM, and a bound from its gap |
 | `derivatives` | the Jacobian and the degrees of freedom |
 """
 

@@ -21,7 +21,7 @@ from regcvx.proof.spectrum import AMPLE
 from regcvx.proof.statement import UP, Statement
 from regcvx.proof.verdict import Verdict, prove
 from regcvx.solvers.finish import krylov
-from regcvx.solvers.finish.iterate import Iterate
+from regcvx.solvers.finish.iterate import Iterate, Step
 
 _GAIN = 1e-5  # what one round leaves of its residual: digits beyond that are lost at the next pivot
 _STEPS = 2000  # of conjugate residuals in one round
@@ -70,22 +70,19 @@ class OperatorIterate(Iterate):
         statement = Statement.of(self.objective)
         sizes = np.abs(self.residual), EPS * (statement.absolute_adjoint @ np.abs(self.u))
         residual, rounding = (float(norm(each, statement.scale)) for each in sizes)
-        return residual and residual / (
-            self.conditions.operator_error + 4 * rounding + EPS * residual
-        )
+        least = self.conditions.operator_error + 4 * rounding
+        return residual / max(least, EPS * residual) if residual else 0.0
 
     @property
     def is_converged(self) -> bool:
-        return self.excess <= 1 and not np.any(self.signs * self.t < 0)
+        """Return whether the residual is lost in that error, and inactive rows have their signs."""
+        return self.excess <= 1 and bool(np.all((self.signs * self.t > 0) | (self.signs == 0)))
 
     @cached_property
     def inset(self) -> Array:
-        widths, lengths = (
-            self.objective.slopes.upper - self.objective.slopes.lower,
-            self.units.lengths,
-        )
+        slopes, lengths = self.objective.slopes, self.units.lengths
         largest = np.abs(self.u * lengths).max(initial=0.0)
-        return np.asarray(np.minimum(_INSET * largest / lengths, widths / 4))
+        return np.asarray(np.minimum(_INSET * largest / lengths, (slopes.upper - slopes.lower) / 4))
 
 
 def hessian_on(objective: Objective, regions: Hull, unit: Array) -> Callable[[Array], Array]:
@@ -123,7 +120,9 @@ class OperatorCorrector(MergedCorrector):
     def _prepare(self, objective: Objective) -> None:
         self.multiply = hessian_on(objective, self.regions, self.unit)
 
-    def step(self, at: Any) -> Any:
+    def step(self, at: Iterate) -> Step:
+        """Return Newton's step, solved no further than the operator's error allows."""
+        assert isinstance(at, OperatorIterate)
         self.gain = float(np.clip(0.1 / (at.excess or 1.0), _GAIN, 0.01))
         return super().step(at)
 
@@ -132,39 +131,38 @@ class OperatorCorrector(MergedCorrector):
         return values, left, left if flat and krylov.stuck(left, right) else None
 
 
+def _curvature_on(at: Iterate, regions: Hull, calibration: Calibration) -> tuple[float, bool]:
+    """Return μ on these regions as `prove` takes it, and whether the Hessian seems singular."""
+    if not regions.count or calibration.lowest >= AMPLE:
+        return calibration.lowest if regions.count else np.inf, False
+    weights = at.objective.design.weights
+    unit = (max(weights) * regions.reduce(calibration.scale**2)) ** -0.5
+    terms = regions.reduce(np.ones(len(at.z))).max()  # of a sum over a region, each of which rounds
+    error = calibration.product_error + terms * EPS * calibration.highest
+    multiply, rng = hessian_on(at.objective, regions, unit), probes.generator(at.data)
+    found = probes.least_eigenvalue(multiply, regions.count, error, rng)
+    bound = found.value * max(weights) / min(weights) / UP  # `prove` multiplies by the least weight
+    singular = not calibration.lowest and found.estimate <= _SINGULAR
+    return max(bound, calibration.lowest), singular
+
+
 def verdict_on(at: Iterate, calibration: Calibration) -> tuple[Verdict, bool]:
     """Return the proof's verdict on a converged iterate, and whether its face seems singular."""
     objective, table, on = at.objective, at.objective.table, at.signs == 0
-    statement, weights = Statement.of(objective), objective.design.weights
-    regions, curvature, singular = Hull.of_simple_rows(table, on), calibration.lowest, False
-    if not regions.count:
-        curvature = np.inf
-    elif curvature < AMPLE:
-        unit = (max(weights) * regions.reduce(statement.scale**2)) ** -0.5
-        multiply, rng = hessian_on(objective, regions, unit), probes.generator(at.data)
-        # Summing over a region rounds each of its terms.
-        error = (
-            calibration.product_error
-            + EPS * statement.highest * np.bincount(regions.labels)[: regions.count].max()
-        )
-        found = probes.least_eigenvalue(multiply, regions.count, error, rng)
-        singular = not curvature and found.estimate <= max(_SINGULAR, error)
-        # `prove` multiplies it by the least weight.
-        curvature = max(curvature, found.value * max(weights) / min(weights) / UP)
-    _, parts = components(table.size, table.edges.head, table.edges.tail, on & ~table.edges.unary)
-    masses = np.bincount(parts, statement.scale**2)[
-        parts[np.minimum(table.edges.head, table.edges.tail)]
-    ]
-    one, sound = np.ones(1), calibration.highest_is_shown and fixed_values(table, on) is not None
+    statement, edges, regions = Statement.of(objective), table.edges, Hull.of_simple_rows(table, on)
+    curvature, singular = _curvature_on(at, regions, calibration)
+    parts = components(table.size, edges.head, edges.tail, on & ~edges.unary)[1]
+    masses = np.bincount(parts, statement.scale**2)[parts[np.minimum(edges.head, edges.tail)]]
+    sound = calibration.highest_is_shown and fixed_values(table, on) is not None
     face = Faces(
         labels=regions.regions[None],
         free_regions=np.array([regions.count]),
-        curvature=curvature * one,
-        many=0 * one,
+        curvature=np.array([curvature]),
+        many=np.zeros(1),
         rank=np.zeros(1, dtype=int),
-        independence=one * (np.inf if sound else 0.0),
-        truncated=0 * one,
-        constraints=np.inf * one,
+        independence=np.array([np.inf if sound else 0.0]),  # there are no general rows
+        truncated=np.zeros(1),
+        constraints=np.array([np.inf]),
         general=np.zeros((1, len(on)), dtype=bool),
         lengths=statement.lengths,
         reach=np.sqrt(masses) / statement.scale_norm * UP,

@@ -95,7 +95,8 @@ def test_the_checker_runs_alone_and_has_three_exit_codes(tmp_path):
     good.save(tmp_path / "0")
     rc.Certificate(good.arrays | {"x": good.arrays["x"] + 1e-9}).save(tmp_path / "1")
     (tmp_path / "2").write_bytes((tmp_path / "0").read_bytes()[:-40])
-    alone = f"import sys, runpy; sys.modules['regcvx'] = None; runpy.run_path({str(script)!r}, {{}}, '__main__')"
+    alone = "import sys, runpy; sys.modules['regcvx'] = None; "
+    alone += f"runpy.run_path({str(script)!r}, {{}}, '__main__')"
     for code in range(3):
         path = str(tmp_path / str(code))
         run = subprocess.run([sys.executable, "-c", alone, path], capture_output=True, text=True)

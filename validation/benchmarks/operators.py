@@ -163,7 +163,7 @@ def run(report: Report, tiny: bool) -> None:
         "A photograph is seen through a third of its Fourier data, or through a Gaussian blur of "
         f"{_BLUR:g} pixels, with noise of 0.02. Times and products are for each draw of "
         '`solver="matrix-free"`, after the set-up. The peer is FISTA with restarts for db4, and '
-        "linearized ADMM for TV. It runs until it is within 1e-8 of the exact draw, or until it has "
+        "linearized ADMM for TV. It runs until it is within 1e-8 of the exact draw, or has "
         f"taken {_PATIENCE} times as long. The targets are 5 times the peer's time, 3,000 products "
         "for MRI, and 19 draws certified of 20.",
         table([*header, "time over the peer's", "the peer's error"], rows),

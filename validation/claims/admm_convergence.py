@@ -1,5 +1,7 @@
 """The paper's open question: how many ADMM iterations do x, the faces and the intervals need?"""
 
+from typing import Any
+
 import numpy as np
 
 import regcvx as rc
@@ -16,7 +18,7 @@ def check(suite: Suite) -> None:
     widths = exact.interval_width()
     axes, rows, medians = new_figure(1, 3, (12, 3.4)), [], []
     for rho in (200, 20):
-        settings = {"exact": exact, "n_jobs": suite.jobs, "progress": False}
+        settings: dict[str, Any] = {"exact": exact, "n_jobs": suite.jobs, "progress": False}
         study = rc.accuracy(model, rc.ADMM(rho=rho), at=_ITERATIONS, **settings)
         reports = list(study.reports.values())
         medians.append([float(np.median(report.error)) for report in reports])

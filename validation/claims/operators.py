@@ -85,7 +85,7 @@ def random_problem(seed: int, index: int) -> tuple[dict[str, Any], bool]:
 
 def judge(seed: int, index: int) -> Counter[str]:
     arguments, provable = random_problem(seed, index)
-    settings = {"seed": index, "progress": False}
+    settings: dict[str, Any] = {"seed": index, "progress": False}
     with warnings.catch_warnings(action="ignore", category=rc.RegcvxWarning):
         exact = rc.Posterior(**arguments).sample(1, solver="active-set", **settings)
         model = rc.Posterior(**arguments | {"A": aslinearoperator(arguments["A"])})

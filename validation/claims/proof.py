@@ -51,7 +51,7 @@ def check(suite: Suite) -> None:
     accepted = found["face and bound"] + found["bound alone"]
     offered = accepted + found["refused"] + found["contradicts the proof"]
     suite.claim(
-        f"Of {offered:,} certified draws among them, those on which the checker contradicts the proof",
+        f"Of {offered:,} certified ones, those on which the checker contradicts the proof",
         equal(found["contradicts the proof"], 0),
     )
     share = accepted / offered
