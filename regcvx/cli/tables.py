@@ -18,6 +18,7 @@ TABLES = (".csv", ".tsv", ".txt")
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
 _MISSING = frozenset({"", "na", "nan", "missing", "null", "inf", "-inf", "#n/a"})
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")  # a decimal comma, or a separator of thousands
+_COMMENT = re.compile(r"sep=|#(?!N/A|[A-Z/0]+[!?])")  # a spreadsheet's errors begin with # too
 _Row = tuple[int, list[str]]  # a line's number, and its fields
 
 
@@ -54,7 +55,7 @@ def _rows(text: str) -> list[_Row]:
     lines = [
         (k, line)
         for k, line in enumerate(text.splitlines(), 1)
-        if line.strip(' \t,;"|\x1a') and not line.startswith(("#", "sep="))
+        if line.strip(' \t,;"|\x1a') and not _COMMENT.match(line)
     ]
     if not lines:
         raise ValueError("it is empty")

@@ -93,8 +93,7 @@ class Rows:
 
     @cached_property
     def _extended(self) -> tuple[Matrix, Array]:
-        """Return the rows with their offsets as a last column, and the column that each is summed
-        into.
+        """Return the rows with their offsets as a last column, and where each column is summed.
 
         The constants come after the regions, each distinct one as an unknown of its own.
         """

@@ -1,4 +1,4 @@
-"""Every condition of the checker counts. `python -m validation.mutations` removes each.
+"""Every condition of the checker counts. `python -m tests.mutations` removes each.
 
 The certificates here are written by hand from docs/checker.md, with rough witnesses.
 """

@@ -37,6 +37,7 @@ def test_every_form_gives_the_same_numbers(form, tmp_path):
         ("0.5,NA\n1,2\n", "line 1 has 'NA'"),
         ("1,0.5\n2,0.7\n3,0.1\n", "counts the rows"),
         ("x,y\n", "no numbers"),
+        ("x,y\n1,2.5\n#DIV/0!,3\n4,5\n", "line 3 has '#DIV/0!'"),
     ],
 )
 def test_what_is_ambiguous_is_named(text, cause, tmp_path):

@@ -1,4 +1,4 @@
-"""Every term of the proof's inequalities counts. `python -m validation.mutations` removes each.
+"""Every term of the proof's inequalities counts. `python -m tests.mutations` removes each.
 
 A bound is held to the formula in docs/certification.md, on a witness so rough that all its terms
 show; or to a small problem on which that term is all that keeps the claim true.

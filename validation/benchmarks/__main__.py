@@ -7,7 +7,7 @@ from pathlib import Path
 from threadpoolctl import threadpool_limits
 
 import regcvx as rc
-from validation.benchmarks import growth, operators, speed, starts, structures
+from validation.benchmarks import growth, speed, starts, structures
 from validation.report import Report, machine
 
 _PARTS = (*speed.PARTS, *structures.FAMILIES, "starts", "operators", "growth")
@@ -34,6 +34,8 @@ def main(arguments: list[str] | None = None) -> None:
         if "starts" in options.only:
             starts.run(report, options.tiny)
         if "operators" in options.only:
+            from validation.benchmarks import operators  # it needs PyWavelets
+
             operators.run(report, options.tiny)
     if "growth" in options.only:
         growth.run(report, options.tiny)

@@ -134,7 +134,7 @@ class Hull:
         return values
 
     def project(self, z: Array) -> Array:
-        """A point of the hull near z. A point that is on it already moves by rounding at most."""
+        """Return a point of the hull near z. A point that is on it moves by rounding at most."""
         member = np.zeros(self.count + 1)
         member[self.labels] = z
         sizes = np.bincount(self.labels, minlength=self.count + 1)[:-1]

@@ -23,10 +23,11 @@ _BATCH_ENTRIES = 1_000_000  # numbers in a batch, of which a dozen copies are al
 
 
 class AdmmSolver:
+    """Runs ADMM for each problem. `prepare_exact` makes a solver for projections, if needed."""
+
     def __init__(
         self, objective: Objective, settings: ADMM, prepare_exact: Callable[[Objective], Solver]
     ) -> None:
-        """`prepare_exact` makes the solver that projects onto the constraints, if one is needed."""
         self.prepare_exact = prepare_exact
         adjoint_mismatch(objective)
         self.base, self.splitting = objective, Splitting(objective, settings)

@@ -112,7 +112,7 @@ class _Path:
         self.u = np.append(self.pairs.u, 0 * system.stretch)
 
     def gap(self, length: float = 0.0) -> float:
-        """The mean product of a primal and a dual variable."""
+        """Return the mean product of a primal and a dual variable, this far along the step."""
         return sum(kind.product(length) for kind in self.kinds) / max(
             sum(kind.count for kind in self.kinds), 1
         )

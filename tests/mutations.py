@@ -98,7 +98,7 @@ def _is_noticed(function: Any, tree: ast.AST, tests: list[str]) -> bool:
     if child := os.fork():
         return os.waitpid(child, 0)[1] != 0
     scope: dict[str, Any] = {}
-    exec(compile(ast.fix_missing_locations(tree), "mutant", "exec"), function.__globals__, scope)  # type: ignore[call-overload]
+    exec(compile(ast.fix_missing_locations(tree), "mutant", "exec"), function.__globals__, scope)
     function.__code__ = scope[function.__name__].__code__
     for stream in (1, 2):
         os.dup2(os.open(os.devnull, os.O_WRONLY), stream)
@@ -106,7 +106,7 @@ def _is_noticed(function: Any, tree: ast.AST, tests: list[str]) -> bool:
 
 
 def main(arguments: list[str] | None = None) -> int:
-    parser = argparse.ArgumentParser(prog="python -m validation.mutations", description=__doc__)
+    parser = argparse.ArgumentParser(prog="python -m tests.mutations", description=__doc__)
     parser.add_argument("--only", nargs="+", choices=GUARDED, default=list(GUARDED))
     if pytest.main(["-q", *_PROOF, *_CHECKER]):  # it loads the kernels, which the forks inherit
         return 1
