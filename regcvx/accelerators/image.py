@@ -4,7 +4,8 @@ Denoising is accelerated block ascent on the dual. Any other M takes accelerated
 steps, with a few warm sweeps as their proximal map, and so needs only products with M.
 """
 
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterator
 from functools import cached_property
 
 import numpy as np
@@ -130,7 +131,13 @@ class ImageStart(Start):
         return float(np.dot(objective.design.weights, self._curvatures))
 
     def one(self, objective: Objective, data: Array, near: Array | None) -> Proposal:
-        table, direct = objective.table, self.diagonal and np.ptp(objective.design.diagonal) == 0
+        return next(self.proposals(objective, data, near))
+
+    def proposals(
+        self, objective: Objective, data: Array, near: Array | None
+    ) -> Iterator[Proposal]:
+        """Return starts: the first once the face has settled, and others after more steps."""
+        direct = self.diagonal and np.ptp(objective.design.diagonal) == 0
         mass = self.largest_curvature(objective) or 1.0
         dual = _Dual(self.sides, objective.slopes.upper[self.links[0]] / mass)
         masses = np.full(objective.n, mass)
@@ -139,11 +146,15 @@ class ImageStart(Start):
             return entrywise_prox(objective, x, masses) if self.bounded else x.copy()
 
         linear = back_projection(objective, data) / mass
-        x = (
-            prox(_ascend(dual, linear))
-            if direct
-            else _descend(dual, objective.design, mass, linear, prox, near)
-        )
+        if direct:
+            points = iter([prox(_ascend(dual, linear))])
+        else:
+            points = _descend(dual, objective.design, mass, linear, prox, near)
+        return (self._proposal(objective, x, dual, mass) for x in points)
+
+    def _proposal(self, objective: Objective, x: Array, dual: _Dual, mass: float) -> Proposal:
+        """Return x with the signs and the multipliers that the dual shows."""
+        table = objective.table
         signs, u = signs_at(table, x), np.zeros(table.rows)
         pinned = np.zeros(objective.n + 1, dtype=bool)
         entries = np.minimum(table.edges.head, table.edges.tail)
@@ -211,17 +222,20 @@ def _descend(
     linear: Array,
     prox: Callable[[Array], Array],
     near: Array | None,
-) -> Array:
-    """Return an approximate minimizer, by accelerated proximal gradient steps of size 1 / mass."""
+) -> Iterator[Array]:
+    """Yield approximate minimizers, by accelerated proximal gradient steps of size 1 / mass.
+
+    The first comes when the face has settled, and each other after twice as many steps.
+    """
     x = ahead = linear if near is None else near
-    watch, age = _Watch(dual, _SETTLED_STEPS), 0
-    for step in range(1, _MOST_STEPS + 1):
+    watch, age, first, due = _Watch(dual, _SETTLED_STEPS), 0, True, _MOST_STEPS
+    for step in itertools.count(1):
         v = ahead + linear - design.adjoint @ (design.matrix @ ahead) / mass
         for _ in range(_WARM_SWEEPS):
             fit = dual.sweep(v)
         last, x = x, prox(fit)
-        if watch.settled(step):
-            break
+        if step == due or (first and watch.settled(step)):
+            yield x
+            first, due = False, 2 * step
         age = 0 if (ahead - x) @ (x - last) > 0 else age + 1  # restart when momentum leads uphill
         ahead = x + age / (age + 3) * (x - last)
-    return x

@@ -50,7 +50,8 @@ class Approximation:
             for state in Splitting(working, self.calibration).states(data, near):
                 spread = min(np.sqrt(np.mean((state.x - near) ** 2)), noise)
                 spread = max(spread, _OF_NOISE * noise, _OF_X * np.abs(state.x).max())
-                if last.pieces and np.abs(state.x - last.x).max() <= _OF_SPREAD * spread:
+                # Too large a ρ can hold x still, and then its gradient shows that it isn't done.
+                if max(np.abs(state.x - last.x).max(), state.step) <= _OF_SPREAD * spread:
                     return state, True
                 last = state
         return last, False

@@ -23,6 +23,8 @@ _FIRST, _GROWTH = 40, 1.5  # iterations before the first state, and the factor t
 _RELAXATION = 1.6  # the usual over-relaxation, which saves about a third of the iterations
 _INNER_GAIN, _INNER_STEPS = 0.2, 30  # of conjugate gradients in one iteration
 _BALANCE_EVERY, _IMBALANCE = 10, 3.0  # ρ changes when its two residuals are further apart than that
+_DUAL_WEIGHT = 0.7  # in that comparison; a much smaller one lets ρ grow until x stops moving
+_LARGEST_RHO = 256  # times the first: past it, those few steps no longer solve the system
 _MOST_CHANGES = 30  # of each ρ, which must settle for ADMM to converge
 
 
@@ -33,13 +35,17 @@ def rows_of(piece: Piece) -> Matrix:
 
 @dataclass(frozen=True, eq=False)
 class State:
-    """An iterate x. Each piece, by its place in f, has a subgradient u at its split variable y."""
+    """An iterate x. Each piece, by its place in f, has a subgradient u at its split variable y.
+
+    `step` is the largest entry of the Lagrangian's gradient over the diagonal of MᵀM.
+    """
 
     x: Array
     pieces: dict[int, Piece]
     y: dict[int, Array]
     u: dict[int, Array]
     rho: dict[int, float]
+    step: float = np.inf
 
     def multipliers(self, table: Table) -> Array:
         """Return u as the table's multipliers, where f has only scalar rows and 2-norms."""
@@ -66,7 +72,7 @@ class Splitting:
         rho = {k: float(np.median(self.diagonal) / size) for k, size in self.sizes.items()}
         y = {k: rows @ x - pieces[k].offset for k, rows in self.rows.items()}
         u, changes = {k: 0 * own for k, own in y.items()}, dict.fromkeys(y, 0)
-        iteration, due = 0, _FIRST
+        iteration, due, first = 0, _FIRST, dict(rho)
         while True:
             iteration += 1
             pulls = (self.transposed[k] @ (rho[k] * (y[k] + pieces[k].offset) - u[k]) for k in y)
@@ -76,21 +82,16 @@ class Splitting:
                 v = last + _RELAXATION * (t - last) + u[k] / rho[k]
                 y[k] = piece.prox(v[:, None], objective.strength / rho[k])[:, 0]
                 u[k] = rho[k] * (v - y[k])
-                if (
-                    iteration % _BALANCE_EVERY == 0
-                    and iteration < due
-                    and changes[k] < _MOST_CHANGES
-                ):
-                    factor = self._balancing(k, t - y[k], y[k] - last)
-                    rho[k], changes[k] = rho[k] * factor, changes[k] + (factor != 1)
-            if iteration >= due:
-                yield State(x, pieces, dict(y), dict(u), dict(rho))
+                if iteration % _BALANCE_EVERY == 0 and changes[k] < _MOST_CHANGES:
+                    factor = _balancing(t, y[k], y[k] - last, u[k] / rho[k])
+                    changed = min(rho[k] * factor, _LARGEST_RHO * first[k])
+                    rho[k], changes[k] = changed, changes[k] + (changed != rho[k])
+            if iteration == due:
+                gradient = design.adjoint @ (design.matrix @ x) - linear
+                gradient = sum((self.transposed[k] @ u[k] for k in u), gradient)
+                step = float(np.abs(gradient / self.diagonal).max())
+                yield State(x, pieces, dict(y), dict(u), dict(rho), step)
                 due = int(_GROWTH * due)
-
-    def _balancing(self, k: int, primal: Array, change: Array) -> float:
-        """Return the factor for ρ that brings the primal residual nearer to the change in y."""
-        one, other = np.linalg.norm(primal), np.linalg.norm(change)
-        return 2.0 if one > _IMBALANCE * other else 0.5 if other > _IMBALANCE * one else 1.0
 
     def _improved(self, x: Array, right: Array, rho: dict[int, float]) -> Array:
         """Return x after a few steps towards the solution of (MᵀM + Σ ρ KᵀK) x = right."""
@@ -105,3 +106,14 @@ class Splitting:
         jacobi = LinearOperator(shape, lambda v: v / diagonal, dtype=float)
         step = cg(system, right - multiply(x), rtol=_INNER_GAIN, maxiter=_INNER_STEPS, M=jacobi)[0]
         return np.asarray(x + np.nan_to_num(step))
+
+
+def _balancing(t: Array, y: Array, change: Array, scaled_u: Array) -> float:
+    """Return the factor for ρ that brings its primal and its dual residual nearer together.
+
+    They are compared halfway between their absolute sizes and their sizes relative to t and u.
+    Each of those rules alone converged slowly on some blurs, and this one on fewer.
+    """
+    primal = np.linalg.norm(t - y) * np.sqrt(np.linalg.norm(scaled_u))
+    dual = _DUAL_WEIGHT * np.linalg.norm(change) * np.sqrt(np.linalg.norm(t))
+    return 2.0 if primal > _IMBALANCE * dual else 0.5 if dual > _IMBALANCE * primal else 1.0

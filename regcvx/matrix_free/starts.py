@@ -17,6 +17,7 @@ from regcvx.solvers.proposal import Proposal
 
 _STEPS = 3000  # of FISTA, after which the finish is tried all the same
 _SETTLED = 1e-7  # of max |z|: after a step this small, few signs still change
+_STEADY = 0.01  # of the signs: while ADMM changes more between two states, a finish would fail
 _STEP_MARGIN = 1.05  # the estimate of the largest eigenvalue is low by a few hundredths
 
 
@@ -34,10 +35,13 @@ class Starts:
             yield (found := self._fista(objective, data, near))
             near = found.z
         if self.image:
-            yield (found := self.image.one(objective, data, near))
-            near = found.z
+            yield from self.image.proposals(objective, data, near)
+        last = np.full(objective.table.rows, 2)
         for state in Splitting(objective, self.calibration).states(data, near):
-            yield state.proposal(objective.table)
+            found = state.proposal(objective.table)
+            if np.mean(found.signs != last) <= _STEADY:
+                yield found
+            last = np.asarray(found.signs)
 
     def _fista(self, objective: Objective, data: Array, near: Array) -> Proposal:
         """Return the end of accelerated proximal gradient steps, in the calibration's scale.

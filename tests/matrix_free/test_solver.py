@@ -12,10 +12,13 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import regcvx as rc
+from regcvx.accelerators import image as image_start
 from regcvx.geometry import transform
 from regcvx.inputs import arrays, probing, resources
+from regcvx.matrix_free import splitting
 from regcvx.solvers import giving_up
 from tests.helpers import VAGUE, assert_close, assert_same_draws, normal
+from validation.benchmarks import operators as benchmarks
 from validation.claims.operators import judge
 
 FREE = {"solver": "matrix-free", "progress": False}
@@ -153,6 +156,23 @@ def test_other_terms_are_within_a_hundredth_of_the_spread_and_of_their_bound(f):
     assert errors.max() <= 0.01 * exact.x.std(axis=0).mean()
     assert np.all(errors <= own.error_bound) and own.error_bound.max() < 0.1
     assert not own.certified.any()
+
+
+def test_a_start_that_stops_too_soon_goes_on(monkeypatch):
+    monkeypatch.setattr(image_start, "_SETTLED_STEPS", 1.0)
+    monkeypatch.setattr(splitting.Splitting, "states", lambda *_: pytest.fail("it began again"))
+    samples = benchmarks._model("blur", (32, 32), "TV").sample(6, seed=0, **FREE)
+    assert samples.certified.all()
+
+
+def test_an_x_that_has_only_stalled_is_not_taken_as_settled(monkeypatch):
+    monkeypatch.setattr(splitting, "_DUAL_WEIGHT", 1e-9)
+    monkeypatch.setattr(splitting, "_LARGEST_RHO", 1e12)
+    monkeypatch.setattr(giving_up, "MOST_PRODUCTS", 4000)
+    model = benchmarks._model("blur", (16, 16), "TV").replace(regularizer=30 * rc.TV(True))
+    with pytest.warns(rc.RegcvxWarning) as caught:
+        model.solve(solver="matrix-free")
+    assert rc.ConvergenceWarning in {each.category for each in caught}
 
 
 def test_an_identity_operator_gets_a_bound_too(no_room):

@@ -93,13 +93,13 @@ def _admm(A: Any, b: Any, shape: tuple[int, ...], weight: float, rho: float = 1.
 def _against_peer(kind: str, side: int, term: str, draws: int) -> list[str]:
     model = _model(kind, (side, side), term)
     model.sample(1, seed=1, solver="matrix-free", progress=False)  # the set-up and the MAP estimate
-    model.A.count, began = 0, time.perf_counter()
+    model.A.count, began = 0, time.process_time()
     samples = model.sample(draws, seed=0, solver="matrix-free", progress=False)
-    ours, products = (time.perf_counter() - began) / draws, model.A.count / draws
+    ours, products = (time.process_time() - began) / draws, model.A.count / draws
     b_hat, truth = model.perturbations(1, seed=0).b_hat[0], samples.x[0]
-    peer, began = _admm if term == "TV" else _fista, time.perf_counter()
+    peer, began = _admm if term == "TV" else _fista, time.process_time()
     for x in peer(model.A, b_hat, truth.shape, _STRENGTHS[term] / _PRECISION):
-        error, theirs = np.abs(x - truth).max() / np.abs(truth).max(), time.perf_counter() - began
+        error, theirs = np.abs(x - truth).max() / np.abs(truth).max(), time.process_time() - began
         if error <= _CLOSE or theirs > _PATIENCE * ours:
             break
     ratio = f"{ours / theirs:.2f}" if error <= _CLOSE else f"under {ours / theirs:.2f}"
@@ -120,9 +120,9 @@ def _alone(shape: tuple[int, ...], term: str) -> tuple[float, float, int]:
     with threadpool_limits(1):
         model = _model("MRI", shape, term)
         model.sample(1, seed=1, solver="matrix-free", progress=False)
-        began = time.perf_counter()
+        began = time.process_time()
         samples = model.sample(2, seed=0, solver="matrix-free", progress=False)
-        return (time.perf_counter() - began) / samples.x.size, peak_bytes(), samples.certified.sum()
+        return (time.process_time() - began) / samples.x.size, peak_bytes(), samples.certified.sum()
 
 
 def _denoising(side: int) -> float:
@@ -130,12 +130,12 @@ def _denoising(side: int) -> float:
     image = _photograph((side, side))
     model = rc.RegularizedGaussian(image, 1 / _PRECISION, regularizer=50 * rc.Wavelet("db4"))
     model.sample(1, seed=1, solver="matrix-free", progress=False)
-    began = time.perf_counter()
+    began = time.process_time()
     assert model.sample(5, seed=0, solver="matrix-free", progress=False).certified.all()
-    middle = time.perf_counter()
+    middle = time.process_time()
     for _ in range(5):
         pywt.waverec2(pywt.wavedec2(image, "db4", "periodization"), "db4", "periodization")
-    return (middle - began) / (time.perf_counter() - middle)
+    return (middle - began) / (time.process_time() - middle)
 
 
 def run(report: Report, tiny: bool) -> None:
@@ -161,7 +161,7 @@ def run(report: Report, tiny: bool) -> None:
     report.add(
         "## Operators",
         "A photograph is seen through a third of its Fourier data, or through a Gaussian blur of "
-        f"{_BLUR:g} pixels, with noise of 0.02. Times and products are for each draw of "
+        f"{_BLUR:g} pixels, with noise of 0.02. Processor times and products are for each draw of "
         '`solver="matrix-free"`, after the set-up. The peer is FISTA with restarts for db4, and '
         "linearized ADMM for TV. It runs until it is within 1e-8 of the exact draw, or has "
         f"taken {_PATIENCE} times as long. The targets are 5 times the peer's time, 3,000 products "
