@@ -27,7 +27,6 @@ from regcvx.solvers.starts.conic.cost import SLOW_SECONDS, conic_cost
 EXACT = {"clarabel": cp.CLARABEL, "osqp": cp.OSQP, "active-set": None, "matrix-free": None}
 _DENSE_COPIES = 8  # of a dense A, the user's among them, that the start and the proof keep alive
 _WAVELET_BYTES = 190  # for each nonzero of its matrix, as measured in denoising at 128²
-_NO_MATRIX = "use solver='matrix-free', which forms none"
 
 
 def checked_solver(solver: Any) -> str | ADMM:
@@ -54,8 +53,7 @@ def _on_matrices(objective: Objective, solver: str) -> Solver:
     if solver == "active-set" and objective.design.matrix_free:
         return ProbedSolver(objective, _on_matrices(objective.tabulated(), solver))
     require_matrix(objective, "an exact solver")
-    nonzeros = sum(each.transform.nonzeros for each in objective.table.unformed)
-    require_memory(_WAVELET_BYTES * nonzeros, "solving with the wavelet's matrix", _NO_MATRIX)
+    _require_room_for_wavelets(objective)
     _check_cost(objective.extended, solver)
     if objective.function.opaque:
         return OpaqueSolver(objective, EXACT[solver] or cp.CLARABEL)
@@ -123,6 +121,7 @@ def certify_point(objective: Objective, data: Array, x: Array) -> Answers:
     """Return the answer for a given x: from matrices if they fit, and else from products."""
     try:
         with within_memory():
+            _require_room_for_wavelets(objective)
             extended = objective.tabulated().extended
             solver, z = exact_solver(extended, "active-set"), complete(objective, x)
             answers = certify(solver, extended, extended_data(objective, data), z)
@@ -136,6 +135,11 @@ def certify_point(objective: Objective, data: Array, x: Array) -> Answers:
 def exact_solver(objective: Objective, name: str) -> ExactSolver:
     """Return the solver of this name for a problem of plain rows, with its accelerators."""
     return ExactSolver(objective, EXACT[name], shortcuts_for(objective, EXACT[name] is None))
+
+
+def _require_room_for_wavelets(objective: Objective) -> None:
+    size = _WAVELET_BYTES * sum(each.transform.nonzeros for each in objective.table.unformed)
+    require_memory(size, "solving with the wavelet's matrix", "solver='matrix-free' forms none")
 
 
 def _check_cost(objective: Objective, solver: str) -> None:

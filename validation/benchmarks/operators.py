@@ -165,7 +165,8 @@ def run(report: Report, tiny: bool) -> None:
         '`solver="matrix-free"`, after the set-up. The peer is FISTA with restarts for db4, and '
         "linearized ADMM for TV. It runs until it is within 1e-8 of the exact draw, or has "
         f"taken {_PATIENCE} times as long. The targets are 5 times the peer's time, 3,000 products "
-        "for MRI, and 19 draws certified of 20.",
+        "for MRI, and 19 draws certified of 20. ADMM's ρ suits MRI. A smaller one is faster under "
+        "the blur, but at 64² it had still not converged in eight times our time.",
         table([*header, "time over the peer's", "the peer's error"], rows),
         "At larger sizes the targets are 2 GB, and twice the time for each pixel that 256² takes.",
         table(["problem", "time for each pixel", "peak MB", "certified, of 2"], grown),
