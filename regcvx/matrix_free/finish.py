@@ -25,6 +25,7 @@ from regcvx.solvers.finish.iterate import Iterate, Step
 
 _GAIN = 1e-5  # what one round leaves of its residual: digits beyond that are lost at the next pivot
 _STEPS = 2000  # of conjugate residuals in one round
+_DAMPING = 0.1  # times the residual: near the end, no step is then over ten times the noise
 _FLAT = 1e-12  # on a unit diagonal: less curvature than this, along a residual, is taken for none
 _SINGULAR = 1e-7  # an eigenvalue so small that the probes can't tell it from 0
 _INSET = 1e-5  # of the largest multiplier: the slack that a flow leaves, if it can
@@ -127,7 +128,15 @@ class OperatorCorrector(MergedCorrector):
         return super().step(at)
 
     def _solve(self, right: Array) -> tuple[Array, Array, Array | None]:
-        values, left, flat = conjugate_residuals(self.multiply, right, self.gain)
+        """Solve with Levenberg and Marquardt's damping, which vanishes with the residual.
+
+        Under a blur, neighbouring small regions leave almost no curvature. An undamped step then
+        carries many rows across their kinks, and the pivots don't recover.
+        """
+        shift = _DAMPING * min(float(np.linalg.norm(right)), 1.0)
+        values, left, flat = conjugate_residuals(
+            lambda w: self.multiply(w) + shift * w, right, self.gain
+        )
         return values, left, left if flat and krylov.stuck(left, right) else None
 
 
