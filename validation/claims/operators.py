@@ -70,7 +70,7 @@ def random_problem(seed: int, index: int) -> tuple[dict[str, Any], bool]:
         rc.TV() + rc.Tikhonov() / unit,
         rc.Wavelet(str(rng.choice(["haar", "db2", "sym4"])), 1),
         rc.TV(isotropic=True) + rc.Ball(3 * unit),
-        rc.Wavelet("haar", 1, redundant=True) + rc.Monotone(),
+        rc.Wavelet("haar", 1, redundant=True) + rc.Monotone(axis=0),
     ]
     choice = int(rng.integers(len(terms)))
     return {
