@@ -161,7 +161,8 @@ def test_tv_is_the_operator_that_cuqipy_holds():
         np.zeros(16), 1, regularization="TV", strength=2, name="x"
     )
     x.geometry = cuqi.geometry.Image2D((4, 4))
-    y = cuqi.distribution.Gaussian(cuqi.model.LinearModel(np.eye(16)) @ x, 1, name="y")
+    A = cuqi.model.LinearModel(np.ravel, lambda y: y.reshape(4, 4), 16, x.geometry)
+    y = cuqi.distribution.Gaussian(A @ x, 1, name="y")
     posterior = cuqi.distribution.JointDistribution(x, y)(y=np.ones(16))
     held = posterior.prior._regularization_oper.get_matrix()
     rows = rc.from_cuqi(posterior).to_arrays()["D1"]
