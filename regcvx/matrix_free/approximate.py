@@ -27,7 +27,10 @@ _OF_NOISE, _OF_X = 0.02, 1e-6
 
 
 class Approximation:
-    """`prepare_exact` makes the solver that projects onto the constraints, if one is needed."""
+    """Runs ADMM until x settles, makes x feasible, and bounds its error where it can.
+
+    `prepare_exact` makes the solver that projects onto the constraints, if one is needed.
+    """
 
     def __init__(
         self,

@@ -36,7 +36,10 @@ _FLAT, _NEAR = 1e-8, 1e-5  # of max |z|: a given point's rows that count as 0, a
 
 
 class MatrixFreeSolver:
-    """`prepare_exact` makes the solver that projects onto the constraints, if one is needed."""
+    """Solves a model's problems from products with A, and proves their faces where it can.
+
+    `prepare_exact` makes the solver that projects onto the constraints, if one is needed.
+    """
 
     batch = 1
 

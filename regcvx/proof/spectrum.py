@@ -138,7 +138,7 @@ class Spectrum:
         )
 
     def least_in_multiprecision(self) -> float:
-        """Return the same bound for a matrix that is singular even in double-doubles."""
+        """Return at most the least eigenvalue, for a matrix that double-doubles find singular."""
         from regcvx.proof import precise
 
         if self.rows.shape[0] < self.size:

@@ -104,6 +104,7 @@ class AccuracyStudy:
         return Text("\n".join(lines))
 
     def _conclusions(self) -> list[str]:
+        """Return the sentences that say when the biases are below the Monte Carlo error."""
         noise = f"the Monte Carlo error of a run of {len(self.exact)} draws"
         if not self._counted:
             good = [str(k) for k, own in self.reports.items() if _is_below_noise(own, list(_KINDS))]

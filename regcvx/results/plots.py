@@ -30,7 +30,7 @@ def new_row(axes: Any, count: int, size: Any) -> Any:
 
 
 def _name_entries(ax: Any, names: Names | None) -> None:
-    """Label a signal's axis; of many names, some at even steps."""
+    """Label the axis with the entries' names, or with an even selection if there are many."""
     if names is None:
         ax.set_xlabel("index")
         return
