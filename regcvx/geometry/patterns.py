@@ -12,7 +12,7 @@ from regcvx.inputs.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
+class PieceRows:
     """The rows that one piece adds to the table."""
 
     piece: int
@@ -23,7 +23,7 @@ class Rows:
 class Patterns:
     """Where each sign goes in a face's pattern, which lists the terms in the user's order."""
 
-    def __init__(self, function: Function, blocks: list[Rows], groups: Groups) -> None:
+    def __init__(self, function: Function, blocks: list[PieceRows], groups: Groups) -> None:
         self._groups = groups
         pieces, names = function.pieces, function.names
         first, row = {}, 0

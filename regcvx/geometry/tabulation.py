@@ -6,7 +6,7 @@ import scipy.sparse as sp
 from regcvx.geometry.edges import Edges
 from regcvx.geometry.function import Function
 from regcvx.geometry.groups import Groups
-from regcvx.geometry.patterns import Patterns, Rows
+from regcvx.geometry.patterns import Patterns, PieceRows
 from regcvx.geometry.pieces import Kinks, Maxima, Norms, Slope, Sphere
 from regcvx.geometry.table import Given, Table, Unformed, level_unit
 from regcvx.geometry.transform import Coefficients, is_unformed
@@ -71,7 +71,7 @@ def table_of(function: Function, sensitivity: Array) -> Table:
     )
 
 
-def _collect(function: Function, n: int, size: int) -> tuple[list[Rows], list[Cost]]:
+def _collect(function: Function, n: int, size: int) -> tuple[list[PieceRows], list[Cost]]:
     """Return each piece's rows, with those of groups last; and the parts of the linear term."""
     scalar, grouped, column = [], [], n
     costs: list[Cost] = [(sp.csr_array((0, size)), np.zeros(0), 1.0)]
@@ -88,17 +88,19 @@ def _collect(function: Function, n: int, size: int) -> tuple[list[Rows], list[Co
             forbidden = np.isinf(np.where(piece.offset > 0, piece.lower, piece.upper))
             matters = (abs(matrix).sum(axis=1) > 0) | (forbidden & (piece.offset != 0))
             kinks = Kinks(matrix, piece.offset, piece.lower, piece.upper)
-            scalar.append(Rows(index, kinks, matters & (piece.lower < piece.upper)))
+            scalar.append(PieceRows(index, kinks, matters & (piece.lower < piece.upper)))
         elif isinstance(piece, Maxima):
             unit = level_unit(piece)
             levels = column + np.arange(len(piece.starts))
             own = sp.eye_array(size, format="csr")[levels]
             lift = own[piece.spread(np.arange(len(levels)))]
-            scalar.append(Rows(index, Kinks.at_least(unit * lift - matrix, -piece.offset), live))
+            scalar.append(
+                PieceRows(index, Kinks.at_least(unit * lift - matrix, -piece.offset), live)
+            )
             costs.append((own, np.full(len(levels), piece.weight), unit))
             column += len(levels)
         else:
-            grouped.append(Rows(index, Kinks.equal(matrix, piece.offset), live))
+            grouped.append(PieceRows(index, Kinks.equal(matrix, piece.offset), live))
     return scalar + grouped, costs
 
 
@@ -127,7 +129,7 @@ def _normalize(matrix: Matrix, offset: Array) -> tuple[Array, Array]:
 
 
 def _given(
-    function: Function, blocks: list[Rows], costs: list[Cost], offset: Array, ends: Array
+    function: Function, blocks: list[PieceRows], costs: list[Cost], offset: Array, ends: Array
 ) -> Given:
     """Return the unrounded numbers. `ends` has the table's lower and upper slopes."""
     weights, start = [np.zeros(0)], 0

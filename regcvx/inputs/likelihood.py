@@ -57,7 +57,7 @@ class Original:
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
+class DataRows:
     """`probed` says that the matrix is an operator's, whose rounding depends on the machine."""
 
     matrix: Matrix
@@ -148,7 +148,7 @@ class Likelihood:
         columns = self._forward.matrix.shape[1]
         return f"Likelihood({len(self._forward.gaps):,} data, {columns:,} entries of x)"
 
-    def _rows(self, grid: Grid) -> tuple[Rows, DataLayout]:
+    def _rows(self, grid: Grid) -> tuple[DataRows, DataLayout]:
         """Return the real rows without gaps, and how the user's data meet them."""
         (name, noise), forward = self._noise, self._forward
         order = data_grid(forward.matrix, self._data, forward.gaps, grid, self.data_order)
@@ -177,7 +177,9 @@ class Likelihood:
             found = _kept_rows(forward.matrix, rows), whitener, original
             self._selected.clear()
             self._selected[key] = found
-        return Rows(found[0], layout.stacked(b[kept]), found[1], forward.probed, found[2]), layout
+        return DataRows(
+            found[0], layout.stacked(b[kept]), found[1], forward.probed, found[2]
+        ), layout
 
 
 @dataclass(frozen=True, eq=False)

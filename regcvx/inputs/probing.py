@@ -28,7 +28,7 @@ _BYTES = 160  # for each nonzero, in all the copies that solving and proving kee
 
 
 @dataclass(frozen=True, eq=False)
-class _Rows:
+class _RowProducts:
     """Products with random vectors, as columns, and from them each row's unit and its rounding.
 
     A row whose products are all rounding has an infinite unit, and so no entries.
@@ -41,7 +41,7 @@ class _Rows:
     exact: bool  # whether the operator gives 0 wherever its matrix has no entry
 
     @classmethod
-    def of(cls, operator: Any) -> "_Rows":
+    def of(cls, operator: Any) -> "_RowProducts":
         rng, size = np.random.default_rng(0), operator.shape[1]
         trials = rng.standard_normal((size, _TRIALS))
         products, rounding = _with_rounding(operator, trials)
@@ -75,7 +75,7 @@ class Probed:
 
     operator: Any
     matrix: Matrix
-    rows: _Rows
+    rows: _RowProducts
 
     def repeats(self, x: Array) -> bool:
         """Return whether the matrix has the operator's product with x, in each row.
@@ -99,7 +99,7 @@ def tabulate(operator: Any, grid: Grid, root: Matrix) -> Probed:
     for each column.
     """
     sides = grid.shape if grid.order == "C" else grid.shape[::-1]
-    reach, rows = _reach(operator, sides), _Rows.of(operator)
+    reach, rows = _reach(operator, sides), _RowProducts.of(operator)
     for strides in (reach, 2 * reach, np.array(sides)):
         matrix = _probe(operator, rows, sides, np.minimum(strides, sides))
         found = Probed(operator, matrix, rows)
@@ -112,7 +112,7 @@ def tabulate(operator: Any, grid: Grid, root: Matrix) -> Probed:
     )
 
 
-def _repeats_trials(matrix: Matrix, rows: _Rows, root: Matrix) -> bool:
+def _repeats_trials(matrix: Matrix, rows: _RowProducts, root: Matrix) -> bool:
     errors = matrix @ rows.trials - rows.products
     allowed = _MATCH * rows.units + _TRIALS * rows.rounding
     whitened = np.abs(root @ errors).max() <= _MATCH * (abs(root) @ np.abs(rows.products)).max()
@@ -144,7 +144,7 @@ def _reach(operator: Any, sides: tuple[int, ...]) -> Array:
     return reach
 
 
-def _probe(operator: Any, known: _Rows, sides: tuple[int, ...], strides: Array) -> Matrix:
+def _probe(operator: Any, known: _RowProducts, sides: tuple[int, ...], strides: Array) -> Matrix:
     """Entries a stride apart are probed together, and a second product says which one a row saw."""
     index = np.arange(np.prod(sides)).reshape(sides)
     cuts = [

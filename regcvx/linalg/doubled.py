@@ -43,7 +43,7 @@ def _times(a: float, a_low: float, b: float, b_low: float) -> tuple[float, float
     return product, fma(a, b_low, fma(a_low, b, fma(a, b, -product)))
 
 
-class _Rows(NamedTuple):
+class _OrderedRows(NamedTuple):
     """A CSR matrix, with its columns in the order of elimination."""
 
     ends: Array
@@ -64,7 +64,9 @@ def _places(offsets: Array, border: int, rows: Array, columns: Array) -> Array:
 
 
 @jit()
-def _add_rows(values: Array, offsets: Array, border: int, rows: _Rows, weights: Array) -> None:
+def _add_rows(
+    values: Array, offsets: Array, border: int, rows: _OrderedRows, weights: Array
+) -> None:
     """Add Rᵀ diag(weights) R to the values."""
     high, low = values[0], values[1]
     for r in range(len(weights)):
@@ -124,7 +126,7 @@ def _solve(
     values: Array,
     offsets: Array,
     border: int,
-    rows: _Rows,
+    rows: _OrderedRows,
     weights: Array,
     x: Array,
     residual: Array,
@@ -239,9 +241,11 @@ class DoubledNormal:
         self.steady = as_sparse(steady)
         self._gram: Array | None = None
 
-    def _put(self, values: Array, rows: Matrix, long: Array, weights: Array, first: int) -> _Rows:
+    def _put(
+        self, values: Array, rows: Matrix, long: Array, weights: Array, first: int
+    ) -> _OrderedRows:
         """Multiply the short rows out, and give the long ones their unknowns from `first` on."""
-        placed = _Rows(rows.indptr.astype(np.int64), self.place[rows.indices], rows.data)
+        placed = _OrderedRows(rows.indptr.astype(np.int64), self.place[rows.indices], rows.data)
         _add_rows(values, self.offsets, self.border, placed, weights * ~long)
         if long.any():
             own, weights = rows[long].tocoo(), weights[long]

@@ -12,7 +12,7 @@ from regcvx.inputs.arrays import Array
 from regcvx.matrix_free import duality, probes
 from regcvx.matrix_free.calibration import Calibration
 from regcvx.matrix_free.products import OutOfProducts
-from regcvx.matrix_free.splitting import Splitting, State
+from regcvx.matrix_free.splitting import OperatorSplitting, State
 from regcvx.objective import Objective
 from regcvx.proof.spectrum import AMPLE
 from regcvx.proof.statement import UP
@@ -50,7 +50,7 @@ class Approximation:
         noise = 1 / (max(working.design.weights) ** 0.5 * np.median(self.calibration.scale))
         last = State(near, {}, {}, {}, {})
         with suppress(OutOfProducts):
-            for state in Splitting(working, self.calibration).states(data, near):
+            for state in OperatorSplitting(working, self.calibration).states(data, near):
                 spread = min(np.sqrt(np.mean((state.x - near) ** 2)), noise)
                 spread = max(spread, _OF_NOISE * noise, _OF_X * np.abs(state.x).max())
                 # Too large a ρ can hold x still, and then its gradient shows that it isn't done.

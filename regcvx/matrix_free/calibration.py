@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from regcvx.inputs.arrays import EPS, Array
-from regcvx.inputs.likelihood import Rows
+from regcvx.inputs.likelihood import DataRows
 from regcvx.inputs.matrices import identity, scale_columns
 from regcvx.matrix_free import probes
 from regcvx.matrix_free.products import OnProducts
@@ -140,7 +140,7 @@ class Calibration:
         found = {}
         for k, (_, block) in enumerate(self.base.design.blocks):
             if block.noise.given.ndim == 2 or block.noise.whole is not None:
-                rows = Rows(identity(size := len(block.centre)), block.centre, block.noise)
+                rows = DataRows(identity(size := len(block.centre)), block.centre, block.noise)
                 found[k] = Misfit(Block(rows, None), size)
         return found
 

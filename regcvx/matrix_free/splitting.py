@@ -56,7 +56,7 @@ class State:
         return Proposal(self.x, self.multipliers(table), signs.astype(np.int8))
 
 
-class Splitting:
+class OperatorSplitting:
     def __init__(self, objective: Objective, calibration: Calibration) -> None:
         self.objective, self.pieces = objective, split_pieces(objective.function, objective.grid)
         self.rows = {k: rows_of(piece) for k, piece in self.pieces.items()}

@@ -11,7 +11,7 @@ from regcvx.inputs.arrays import Array
 from regcvx.inputs.matrices import single_entries
 from regcvx.matrix_free.calibration import Calibration
 from regcvx.matrix_free.products import OnProducts
-from regcvx.matrix_free.splitting import Splitting
+from regcvx.matrix_free.splitting import OperatorSplitting
 from regcvx.objective import Objective
 from regcvx.solvers.proposal import Proposal
 
@@ -37,7 +37,7 @@ class Starts:
         if self.image:
             yield from self.image.proposals(objective, data, near)
         last = np.full(objective.table.rows, 2)
-        for state in Splitting(objective, self.calibration).states(data, near):
+        for state in OperatorSplitting(objective, self.calibration).states(data, near):
             found = state.proposal(objective.table)
             if np.mean(found.signs != last) <= _STEADY:
                 yield found

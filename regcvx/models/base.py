@@ -21,7 +21,7 @@ from regcvx.inputs.arrays import (
     as_number,
 )
 from regcvx.inputs.labels import axes_of, check_order
-from regcvx.inputs.likelihood import Rows
+from regcvx.inputs.likelihood import DataRows
 from regcvx.inputs.observations import DataLayout, flatten_data, users_data
 from regcvx.inputs.resources import one_thread, require_memory, within_memory
 from regcvx.matrix_free.solver import MatrixFreeSolver
@@ -53,7 +53,7 @@ class Model:
 
     def __init__(
         self,
-        data: Sequence[tuple[Rows, DataLayout]],
+        data: Sequence[tuple[DataRows, DataLayout]],
         regularizer: Any,
         prior: GaussianPrior | None,
         grid: Grid,
@@ -67,7 +67,7 @@ class Model:
         rows, self._layouts = zip(*data, strict=True)
         earlier = like._objective if like and like._objective.grid == grid else None
         if like and earlier and earlier.prior and like._prior is prior:
-            own: Rows | None = earlier.prior.rows
+            own: DataRows | None = earlier.prior.rows
         else:
             own = None if prior is None else prior._rows(grid)
         function = like._function_for(regularizer) if like and earlier else None

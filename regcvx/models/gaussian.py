@@ -12,7 +12,7 @@ from regcvx.inputs.arrays import (
     as_array,
 )
 from regcvx.inputs.labels import axes_of, check_order
-from regcvx.inputs.likelihood import Rows
+from regcvx.inputs.likelihood import DataRows
 from regcvx.inputs.matrices import identity
 from regcvx.inputs.noise import checked_spread, one_of, whitener
 from regcvx.inputs.observations import DataLayout
@@ -85,7 +85,7 @@ class RegularizedGaussian(Model):
             else:
                 spread = checked_spread(name, value, grid)
                 noise = whitener(name, spread, grid.size, covariance=name == "cov")
-                rows, value = Rows(identity(grid.size), centre, noise), kept_copy(value)
+                rows, value = DataRows(identity(grid.size), centre, noise), kept_copy(value)
             rows = replace(rows, centre=grid.flatten("mean", centre))
             layout = DataLayout(grid, np.ones(grid.size, dtype=bool))
             super().__init__([(rows, layout)], regularizer, None, grid, like)

@@ -13,7 +13,7 @@ from regcvx.inputs.arrays import (
     is_operator,
 )
 from regcvx.inputs.labels import Axes, Axis, axes_of, labels_on_x
-from regcvx.inputs.likelihood import Rows
+from regcvx.inputs.likelihood import DataRows
 from regcvx.inputs.noise import checked_spread, whitener
 from regcvx.terms.penalties import operator_on, row_values
 
@@ -61,11 +61,11 @@ class GaussianPrior:
                 kept = kept_copy(value, value) if sp.issparse(value) else read_only(value)
                 object.__setattr__(self, name, kept)
 
-    def _rows(self, grid: Grid) -> Rows:
+    def _rows(self, grid: Grid) -> DataRows:
         L = operator_on(grid, "the prior's operator", self._matrix)
         c = row_values(
             grid, "the prior's offset", 0.0 if self.offset is None else self.offset, self.operator
         )
-        return Rows(
+        return DataRows(
             L, c, whitener("the prior's precision", self.precision, L.shape[0]), self._probed
         )

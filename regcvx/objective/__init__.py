@@ -27,7 +27,7 @@ from regcvx.geometry.table import Table
 from regcvx.geometry.tabulation import table_of
 from regcvx.inputs.arrays import OPERATOR_LIMIT, Array, Grid, Matrix
 from regcvx.inputs.labels import Names
-from regcvx.inputs.likelihood import Original, Rows
+from regcvx.inputs.likelihood import DataRows, Original
 from regcvx.inputs.matrices import add_columns, apply
 from regcvx.inputs.operators import require_adjoint
 from regcvx.inputs.probing import Probed, tabulate
@@ -65,8 +65,8 @@ class Objective:
     @classmethod
     def build(
         cls,
-        data: Sequence[Rows],
-        prior: Rows | None,
+        data: Sequence[DataRows],
+        prior: DataRows | None,
         function: Function,
         grid: Grid,
         like: "Objective | None" = None,
@@ -77,7 +77,7 @@ class Objective:
         likelihoods = tuple(Block.of(rows, known) for rows in data)
         own = None if prior is None else Block.of(prior, known)
         fixed = tuple(
-            Block.of(Rows(p.matrix, p.offset, p.noise(w)), known)
+            Block.of(DataRows(p.matrix, p.offset, p.noise(w)), known)
             for p, w in zip(function.given, function.weights, strict=True)
             if isinstance(p, Quadratic)
         )

@@ -9,7 +9,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from regcvx.inputs.arrays import Array, Matrix, dense
 from regcvx.inputs.evidence import silent
-from regcvx.inputs.likelihood import Rows
+from regcvx.inputs.likelihood import DataRows
 from regcvx.inputs.matrices import column_norms
 from regcvx.inputs.noise import Whitener
 
@@ -18,12 +18,12 @@ from regcvx.inputs.noise import Whitener
 class Block:
     """Least-squares rows ½‖W (source x − centre)‖², and their whitened `matrix`."""
 
-    rows: Rows
+    rows: DataRows
     matrix: Matrix
     _kept: dict[str, Array] = field(default_factory=dict)  # what depends on the matrix alone
 
     @classmethod
-    def of(cls, rows: Rows, known: Sequence["Block"] = ()) -> "Block":
+    def of(cls, rows: DataRows, known: Sequence["Block"] = ()) -> "Block":
         """Return the block; a `known` one that differs only in its data lends it its matrices."""
         for other in known:
             own, theirs = rows.noise, other.noise

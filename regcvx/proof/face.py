@@ -15,7 +15,7 @@ from regcvx.proof.accumulate import INFLATION
 from regcvx.proof.conditions import Conditions
 from regcvx.proof.enclosure import norm
 from regcvx.proof.flats import Flats, flats_of
-from regcvx.proof.rank import Rank, Rows, rank_of
+from regcvx.proof.rank import GeneralRows, Rank, rank_of
 from regcvx.proof.regions import fixed_values, indicators, masses, regions
 from regcvx.proof.spectrum import AMPLE, Spectrum, least_on_regions
 from regcvx.proof.statement import UP, Statement
@@ -85,7 +85,7 @@ def hull_of(
 
 def _linear_hull(
     statement: Statement, active: Array, precise: bool
-) -> tuple[ProvedHull, Rows] | None:
+) -> tuple[ProvedHull, GeneralRows] | None:
     """Return the hull of the active rows without any balls, and its general rows."""
     table = statement.table
     on, general = active[: table.rows] & table.edges.simple, active & ~table.simple
@@ -93,7 +93,7 @@ def _linear_hull(
     if (fixed := fixed_values(table, on)) is None:
         return None
     labels = Hull.of_simple_rows(table, on).regions
-    rows = Rows(statement, np.flatnonzero(general), labels, fixed)
+    rows = GeneralRows(statement, np.flatnonzero(general), labels, fixed)
     if (rank := rank_of(rows, rule=True, precise=precise)) is None:
         return None
     held = rank_of(rows.only(table.hard[rows.chosen]), False, precise) if rank.truncated else rank

@@ -20,7 +20,7 @@ from regcvx.inputs.matrices import stack
 from regcvx.objective import Objective
 from regcvx.proof.enclosure import Enclosure
 from regcvx.proof.flats import linear_part
-from regcvx.proof.rank import Rows, exact_rank
+from regcvx.proof.rank import GeneralRows, exact_rank
 from regcvx.proof.statement import Statement
 
 
@@ -110,5 +110,5 @@ def dimension(objective: Objective, active: Array, whole: int) -> int:
     labels = Hull.of_simple_rows(table, on).regions
     seen = labels[: table.entries].max() + 1  # the regions that x is in are numbered first
     labels = np.maximum(labels - seen, -1)
-    rank = exact_rank(Rows(statement, np.flatnonzero(active[: table.rows] & ~on), labels))
+    rank = exact_rank(GeneralRows(statement, np.flatnonzero(active[: table.rows] & ~on), labels))
     return -1 if rank is None else whole - (int(labels.max()) + 1 - rank)

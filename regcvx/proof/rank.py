@@ -48,7 +48,7 @@ def pattern_rank(matrix: Matrix) -> int:
     return int(structural_rank(sp.csr_array(matrix))) if matrix.nnz else 0
 
 
-class Rows:
+class GeneralRows:
     """The `chosen` rows of the table, as they act on the regions that `labels` numbers.
 
     `fixed` has the values of the other entries.
@@ -70,9 +70,9 @@ class Rows:
     def rows(self) -> Matrix:
         return self.statement.rows[self.chosen]
 
-    def only(self, kept: Array) -> "Rows":
+    def only(self, kept: Array) -> "GeneralRows":
         """Return the same with fewer rows."""
-        return Rows(self.statement, self.chosen[kept], self.labels, self.fixed)
+        return GeneralRows(self.statement, self.chosen[kept], self.labels, self.fixed)
 
     def spectrum(self, by_rows: bool, more: Matrix = None, perturbation: float = 0.0) -> Spectrum:
         """Return the spectrum of the rows at unit length, with `more` below them.
@@ -149,7 +149,7 @@ def _as_rank(found: Inertia) -> Rank:
     return Rank(found.count, found.bound**0.5 / INFLATION)
 
 
-def exact_rank(rows: Rows) -> int | None:
+def exact_rank(rows: GeneralRows) -> int | None:
     """Return the rank of rows that have no constant terms, or None if it is undecided."""
     if not (rows.count and len(rows.chosen)):
         return 0
@@ -159,7 +159,7 @@ def exact_rank(rows: Rows) -> int | None:
     return None if found is None else found.value
 
 
-def rank_of(rows: Rows, rule: bool, precise: bool) -> Rank | None:
+def rank_of(rows: GeneralRows, rule: bool, precise: bool) -> Rank | None:
     """Return the rows' rank and τ; or None if they conflict, or if that is undecided.
 
     `rule` allows the rule for dependent rows, and `precise` allows multiprecision.
@@ -200,7 +200,7 @@ def rank_of(rows: Rows, rule: bool, precise: bool) -> Rank | None:
     return _as_rank(best) if len(basis) == best.count and best.bound > 0 else None
 
 
-def _by_the_rule(rows: Rows, counted: Rank, precise: bool) -> Rank | None:
+def _by_the_rule(rows: GeneralRows, counted: Rank, precise: bool) -> Rank | None:
     """Return the counted rank, if a negligible change σ in the penalties' rows leaves no more.
 
     If U has left null vectors to within ε, whose parts on those rows have singular values of at

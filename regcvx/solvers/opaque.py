@@ -17,7 +17,7 @@ from regcvx.solvers.proposal import Proposal
 from regcvx.solvers.solution import Answers
 from regcvx.solvers.starts.conic.expressions import plain_problem
 from regcvx.solvers.starts.conic.program import Attempt
-from regcvx.solvers.starts.conic.quiet import Problem, solve_quietly
+from regcvx.solvers.starts.conic.quiet import QuietProblem, solve_quietly
 from regcvx.solvers.starts.conic.start import ConicStart
 
 # About the tightest tolerance that each solver meets, and then looser ones.
@@ -59,7 +59,7 @@ class OpaqueSolver:
         if solved and 1 / _MODERATE < scale < _MODERATE:
             return
         plain = plain_problem(objective, objective.targets.whiten(data))
-        problem = Problem(plain.objective, plain.constraints)
+        problem = QuietProblem(plain.objective, plain.constraints)
         for options in ({}, _LADDER[1].options(supernodal=False)):
             status = solve_quietly(problem, warm_start=False, **options)
             x = next(each for each in problem.variables() if each.name() == "x").value

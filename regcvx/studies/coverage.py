@@ -71,7 +71,7 @@ def coverage(
     x, seed, level = objective.grid.flatten("truth", truth), as_seed(seed), as_level(level)
     repeats, draws = as_count("repeats", repeats, 2), as_count("draws", draws, 2)
     require_room(objective, draws)
-    plan, names = _Plan(seed, x, draws, level, of, as_flag("tune", tune)), objective.names
+    plan, names = _Repeats(seed, x, draws, level, of, as_flag("tune", tune)), objective.names
     target = plan.quantity(objective, x[None])[0]
     if of is not None:
         names = derive(of, x[None], objective.grid, "of")[1]
@@ -132,7 +132,7 @@ def _kinds(objective: Objective, truth: Array) -> dict[str, Array]:
 
 
 @dataclass(frozen=True, eq=False)
-class _Plan:
+class _Repeats:
     """What every repeat does."""
 
     seed: int
@@ -150,7 +150,7 @@ class _Plan:
 
 
 def _repeat(
-    objective: Objective, solver: Solver, plan: _Plan, repeat: int
+    objective: Objective, solver: Solver, plan: _Repeats, repeat: int
 ) -> tuple[Array, float, Troubles]:
     """Return the two ends of the bands for one simulated data set, and the strength used."""
     rng, targets = stream(plan.seed, COVERAGE, repeat), objective.targets

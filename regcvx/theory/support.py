@@ -16,7 +16,7 @@ from regcvx.inputs.resources import one_thread
 from regcvx.objective import objective_of, require_matrix
 from regcvx.solvers.auxiliary.completion import complete
 from regcvx.solvers.starts.conic.expressions import group_norm_expression
-from regcvx.solvers.starts.conic.quiet import Problem, solve_quietly
+from regcvx.solvers.starts.conic.quiet import QuietProblem, solve_quietly
 
 _SVD_WORK = 2e10
 _ACCURACY, _MET = 1e-10, 1e-7  # asked of Clarabel; and, of the subgradient, safely above its error
@@ -94,7 +94,7 @@ def _distance(subgradient: Any, limits: list[Any], random: Matrix) -> float:
         gap = null.T @ subgradient
     else:
         gap = subgradient - unit_rows(sp.csr_array(random)).T @ cp.Variable(rows)
-    problem = Problem(cp.Minimize(cp.norm_inf(gap)), limits)
+    problem = QuietProblem(cp.Minimize(cp.norm_inf(gap)), limits)
     solve_quietly(problem, tol_gap_abs=_ACCURACY, tol_feas=_ACCURACY, direct_solve_method="faer")
     if problem.value is None or not np.isfinite(problem.value):
         raise SolverError("the solver failed on in_support's linear program")

@@ -20,7 +20,7 @@ from regcvx.inputs.arrays import Array, Grid, compact
 from regcvx.inputs.matrices import differences, identity, stack
 from regcvx.objective import Objective
 from regcvx.solvers.admm.direct_tv import DirectTV
-from regcvx.solvers.admm.linear import System, linear_solver
+from regcvx.solvers.admm.linear import LinearStep, linear_solver
 from regcvx.solvers.admm.settings import ADMM
 
 _ADAPTATIONS = 20  # ρ must settle for ADMM to converge
@@ -32,7 +32,7 @@ _ZERO_SCALE = 1e-300  # the scale where both are 0
 
 
 @dataclass(frozen=True, eq=False)
-class Run:
+class AdmmRun:
     """The last iterates, a row for each problem. Signs and multipliers are the table's."""
 
     x: Array
@@ -58,7 +58,7 @@ class Splitting:
         self.offset = np.concatenate([np.zeros(0), *offsets]).astype(dtype)[:, None]
         ends = np.cumsum([len(offset) for offset in offsets], dtype=int)
         self.parts = [slice(end - len(o), end) for o, end in zip(offsets, ends, strict=True)]
-        self._systems: dict[tuple[Any, float], System] = {}
+        self._systems: dict[tuple[Any, float], LinearStep] = {}
 
     def first_rho(self, objective: Objective) -> float:
         """Return the ρ to begin with.
@@ -70,7 +70,7 @@ class Splitting:
         diagonal = float((self.rows * self.rows).sum()) / objective.n
         return 4 * objective.design.curvature / (diagonal or 1.0)
 
-    def _system(self, objective: Objective, rho: float) -> System:
+    def _system(self, objective: Objective, rho: float) -> LinearStep:
         key = (objective.design.weights, rho)
         if key not in self._systems:
             if len(self._systems) >= (
@@ -85,7 +85,7 @@ class Splitting:
         """Return whether its linear systems are solved without an iteration of their own."""
         return not self._system(objective, self.first_rho(objective)).iterative
 
-    def run(self, objective: Objective, targets: Array) -> Run:
+    def run(self, objective: Objective, targets: Array) -> AdmmRun:
         """Iterate for each row of targets. With a tolerance or an adaptive ρ, pass only one."""
         settings, rho = self.settings, self.first_rho(objective)
         rows = self.rows.astype(self.dtype)
@@ -125,7 +125,7 @@ class Splitting:
                 solve = self._system(objective, rho).solve
         if settings.feasible:
             self._feasible(x, y)
-        return Run(x.T.astype(float), *self._face(objective, y, rho * u), converged, singular)
+        return AdmmRun(x.T.astype(float), *self._face(objective, y, rho * u), converged, singular)
 
     def _feasible(self, x: Array, y: Array) -> None:
         """Overwrite x with the split variables of bounds and balls; an active one wins."""

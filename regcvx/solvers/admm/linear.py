@@ -26,7 +26,7 @@ _DCT_MATRIX_UP_TO = 400  # the side up to which a matrix product beats the FFT
 _CG_GAIN = 1e-4  # each solve cuts its residual so, and the errors shrink as fast as ADMM's steps
 
 
-class System(NamedTuple):
+class LinearStep(NamedTuple):
     solve: Callable[[Array, Array], Array]  # of the right-hand sides and the previous solutions
     singular: bool = False  # some direction is seen by neither M nor K
     iterative: bool = False
@@ -34,7 +34,7 @@ class System(NamedTuple):
 
 def linear_solver(
     objective: Objective, rows: Matrix, rho: float, method: str, dtype: Any
-) -> System:
+) -> LinearStep:
     """Return the cheapest solver that fits. A sparse problem never becomes a dense n × n one."""
     if method == "direct":
         require_matrix(objective, "linear_solver='direct'")
@@ -56,7 +56,7 @@ def linear_solver(
     return _conjugate_gradients(objective, rows, rho)
 
 
-def _inverse(objective: Objective, rows: Matrix, rho: float, dtype: Any) -> System:
+def _inverse(objective: Objective, rows: Matrix, rho: float, dtype: Any) -> LinearStep:
     require_memory(32.0 * objective.n**2, "ADMM's factorization", "use linear_solver='cg'")
     system = objective.design.gram + rho * dense(rows.T @ rows)
     factor, failed = la.lapack.dpotrf(system, lower=True)
@@ -66,16 +66,18 @@ def _inverse(objective: Objective, rows: Matrix, rho: float, dtype: Any) -> Syst
     else:
         inverse = la.cho_solve((factor, True), np.eye(len(system)), check_finite=False)
     inverse = inverse.astype(dtype)
-    return System(lambda right, _: inverse @ right, singular)
+    return LinearStep(lambda right, _: inverse @ right, singular)
 
 
-def _sparse_factor(matrix: Matrix, rows: Matrix, rho: float, fill: float) -> System:
+def _sparse_factor(matrix: Matrix, rows: Matrix, rho: float, fill: float) -> LinearStep:
     require_memory(24.0 * fill, "ADMM's factorization", "use linear_solver='cg'")
     system = sp.csr_array(matrix.T @ matrix) + rho * sp.csr_array(rows.T @ rows)
     shift = _SINGULAR * system.diagonal().mean()
     factor = symmetric_lu(system + shift * identity(system.shape[0]))
     singular = bool(factor.U.diagonal().min() < 2 * shift * system.shape[0])
-    return System(lambda right, _: factor.solve(right.astype(float)).astype(right.dtype), singular)
+    return LinearStep(
+        lambda right, _: factor.solve(right.astype(float)).astype(right.dtype), singular
+    )
 
 
 def _cosine_spectrum(rows: Matrix, grid: Grid) -> Array | None:
@@ -122,7 +124,7 @@ class _Cosine:
         return self._transform(block * self.factors, True).reshape(columns.shape)
 
 
-def _woodbury(matrix: Matrix, spectrum: Array, grid: Grid, dtype: Any) -> System:
+def _woodbury(matrix: Matrix, spectrum: Array, grid: Grid, dtype: Any) -> LinearStep:
     """Return a solver for matrixᵀ matrix + S by Woodbury's identity, for an S of this spectrum.
 
     One inverse of the data's size then serves all draws.
@@ -158,10 +160,10 @@ def _woodbury(matrix: Matrix, spectrum: Array, grid: Grid, dtype: Any) -> System
         first -= cosine(through_data(first))
         return first
 
-    return System(solve)
+    return LinearStep(solve)
 
 
-def _conjugate_gradients(objective: Objective, rows: Matrix, rho: float) -> System:
+def _conjugate_gradients(objective: Objective, rows: Matrix, rho: float) -> LinearStep:
     matrix, n = objective.design.matrix, objective.n
     system = LinearOperator(
         (n, n), lambda x: matrix.T @ (matrix @ x) + rho * (rows.T @ (rows @ x)), dtype=float
@@ -174,4 +176,4 @@ def _conjugate_gradients(objective: Objective, rows: Matrix, rho: float) -> Syst
             x[:, k] += cg(system, target - system @ x[:, k], rtol=_CG_GAIN, atol=floor)[0]
         return x.astype(right.dtype)
 
-    return System(solve, iterative=True)
+    return LinearStep(solve, iterative=True)

@@ -7,7 +7,7 @@ import numpy as np
 
 from regcvx.geometry.points import signs_at
 from regcvx.inputs.arrays import Array
-from regcvx.inputs.likelihood import Rows
+from regcvx.inputs.likelihood import DataRows
 from regcvx.inputs.matrices import identity
 from regcvx.inputs.noise import whitener
 from regcvx.objective import Objective, adjoint_mismatch
@@ -71,5 +71,5 @@ class AdmmSolver:
 def projection_problem(objective: Objective) -> Objective:
     """Return the objective whose minimizer is the feasible point that is nearest to its data."""
     hard, n = np.flatnonzero([piece.hard for piece in objective.function.given]), objective.n
-    rows = Rows(identity(n), np.zeros(n), whitener("a precision", 1.0, n))
+    rows = DataRows(identity(n), np.zeros(n), whitener("a precision", 1.0, n))
     return Objective.build([rows], None, objective.function.only(hard), objective.grid)

@@ -12,7 +12,7 @@ from regcvx.geometry.pieces import Diamond, Kinks, Lifted, Piece
 from regcvx.geometry.points import lift, signs_at
 from regcvx.geometry.tabulation import table_of
 from regcvx.inputs.arrays import Array, Grid
-from regcvx.inputs.likelihood import Rows
+from regcvx.inputs.likelihood import DataRows
 from regcvx.inputs.noise import whitener
 from regcvx.objective import Objective
 from regcvx.solvers.auxiliary.faces import dimension_of, signs_of_x
@@ -112,5 +112,5 @@ def _with_spring(grid: Grid, function: Function, x: Array, stiffness: float) -> 
     table = table_of(function, np.ones(grid.size))
     slopes = np.abs(np.append(table.upper[table.scalar & ~table.hard], table.cost))
     noise = whitener("a precision", stiffness * (slopes.max() or 1.0), len(x))
-    rows = Rows(sp.eye_array(len(x), grid.size, format="csr"), x, noise)
+    rows = DataRows(sp.eye_array(len(x), grid.size, format="csr"), x, noise)
     return Objective.build([rows], None, function, grid)

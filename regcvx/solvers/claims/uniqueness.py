@@ -26,7 +26,7 @@ from regcvx.proof.statement import Statement
 from regcvx.solvers.finish.candidate import Candidate
 from regcvx.solvers.proposal import Proposal
 from regcvx.solvers.starts.conic.expressions import expression
-from regcvx.solvers.starts.conic.quiet import Problem, solve_quietly
+from regcvx.solvers.starts.conic.quiet import QuietProblem, solve_quietly
 
 _ON_BOUND = 1e-30  # of the largest multiplier: a slack this small is a tie's, at its precision
 _STRIDE = 1e-3  # of the way to the nearest kink, since other entries may move further
@@ -122,11 +122,11 @@ def has_rival_in_cvxpy(objective: Objective, blind: Array | None, x: Array, unit
     basis, w = la.orth(blind), cp.Variable(blind.shape[1])
     pieces = [piece for piece in objective.function.pieces if not isinstance(piece, Quadratic)]
     penalty, limits = expression(pieces, x / unit + basis @ w, unit)
-    here = Problem(cp.Minimize(penalty), limits)
+    here = QuietProblem(cp.Minimize(penalty), limits)
     if solve_quietly(here) != cp.OPTIMAL:
         return False
     limits += [penalty <= here.value + _LEVEL * abs(here.value), cp.abs(w) <= 1]
     probe = np.cos(np.arange(1, w.size + 1) ** 2.0)
-    ends = [Problem(cp.Minimize(sign * probe @ w), limits) for sign in (1, -1)]
+    ends = [QuietProblem(cp.Minimize(sign * probe @ w), limits) for sign in (1, -1)]
     solved = all(solve_quietly(end) == cp.OPTIMAL for end in ends)
     return solved and -(ends[0].value + ends[1].value) > _FAR * np.linalg.norm(probe)

@@ -22,7 +22,7 @@ from regcvx.inputs.matrices import unit_rows
 from regcvx.objective import Objective
 from regcvx.proof.illposed import falls_forever, is_feasible, refutes, refutes_with_balls
 from regcvx.solvers.starts.conic.expressions import expression, piece_expression
-from regcvx.solvers.starts.conic.quiet import Problem, solve_quietly
+from regcvx.solvers.starts.conic.quiet import QuietProblem, solve_quietly
 
 LP_ACCURACY = 1e-9  # about the tightest that HiGHS meets
 _GAP_ROUNDING = 1e-5  # of z: in a smaller unit, rounding in the gaps would pass that accuracy
@@ -136,7 +136,9 @@ def _refute_curved(table: Table) -> None:
         balance = balance + table.matrix[own][:, : table.entries].T @ weights[own]
     signed = np.flatnonzero(np.append(~table.equality[: table.rows], True))
     solve_quietly(
-        Problem(cp.Maximize(gap / unit), [balance == 0, cp.sum(lengths) <= 1, weights[signed] >= 0])
+        QuietProblem(
+            cp.Maximize(gap / unit), [balance == 0, cp.sum(lengths) <= 1, weights[signed] >= 0]
+        )
     )
     if normals.value is not None:
         padded = np.pad(normals.value, ((0, 0), (0, table.size - table.entries)))
@@ -186,7 +188,7 @@ def _feasible_point(table: Table, named: list[tuple[str, Piece]]) -> Array | Non
     penalty, limits = expression(pieces, x, unit)
     domain = penalty.domain if isinstance(penalty, cp.Expression) else []
     domain = [limit for limit in domain if limit.is_dcp()]  # CVXPY's rules imply the others
-    if "infeasible" in solve_quietly(Problem(cp.Minimize(cp.sum_squares(x)), limits + domain)):
+    if "infeasible" in solve_quietly(QuietProblem(cp.Minimize(cp.sum_squares(x)), limits + domain)):
         return None
     return np.zeros(table.n) if x.value is None else unit * x.value
 
@@ -214,7 +216,7 @@ def check_bounded(objective: Objective) -> None:
     for piece in table.function.pieces:
         cost, cone = piece_expression(piece, piece.matrix @ d, 1.0)
         slope, limits = slope + cost, limits + cone
-    problem = Problem(cp.Minimize(slope / (np.abs(table.cost).max() or 1.0)), limits)
+    problem = QuietProblem(cp.Minimize(slope / (np.abs(table.cost).max() or 1.0)), limits)
     if solve_quietly(problem) == cp.OPTIMAL and problem.value < -_FALLS:
         direction = lift(table, _FAR * d.value) / _FAR
         direction[table.n :] += _FALLS / 100  # above each maximum, so that none need stay attained

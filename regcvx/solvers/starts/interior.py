@@ -36,7 +36,7 @@ def suits(objective: Objective) -> bool:
 
 def proposals(objective: Objective, data: Array, system: System) -> Iterator[Proposal]:
     """Yield a proposal whenever the steps have decided every row, and a last one at the end."""
-    path = _Path(objective, objective.targets.whiten(data), system)
+    path = _CentralPath(objective, objective.targets.whiten(data), system)
     gaps, residuals, due = list[float](), list[float](), _SMALL * path.first_gap
     for _ in range(_STEPS):
         if (gap := path.gap()) < _FINAL * path.first_gap:
@@ -65,7 +65,7 @@ def _falls(values: list[float], steps: int) -> bool:
     return len(values) <= steps or 10 * values[-1] < values[-1 - steps]
 
 
-class _Path:
+class _CentralPath:
     """The iterate of the interior-point method, which follows the central path."""
 
     def __init__(self, objective: Objective, y: Array, system: System) -> None:

@@ -27,7 +27,7 @@ from regcvx.streams import as_seed
 
 
 @dataclass(frozen=True, eq=False)
-class Answers:
+class SolverAnswers:
     """A solver's answers, a row each, and the faces that it states for them, if it states any."""
 
     name: str
@@ -105,13 +105,13 @@ class Bench:
                 yield [part[k].copy() for part in parts]
                 bar.update()
 
-    def answers_of(self, solver: Any) -> Answers:
+    def answers_of(self, solver: Any) -> SolverAnswers:
         """Return the answers of anything that `audit` takes as its solver."""
         if isinstance(solver, str | ADMM):
             return self._from_own_solver(checked_solver(solver))
         if not callable(solver):
             x = _given_answers(self.objective, solver, self.draws)
-            return Answers("the given answers", x, np.full(len(x), np.nan))
+            return SolverAnswers("the given answers", x, np.full(len(x), np.nan))
         results, seconds = [], []
         for k, arguments in enumerate(self._arguments()):
             began = time.perf_counter()
@@ -122,7 +122,7 @@ class Bench:
             results.append(self._read(result, k))
         return self._collected(_name_of(solver), results, seconds)
 
-    def answers_along(self, solver: Any, counts: list[int]) -> list[Answers]:
+    def answers_along(self, solver: Any, counts: list[int]) -> list[SolverAnswers]:
         """Return a generator's answers at each count, from one pass for each draw.
 
         A generator that ends early has converged, so its last answer stands for later counts.
@@ -146,13 +146,13 @@ class Bench:
         names = (f"{_name_of(solver)} after {count:,} iterations" for count in counts)
         return [self._collected(*each) for each in zip(names, results, seconds, strict=True)]
 
-    def _from_own_solver(self, solver: str | ADMM) -> Answers:
+    def _from_own_solver(self, solver: str | ADMM) -> SolverAnswers:
         run = self.model._run(self.draws, solver, **self._run)
         data, began = self.data, time.perf_counter()
         with quietly(ViolationWarning), quietly(NonUniqueWarning):  # the report has both
             own = run.solve_each(data)
         seconds = np.full(self.draws, (time.perf_counter() - began) / self.draws)
-        return Answers(
+        return SolverAnswers(
             str(solver), own._flat, seconds, own._pattern, own.face_dimension, own.certified
         )
 
@@ -164,10 +164,10 @@ class Bench:
         x = self.objective.grid.flatten(name, result)
         return x, None if signs is None else _pattern(self.objective, f"the signs of {name}", signs)
 
-    def _collected(self, name: str, results: list[Any], seconds: list[float]) -> Answers:
+    def _collected(self, name: str, results: list[Any], seconds: list[float]) -> SolverAnswers:
         x, patterns = np.array([x for x, _ in results]), [signs for _, signs in results]
         if all(signs is None for signs in patterns):
-            return Answers(name, x, np.array(seconds))
+            return SolverAnswers(name, x, np.array(seconds))
         if any(signs is None for signs in patterns):
             raise ValueError("solver must give signs with every answer, or with none")
         extended = self.objective.extended
@@ -179,7 +179,7 @@ class Bench:
             )
             for row, signs in results
         ]
-        return Answers(name, x, np.array(seconds), np.array(patterns), np.array(dimensions))
+        return SolverAnswers(name, x, np.array(seconds), np.array(patterns), np.array(dimensions))
 
 
 def _name_of(solver: Any) -> str:

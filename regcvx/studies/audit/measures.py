@@ -13,10 +13,10 @@ from regcvx.objective import Objective
 from regcvx.results.report import AuditReport, Statistic
 from regcvx.results.samples import Samples
 from regcvx.solvers.auxiliary.completion import locate
-from regcvx.studies.audit.answers import Answers, Bench
+from regcvx.studies.audit.answers import Bench, SolverAnswers
 
 
-def report(bench: Bench, answers: Answers) -> AuditReport:
+def report(bench: Bench, answers: SolverAnswers) -> AuditReport:
     """Return the report on these answers."""
     objective, exact, x = bench.objective, bench.exact, answers.x
     grid, truth, targets = objective.grid, exact._flat, objective.targets.whiten(bench.data)
@@ -78,7 +78,7 @@ def _shared_part(objective: Objective, x: Array, truth: Array, many: Array) -> A
     return x
 
 
-def _faces(bench: Bench, answers: Answers, many: Array) -> tuple[dict[str, Statistic], Any]:
+def _faces(bench: Bench, answers: SolverAnswers, many: Array) -> tuple[dict[str, Statistic], Any]:
     """Return the statistics of the faces; and, if they are read from x, those at each threshold."""
     exact, objective = bench.exact, bench.objective
     known = (exact.face_dimension >= 0) & ~many
@@ -108,7 +108,7 @@ def _faces(bench: Bench, answers: Answers, many: Array) -> tuple[dict[str, Stati
     return by_threshold.get(0.0) or read(0.0), by_threshold
 
 
-def _events(bench: Bench, answers: Answers, many: Array) -> dict[str, tuple[Array, Array]]:
+def _events(bench: Bench, answers: SolverAnswers, many: Array) -> dict[str, tuple[Array, Array]]:
     """Return where the solver's draws and the exact ones have zeros and jumps, a row for each draw.
 
     The solver's are counted as its own `Samples` would count them: by its faces if it states them,

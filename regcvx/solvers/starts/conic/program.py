@@ -17,8 +17,8 @@ from regcvx.objective import Objective
 from regcvx.solvers.claims.wellposed import unbounded
 from regcvx.solvers.proposal import Proposal
 from regcvx.solvers.starts.conic.expressions import expression
-from regcvx.solvers.starts.conic.quiet import Problem, solve_quietly
-from regcvx.solvers.starts.conic.rows import Rows, relative_slopes
+from regcvx.solvers.starts.conic.quiet import QuietProblem, solve_quietly
+from regcvx.solvers.starts.conic.rows import ConicRows, relative_slopes
 
 _ITERATIONS = 20_000  # for OSQP and SCS, which only propose a start
 _STEPS = (60, 200)  # of Clarabel: where another start would do better than more, and its default
@@ -72,7 +72,7 @@ def require_quadratic(objective: Objective) -> None:
     for name, piece in zip(function.names, function.pieces, strict=True):
         if isinstance(piece, Opaque):
             cost, limits = piece.expression(x, 1.0)
-            if not Problem(cp.Minimize(cost), limits).is_qp():
+            if not QuietProblem(cp.Minimize(cost), limits).is_qp():
                 curved.append(name)
     if curved:
         raise UnsupportedError(
@@ -120,7 +120,7 @@ class Program:
             misfit = 0.5 * cp.sum_squares(cp.hstack(fits) - self.data)
         # To compile once, CVXPY makes dense tables of variables against parameter entries.
         self.recompile = self.data.size * (objective.n + table.rows) > _TABLE_ENTRIES
-        self.rows = None if opaque else Rows(table, self.z, unit)
+        self.rows = None if opaque else ConicRows(table, self.z, unit)
         if self.rows:
             penalty, limits = self.strength * self.rows.penalty, self.rows.limits
         else:  # such a term never meets a Gibbs chain, so it has no strength
@@ -129,7 +129,7 @@ class Program:
             penalty, limits = expression(
                 [_balanced(p.formed()).scaled(scale) for p in pieces], self.x, unit
             )
-        self.problem = Problem(cp.Minimize(misfit + penalty), limits)
+        self.problem = QuietProblem(cp.Minimize(misfit + penalty), limits)
 
     def solve(self, objective: Objective, y: Array, attempt: Attempt) -> Proposal | None:
         """Return a point near the minimizer, or None.

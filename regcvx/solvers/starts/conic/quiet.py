@@ -23,7 +23,7 @@ _SIGNALS = threading.Lock()  # OSQP and SCS each save and restore the one handle
 _LONG_SOLVE = 20_000  # nonzeros, from which Clarabel may run for long enough to need interrupting
 
 
-class Problem(cp.Problem):  # type: ignore[misc]
+class QuietProblem(cp.Problem):  # type: ignore[misc]
     """A CVXPY problem that is compiled under a lock, and whose long solves obey Ctrl-C."""
 
     def get_problem_data(self, *arguments: Any, **options: Any) -> Any:
@@ -36,7 +36,7 @@ class Problem(cp.Problem):  # type: ignore[misc]
 
 
 def _interruptible_clarabel(
-    interface: Any, _: Problem, data: Any, warm_start: bool, verbose: bool, options: Any
+    interface: Any, _: QuietProblem, data: Any, warm_start: bool, verbose: bool, options: Any
 ) -> Any:
     """Run Clarabel in a thread of its own, since it doesn't look at signals.
 
@@ -64,7 +64,7 @@ def _interruptible_clarabel(
         abandoned.set()
 
 
-def solve_quietly(problem: Problem, solver: str = cp.CLARABEL, **options: Any) -> str:
+def solve_quietly(problem: QuietProblem, solver: str = cp.CLARABEL, **options: Any) -> str:
     """Solve with no output and no warnings.
 
     Return the status, or "failed" if the solver gave up.

@@ -26,7 +26,7 @@ def relative_slopes(table: Table) -> tuple[Array, float]:
     return np.ldexp(np.round(mantissas * 2.0**41), exponents - 41), largest
 
 
-class Rows:
+class ConicRows:
     """The `penalty` and the constraints `limits` of f at `unit` × z, with its `relative_slopes`."""
 
     def __init__(self, table: Table, z: Any, unit: float) -> None:
