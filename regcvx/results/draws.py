@@ -89,6 +89,9 @@ class Draws(Plots):
                 f"index with a slice, a mask or a list for each of the {len(self._lead)} axes that "
                 f"count draws, got {key!r:.60}. For entries, use .x or .map"
             )
+        for part in parts:
+            if not _picks(part):
+                raise TypeError(f"index with a slice, a mask or positions, got {part!r:.60}")
         places = np.arange(len(self._pooled)).reshape(self._counts)
         for axis, part in enumerate(parts):
             chosen = np.arange(places.shape[axis])[part if np.size(part) else slice(0)]
@@ -173,6 +176,33 @@ class Draws(Plots):
             )
         return pd.DataFrame(self._table(level), index=index)
 
+    def save(self, path: Any) -> None:
+        """Write everything to an .npz file at exactly `path`, atomically. `rc.load` reads it."""
+        from regcvx.results import files  # which imports this module
+
+        files.save(self, path)
+
+    def save_mat(self, path: Any) -> None:
+        """Export the draws, any claims about them, and a few statistics to a MATLAB file."""
+        from regcvx.results import files
+
+        files.save_mat(self, path)
+
+    @property
+    def _geometry(self) -> Any:
+        """CUQIpy's geometry of the model behind the draws, if it came from `from_cuqi`."""
+        return None
+
+    def to_cuqi(self) -> Any:
+        """Return CUQIpy's `Samples`, in the geometry of a model that came from `from_cuqi`."""
+        cuqi = import_extra("cuqi", "to_cuqi needs CUQIpy", "cuqi")
+        geometry = self._geometry
+        if geometry is None and len(self.shape) == 2:
+            geometry = cuqi.geometry.Image2D(self.shape, order=self.order)
+        elif geometry is None and self.names:
+            geometry = cuqi.geometry.Discrete(list(map(str, self.names)))
+        return cuqi.samples.Samples(self._flat.T.copy(), geometry=geometry)
+
     def _arviz_groups(self) -> tuple[dict[str, Array], dict[str, Array]]:
         """Return the variables of the posterior, and the statistics of each draw."""
         return {"x": self.x}, {}
@@ -190,6 +220,14 @@ class Draws(Plots):
         if np.ndim(noise := posterior.get("noise_precision", 0)) == 3:
             labels["noise_precision"] = ("likelihood", np.arange(np.shape(noise)[-1]))
         return diagnostics.to_arviz(posterior, stats, labels=labels)
+
+
+def _picks(key: Any) -> bool:
+    """Return whether a key picks along one axis. To NumPy, None, True and False add an axis."""
+    if isinstance(key, slice) or key is Ellipsis:
+        return True
+    array = np.asarray(key)
+    return not array.size or array.dtype.kind in ("iub" if array.ndim else "iu")
 
 
 def derive(function: Any, x: Array, grid: Grid, name: str) -> tuple[Array, Names | None]:

@@ -40,6 +40,7 @@ class DrawsOnFaces(Draws):
     _links: Array
     _runs: tuple[int | str, ...]  # each run's seed, or a digest of the data that it was given
     _run: Array  # each draw's place in those
+    _step: Array | None = None  # each draw's step in its Markov chain, counting the warm-up
     _data: Array | None = None  # the perturbed data, where no seed gives them
     _limits: Array | None = None  # each entry's lower and upper bound
     _units: Array | None = None  # a natural unit for each entry
@@ -57,6 +58,11 @@ class DrawsOnFaces(Draws):
     @property
     def _chained(self) -> bool:
         return len(self._LEAD) == 2 or "thin" in self.settings
+
+    @property
+    def _steps(self) -> Array:
+        """The number that tells each draw from the others of its seed and its chain."""
+        return self.index if self._step is None else self._step
 
     @property
     def _patterns(self) -> Array:

@@ -12,12 +12,13 @@ import numpy as np
 
 from regcvx.errors import FileFormatError, TooLargeError
 from regcvx.inputs.archives import Archive, check_array, write_npz
-from regcvx.inputs.arrays import Array, as_count, as_order, as_path
+from regcvx.inputs.arrays import Array, as_count, as_flag, as_order, as_path
 from regcvx.inputs.atomic import atomic
+from regcvx.results.draws import Draws
 from regcvx.results.faces import HYPERPARAMETERS, DrawsOnFaces
 from regcvx.solvers.solution import check_claims
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 _IN_HEADER = ("order", "seed", "settings", "versions", "names", "_layout", "_notes", "_runs")
 
 
@@ -32,6 +33,17 @@ def library_versions() -> dict[str, str]:
     return versions
 
 
+def steps_of(index: Array, settings: dict[str, Any]) -> Array | None:
+    """Return the steps, from 0, that a Markov chain keeps as these draws; None for other runs."""
+    if "thin" not in settings:
+        return None
+    return (
+        as_count("warmup", settings["warmup"], 0)
+        - 1
+        + as_count("thin", settings["thin"]) * (index + 1)
+    )
+
+
 def write_mat(path: Path, variables: dict[str, Any]) -> None:
     from scipy.io import savemat
 
@@ -42,31 +54,40 @@ def write_mat(path: Path, variables: dict[str, Any]) -> None:
         savemat(file, variables, oned_as="column")
 
 
-def save(result: DrawsOnFaces, path: Any) -> None:
+def save(result: Draws, path: Any) -> None:
+    """Write draws of any kind in the current version of the format."""
     path = as_path("path", path)
     if path.suffix.lower() == ".mat":
         raise ValueError(f"save writes .npz, got path {str(path)!r}; use save_mat for MATLAB")
-    values = {item.name: getattr(result, item.name) for item in fields(result)}
-    del values["_labels"], values["_source"]
-    header = {name.lstrip("_"): values.pop(name) for name in _IN_HEADER}
-    arrays = {name.lstrip("_"): value for name, value in values.items() if value is not None}
-    header |= {"kind": type(result).__name__, "arrays": sorted(arrays)}
+    if isinstance(result, DrawsOnFaces):
+        values = {item.name: getattr(result, item.name) for item in fields(result)}
+        del values["_labels"], values["_source"]
+        header = {name.lstrip("_"): values.pop(name) for name in _IN_HEADER}
+        arrays = {name.lstrip("_"): value for name, value in values.items() if value is not None}
+        header["kind"] = type(result).__name__
+    else:
+        header = {"kind": "Draws", "names": result.names, "chains": len(result._lead) == 2}
+        header["correlated"], arrays = result._chained, {"x": result.x}
+    header["arrays"] = sorted(arrays)
     write_npz(path, {"format_version": FORMAT_VERSION, "header": json.dumps(header), **arrays})
 
 
-def save_mat(result: DrawsOnFaces, path: Any) -> None:
-    values = {item.name: getattr(result, item.name) for item in fields(result)}
-    public = {k: v for k, v in values.items() if not k.startswith("_") and v is not None}
+def save_mat(result: Draws, path: Any) -> None:
+    """Write the public fields of draws of any kind, and a few statistics, for MATLAB."""
+    public: dict[str, Any] = {"x": result.x, "order": result.order}
+    if isinstance(result, DrawsOnFaces):
+        values = {item.name: getattr(result, item.name) for item in fields(result)}
+        public = {k: v for k, v in values.items() if not k.startswith("_") and v is not None}
+        public |= {"seed": str(result.seed), "settings": json.dumps(result.settings)}
+    if result.names:
+        public["names"] = np.array(list(map(str, result.names)), dtype=object)
     lower, upper = result.credible_interval()
-    public |= {"seed": str(result.seed), "settings": json.dumps(result.settings)}
-    public |= (
-        {"names": np.array(list(map(str, result.names)), dtype=object)} if result.names else {}
-    )
     public |= {"x_mean": result.mean(), "x_median": result.median()}
     write_mat(as_path("path", path), public | {"x_lower": lower, "x_upper": upper})
 
 
-def read(path: Any, kinds: dict[str, type[DrawsOnFaces]]) -> Any:
+def read(path: Any, kinds: dict[str, Any]) -> Any:
+    """Return the result in a file of any version. `kinds` has each class by its name."""
     path = as_path("path", path)
     with path.open("rb") as file:
         start = file.read(17)
@@ -84,7 +105,7 @@ def read(path: Any, kinds: dict[str, type[DrawsOnFaces]]) -> Any:
             ) from None
 
 
-def _from_archive(path: Path, archive: Any, kinds: dict[str, type[DrawsOnFaces]]) -> DrawsOnFaces:
+def _from_archive(path: Path, archive: Any, kinds: dict[str, Any]) -> Draws:
     check_array("format_version", archive["format_version"], "i", ())
     version = int(archive["format_version"])
     if version > FORMAT_VERSION:
@@ -94,6 +115,8 @@ def _from_archive(path: Path, archive: Any, kinds: dict[str, type[DrawsOnFaces]]
         )
     header = json.loads(str(archive["header"]))
     kind, arrays = kinds[header["kind"]], {name: archive[name] for name in set(header["arrays"])}
+    if kind is Draws:
+        return _plain_draws(header, arrays["x"])
     if version == 1:  # it holds no bounds
         arrays["error_bound"] = np.full(arrays["certified"].shape, np.nan)
     if version < 3:  # no term had notes
@@ -102,6 +125,8 @@ def _from_archive(path: Path, archive: Any, kinds: dict[str, type[DrawsOnFaces]]
         zeros = np.zeros(arrays["certified"].shape, dtype=int)
         arrays |= {"unique": (zeros - 1).astype(np.int8), "run": zeros}
         arrays["index"], header["runs"] = zeros + np.arange(zeros.shape[-1]), [header["seed"]]
+    if version < 5:
+        arrays |= _markov_arrays(version, header["settings"], arrays)
     header["runs"] = tuple(header["runs"])
     header["layout"] = tuple(
         (name, as_count("a count of signs", size)) for name, size in header["layout"]
@@ -111,11 +136,29 @@ def _from_archive(path: Path, archive: Any, kinds: dict[str, type[DrawsOnFaces]]
     names = [item.name for item in fields(kind) if item.name.lstrip("_") in stored]
     if version < 1 or len(names) != len(_IN_HEADER) + len(arrays):
         raise ValueError("it lists arrays that no result has")
-    result = kind(**{name: stored[name.lstrip("_")] for name in names})
+    result: DrawsOnFaces = kind(**{name: stored[name.lstrip("_")] for name in names})
     _check_header(result)
     _check_arrays(result, arrays)
     _check_notes(result)
     return result
+
+
+def _plain_draws(header: dict[str, Any], x: Array) -> Draws:
+    check_array("x", x, "f", x.shape)
+    draws = Draws(x, header["names"], chains=header["chains"])
+    draws._correlated = as_flag("correlated", header["correlated"])
+    return draws
+
+
+def _markov_arrays(version: int, settings: dict[str, Any], arrays: dict[str, Any]) -> Any:
+    """Return what a file before version 5 lets one know of each draw's step and chain."""
+    steps = steps_of(arrays["index"], settings)
+    if steps is None or steps.ndim == 1:
+        return {} if steps is None else {"step": steps}
+    # Before version 4 a file holds a whole run. Since then, its chains may have been picked.
+    chain = np.indices(steps.shape)[0] if version < 4 else np.full(steps.shape, -1)
+    width = math.prod(arrays["noise_precision"].shape[2:]) + 2
+    return {"step": steps, "chain": chain, "solved_at": np.full((*steps.shape, width), np.nan)}
 
 
 def _check_header(result: DrawsOnFaces) -> None:
@@ -128,7 +171,7 @@ def _check_header(result: DrawsOnFaces) -> None:
         isinstance(v, str) for v in result.versions.values()
     )
     sound = sound and all(
-        isinstance(settings[name], str) for name in ("regularizer", "solver", "model")
+        isinstance(settings[name], str) for name in ("regularizer", "sampler", "solver", "model")
     )
     sound = sound and all(
         isinstance(settings.get(name, 0), int | float) for name in ("violation", "interpolating")
@@ -159,9 +202,12 @@ def _check_arrays(result: DrawsOnFaces, arrays: dict[str, Array]) -> None:
         "pattern": ("i", (*lead, signs)),
         "links": ("i", (len(links), 4)),
     }
-    due |= dict.fromkeys(("face_dimension", "unique", "index", "run"), ("i", lead))
+    due |= dict.fromkeys(("face_dimension", "unique", "index", "run", "step", "chain"), ("i", lead))
     due |= {"certified": ("b", lead), "limits": ("f", (2, n)), "units": ("f", (n,))}
     due |= {"tied": ("b", (n,)), "data": ("f", lead + arrays.get("data", result.x).shape[-1:])}
+    if len(lead) == 2:
+        due["solved_at"] = "f", (*lead, math.prod(arrays["noise_precision"].shape[2:]) + 2)
+        _check_steps(arrays["chain"], arrays["solved_at"])
     for name, array in arrays.items():
         joint = array.shape[2:3] if name == "noise_precision" else ()
         check_array(name, array, *due.get(name, ("f", lead + joint)))
@@ -173,6 +219,8 @@ def _check_arrays(result: DrawsOnFaces, arrays: dict[str, Array]) -> None:
         raise ValueError("its faces don't fit its draws")
     if (
         np.any((result.unique < -1) | (result.unique > 1) | (result.index < 0))
+        or np.any(result._steps < 0)
+        or (result._step is None) == result._chained
         or np.any((result._run < 0) | (result._run >= len(result._runs)))
         or (result._units is not None and not np.all(result._units > 0))
         or (result._limits is not None and np.isnan(result._limits).any())
@@ -181,6 +229,18 @@ def _check_arrays(result: DrawsOnFaces, arrays: dict[str, Array]) -> None:
     check_claims(
         result.x, result._pattern, result.face_dimension, result.certified, result.error_bound, n
     )
+
+
+def _check_steps(chain: Array, solved_at: Array) -> None:
+    known = ~np.isnan(solved_at).all(axis=-1)
+    if not (np.all(chain >= known - 1) and possible_values(solved_at[known])):
+        raise ValueError("it says impossible things of its steps")
+
+
+def possible_values(values: Array) -> bool:
+    """Return whether each row holds positive precisions and then a strength, which may be 0."""
+    signs = np.all(values[..., :-1] > 0) and np.all(values[..., -1] >= 0)
+    return bool(signs and np.isfinite(values).all())
 
 
 def _check_notes(result: DrawsOnFaces) -> None:

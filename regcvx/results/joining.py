@@ -1,5 +1,6 @@
 """Joining the draws of several runs."""
 
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,18 @@ from regcvx.results.draws import Draws
 from regcvx.results.faces import HYPERPARAMETERS
 from regcvx.results.samples import Chains, Samples
 
+# Exact solvers agree to rounding, and distinct draws differ by their spread. This share of a draw's
+# size lies far from both.
+_SAME_DRAW = 1e-7
+
 
 def concatenate(parts: Any) -> Any:
     """Join `Samples`, `Chains` or `Draws` end to end; `Chains` along their axis of draws.
 
-    The parts must come from one model and one sampler, and no draw may appear twice. Different
-    exact solvers may be mixed, since they give the same draws.
+    The parts must come from one model and one sampler, with the same names, and no draw may appear
+    in two of them. A draw is known by its seed and its number; in a Markov chain, by its seed, its
+    chain and its step, whatever the warm-up and the thinning. Different exact solvers may be mixed,
+    since they give the same draws.
 
     Examples
     --------
@@ -32,15 +39,17 @@ def concatenate(parts: Any) -> Any:
     for k, part in enumerate(given[1:], 1):
         if cause := _difference(first, part):
             raise ValueError(f"parts[0] and parts[{k}] can't be joined: they have {cause}")
+    _refuse_other_names(given)
     if not isinstance(first, Samples | Chains):
-        return first._derived(np.concatenate([p.x for p in given], axis), first.names, pooled=False)
+        like = next((part for part in given if part._chained), first)  # for the Monte Carlo errors
+        return like._derived(np.concatenate([p.x for p in given], axis), first.names, pooled=False)
+    _refuse_repeats(given)
     runs = list(dict.fromkeys(run for part in given for run in part._runs))
     each = [
         part._per_draw() | {"_run": np.array([runs.index(run) for run in part._runs])[part._run]}
         for part in given
     ]
     arrays = {name: np.concatenate([own[name] for own in each], axis) for name in each[0]}
-    _refuse_repeats([(own["_run"], own["index"]) for own in each], runs)
     return first._with_draws(arrays, runs, _joined_settings(given))
 
 
@@ -52,7 +61,7 @@ def _difference(first: Any, other: Any) -> str | None:
     if first.shape != other.shape or first._counts[:-1] != other._counts[:-1]:
         return f"different shapes, {first.x.shape} and {other.x.shape}"
     if not faced:
-        return "different names" if first.names != other.names else None
+        return None
     exact = first._exact and other._exact
     for name in ("sampler", *["solver"] * (not exact), *HYPERPARAMETERS):
         if (own := first.settings.get(name)) != (theirs := other.settings.get(name)):
@@ -67,17 +76,64 @@ def _same_model(first: Any, other: Any) -> bool:
     return same_digest(first.settings, other.settings)
 
 
-def _refuse_repeats(identities: list[tuple[Any, Any]], runs: list[Any]) -> None:
-    seen: dict[tuple[int, int], int] = {}
-    for k, (run, index) in enumerate(identities):
-        for key in zip(run.ravel().tolist(), index.ravel().tolist(), strict=True):
-            if seen.setdefault(key, k) != k:
-                origin = runs[key[0]]
+def _refuse_other_names(parts: list[Any]) -> None:
+    """Raise if two parts name an entry differently.
+
+    A model's draws may lack names, as those of the oldest files do, since the digest says that
+    their entries are the same. Nothing says so of other `Draws`.
+    """
+    faced = isinstance(parts[0], Samples | Chains)
+    named = [(k, part.names) for k, part in enumerate(parts) if part.names or not faced]
+    for k, names in named[1:]:
+        first, theirs = named[0]
+        if names != theirs:
+            pairs = zip(theirs, names, strict=True) if names and theirs else [(theirs, names)]
+            one, other = next(pair for pair in pairs if pair[0] != pair[1])
+            raise ValueError(
+                f"parts[{first}] and parts[{k}] can't be joined: they have different names, such "
+                f"as {one!r:.40} and {other!r:.40}"
+            )
+
+
+def _refuse_repeats(parts: list[Any]) -> None:
+    """Raise if two parts hold the same draw."""
+    alike: dict[tuple[int | str, int], list[tuple[int, int]]] = {}
+    for k, part in enumerate(parts):
+        keys = zip(part._run.ravel().tolist(), part._steps.ravel().tolist(), strict=True)
+        for place, (run, step) in enumerate(keys):
+            alike.setdefault((part._runs[run], step), []).append((k, place))
+    for (origin, step), found in alike.items():
+        if found[0][0] == found[-1][0]:  # all in one part, which may be a resample
+            continue
+        for (k, one), (j, other) in combinations(found, 2):
+            if k != j and _same_chain(parts[k], one, parts[j], other):
                 source = f"seed {origin}" if isinstance(origin, int) else "the same perturbations"
+                which, advice = f"draw {step}", "Continue a run with first="
+                if parts[k]._chained:
+                    which = f"step {step}, counting the warm-up, in a chain"
+                    advice = "Ask one run for more draws"
                 raise ValueError(
-                    f"parts[{seen[key]}] and parts[{k}] hold the same draws twice, such as draw "
-                    f"{key[1]} of {source}. Continue a run with first=, or use another seed"
+                    f"parts[{k}] and parts[{j}] hold the same draws twice, such as {which} of "
+                    f"{source}. {advice}, or use another seed"
                 )
+
+
+def _same_chain(first: Any, one: int, second: Any, other: int) -> bool:
+    """Return whether two draws of one seed and one step, by their pooled places, share a chain.
+
+    A file of version 4 doesn't say which chains it holds, so there the values themselves decide.
+    """
+    if not isinstance(first, Chains):
+        return True
+    chains = first._chain.flat[one], second._chain.flat[other]
+    if min(chains) >= 0:
+        return bool(chains[0] == chains[1])
+    places = np.unravel_index(one, first._counts), np.unravel_index(other, second._counts)
+    pairs = (
+        (getattr(first, name)[places[0]], getattr(second, name)[places[1]])
+        for name in ("x", *first.settings["sampled"])
+    )
+    return all(np.abs(a - b).max() <= _SAME_DRAW * np.abs(a).max() for a, b in pairs)
 
 
 def _joined_settings(parts: list[Any]) -> dict[str, Any]:

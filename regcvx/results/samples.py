@@ -8,24 +8,27 @@ import numpy as np
 
 from regcvx.certificates.certificate import Certificate, make_certificate
 from regcvx.choice import EXACT
-from regcvx.digest import Digest, same_model
-from regcvx.errors import UnsupportedError, import_extra
+from regcvx.digest import Digest
+from regcvx.errors import UnsupportedError
 from regcvx.geometry.entries import bounds_of, links_of, tied_entries, units_of
 from regcvx.inputs.arrays import Array, as_count
 from regcvx.matrix_free import ASSUMES
-from regcvx.objective import Objective, Source, objective_of
+from regcvx.objective import Objective, Source
 from regcvx.results import diagnostics, files
+from regcvx.results.certifying import source_of, step_certificate
+from regcvx.results.draws import Draws
 from regcvx.results.face_plots import FacePlots
 from regcvx.results.plots import plot_traces
 from regcvx.results.statistics import Text
 from regcvx.results.summary import summary_lines
 from regcvx.solvers.solution import Answers
-from regcvx.streams import noise
+from regcvx.streams import GIBBS, noise, stream
 
 # The fields that have a value for each draw, where they aren't None.
 PER_DRAW = (
     *("x", "face_dimension", "certified", "kkt_residual", "error_bound", "unique", "index"),
-    *("_pattern", "_run", "_data", "noise_precision", "prior_precision", "strength"),
+    *("_pattern", "_run", "_step", "_data"),
+    *("noise_precision", "prior_precision", "strength", "_chain", "_solved_at"),
 )
 
 
@@ -53,6 +56,7 @@ class _Result(FacePlots):
             about["assumes"] = ASSUMES
         if answers.undecided.any():
             about["seems_non_unique"] = True
+        index = first + np.arange(dimension.shape[-1]) + 0 * dimension
         return cls(
             x=objective.grid.unflatten(answers.x.reshape(*dimension.shape, objective.n)),
             face_dimension=dimension,
@@ -60,7 +64,7 @@ class _Result(FacePlots):
             kkt_residual=answers.kkt_residual.reshape(lead),
             error_bound=answers.error_bound.reshape(lead),
             unique=answers.uniqueness.reshape(lead),
-            index=first + np.arange(dimension.shape[-1]) + 0 * dimension,
+            index=index,
             order=objective.grid.order,
             seed=origin if isinstance(origin, int) else None,
             names=objective.names,
@@ -71,6 +75,7 @@ class _Result(FacePlots):
             _links=links_of(table),
             _runs=(origin,),
             _run=np.zeros_like(dimension),
+            _step=files.steps_of(index, settings),
             _limits=np.array(bounds_of(table))[:, : objective.n],
             _units=units_of(table),
             _tied=tied_entries(table),
@@ -109,7 +114,7 @@ class _Result(FacePlots):
 
     @property
     def seeds(self) -> Array:
-        """Each draw's seed. With its `index`, that says which perturbation the draw solves."""
+        """Each draw's seed. With an independent draw's `index`, it gives the perturbation."""
         own = [run if isinstance(run, int) else None for run in self._runs]
         return np.asarray(np.array(own, dtype=object)[self._run])
 
@@ -127,27 +132,33 @@ class _Result(FacePlots):
     def _named_lines(self) -> list[str]:
         return [] if self.names is None else self._table_lines(self.names)
 
-    def save(self, path: Any) -> None:
-        """Write everything to an .npz file at exactly `path`, atomically. `rc.load` reads it."""
-        files.save(self, path)
+    def _place(self, **indices: Any) -> tuple[int, ...]:
+        """Return the indices of one draw, checked against the number of chains and of draws."""
+        for (name, value), count in zip(indices.items(), self._counts, strict=True):
+            if as_count(name, value, -count) >= count:
+                what = "chains" if name == "chain" else "draws"
+                raise IndexError(f"{name} must be below {count}, the number of {what}, got {value}")
+        return tuple(map(int, indices.values()))
 
-    def save_mat(self, path: Any) -> None:
-        """Export the draws, their certificates and a few statistics to a MATLAB file."""
-        files.save_mat(self, path)
+    def _to_certify(self, place: tuple[int, ...], model: Any) -> tuple[Objective, Array, float]:
+        """Return the model's objective, and one draw's flattened x and its error bound."""
+        if self.settings["sampler"] == "continuous":
+            raise UnsupportedError(
+                "certificate needs a minimizer, and the draws of sample_continuous minimize nothing"
+            )
+        if not self._exact:
+            raise UnsupportedError(
+                f"certificate needs an exact solver, got {self.settings['solver']}"
+            )
+        bound = float(np.nan_to_num(self.error_bound[place], nan=np.inf, posinf=np.inf))
+        return source_of(self, model), self.x[place].flatten(self.order), bound
 
     def _traces(self) -> dict[str, Array]:
         return {"face_dimension": self.face_dimension}
 
-    def to_cuqi(self) -> Any:
-        """CUQIpy's `Samples`, in the geometry of a model that came from `from_cuqi`."""
-        cuqi = import_extra("cuqi", "to_cuqi needs CUQIpy", "cuqi")
-        objective = self._source.objective
-        geometry = objective and objective.grid.geometry
-        if geometry is None and len(self.shape) == 2:
-            geometry = cuqi.geometry.Image2D(self.shape, order=self.order)
-        elif geometry is None and self.names:
-            geometry = cuqi.geometry.Discrete(list(map(str, self.names)))
-        return cuqi.samples.Samples(self._flat.T.copy(), geometry=geometry)
+    @property
+    def _geometry(self) -> Any:
+        return self._source.objective and self._source.objective.grid.geometry
 
     def _arviz_groups(self) -> tuple[dict[str, Array], dict[str, Array]]:
         names = ("certified", "kkt_residual", "error_bound", "unique")
@@ -189,18 +200,8 @@ class Samples(_Result):
 
         A file doesn't keep the model, so draws that were loaded need it as `model`.
         """
-        if not -len(self) <= as_count("i", i, -len(self)) < len(self):
-            raise IndexError(f"i must be below {len(self)}, the number of draws, got {i}")
-        objective = self._source.objective if model is None else objective_of(model)
-        if objective is None or not same_model(objective, self.settings):
-            raise ValueError("certificate needs model=, the model that these draws came from")
-        if not self._exact:
-            raise UnsupportedError(
-                f"certificate needs an exact solver, got {self.settings['solver']}"
-            )
-        draw = self[i]
-        bound = float(np.nan_to_num(draw.error_bound[0], nan=np.inf, posinf=np.inf))
-        return make_certificate(objective, draw._perturbed(objective)[0], draw._flat[0], bound)
+        objective, x, bound = self._to_certify(self._place(i=i), model)
+        return make_certificate(objective, self[i]._perturbed(objective)[0], x, bound)
 
     def _perturbed(self, objective: Objective) -> Array:
         """Return the data that each draw solves, a row each."""
@@ -233,6 +234,8 @@ class Chains(_Result):
     noise_precision: Array
     strength: Array
     prior_precision: Array | None = None
+    _chain: Array  # each draw's chain among those of its seed; −1 where a file doesn't say
+    _solved_at: Array  # each λ, δ and the strength at which x was solved; NaN if not recorded
 
     _LEAD: ClassVar[tuple[int, ...]] = (0, 1)
 
@@ -279,11 +282,33 @@ class Chains(_Result):
             )
         return Text("\n".join(lines + note + self._named_lines()))
 
+    def certificate(self, chain: int, i: int, *, model: Any = None) -> Certificate:
+        """Return a certificate of draw i of a chain, which `rc.check` can confirm on its own.
+
+        A step solves for x and then draws the hyperparameters. So the certificate states the
+        problem at the precisions and the strength of the step before, and not at those that are
+        listed beside the draw. A file doesn't keep the model, so draws that were loaded need the
+        one that `gibbs` was given as `model`.
+        """
+        place = self._place(chain=chain, i=i)
+        objective, x, bound = self._to_certify(place, model)
+        values = self._solved_at[place]
+        if np.isnan(values).any():
+            raise UnsupportedError(
+                f"certificate needs the hyperparameters at which draw {i} of chain {chain} was "
+                "solved, and the older file or checkpoint that it came from doesn't record them. "
+                f"Run gibbs again with seed={self.seeds[place]}, without that checkpoint"
+            )
+        step = objective.at_levels(values[:-1], values[-1])
+        rng = stream(self.seeds[place], GIBBS, int(self._chain[place]), int(self._steps[place]))
+        data = step.targets.perturbed(rng.standard_normal((1, step.targets.random_rows)))
+        return step_certificate(step, data[0], x, bound)
+
     def plot_trace(self, axes: Any = None) -> Any:
         """Each sampled hyperparameter and the face dimension, in an array of axes."""
         return plot_traces(self._scalars(), axes)
 
 
 def load(path: Any) -> Any:
-    """The `Samples` or `Chains` that `save` wrote. Nothing in the file is unpickled."""
-    return files.read(path, {"Samples": Samples, "Chains": Chains})
+    """Return the `Samples`, `Chains` or `Draws` that `save` wrote. Nothing is unpickled."""
+    return files.read(path, {"Samples": Samples, "Chains": Chains, "Draws": Draws})

@@ -30,7 +30,7 @@ from regcvx.streams import as_seed, same_numbers, sample_numbers
 
 Record = dict[str, Array]
 
-VERSION = 3
+VERSION = 4
 _FIRST_LINE = b"regcvx checkpoint\n"
 _FRAME = struct.Struct("<QI")
 _SYNC_SECONDS = 5.0  # at most this much work is lost with the power

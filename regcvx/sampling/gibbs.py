@@ -13,6 +13,7 @@ from regcvx.inputs.archives import check_array
 from regcvx.inputs.arrays import Array, as_count
 from regcvx.inputs.resources import one_thread
 from regcvx.objective import Objective, objective_of
+from regcvx.results.files import possible_values
 from regcvx.results.samples import Chains
 from regcvx.sampling.checkpoint import Checkpoint, Record
 from regcvx.sampling.hierarchy import Hierarchy, at
@@ -122,6 +123,7 @@ def gibbs(
         "strength": strength,
     }
     traces |= {"prior_precision": prior} if objective.prior else {}
+    traces |= {"_chain": np.indices((chains, draws))[0], "_solved_at": collected.solved_at}
     return Chains._from_answers(objective, collected.answers, log.seed, settings, **traces)
 
 
@@ -164,7 +166,7 @@ def _advance(
     """Take one chain on to step `stop`."""
     x, values, first = state.x, state.values, plan.kept(state.step)
     kept = Answers.blank(objective, plan.kept(stop) - first)
-    trace, discarded = np.zeros((len(kept.x), len(values))), []
+    (solved_at, trace), discarded = np.zeros((2, len(kept.x), len(values))), []
     for step in range(state.step, stop):
         rng, current = stream(seed, GIBBS, chain, step), at(objective, values)
         data = current.targets.perturbed(rng.standard_normal((1, objective.targets.random_rows)))
@@ -172,14 +174,14 @@ def _advance(
         x, dimension = answers.x[0], int(answers.dimension[0])
         if dimension < 0:  # an uncertified point still lies on some face
             dimension = max(locate(objective, x).dimension, 0)
-        values = plan.hierarchy.given(objective, x, dimension, rng, answers.penalty)
+        before, values = values, plan.hierarchy.given(objective, x, dimension, rng, answers.penalty)
         if (row := plan.kept(step) - first) < plan.kept(step + 1) - first:
             kept.put(row, answers)
-            trace[row] = values
+            solved_at[row], trace[row] = before, values
         elif answers.stalled[0]:
             discarded.append(step)
     place = {"chain": chain, "begin": state.step, "stop": stop, "stalled_steps": discarded}
-    last = {"last_x": x, "last_values": values, "values": trace}
+    last = {"last_x": x, "last_values": values, "values": trace, "solved_at": solved_at}
     return {name: np.asarray(value) for name, value in (place | last).items()} | kept.arrays()
 
 
@@ -190,6 +192,7 @@ class _Collected:
         self.objective, self.plan, self.chains, self.draws = objective, plan, chains, draws
         self.answers = Answers.blank(objective, chains * draws)
         self.values = np.zeros((len(objective.likelihoods) + 2, chains, draws))
+        self.solved_at = np.zeros((chains, draws, len(self.values)))
         self.states: dict[int, _State] = {}
         self.stalled_steps = 0
 
@@ -214,19 +217,15 @@ class _Collected:
         chain, begin, stop = (int(record[name]) for name in ("chain", "begin", "stop"))
         count, width = self.plan.kept(stop) - self.plan.kept(begin), len(self.values)
         shapes = {"last_x": (self.objective.n,), "last_values": (width,), "values": (count, width)}
+        shapes |= {"solved_at": (count, width)} if "solved_at" in record else {}
         for name, shape in shapes.items():
             check_array(name, record[name], "f", shape)
         check_array("stalled_steps", record["stalled_steps"], "if", (record["stalled_steps"].size,))
-        sound = (
-            all(np.isfinite(record[name]).all() for name in shapes)
-            and record["last_values"][:-1].min() > 0
+        sound = np.isfinite(record["last_x"]).all() and all(
+            possible_values(record[name]) for name in shapes if name != "last_x"
         )
         if not (
-            sound
-            and chain >= 0
-            and 0 < stop - begin <= _LONGEST
-            and len(record["x"]) == count
-            and record["last_values"][-1] >= 0
+            sound and chain >= 0 and 0 < stop - begin <= _LONGEST and len(record["x"]) == count
         ):
             raise ValueError("it holds a state that no chain has")
         self.add(record)
@@ -236,13 +235,31 @@ class _Collected:
         reached = self.states[chain].step if chain in self.states else 0
         if chain >= self.chains or begin != reached:
             return
+        solved_at = record["solved_at"] if "solved_at" in record else self._inferred(record)
         self.states[chain] = _State(int(record["stop"]), record["last_x"], record["last_values"])
         own = self.answers.rows(slice(chain * self.draws, (chain + 1) * self.draws))
         first = min(self.plan.kept(begin), self.draws)
         last = own.fill(first, Answers.stored(self.objective, record))
         self.values[:, chain, first:last] = record["values"][: last - first].T
+        self.solved_at[chain, first:last] = solved_at[: last - first]
         steps = self.plan.warmup + self.draws * self.plan.thin
         self.stalled_steps += int(np.sum(record["stalled_steps"] < steps))
+
+    def _inferred(self, record: Record) -> Array:
+        """Return the values at which an older checkpoint's next record solved its draws, or NaN.
+
+        They are those that the step before drew. That step was kept, if there is no thinning, or
+        it may have ended the record before.
+        """
+        plan, found = self.plan, np.full_like(record["values"], np.nan)
+        if not plan.hierarchy.sampled:
+            return record["values"]
+        if plan.thin == 1:
+            found[1:] = record["values"][:-1]
+        state = self.states.get(int(record["chain"]))
+        if state and plan.kept(state.step + 1) > plan.kept(state.step):
+            found[0] = state.values
+        return found
 
     def warn(self, exact: bool) -> dict[str, Any]:
         """Give the warnings, and the settings that let a summary repeat them."""

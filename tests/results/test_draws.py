@@ -1,5 +1,7 @@
 """Draws as data: slices, joins, derived quantities and predictions."""
 
+from itertools import combinations
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -39,6 +41,57 @@ def test_what_cannot_be_joined_is_named(samples):
         samples[40:]
     with pytest.raises(TypeError, match=r"use \.x"):
         samples[:, 0]
+
+
+@pytest.mark.parametrize("key", [None, True, np.False_, 1.0, "x", [0.0], [None], (None, 0)])
+def test_a_key_that_picks_no_draws_is_refused(samples, key):
+    for draws in (samples, rc.Draws(normal(2, 5, 3), chains=True)):
+        with pytest.raises(TypeError, match="index with"):
+            draws[key]
+
+
+def test_columns_with_other_names_are_not_joined():
+    def run(seed, columns):
+        A = pd.DataFrame(normal(5, 2), columns=columns)
+        return rc.Posterior(A, normal(5), noise_precision=1).sample(2, seed=seed)
+
+    parts = [run(0, None), run(1, ["a", "b"]), run(2, ["b", "a"])]
+    with pytest.raises(ValueError, match=r"parts\[1\] and parts\[2\].*names, such as 'a' and 'b'"):
+        rc.concatenate(parts)
+    with pytest.raises(ValueError, match="different names"):
+        rc.concatenate([rc.Draws(normal(3, 2)), rc.Draws(normal(3, 2), ["a", "b"])])
+    assert len(rc.concatenate(parts[:2])) == 4
+
+
+@pytest.mark.parametrize("sampler", ["gibbs", "continuous"])
+def test_markov_draws_are_joined_unless_their_values_repeat(sampler, tmp_path):
+    def run(warmup, thin):
+        model, settings = blur(rc.TV(), 8, 0.1), {"warmup": warmup, "thin": thin, "seed": 0}
+        if sampler == "continuous":
+            return rc.sample_continuous(model, 3, **settings)
+        return rc.gibbs(model, 3, strength=rc.Gamma(9, 9), solver="active-set", **settings)
+
+    runs = [run(*each) for each in [(0, 1), (2, 1), (3, 1), (0, 2), (1, 2), (4, 3)]]
+    runs[1].save(tmp_path / "run")
+    parts = [*runs, rc.load(tmp_path / "run"), runs[3][..., 1:] if sampler == "gibbs" else runs[3]]
+    if sampler == "gibbs":
+        parts += [runs[0][[0]], runs[0][[1]], runs[1][[1]], runs[1][[0], 1:], runs[0][::-1]]
+        parts.append(rc.concatenate([runs[0][[0]], runs[2][[1]]]))
+    for one, other in combinations(parts, 2):
+        if one.index.shape[:-1] != other.index.shape[:-1]:
+            continue
+        rows = np.vstack([part.x.reshape(-1, 8) for part in (one, other)])
+        if len(np.unique(rows.round(9), axis=0)) == len(rows):
+            assert rc.concatenate([one, other]).index.size == len(rows)
+        else:
+            with pytest.raises(ValueError, match="same draws twice, such as step"):
+                rc.concatenate([one, other])
+
+
+def test_joined_draws_are_correlated_if_any_part_is():
+    walk = rc.sample_continuous(blur(rc.TV()), 200, method="metropolis", seed=0).map(np.ones(32))
+    joined = rc.concatenate([rc.Draws(walk.x[:1]), walk[1:]])
+    assert joined.standard_error() == walk.standard_error() > 2 * walk.std() / 200**0.5
 
 
 def test_chains_drop_a_warm_up_and_are_thinned(tmp_path):

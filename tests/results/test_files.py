@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.io import loadmat
 
 import regcvx as rc
 from tests.helpers import VAGUE, assert_close, assert_same_draws, blur, denoise, normal
@@ -56,6 +57,43 @@ def test_released_files_open_and_their_seed_still_gives_their_draws(name, make, 
     assert loaded.summary().splitlines()[:3] == fresh.summary().splitlines()[:3]
 
 
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: rc.Draws(normal(9)),
+        lambda: rc.Draws(normal(9, 2, 2), ["a", 1, 2.5, "é"]),
+        lambda: rc.Draws(normal(2, 30, 2).cumsum(axis=1), ["a", "b"], chains=True),
+        lambda: rc.sample_continuous(blur(rc.TV()), 50, method="metropolis", seed=0).map(
+            np.ones(32)
+        ),
+    ],
+)
+def test_plain_draws_keep_their_names_chains_and_correlation(tmp_path, make):
+    draws = make()
+    draws.save(tmp_path / "run")
+    loaded = rc.load(tmp_path / "run")
+    assert type(loaded) is rc.Draws and (loaded.names, loaded.shape) == (draws.names, draws.shape)
+    assert np.array_equal(loaded.x, draws.x)
+    assert np.array_equal(loaded.standard_error(), draws.standard_error())
+    draws.save_mat(tmp_path / "run.mat")
+    exported = loadmat(tmp_path / "run.mat", squeeze_me=True)
+    assert np.array_equal(exported["x"], draws.x)
+    assert_close(exported["x_mean"], draws.x.reshape(-1, *draws.shape).mean(axis=0))
+
+
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
+def test_released_chains_are_told_apart_and_give_no_certificate(version):
+    loaded, fresh = rc.load(FIXTURES / f"chains-v{version}.npz"), chains()
+    assert rc.concatenate([loaded[[0]], loaded[[1]]]).x.shape[:2] == (1, 6)
+    assert rc.concatenate([loaded[[0]], fresh[[1]]]).x.shape[:2] == (1, 6)
+    assert rc.concatenate([loaded[:, :1], fresh[:, 1:]]).x.shape[:2] == (2, 3)
+    for other in (loaded[[1]], fresh[[1], 2:]):
+        with pytest.raises(ValueError, match="same draws twice"):
+            rc.concatenate([loaded[[1]], other])
+    with pytest.raises(rc.UnsupportedError, match="older file"):
+        loaded.certificate(0, 1, model=blur(rc.TV(), 8, prior=rc.GaussianPrior(1)))
+
+
 def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
     def fail(file, **_):
         file.write(b"half")
@@ -77,7 +115,7 @@ def test_bad_files_get_a_clear_error(tmp_path, damage):
     edited = {
         "foreign": {"x": arrays["x"]},
         "short": arrays | {"x": arrays["x"][:2]},
-        "newer": arrays | {"format_version": 5},
+        "newer": arrays | {"format_version": 99},
     }
     path.write_bytes(raw[damage]) if damage in raw else np.savez(path, **edited[damage])
     with pytest.raises(rc.FileFormatError, match="newer" if damage == "newer" else "damaged"):
