@@ -12,15 +12,14 @@ from regcvx.geometry.transform import Coefficients
 from regcvx.inputs.arrays import Array
 from regcvx.inputs.resources import require_memory, within_memory
 from regcvx.matrix_free.solver import MatrixFreeSolver
-from regcvx.objective import Objective, require_matrix
+from regcvx.objective import Objective, extended_data, require_matrix
+from regcvx.proof.claim import Claim
 from regcvx.solvers.admm.settings import ADMM
 from regcvx.solvers.admm.solver import AdmmSolver
 from regcvx.solvers.auxiliary.completion import complete
-from regcvx.solvers.auxiliary.solver import ExtendedSolver, extended_data, shortened
+from regcvx.solvers.base import RestatedSolver, Solver
 from regcvx.solvers.certify import certify
 from regcvx.solvers.opaque import OpaqueSolver
-from regcvx.solvers.probed import ProbedSolver, checked_against_operator
-from regcvx.solvers.solution import Answers, Solver
 from regcvx.solvers.solve import ExactSolver
 from regcvx.solvers.starts.conic.cost import SLOW_SECONDS, conic_cost
 
@@ -51,14 +50,14 @@ def prepare(objective: Objective, solver: str | ADMM) -> Solver:
 
 def _on_matrices(objective: Objective, solver: str) -> Solver:
     if solver == "active-set" and objective.design.matrix_free:
-        return ProbedSolver(objective, _on_matrices(objective.tabulated(), solver))
+        return RestatedSolver(objective, _on_matrices(objective.tabulated(), solver))
     require_matrix(objective, "an exact solver")
     _require_room_for_wavelets(objective)
     _check_cost(objective.extended, solver)
     if objective.function.opaque:
         return OpaqueSolver(objective, EXACT[solver] or cp.CLARABEL)
     if objective.function.lifted:
-        return ExtendedSolver(objective, exact_solver(objective.extended, solver))
+        return RestatedSolver(objective, exact_solver(objective.extended, solver))
     return exact_solver(objective, solver)
 
 
@@ -106,7 +105,7 @@ class _MatrixIfItFits:
 
     def solve(
         self, objective: Objective, data: Array, count: int, start: Array | None = None
-    ) -> Answers:
+    ) -> Claim:
         try:
             with within_memory():
                 return self.inner.solve(objective, data, count, start)
@@ -117,15 +116,14 @@ class _MatrixIfItFits:
         return self.inner.solve(objective, data, count, start)
 
 
-def certify_point(objective: Objective, data: Array, x: Array) -> Answers:
-    """Return the answer for a given x: from matrices if they fit, and else from products."""
+def certify_point(objective: Objective, data: Array, x: Array) -> Claim:
+    """Return the claim about a given x: from matrices if they fit, and else from products."""
     try:
         with within_memory():
             _require_room_for_wavelets(objective)
             extended = objective.tabulated().extended
             solver, z = exact_solver(extended, "active-set"), complete(objective, x)
-            answers = certify(solver, extended, extended_data(objective, data), z)
-        return checked_against_operator(objective, shortened(objective, answers))
+            return certify(solver, extended, extended_data(objective, data), z)
     except TooLargeError as cause:
         if not may_need_products(objective):
             raise

@@ -7,7 +7,7 @@ import numpy as np
 from regcvx.geometry.points import signs_at
 from regcvx.inputs.arrays import Array
 from regcvx.objective import Objective
-from regcvx.solvers.proposal import Proposal
+from regcvx.proof.proposal import Proposal
 
 
 class Start:
@@ -51,7 +51,7 @@ def back_projection(objective: Objective, data: Array) -> Array:
 
 def as_it_shows(objective: Objective, x: Array) -> Proposal:
     """Return x as a proposal, on the face that it shows. On a graph it needs no multipliers."""
-    return Proposal(x, np.zeros(objective.table.rows), signs_at(objective.table, x))
+    return Proposal.of(x, np.zeros(objective.table.rows), signs_at(objective.table, x))
 
 
 def separable_slopes(

@@ -8,8 +8,8 @@ from regcvx.accelerators.proximal import entrywise_prox
 from regcvx.inputs.arrays import Array
 from regcvx.inputs.matrices import single_entries
 from regcvx.objective import Objective
+from regcvx.proof.proposal import Proposal
 from regcvx.solvers.admm.tv_kernel import denoise, level_runs
-from regcvx.solvers.proposal import Proposal
 
 
 class ChainStart(Start):
@@ -70,6 +70,6 @@ class ChainStart(Start):
             return as_it_shows(
                 objective, entrywise_prox(objective, x, np.full(len(x), mass.mean()))
             )
-        return Proposal(
+        return Proposal.of(
             x, self.ways * u[: len(x) - 1], np.sign(self.ways * np.diff(x)).astype(np.int8)
         )

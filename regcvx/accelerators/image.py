@@ -19,9 +19,9 @@ from regcvx.inputs.jit import jit
 from regcvx.inputs.matrices import neighbours, single_entries
 from regcvx.objective import Objective
 from regcvx.objective.design import Design
+from regcvx.proof.proposal import Proposal
 from regcvx.solvers.admm.linear import WOODBURY_ROWS
 from regcvx.solvers.admm.tv_kernel import sweep
-from regcvx.solvers.proposal import Proposal
 
 _CHECK = 25  # steps between two looks at the face
 # A round of the finish costs as much as tens of sweeps, or hundreds of gradient steps under a
@@ -164,7 +164,7 @@ class ImageStart(Start):
         u[self.rows] = mass * dual.multipliers()
         signs[self.links] *= self.ways
         u[self.links] *= self.ways
-        return Proposal(x, u, signs)
+        return Proposal.of(x, u, signs)
 
 
 def _links(objective: Objective) -> tuple[Array, Array] | None:

@@ -7,8 +7,8 @@ from regcvx.geometry.points import values_at
 from regcvx.inputs.arrays import Array
 from regcvx.inputs.matrices import column_norms, single_entries
 from regcvx.objective import Objective
-from regcvx.proof.orthogonal import seem_orthogonal
-from regcvx.solvers.proposal import Proposal
+from regcvx.proof.evidence.orthogonal import seem_orthogonal
+from regcvx.proof.proposal import Proposal
 
 _PASSES = 2  # the second removes what the rounding of the rows has left of their products
 
@@ -39,4 +39,4 @@ class OrthogonalStart(Start):
             unclipped = u + mass * values_at(table, x) / self.squares
             last, u = u, np.clip(unclipped, objective.slopes.lower, objective.slopes.upper)
             x = x - (u - last) @ table.matrix / mass
-        return Proposal(x, u, np.sign(unclipped - u).astype(np.int8))
+        return Proposal.of(x, u, np.sign(unclipped - u).astype(np.int8))

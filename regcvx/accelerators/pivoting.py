@@ -32,8 +32,8 @@ from regcvx.inputs.arrays import Array, dense
 from regcvx.inputs.jit import jit
 from regcvx.inputs.matrices import apply
 from regcvx.objective import Objective
+from regcvx.proof.proposal import Proposal
 from regcvx.proof.statement import Statement
-from regcvx.solvers.proposal import Proposal
 
 # MᵀM is kept dense. These are the entries of x up to which that is no burden, for any M and for a
 # dense one that no other start suits, and the entries of M that may be held densely.
@@ -328,7 +328,7 @@ class PivotingStart(Start):
         if base.n <= _SMALL and not table.forbidden(signs_at(table, x)).any():
             found = self(base, base.targets.centre[None], 1, x)
             if found.finite:
-                return np.asarray(found.z[0])
+                return found.point
         return self.estimate()
 
     def __call__(
@@ -349,4 +349,4 @@ class PivotingStart(Start):
         )
         z[dimension < 0] = u[dimension < 0] = np.nan
         signs = np.sign(np.nan_to_num(apply(Statement.of(objective).rows, z) - table.offset))
-        return Proposal(z, u, np.ascontiguousarray(signs, dtype=np.int8))
+        return Proposal.of(z, u, np.ascontiguousarray(signs, dtype=np.int8))

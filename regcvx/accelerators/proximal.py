@@ -10,7 +10,7 @@ from regcvx.geometry.table import Table
 from regcvx.inputs.arrays import Array
 from regcvx.inputs.matrices import single_entries
 from regcvx.objective import Objective
-from regcvx.solvers.proposal import Proposal
+from regcvx.proof.proposal import Proposal
 
 
 def has_entrywise_prox(table: Table) -> bool:
@@ -70,11 +70,11 @@ class ProximalStart(Start):
         if table.edges.only:
             x = entrywise_prox(objective, v, mass)
             signs, u = separable_slopes(objective, np.arange(table.rows), x, mass * (v - x))
-            return Proposal(x, u, signs)
+            return Proposal.of(x, u, signs)
         (piece,) = (p for p in objective.function.pieces if not isinstance(p, Quadratic))
         picked, x = sp.csr_array(piece.matrix).indices, v.copy()
         moved = piece.prox((v[picked] - piece.offset)[:, None], objective.strength / mass[0])[:, 0]
         x[picked] = moved + piece.offset
         pull = mass[0] * (v - x)[picked]
         u = np.array([-np.linalg.norm(pull)]) if table.balls else pull
-        return Proposal(x, u, piece.signs(moved).astype(np.int8))
+        return Proposal.of(x, u, piece.signs(moved).astype(np.int8))

@@ -12,9 +12,9 @@ from regcvx.accelerators.base import Start
 from regcvx.accelerators.image import sees_lines
 from regcvx.inputs.arrays import Array
 from regcvx.objective import Objective
+from regcvx.proof.proposal import Proposal
 from regcvx.solvers.admm.iteration import Splitting
 from regcvx.solvers.admm.settings import ADMM
-from regcvx.solvers.proposal import Proposal
 
 _ITERATIONS = 180  # on CT, more cost more than the pivots that they save
 _RELAXATION = 1.8  # about the largest that is reliably stable
@@ -37,4 +37,4 @@ class SplittingStart(Start):
         if not self.splitting.is_direct(objective):  # the general start is then far faster
             return [None] * count
         run = self.splitting.run(objective, objective.targets.whiten(data))
-        return [Proposal(*each) for each in zip(run.x, run.multipliers, run.signs, strict=True)]
+        return [Proposal.of(*each) for each in zip(run.x, run.multipliers, run.signs, strict=True)]

@@ -15,7 +15,7 @@ from regcvx.accelerators.base import Start, separable_slopes
 from regcvx.inputs.arrays import Array, dense
 from regcvx.inputs.jit import jit
 from regcvx.objective import Objective
-from regcvx.solvers.proposal import Proposal
+from regcvx.proof.proposal import Proposal
 
 _FIRST = 30  # entries that the working set may gain in a round, or half of what it has
 _LARGEST = 4000  # entries, past which its dense Gram matrix is no shortcut
@@ -237,4 +237,4 @@ class WorkingSetStart(Start):
             return None
         signs, u = separable_slopes(objective, self.scalar, x, -gradient)
         signs = objective.table.groups.join(np.append(signs, x[self.grouped] != 0).astype(np.int8))
-        return Proposal(x + 0.0, np.append(u, -gradient[self.grouped]), signs)
+        return Proposal.of(x + 0.0, np.append(u, -gradient[self.grouped]), signs)

@@ -21,13 +21,13 @@ from regcvx.geometry.points import signs_at
 from regcvx.inputs.archives import write_npz
 from regcvx.inputs.arrays import Array, as_path
 from regcvx.inputs.resources import one_thread
-from regcvx.objective import Objective
-from regcvx.proof.integers import as_integers
+from regcvx.objective import Objective, extended_data
+from regcvx.proof.claim import Claim
+from regcvx.proof.evidence.integers import as_integers
+from regcvx.proof.proposal import Proposal
+from regcvx.proof.reasons import Assumption
 from regcvx.proof.statement import Statement, is_strictly_convex
 from regcvx.solvers.auxiliary.completion import complete
-from regcvx.solvers.auxiliary.solver import extended_data
-from regcvx.solvers.finish.candidate import Candidate
-from regcvx.solvers.proposal import Proposal
 from regcvx.solvers.solve import ExactSolver
 
 _TRIALS = (1e-25, 1e-10, 1e-6, 1e-3)  # radii, as shares of max |z|, within which a bound is sought
@@ -107,14 +107,14 @@ def make_certificate(objective: Objective, data: Array, x: Array, bound: float) 
     }
     with one_thread(), np.errstate(all="ignore"):
         solver = exact_solver(extended, "active-set")
-        found = _candidate_at(objective, solver, data, x, bound)
+        found = _claim_at(objective, solver, data, x, bound)
         try:
             stated = Stated(extended, data)
             claim |= stated.arrays()
         except Refused as refusal:
             raise UnsupportedError(f"no certificate could be made: {refusal}") from None
         refused, causes = list[Arrays](), []
-        for witness in _witnesses(stated, refined(stated, solver, found), found):
+        for witness in _witnesses(stated, refined(stated, solver, found.grounds), found):
             try:
                 arrays = claim | witness() | {"error_bound": numbers(np.finfo(float).max)}
             except Refused as refusal:
@@ -129,19 +129,18 @@ def make_certificate(objective: Objective, data: Array, x: Array, bound: float) 
     return Certificate(refused[0] | {"error_bound": numbers(min(bound, np.finfo(float).max))})
 
 
-def _candidate_at(
+def _claim_at(
     objective: Objective, solver: ExactSolver, data: Array, x: Array, bound: float
-) -> Candidate:
+) -> Claim:
     """Return the face and the witness of the minimizer at x, since there may be others."""
     extended = objective.extended
-    found = solver.best_candidate(
-        extended, data, solver.first_proposals(extended, data[None], 1)[0]
-    )
-    if found.unique or np.abs(found.z[: len(x)] - x).max() <= bound:
+    found = solver.best_claim(extended, data, solver.first_proposals(extended, data[None], 1)[0])
+    if found.with_gap_bound().unique[0] == 1 or np.abs(found.x[0] - x).max() <= bound:
         return found
     z = complete(objective, x)
-    own = solver.candidate_from(extended, data, Proposal(z, found.u, signs_at(extended.table, z)))
-    return own if own.proved else found
+    start = Proposal.of(z, found.grounds.proposal.u, signs_at(extended.table, z))
+    own = solver.claim_from(extended, data, start)
+    return own if own.grounds.proved[0] else found
 
 
 def _bound_to_claim(verdict: Checked, objective: Objective, x: Array, bound: float) -> float:
@@ -153,14 +152,13 @@ def _bound_to_claim(verdict: Checked, objective: Objective, x: Array, bound: flo
     return float(np.nextafter(float(gap + radius), np.inf))
 
 
-def _witnesses(stated: Stated, point: Point, found: Candidate) -> Iterator[Callable[[], Arrays]]:
+def _witnesses(stated: Stated, point: Point, found: Claim) -> Iterator[Callable[[], Arrays]]:
     """Yield ways to make a witness: for the face if it is polyhedral, and then for a bound."""
-    table, verdict = stated.table, found.verdict
-    simple_case = (
-        verdict and verdict.strict[0] and verdict.unique[0] and table.size == table.entries
-    )
+    table, grounds = stated.table, found.grounds
+    simple_case = grounds.strict[0] and grounds.unique[0] and table.size == table.entries
     flats = [False] if simple_case else [True, False]
-    if found.proved and not table.function.curved and not found.used_dependent_rows_rule:
+    nearby = grounds.assumes[0] & Assumption.DEPENDENT_ROWS_RULE.value
+    if grounds.proved[0] and not (table.function.curved or nearby):
         active = point.signs == 0
         small_integers = as_integers(Statement.of(stated.objective).rows)[1]
         choices = [table.simple, table.simple | small_integers, np.ones(table.rows, dtype=bool)]

@@ -12,9 +12,8 @@ from regcvx.checker import Matrix, exact
 from regcvx.inputs.arrays import Array
 from regcvx.proof.enclosure import Enclosure, total
 from regcvx.proof.statement import Statement
-from regcvx.solvers.finish.candidate import Candidate
+from regcvx.proof.verdict import Grounds
 from regcvx.solvers.finish.iterate import Iterate
-from regcvx.solvers.proposal import Proposal
 from regcvx.solvers.solve import ExactSolver
 
 _RESIDUAL = 1e-95  # of its summands: its square root, and crude constants, still leave 30 digits
@@ -34,28 +33,27 @@ class Point:
         return {name: numbers(getattr(self, name)) for name in ("z", "u", "weighted")}
 
 
-def refined(stated: Stated, solver: ExactSolver, found: Candidate) -> Point:
-    """Return the best point on the candidate's face, with each multiplier in its interval."""
+def refined(stated: Stated, solver: ExactSolver, found: Grounds) -> Point:
+    """Return the best point on the judged face, with each multiplier in its interval."""
     objective, table = stated.objective, stated.table
-    start = Proposal(found.witness.z, found.witness.u, found.signs)
-    best = first = Iterate.first(objective, found.data, start)
+    best = first = Iterate.first(objective, found.data[0], found.proposal)
     for at in solver.refinements(first):
-        same_face = np.array_equal(at.signs, first.signs) or not found.proved
+        same_face = np.array_equal(at.signs, first.signs) or not found.proved[0]
         best = at if same_face and at.largest_residual < best.largest_residual else best
         if best.largest_residual <= _RESIDUAL * best.summands:
             break
-    z, u = _rationals(best.witness.z), _rationals(best.conditions.u)
+    z, u = _rationals(best.proposal.z), _rationals(best.conditions.u)
     pressures = [
         -u[table.rows + k] * mpq(1 / ball.radius) * (z[: table.entries] - exact(ball.offset))
         for k, ball in enumerate(table.balls)
     ]
     u = np.concatenate([u[: table.rows] / exact(table.unit), *pressures])
     u[: stated.scalar] = _within_intervals(stated, u[: stated.scalar], best.signs[: stated.scalar])
-    weighted, gaps, depth = [np.zeros(0, object)], [], best.witness.depth + 1
-    parts = objective.targets.split(found.data)
+    weighted, gaps, depth = [np.zeros(0, object)], [], best.proposal.depth + 1
+    parts = objective.targets.split(found.data[0])
     for misfit, b in zip(Statement.of(objective).misfits, parts, strict=True):
         if misfit.noise.covariance or misfit.noise.whole is not None:
-            residual = total(depth, (misfit.forward, best.witness.z), (-1.0, b))
+            residual = total(depth, (misfit.forward, best.proposal.z), (-1.0, b))
             if misfit.noise.covariance:
                 weighted.append(_rationals(misfit.weighted(depth, residual)))
             else:

@@ -9,11 +9,10 @@ from regcvx.inputs.arrays import Array
 def by_term(table: Table, u: Array) -> dict[str, Array]:
     """Return the multipliers in the order of a face's signs, for the rows as the user gave them.
 
-    The table divides each row by its unit and writes an inequality as t ≥ 0, with u ≤ 0. Users get
-    the usual sign, so that an inequality's multiplier is at least 0.
+    `u` is for those rows too, in the table's order. The table writes an inequality as t ≥ 0, with
+    u ≤ 0. Users get the usual sign, so that an inequality's multiplier is at least 0.
     """
-    values = u / np.append(table.unit, np.ones(len(table.balls)))
-    values = np.where(table.hard & ~table.equality, -values, values) + 0.0
+    values = np.where(table.hard & ~table.equality, -u, u) + 0.0
     places, groups = table.patterns.places(), table.groups
     places[groups.rows] = groups.spread(places[groups.rows.start + groups.starts])
     # A row that is constant, or of weight zero, is not in the table. It gets 0.

@@ -5,11 +5,11 @@ from scipy.sparse.linalg import LinearOperator
 
 from regcvx.geometry.hulls import Hull
 from regcvx.inputs.arrays import Array
-from regcvx.matrix_free.finish import conjugate_residuals, hessian_on
-from regcvx.matrix_free.products import OnProducts
+from regcvx.matrix_free.finish import conjugate_residuals
 from regcvx.objective import Objective
+from regcvx.objective.products import OnProducts
+from regcvx.solvers.base import Solver
 from regcvx.solvers.jacobian import through_data
-from regcvx.solvers.solution import Solver
 
 _GAIN = 1e-12  # of the right side: about what the products' rounding allows
 _NUDGE = 0.1  # of the noise: small beside its effect on the fit, and large beside ADMM's error
@@ -20,7 +20,7 @@ def jacobian(objective: Objective, signs: Array) -> LinearOperator:
     working = OnProducts.of(objective)
     regions, basis = Hull.of_simple_rows(working.table, signs == 0), working.products.basis
     unit = (working.design.curvature * regions.reduce(np.ones(objective.n))) ** -0.5
-    multiply = hessian_on(working, regions, unit)
+    multiply = working.hessian_on(regions, unit)
 
     def move(gradient: Array) -> Array:
         right = unit * regions.reduce(basis.pull_back(gradient) if basis else gradient)

@@ -14,10 +14,10 @@ from regcvx.geometry.pieces import Piece
 from regcvx.geometry.table import Table
 from regcvx.geometry.transform import Coefficients
 from regcvx.inputs.arrays import Array, Matrix
-from regcvx.matrix_free.calibration import Calibration
 from regcvx.objective import Objective
+from regcvx.proof.evidence.calibration import Calibration
+from regcvx.proof.proposal import Proposal
 from regcvx.solvers.admm.iteration import split_pieces
-from regcvx.solvers.proposal import Proposal
 
 _FIRST, _GROWTH = 40, 1.5  # iterations before the first state, and the factor to each next one
 _RELAXATION = 1.6  # the usual over-relaxation, which saves about a third of the iterations
@@ -53,7 +53,7 @@ class State:
 
     def proposal(self, table: Table) -> Proposal:
         signs = table.patterns.from_pieces({k: np.sign(own) for k, own in self.y.items()})
-        return Proposal(self.x, self.multipliers(table), signs.astype(np.int8))
+        return Proposal.of(self.x, self.multipliers(table), signs.astype(np.int8))
 
 
 class OperatorSplitting:

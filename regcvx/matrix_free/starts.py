@@ -9,11 +9,11 @@ from regcvx.accelerators.image import ImageStart
 from regcvx.accelerators.proximal import entrywise_prox, has_entrywise_prox
 from regcvx.inputs.arrays import Array
 from regcvx.inputs.matrices import single_entries
-from regcvx.matrix_free.calibration import Calibration
-from regcvx.matrix_free.products import OnProducts
 from regcvx.matrix_free.splitting import OperatorSplitting
 from regcvx.objective import Objective
-from regcvx.solvers.proposal import Proposal
+from regcvx.objective.products import OnProducts
+from regcvx.proof.evidence.calibration import Calibration
+from regcvx.proof.proposal import Proposal
 
 _STEPS = 3000  # of FISTA, after which the finish is tried all the same
 _SETTLED = 1e-7  # of max |z|: after a step this small, few signs still change
@@ -33,7 +33,7 @@ class Starts:
         """Yield starts without end, each nearer to the minimizer than the one before."""
         while self.separable:
             yield (found := self._fista(objective, data, near))
-            near = found.z
+            near = found.point
         if self.image:
             yield from self.image.proposals(objective, data, near)
         last = np.full(objective.table.rows, 2)
@@ -61,7 +61,7 @@ class Starts:
             age = 0 if (mass * (ahead - z)) @ (z - last) > 0 else age + 1
             ahead = z + age / (age + 3) * (z - last)
         signs, u = separable_slopes(objective, np.arange(objective.table.rows), z, mass * (v - z))
-        return Proposal(z, u, signs)
+        return Proposal.of(z, u, signs)
 
 
 def _is_white(objective: Objective) -> bool:

@@ -31,11 +31,12 @@ from regcvx.objective import Objective
 from regcvx.results.perturbations import Perturbations
 from regcvx.results.samples import Samples
 from regcvx.results.solution import Solution
+from regcvx.results.troubles import Troubles
 from regcvx.sampling import independent
 from regcvx.sampling.progress import watching_compiler
 from regcvx.solvers.admm.settings import ADMM
 from regcvx.solvers.auxiliary.completion import locate
-from regcvx.solvers.solution import Solver
+from regcvx.solvers.base import Solver
 from regcvx.solvers.starts.conic.expressions import plain_problem
 from regcvx.streams import as_seed, noise
 from regcvx.terms.base import Regularizer, function_of
@@ -176,9 +177,9 @@ class Model:
         """The minimizer for these data and this prior offset; by default, the MAP estimate."""
         choice, data = checked_solver(solver), self._data(b_hat, prior_offset)
         with one_thread(), within_memory():
-            answers = self._solver(choice).solve(self._objective, data[None], 1)
-        answers.warn(self._objective, exact=not isinstance(choice, ADMM))
-        return Solution._from_answers(self._objective, answers, data)
+            claim = self._solver(choice).solve(self._objective, data[None], 1)
+        Troubles.of(self._objective, claim).warn(self._objective)
+        return Solution._from_claim(self._objective, claim, data)
 
     def certify(
         self, x: Any, b_hat: Any = None, *, prior_offset: Any = None, solver: str = "active-set"
@@ -195,10 +196,10 @@ class Model:
         point = objective.grid.flatten("x", x)
         with one_thread():
             if solver.lower() == "matrix-free":
-                answers = cast(MatrixFreeSolver, self._solver("matrix-free")).certify(data, point)
+                claim = cast(MatrixFreeSolver, self._solver("matrix-free")).certify(data, point)
             else:
-                answers = certify_point(objective, data, point)
-        return Solution._from_answers(objective, answers, data)
+                claim = certify_point(objective, data, point)
+        return Solution._from_claim(objective, claim, data)
 
     def certificate(
         self, b_hat: Any = None, *, prior_offset: Any = None, solver: Any = "active-set"

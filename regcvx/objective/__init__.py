@@ -8,6 +8,8 @@ data of the first two blocks, which adds standard normal noise to y.
 | `targets` | y, and the data behind it | the samplers |
 | `design` | M | the solvers |
 | `table`, `slopes` | the rows of f, and their slopes at this strength | the solvers and the proof |
+
+`products` has the same problem with M known through its products alone.
 """
 
 from collections.abc import Callable, Sequence
@@ -28,7 +30,8 @@ from regcvx.geometry.tabulation import table_of
 from regcvx.inputs.arrays import OPERATOR_LIMIT, Array, Grid, Matrix
 from regcvx.inputs.labels import Names
 from regcvx.inputs.likelihood import DataRows, Original
-from regcvx.inputs.matrices import add_columns, apply
+from regcvx.inputs.matrices import add_columns, apply, identity
+from regcvx.inputs.noise import whitener
 from regcvx.inputs.operators import require_adjoint
 from regcvx.inputs.probing import Probed, tabulate
 from regcvx.objective.blocks import Block, Weighted
@@ -59,6 +62,7 @@ class Objective:
     names: Names | None = None  # of the entries of x
     joint: bool = False  # whether results have an axis for the likelihoods
     outer: "Objective | None" = None  # of which this one is the `extended`
+    operators: tuple[Probed, ...] = ()  # which its matrices were found from, by probing
     _shared: dict[Any, Any] = field(default_factory=dict)
     _setup: dict[Any, Any] = field(default_factory=dict)
 
@@ -115,7 +119,7 @@ class Objective:
         parts = zip(self.likelihoods, self.targets.split(data), strict=False)
         rows = [replace(block.rows, centre=part) for block, part in parts]
         prior = self.prior.rows if self.prior else None
-        labels = {"names": self.names, "joint": self.joint}
+        labels = {"names": self.names, "joint": self.joint, "operators": self.operators}
         return self.build(rows, prior, self.function, self.grid, self, **labels)
 
     def reweighted(self, data: Any, prior: float, strength: float) -> "Objective":
@@ -245,6 +249,23 @@ def adjoint_mismatch(objective: Objective) -> float:
     )
 
 
+def projection_problem(objective: Objective) -> Objective:
+    """Return the objective whose minimizer is the feasible point that is nearest to its data."""
+    hard, n = np.flatnonzero([piece.hard for piece in objective.function.given]), objective.n
+    rows = DataRows(identity(n), np.zeros(n), whitener("a precision", 1.0, n))
+    return Objective.build([rows], None, objective.function.only(hard), objective.grid)
+
+
+def extended_data(objective: Objective, data: Array) -> Array:
+    """Return the data for the extended objective, whose unperturbed rows differ."""
+    if not objective.function.lifted:
+        return data
+    found = np.tile(objective.extended.targets.centre, (*data.shape[:-1], 1))
+    rows = objective.targets.random_rows
+    found[..., :rows] = data[..., :rows]
+    return found
+
+
 def _derived(
     objective: Objective,
     name: str,
@@ -267,7 +288,8 @@ def _derived(
 
 
 def _tabulated(objective: Objective) -> Objective:
-    probed, labels = objective.probed(), {"names": objective.names, "joint": objective.joint}
+    probed = objective.probed()
+    labels = {"names": objective.names, "joint": objective.joint, "operators": (*probed.values(),)}
 
     def matrix(k: int, block: Block) -> Matrix:
         return probed[k].matrix if k in probed else block.source
@@ -282,4 +304,5 @@ def _extended(objective: Objective) -> Objective:
         return add_columns(block.source, function.auxiliaries)
 
     grid = Grid((objective.n + function.auxiliaries,), "C")
-    return _derived(objective, f"extended by {grid.size}", wide, function, grid, outer=objective)
+    labels = {"outer": objective, "operators": objective.operators}
+    return _derived(objective, f"extended by {grid.size}", wide, function, grid, **labels)

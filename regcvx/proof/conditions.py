@@ -1,4 +1,4 @@
-"""The residuals that a witness leaves in the optimality conditions of a face."""
+"""The residuals that a proposal leaves in the optimality conditions of a face."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -9,28 +9,13 @@ from regcvx.inputs.arrays import Array
 from regcvx.objective import Objective
 from regcvx.proof.curved import Curved
 from regcvx.proof.enclosure import Enclosure, joined, select, total
+from regcvx.proof.proposal import Proposal
 from regcvx.proof.statement import Statement
 
 
 @dataclass(frozen=True, eq=False)
-class Witness:
-    """A point z, and a multiplier u for each entry of a sign vector. Neither is trusted.
-
-    Both have a row for each problem.
-    """
-
-    z: Enclosure
-    u: Enclosure
-
-    @property
-    def depth(self) -> int:
-        """Return the number of doubles in which the residuals are evaluated."""
-        return max(self.z.limbs, 2)
-
-
-@dataclass(frozen=True, eq=False)
 class Conditions:
-    """The optimality conditions, evaluated at a witness with every rounding error enclosed.
+    """The optimality conditions, evaluated at a proposal with every rounding error enclosed.
 
     Attributes
     ----------
@@ -54,18 +39,18 @@ class Conditions:
     operator_error: float
 
 
-def conditions(objective: Objective, data: Array, signs: Array, witness: Witness) -> Conditions:
-    """Evaluate the rows, and the gradient of the Lagrangian, at a witness on the face of `signs`.
+def conditions(objective: Objective, data: Array, proposal: Proposal) -> Conditions:
+    """Evaluate the rows, and the gradient of the Lagrangian, at a proposal on its face.
 
     The gradient is Aᵀ P (A z − b) + cost + Kᵀu, with each number as the user gave it.
     """
     statement, table = Statement.of(objective), objective.table
-    depth, z = witness.depth, witness.z.centre()
+    depth, z, signs = proposal.depth, proposal.z.centre(), proposal.signs
     values = total(depth, (statement.forward, z), (-1.0, statement.offset(depth)))
     factors = statement.factors
     if objective.strength != 1:
         factors = total(depth + 1, (objective.strength, factors))
-    u, slack = _admissible(objective, signs, witness.u.centre(), factors, depth)
+    u, slack = _admissible(objective, signs, proposal.u.centre(), factors, depth)
     terms: list[Any] = (
         [(objective.strength, statement.cost(depth))] if table.given.costs.nnz else []
     )

@@ -49,7 +49,7 @@ class Runs:
 
 
 class Curved:
-    """The groups and balls at one witness. `gaps` has each ball's t, and `normals` its gradient.
+    """The groups and balls at one proposal. `gaps` has each ball's t, and `normals` its gradient.
 
     The `moving` groups are those that are nonzero on the face, and the others have `vanished`.
     """
@@ -91,7 +91,7 @@ class Curved:
         return float(self.kappa @ np.maximum(u[self.table.rows :].least(-1.0)[0], 0.0)) / INFLATION
 
     def _slopes(self, change: Any) -> Enclosure:
-        """Enclose the nonzero groups' gradients, for all values within `change` of the witness."""
+        """Enclose the nonzero groups' gradients, for all values within `change` of the proposal."""
         runs, depth = self.moving, self.depth
         v = total(depth, (self.values[runs.rows].widened(change), self.table.unit[runs.rows]))
         peak = np.maximum.reduceat(np.abs(v.middle[0]), runs.starts)[runs.owner]

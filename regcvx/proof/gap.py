@@ -16,12 +16,20 @@ import numpy as np
 from regcvx.inputs.arrays import EPS, Array
 from regcvx.inputs.matrices import scale_rows
 from regcvx.objective import Objective
-from regcvx.proof.conditions import Conditions, Witness, conditions
+from regcvx.proof.conditions import Conditions, conditions
 from regcvx.proof.curved import Runs
 from regcvx.proof.enclosure import norm, total
-from regcvx.proof.face import PRECISE_FROM, Curvature, Part, ball_part, curvature_of, hull_of
+from regcvx.proof.evidence.face import (
+    PRECISE_FROM,
+    Curvature,
+    Part,
+    ball_part,
+    curvature_of,
+    hull_of,
+)
+from regcvx.proof.evidence.spectrum import AMPLE
 from regcvx.proof.magnitudes import UNDERFLOW, within_range
-from regcvx.proof.spectrum import AMPLE
+from regcvx.proof.proposal import Proposal
 from regcvx.proof.statement import UP, Statement
 
 _LARGEST_MODULUS = 1e3  # times the data's curvature: a larger kᵢ only adds to the rounding
@@ -32,32 +40,31 @@ _SUFFICIENT = 0.1  # a least eigenvalue of H from which the kᵢ could gain litt
 
 @dataclass(frozen=True)
 class Radius:
-    """A minimizer is within `value` of the witness. If it is `unique`, all of them are."""
+    """A minimizer is within `value` of the proposal. If it is `unique`, all of them are."""
 
     value: float = np.inf
     unique: bool = False
 
 
-def radius(
-    objective: Objective, data: Array, face: Array, signs: Array, witness: Witness
-) -> Radius:
-    """Return a distance from the witness within which one problem has a minimizer.
+def radius(objective: Objective, data: Array, proposal: Proposal, signs: Array) -> Radius:
+    """Return a distance from the proposal within which one problem has a minimizer.
 
     A row with a nonzero entry in `signs` has its slope as its multiplier. The constraints that are
-    active in `face` are those that the nearby feasible point holds tight.
+    active on the proposal's own face are those that the nearby feasible point holds tight.
     """
+    face = proposal.signs[0]
     statement, table, weights = Statement.of(objective), objective.table, objective.design.weights
     well_formed = ~table.forbidden(signs) & (signs == table.groups.join(np.sign(signs)))
     well_formed &= ~table.hard | (face == 0) | (signs != 0)
     in_range = within_range(objective, data[None])[0]
     if not (well_formed.all() and statement.convex(weights) and in_range):
         return Radius()
-    found = conditions(objective, data[None], signs[None], witness)
-    precise = witness.depth >= PRECISE_FROM
+    found = conditions(objective, data[None], proposal.on(signs))
+    precise = proposal.depth >= PRECISE_FROM
     residual = float(norm(found.residual.magnitude, statement.scale)[0]) + found.operator_error
     unit = min(weights)
     move, held = _to_feasible(objective, face, found, precise)
-    gap = _gap(objective, signs, found, move, held, witness.depth)
+    gap = _gap(objective, signs, found, move, held, proposal.depth)
     gap += move * (residual + _highest(objective, found) * move / 2) + UNDERFLOW
     trial = _TRIAL * (residual / unit + np.sqrt(gap / unit) + move)
     for _ in range(2):
@@ -114,7 +121,7 @@ def _highest(objective: Objective, found: Conditions) -> float:
 def _to_feasible(
     objective: Objective, face: Array, found: Conditions, precise: bool
 ) -> tuple[float, Array]:
-    """Return the distance from the witness to a feasible point, and the constraints tight there.
+    """Return the distance from the proposal to a feasible point, and the constraints tight there.
 
     That point is on their hull. It misses each active ball's tangent by κ a² / 2, to the inside,
     for a move of length a.

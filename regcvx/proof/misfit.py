@@ -14,7 +14,7 @@ from regcvx.linalg.normal import symmetric
 from regcvx.objective.blocks import Block
 from regcvx.proof.accumulate import INFLATION
 from regcvx.proof.enclosure import Enclosure, Linear, joined, norm, quotient, total
-from regcvx.proof.spectrum import DOUBLED_WORK, least_eigenvalue
+from regcvx.proof.evidence.spectrum import DOUBLED_WORK, least_eigenvalue
 
 _SOLVE_STEPS = 8  # of refinement for each double wanted: enough for a condition number of 1e14
 _HEAVIEST = 1e4  # times the other blocks: a singular P counts for no more, or its rounding would

@@ -19,8 +19,8 @@ from regcvx.inputs.arrays import Array, Matrix
 from regcvx.inputs.matrices import stack
 from regcvx.objective import Objective
 from regcvx.proof.enclosure import Enclosure
-from regcvx.proof.flats import linear_part
-from regcvx.proof.rank import GeneralRows, exact_rank
+from regcvx.proof.evidence.flats import linear_part
+from regcvx.proof.evidence.rank import GeneralRows, exact_rank
 from regcvx.proof.statement import Statement
 
 

@@ -27,9 +27,9 @@ from regcvx.linalg.cholesky import SPARE_ROUNDINGS
 from regcvx.objective import Objective
 from regcvx.proof.accumulate import INFLATION
 from regcvx.proof.enclosure import Enclosure, Linear, norm, quotient, total
+from regcvx.proof.evidence.orthogonal import least_singular_value, seem_orthogonal
+from regcvx.proof.evidence.spectrum import Spectrum, diagonal_part, is_narrow
 from regcvx.proof.misfit import Misfit
-from regcvx.proof.orthogonal import least_singular_value, seem_orthogonal
-from regcvx.proof.spectrum import Spectrum, diagonal_part, is_narrow
 
 Kept = TypeVar("Kept")
 UP = INFLATION**4  # for the roundings in evaluating one bound
@@ -191,10 +191,9 @@ class Statement:
 
     @_common
     def eigenvalue_bound(self) -> float:
-        """Return at most the least eigenvalue of matrixᵀ diag(least) matrix, or 0 if that is
-        costly.
+        """Return at most the least eigenvalue of matrixᵀ diag(least) matrix.
 
-        It holds on every face.
+        The bound holds on every face. It is 0 where a better one would be costly.
         """
         size = self.table.size
         if (

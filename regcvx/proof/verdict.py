@@ -1,56 +1,72 @@
 """The proof itself. docs/certification.md derives each line.
 
-Let z° minimize the objective over the face's hull. The witness's residuals bound its distance from
+Let z° minimize the objective over the face's hull. The proposal's residuals bound its distance from
 z° and from the multipliers there. If every inactive row keeps its sign over that distance, and
 every active one's multiplier stays in its interval, then z° is a minimizer and lies on the face.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from regcvx.inputs.arrays import Array
 from regcvx.inputs.matrices import apply
 from regcvx.objective import Objective
-from regcvx.proof.conditions import Conditions, Witness, conditions
+from regcvx.objective.products import OnProducts
+from regcvx.proof.conditions import Conditions, conditions
 from regcvx.proof.enclosure import Enclosure, norm, total
-from regcvx.proof.face import PRECISE_FROM, Faces, faces_of
+from regcvx.proof.evidence.face import PRECISE_FROM, Faces, faces_of
+from regcvx.proof.evidence.operators import faces_from_products
 from regcvx.proof.gap import radius
 from regcvx.proof.magnitudes import within_range
+from regcvx.proof.proposal import Proposal
+from regcvx.proof.reasons import Assumption, Reason
 from regcvx.proof.regions import regions
 from regcvx.proof.statement import UP, Statement
 
 # No precision shows that a multiplier is exactly on its bound. One that is enclosed within this
 # share of the smallest slope or gradient in the problem is a tie, and counts as meeting it.
 TIE = 1e-50
+USABLE = 1e-6  # of max |x|: a point within such a bound is the minimizer to working precision
 _ROUNDED = 1e-13  # of ‖z‖: the most that a row may miss, where rows are dependent to rounding
+_VANISHED = 1e-40  # of the problem's smallest length: an x that may be 0 has no size of its own
 
 
 @dataclass(frozen=True, eq=False)
-class Verdict:
-    """What the proof established. Each array has a row for each problem.
+class Grounds:
+    """What the proof found out about a proposal, on which a `Claim` rests.
+
+    A solver may read it to decide what to try next. Each array has a row for each problem.
 
     Attributes
     ----------
-    proved
-        Whether a minimizer lies on the face, within `error_bound` of x in every entry.
+    conditions
+        The residuals, as the proof evaluated them; None if the solver asked for no proof.
+    reason, assumes
+        The first condition that failed, as a `Reason`; and the rules that were used.
     to_face, distance
-        From the witness's `z` to z°, and to that minimizer, entry by entry. They differ only where
-        a tie or the rule for dependent rows is used, and are infinite if nothing is proved.
+        From the proposal's z to z°, and to a minimizer, entry by entry. They differ only where a
+        rule is used or the face is open, and are infinite if nothing is proved.
     strict
         Whether the multipliers have slack, so that the active rows vanish at every minimizer.
     unique, many
         Whether x is proved to be the only minimizer; or proved not to be.
     regular
-        Whether the face has positive μ and τ and an exact rank, so that a better witness helps.
-    singular
-        Whether its rows have a rank, and yet no positive μ was found.
-    used_dependent_rows_rule
-        Whether the face is that of a nearby model, by the rule for dependent rows.
+        Whether the face has positive μ and τ and an exact rank, so that a better proposal helps.
+    singular, seems_flat
+        Whether its rows have a rank, and yet no positive μ was found; and whether the evidence
+        suggests, without proof, that x can move along the face at no cost.
+    gap_tried
+        Whether `distance` has been sought from the duality gap, where the face is open.
     """
 
-    proved: Array
+    objective: Objective
+    data: Array
+    proposal: Proposal
+    conditions: Conditions | None
+    reason: Array
+    assumes: Array
     to_face: Array
     distance: Array
     dimension: Array
@@ -59,19 +75,53 @@ class Verdict:
     many: Array
     regular: Array
     singular: Array
-    used_dependent_rows_rule: Array
-    conditions: Conditions
-    x: Array
-    z: Enclosure
+    seems_flat: Array
+    gap_tried: bool = False
 
-    def bound(self, x: Array) -> Array:
-        """Return, for each problem, at least max |x − x*| for that minimizer x*."""
-        return error_bound(x, self.z, self.distance)
+    @classmethod
+    def untried(
+        cls, objective: Objective, data: Array, proposal: Proposal, reason: Reason
+    ) -> "Grounds":
+        """Return the grounds for no claim at all, where no proof is tried for this reason."""
+        count = len(data)
+        never, endless = np.zeros(count, bool), np.full((count, objective.table.size), np.inf)
+        return cls(
+            objective,
+            data,
+            proposal,
+            conditions=None,
+            reason=np.full(count, reason, np.int8),
+            assumes=np.zeros(count, np.int8),
+            to_face=endless,
+            distance=endless,
+            dimension=np.full(count, -1),
+            strict=never,
+            unique=never,
+            many=never,
+            regular=never,
+            singular=never,
+            seems_flat=never,
+        )
 
-    @cached_property
-    def error_bound(self) -> Array:
-        """Return that bound for the x that was offered."""
-        return self.bound(self.x)
+    @property
+    def proved(self) -> Array:
+        """Return whether a minimizer lies on the proposed face, within `distance` of z."""
+        return np.asarray(self.reason == 0)
+
+    def within(self, share: float) -> Array:
+        """Return whether it is proved, with a distance under this share of x's largest entry.
+
+        An x that can't be told from 0 has no size, so there a distance far below the problem's
+        scale will do.
+        """
+        entries = self.objective.table.entries
+        x, distance = np.abs(self.proposal.z.middle[:, :entries]), self.distance[:, :entries]
+        near = distance.max(axis=1) <= share * x.max(axis=1)
+        if self.proposal.depth >= PRECISE_FROM:
+            for k in np.flatnonzero(self.proved & ~near & np.all(x <= distance, axis=1)).tolist():
+                length = smallest_scales(self.objective, self.data[k])[1]
+                near[k] = distance[k].max() <= _VANISHED * length
+        return np.asarray(self.proved & near)
 
 
 def error_bound(x: Array, z: Enclosure, distance: Array) -> Array:
@@ -84,7 +134,7 @@ def error_bound(x: Array, z: Enclosure, distance: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class _Radii:
-    """How far z° and its multipliers can be from the witness, with an entry for each problem."""
+    """How far z° and its multipliers can be from the proposal, with an entry for each problem."""
 
     fixed: Array  # the move that it takes to meet the simple rows
     point: Array  # the whole distance
@@ -93,83 +143,122 @@ class _Radii:
     valid: Array
 
 
-def prove(
-    objective: Objective,
-    data: Array,
-    signs: Array,
-    x: Array,
-    witness: Witness,
-    found: Conditions | None = None,
-    face: Faces | None = None,
-) -> Verdict:
-    """Decide whether a minimizer lies on the face of `signs`, and bound its distance from x.
+def prove(objective: Objective, data: Array, proposal: Proposal) -> Grounds:
+    """Decide whether a minimizer lies on the proposed face, and bound its distance from z.
 
-    Each argument has a row for each problem. With groups or balls, there is only one problem.
-
-    `found` saves evaluating the `conditions` of this same witness again. `face` stands in for
-    `faces_of`, where there is no matrix to factorize.
+    `data` has a row for each problem. With groups, balls or products, there is only one problem.
+    Overflow gives ∞ or NaN, and those pass no test.
     """
-    with np.errstate(all="ignore"):  # overflow gives ∞ or NaN, and those pass no test below
-        statement, table = Statement.of(objective), objective.table
-        found = found or conditions(objective, data, signs, witness)
-        face = face or faces_of(objective, signs, found, witness.depth >= PRECISE_FROM)
-        radii = _radii(objective, signs, witness, found, face)
-        to_face = _entrywise(statement, face, radii.fixed, radii.point)
-        changes = _row_changes(objective, found, to_face)
-        well_formed = ~table.forbidden(signs) & (signs == table.groups.join(np.sign(signs)))
-        proved = radii.valid & well_formed.all(axis=1) & np.isfinite(x).all(axis=1)
-        proved &= _keeps_signs(objective, signs, found, changes)
-        proved &= statement.convex(objective.design.weights) & within_range(objective, data)
-        dimension = face.free_regions - face.rank
-        if (loose := ((signs == 0) & ~face.general)[:, table.rows :]).any():
-            # This ball's normal isn't proved to be independent of the other rows, so the witness
-            # must be the minimizer itself. A line meets a sphere in isolated points, whether it
-            # crosses or touches it. In a wider hull, the dimension would depend on which it does.
-            exact = (found.values.magnitude + changes)[:, table.rows :] == 0
-            proved &= np.all(exact | ~loose, axis=1) & (dimension <= (table.size == table.entries))
-            dimension = 0 * dimension
-        degenerate, overrun = _degenerate(objective, signs, found, face, radii)
-        strict, distance = ~np.asarray(degenerate.any(axis=1)), to_face.copy()
-        unique = (strict & (face.many == 0)) | (
-            statement.convexity(statement.eigenvalue_bound, objective.design.weights) > 0
-        )
-        proved &= strict | (found.operator_error == 0)  # no product is accurate enough for a tie
-        for k in np.flatnonzero(proved & (~strict | (face.truncated > 0))).tolist():
-            proved[k] = strict[k] or overrun[k] <= TIE * smallest_scales(objective, data[k])[0]
-            forgiven = overrun[k] > 0 or face.truncated[k] > 0
-            if proved[k] and (forgiven or not unique[k]):
-                sides = np.where(found.u.middle[k] > objective.slopes.halfway, 1, -1)
-                relaxed = np.where(degenerate[k] & table.scalar, sides, signs[k]).astype(np.int8)
-                own = Witness(witness.z.problem(k), witness.u.problem(k))
-                true = radius(objective, data[k], signs[k], relaxed, own)
-                unique[k] |= true.unique
-                if forgiven:
-                    proved[k], distance[k] = true.value < np.inf, true.value / statement.scale * UP
-    return Verdict(
-        proved=proved,
+    found = conditions(objective, data, proposal)
+    if isinstance(objective, OnProducts):
+        face = faces_from_products(objective, data[0], proposal.signs[0])
+    else:
+        face = faces_of(objective, proposal.signs, found, proposal.depth >= PRECISE_FROM)
+    return _decide(objective, data, proposal, found, face)
+
+
+def _decide(
+    objective: Objective, data: Array, proposal: Proposal, found: Conditions, face: Faces
+) -> Grounds:
+    """Hold the radii that follow from the residuals and the evidence against their margins."""
+    statement, table, signs = Statement.of(objective), objective.table, proposal.signs
+    reason, assumes = np.zeros((2, len(signs)), np.int8)
+
+    def require(holds: Any, otherwise: Reason | Array) -> None:
+        if not np.all(holds):
+            reason[:] = np.where((reason == 0) & np.logical_not(holds), otherwise, reason)
+
+    def lacking_margin(rows: Array) -> Array:
+        in_groups = rows[:, table.groups.rows].any(axis=1)
+        return np.where(in_groups, Reason.SMALL_GROUPS, Reason.SMALL_MARGIN)
+
+    well_formed = ~table.forbidden(signs) & (signs == table.groups.join(np.sign(signs)))
+    require(within_range(objective, data), Reason.OUT_OF_RANGE)
+    require(statement.convex(objective.design.weights), Reason.CONVEXITY_UNPROVED)
+    require(well_formed.all(axis=1), Reason.NOT_CONVERGED)
+    require(np.isfinite(proposal.z.middle).all(axis=1), Reason.NOT_CONVERGED)
+    require(face.accurate, Reason.INACCURATE_OPERATOR)
+    radii, nearby = _radii(objective, proposal, found, face), face.truncated > 0
+    if not radii.valid.all():
+        require(radii.valid, _obstacle(objective, face))
+    to_face = _entrywise(statement, face, radii.fixed, radii.point)
+    changes = _row_changes(objective, found, to_face)
+    if (crossing := _may_change_sign(objective, signs, found, changes)).any():
+        require(~crossing.any(axis=1), lacking_margin(crossing))
+    dimension = face.free_regions - face.rank
+    if (loose := ((signs == 0) & ~face.general)[:, table.rows :]).any():
+        # This ball's normal isn't proved to be independent of the other rows, so the proposal must
+        # be the minimizer itself. A line meets a sphere in isolated points, whether it crosses or
+        # touches it. In a wider hull, the dimension would depend on which it does.
+        exact = (found.values.magnitude + changes)[:, table.rows :] == 0
+        isolated = np.all(exact | ~loose, axis=1) & (dimension <= (table.size == table.entries))
+        require(isolated, Reason.DEPENDENT_ROWS)
+        dimension = 0 * dimension
+    degenerate, overrun = _degenerate(objective, signs, found, face, radii)
+    strict, distance = ~np.asarray(degenerate.any(axis=1)), to_face.copy()
+    convexity = statement.convexity(statement.eigenvalue_bound, objective.design.weights)
+    unique = (strict & (face.many == 0)) | (convexity > 0)
+    for k in np.flatnonzero((reason == 0) & (~strict | nearby)).tolist():
+        others, margin = np.arange(len(signs)) != k, lacking_margin(degenerate[k : k + 1])
+        if not strict[k]:
+            require(others | (found.operator_error == 0), margin)  # no product can show a tie
+            require(others | (overrun[k] <= TIE * smallest_scales(objective, data[k])[0]), margin)
+        assumes[k] = Assumption.TIE_RULE * (overrun[k] > 0)
+        assumes[k] |= Assumption.DEPENDENT_ROWS_RULE * nearby[k]
+        if reason[k] == 0 and (assumes[k] or not unique[k]):
+            sides = np.where(found.u.middle[k] > objective.slopes.halfway, 1, -1)
+            relaxed = np.where(degenerate[k] & table.scalar, sides, signs[k]).astype(np.int8)
+            true = radius(objective, data[k], proposal[k], relaxed)
+            unique[k] |= true.unique
+            if assumes[k]:  # a rule concerns the face alone, so the bound must do without it
+                distance[k] = true.value / statement.scale * UP
+                require(
+                    others | (true.value < np.inf), Reason.DEPENDENT_ROWS if nearby[k] else margin
+                )
+    proved = reason == 0
+    return Grounds(
+        objective,
+        data,
+        proposal,
+        conditions=found,
+        reason=reason,
+        assumes=assumes * proved,
         to_face=np.where(proved[:, None], to_face, np.inf),
         distance=np.where(proved[:, None], distance, np.inf),
         dimension=np.where(proved, dimension, -1),
         strict=proved & strict,
         unique=proved & unique,
         many=proved & (face.many > 0),
-        regular=(face.curvature > 0) & (face.independence > 0) & (face.truncated == 0),
+        regular=(face.curvature > 0) & (face.independence > 0) & ~nearby,
         singular=(face.independence > 0) & ~(face.curvature > 0),
-        used_dependent_rows_rule=face.truncated > 0,
-        conditions=found,
-        x=x,
-        z=witness.z.centre(),
+        seems_flat=(face.many < 0) & ~(face.curvature > 0),
     )
 
 
-def _keeps_signs(objective: Objective, signs: Array, found: Conditions, changes: Array) -> Array:
-    """Return whether each inactive row keeps its sign, and each nonzero group a nonzero row."""
+def _obstacle(objective: Objective, face: Faces) -> Array:
+    """Return, for each face, the reason why its radii don't hold, if they don't."""
+    table = objective.table
+    bent = Reason.SMALL_MARGIN if table.balls else Reason.NOT_CONVERGED
+    return np.select(
+        [~(face.independence > 0), ~(face.curvature > 0), face.truncated > 0],
+        [Reason.DEPENDENT_ROWS, Reason.SINGULAR_FACE, Reason.DEPENDENT_ROWS],
+        Reason.SMALL_GROUPS if table.groups else bent,
+    )
+
+
+def _may_change_sign(
+    objective: Objective, signs: Array, found: Conditions, changes: Array
+) -> Array:
+    """Return the inactive rows that may reach their kinks, and the nonzero groups that may vanish.
+
+    `changes` says how far each row can move.
+    """
     groups, t = objective.table.groups, found.values
     keeps = t.least(signs) > changes
     if groups:
         nonzero = (t.least(np.sign(t.middle)) > changes)[:, groups.rows]
         keeps[:, groups.rows] = groups.spread(np.logical_or.reduceat(nonzero, groups.starts, 1))
-    return np.asarray(np.all(keeps | (signs == 0), axis=1))
+    return np.asarray(~keeps & (signs != 0))
 
 
 def _times(factor: Array | float, size: Array) -> Array:
@@ -177,13 +266,11 @@ def _times(factor: Array | float, size: Array) -> Array:
     return np.where(size == 0, 0.0, factor * size)
 
 
-def _radii(
-    objective: Objective, signs: Array, witness: Witness, found: Conditions, face: Faces
-) -> _Radii:
-    """Return how far z° and its multipliers can be from the witness.
+def _radii(objective: Objective, proposal: Proposal, found: Conditions, face: Faces) -> _Radii:
+    """Return how far z° and its multipliers can be from the proposal.
 
     Let the Hessian lie between μ and L on the hull, and let τ be the least singular value of the
-    active general rows K. Let ρ be the witness's residual, `fixed` the move that meets the simple
+    active general rows K. Let ρ be the proposal's residual, `fixed` the move that meets the simple
     rows, and e what the general rows miss. V(r) bounds the change in the groups' gradient within r.
 
     - a move of a = fixed + (e + ‖K‖ fixed) / τ puts z on the hull;
@@ -192,7 +279,7 @@ def _radii(
     - the general rows take their part of c with a change of c / τ, and simple rows take the rest.
     """
     statement, table, curved = Statement.of(objective), objective.table, found.curved
-    weights = objective.design.weights
+    weights, signs = objective.design.weights, proposal.signs
     # The curvature of groups and balls doesn't grow with the blocks' weights.
     mu = statement.convexity(face.curvature, (*weights, 1.0) if curved else weights)
     highest, tau, width = max(weights) * statement.highest, face.independence, statement.scale_norm
@@ -208,9 +295,9 @@ def _radii(
         )
         constraint_residual = norm(missed * face.general, face.lengths)
     if face.truncated.any():
-        # The nearby model's rows of penalties vanish where the witness meets the constraints.
+        # The nearby model's rows of penalties vanish where the proposal meets the constraints.
         nearby, hard = face.truncated > 0, face.general & table.hard
-        length = norm(witness.z.magnitude * statement.scale)
+        length = norm(proposal.z.magnitude * statement.scale)
         to_hard = norm(missed * hard, face.lengths)
         to_hard += size * (to_hard + size * fixed) / face.constraints
         valid &= ~nearby | (constraint_residual + to_hard <= _ROUNDED * length)

@@ -81,8 +81,9 @@ class AccuracyStudy:
         exact, columns = self.exact, self._columns()
         width = max(10, *(len(str(label)) for label in self.reports))
         lines = [
-            f"Against {len(exact)} exact draws ({exact.certified.sum()} certified, seed "
+            f"Against {len(exact)} {exact._quality} draws ({exact.certified.sum()} certified, seed "
             f"{exact.seed}). A bias is that of the worst entry.",
+            *exact._caveat,
             f"{self._axis:>{width}}{'seconds':>10}" + "".join(f"{h:>20}" for h in _SHOWN.values()),
         ]
         for k, label in enumerate(self.reports):

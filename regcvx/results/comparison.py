@@ -100,13 +100,14 @@ class Comparison:
         verdict = "consistent" if self.consistent else "NOT consistent"
         p_value = f"p = {self.p_value:.3g}" if self.p_value > 1e-15 else "p < 1e-15"
         share = " in a typical entry, which is 1% of its spread" * self._default_tolerance
+        quality = self.exact._quality
         lines = [
-            f"The draws are {verdict} with the exact distribution: {p_value}, at alpha = "
+            f"The draws are {verdict} with the {quality} distribution: {p_value}, at alpha = "
             f"{self.alpha:g}.",
-            f"{self._tested[0]:,} draws were tested against {self._tested[1]:,} exact ones, to a "
-            f"tolerance of {self.tolerance:.2g}{share}.",
+            f"{self._tested[0]:,} draws were tested against {self._tested[1]:,} {quality} ones, "
+            f"to a tolerance of {self.tolerance:.2g}{share}.",
         ]
-        lines += self._notes
+        lines += [*self.exact._caveat, *self._notes]
         if self.shared_only:
             lines.append(
                 "The minimizer is not unique, so only what all minimizers share was judged: the "
@@ -119,8 +120,8 @@ class Comparison:
             )
         if unproved := int(np.sum(~self.exact.certified)):
             lines.append(
-                f"{unproved:,} of the exact draws aren't certified; their largest error bound is "
-                f"{self.exact.error_bound.max():.1e}."
+                f"{unproved:,} of the {quality} draws aren't certified; their largest error "
+                f"bound is {self.exact.error_bound.max():.1e}."
             )
         if not self._with_model:
             lines.append("Samples from a file have no model, so the misfit wasn't tested.")

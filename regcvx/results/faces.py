@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -13,6 +14,7 @@ from regcvx.geometry.hulls.graph import components
 from regcvx.inputs.arrays import EPS, Array, Grid, Order, as_count, as_flag
 from regcvx.inputs.labels import Axes, Names
 from regcvx.objective import Source
+from regcvx.proof.reasons import Assumption, Reason, phrases
 from regcvx.results.draws import Draws
 from regcvx.results.statistics import Statistics
 
@@ -35,6 +37,8 @@ class DrawsOnFaces(Draws):
     settings: dict[str, Any]
     versions: dict[str, str]
     names: Names | None = None
+    _reason: Array  # each a `Reason`
+    _assumes: Array  # each an `Assumption`
     _pattern: Array
     _layout: Layout
     _links: Array
@@ -50,6 +54,16 @@ class DrawsOnFaces(Draws):
     _source: Source = Source()
 
     _LEAD: ClassVar[tuple[int, ...]] = (0,)
+
+    @cached_property
+    def reason(self) -> Array:
+        """For each draw, a phrase that says why it isn't certified, or "" if it is."""
+        return phrases(Reason, self._reason)
+
+    @cached_property
+    def assumes(self) -> Array:
+        """For each draw, what its face or its bound rests on, or "" for a plain proof."""
+        return phrases(Assumption, self._assumes)
 
     @property
     def _lead(self) -> tuple[int, ...]:

@@ -14,9 +14,10 @@ from regcvx.errors import FileFormatError, TooLargeError
 from regcvx.inputs.archives import Archive, check_array, write_npz
 from regcvx.inputs.arrays import Array, as_count, as_flag, as_order, as_path
 from regcvx.inputs.atomic import atomic
+from regcvx.proof.reasons import Reason
+from regcvx.proof.records import check_claims, older_assumptions
 from regcvx.results.draws import Draws
 from regcvx.results.faces import HYPERPARAMETERS, DrawsOnFaces
-from regcvx.solvers.solution import check_claims
 
 FORMAT_VERSION = 5
 _IN_HEADER = ("order", "seed", "settings", "versions", "names", "_layout", "_notes", "_runs")
@@ -79,6 +80,7 @@ def save_mat(result: Draws, path: Any) -> None:
         values = {item.name: getattr(result, item.name) for item in fields(result)}
         public = {k: v for k, v in values.items() if not k.startswith("_") and v is not None}
         public |= {"seed": str(result.seed), "settings": json.dumps(result.settings)}
+        public |= {"reason": result.reason.astype(object), "assumes": result.assumes.astype(object)}
     if result.names:
         public["names"] = np.array(list(map(str, result.names)), dtype=object)
     lower, upper = result.credible_interval()
@@ -127,6 +129,7 @@ def _from_archive(path: Path, archive: Any, kinds: dict[str, Any]) -> Draws:
         arrays["index"], header["runs"] = zeros + np.arange(zeros.shape[-1]), [header["seed"]]
     if version < 5:
         arrays |= _markov_arrays(version, header["settings"], arrays)
+        arrays |= _older_claims(header["settings"], arrays)
     header["runs"] = tuple(header["runs"])
     header["layout"] = tuple(
         (name, as_count("a count of signs", size)) for name, size in header["layout"]
@@ -148,6 +151,27 @@ def _plain_draws(header: dict[str, Any], x: Array) -> Draws:
     draws = Draws(x, header["names"], chains=header["chains"])
     draws._correlated = as_flag("correlated", header["correlated"])
     return draws
+
+
+def _older_claims(settings: dict[str, Any], arrays: dict[str, Any]) -> dict[str, Array]:
+    """Return what a file before version 5 lets one know of each draw's reason and assumptions."""
+    certified, pattern, by_products = arrays["certified"], arrays["pattern"], "assumes" in settings
+    cases = {
+        Reason.NONE: certified,
+        Reason.NOT_A_MINIMIZER: np.full(certified.shape, settings["sampler"] == "continuous"),
+        Reason.INEXACT_SOLVER: arrays["face_dimension"] >= 0,  # only ADMM states an unproved face
+        Reason.APPROXIMATE_METHOD: by_products
+        & ~certified.any()
+        & np.isnan(arrays["kkt_residual"]),
+    }
+    general = np.setdiff1d(np.arange(pattern.shape[-1]), arrays["links"][:, 0])
+    return {
+        "reason": np.select(list(cases.values()), list(cases), Reason.NOT_RECORDED).astype(np.int8),
+        "assumes": older_assumptions(
+            certified & np.any(pattern[..., general] == 0, axis=-1),
+            by_products & np.isfinite(arrays["error_bound"]),
+        ),
+    }
 
 
 def _markov_arrays(version: int, settings: dict[str, Any], arrays: dict[str, Any]) -> Any:
@@ -177,6 +201,7 @@ def _check_header(result: DrawsOnFaces) -> None:
         isinstance(settings.get(name, 0), int | float) for name in ("violation", "interpolating")
     )
     sound = sound and all(isinstance(name, str) for name, _ in result._layout)
+    sound = sound and all(isinstance(name, str) for name in settings.get("violated", []))
     if len(result._LEAD) == 2:
         sound = sound and all(
             name in HYPERPARAMETERS and getattr(result, name) is not None
@@ -203,6 +228,7 @@ def _check_arrays(result: DrawsOnFaces, arrays: dict[str, Array]) -> None:
         "links": ("i", (len(links), 4)),
     }
     due |= dict.fromkeys(("face_dimension", "unique", "index", "run", "step", "chain"), ("i", lead))
+    due |= dict.fromkeys(("reason", "assumes"), ("i", lead))
     due |= {"certified": ("b", lead), "limits": ("f", (2, n)), "units": ("f", (n,))}
     due |= {"tied": ("b", (n,)), "data": ("f", lead + arrays.get("data", result.x).shape[-1:])}
     if len(lead) == 2:
@@ -218,7 +244,7 @@ def _check_arrays(result: DrawsOnFaces, arrays: dict[str, Array]) -> None:
     ):
         raise ValueError("its faces don't fit its draws")
     if (
-        np.any((result.unique < -1) | (result.unique > 1) | (result.index < 0))
+        np.any((result.index < 0) | (result.certified != (result._reason == 0)))
         or np.any(result._steps < 0)
         or (result._step is None) == result._chained
         or np.any((result._run < 0) | (result._run >= len(result._runs)))
@@ -226,9 +252,8 @@ def _check_arrays(result: DrawsOnFaces, arrays: dict[str, Array]) -> None:
         or (result._limits is not None and np.isnan(result._limits).any())
     ):
         raise ValueError("it says impossible things of its draws")
-    check_claims(
-        result.x, result._pattern, result.face_dimension, result.certified, result.error_bound, n
-    )
+    faces, proofs = (result._pattern, result.face_dimension), (result._reason, result._assumes)
+    check_claims(result.x, *faces, *proofs, result.error_bound, result.unique, n)
 
 
 def _check_steps(chain: Array, solved_at: Array) -> None:

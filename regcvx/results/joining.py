@@ -62,7 +62,7 @@ def _difference(first: Any, other: Any) -> str | None:
         return f"different shapes, {first.x.shape} and {other.x.shape}"
     if not faced:
         return None
-    exact = first._exact and other._exact
+    exact = all(each._exact and not each._approximate for each in (first, other))
     for name in ("sampler", *["solver"] * (not exact), *HYPERPARAMETERS):
         if (own := first.settings.get(name)) != (theirs := other.settings.get(name)):
             return f"different settings of {name}, {own} and {theirs}"
@@ -140,6 +140,8 @@ def _joined_settings(parts: list[Any]) -> dict[str, Any]:
     settings = {name: value for part in parts[::-1] for name, value in part.settings.items()}
     solvers = (name for part in parts for name in part.settings["solver"].split(" and "))
     settings["solver"] = " and ".join(dict.fromkeys(solvers))
+    if terms := {name for part in parts for name in part.settings.get("violated", [])}:
+        settings["violated"] = sorted(terms)
     if "violation" in settings:
         settings["violation"] = max(part.settings.get("violation", 0.0) for part in parts)
     return settings

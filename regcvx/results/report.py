@@ -81,8 +81,9 @@ class AuditReport:
     def summary(self) -> str:
         exact = self.exact
         lines = [
-            f"{self.solver} against {len(exact)} exact draws "
+            f"{self.solver} against {len(exact)} {exact._quality} draws "
             f"({exact.certified.sum()} certified, seed {exact.seed})",
+            *exact._caveat,
             f"{'':43}{'mean':>10}{'std error':>11}{'largest':>11}",
         ]
         for name, (value, error) in self.statistics.items():

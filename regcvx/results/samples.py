@@ -12,8 +12,9 @@ from regcvx.digest import Digest
 from regcvx.errors import UnsupportedError
 from regcvx.geometry.entries import bounds_of, links_of, tied_entries, units_of
 from regcvx.inputs.arrays import Array, as_count
-from regcvx.matrix_free import ASSUMES
 from regcvx.objective import Objective, Source
+from regcvx.proof.claim import Claim
+from regcvx.proof.reasons import OPERATOR_TESTS_IN_FULL, Reason
 from regcvx.results import diagnostics, files
 from regcvx.results.certifying import source_of, step_certificate
 from regcvx.results.draws import Draws
@@ -21,56 +22,57 @@ from regcvx.results.face_plots import FacePlots
 from regcvx.results.plots import plot_traces
 from regcvx.results.statistics import Text
 from regcvx.results.summary import summary_lines
-from regcvx.solvers.solution import Answers
 from regcvx.streams import GIBBS, noise, stream
 
 # The fields that have a value for each draw, where they aren't None.
 PER_DRAW = (
     *("x", "face_dimension", "certified", "kkt_residual", "error_bound", "unique", "index"),
-    *("_pattern", "_run", "_step", "_data"),
+    *("_reason", "_assumes", "_pattern", "_run", "_step", "_data"),
     *("noise_precision", "prior_precision", "strength", "_chain", "_solved_at"),
 )
 
 
 class _Result(FacePlots):
     @classmethod
-    def _from_answers(
+    def _from_claim(
         cls,
         objective: Objective,
-        answers: Answers,
+        claim: Claim,
         origin: int | str,
         settings: dict[str, Any],
         first: int = 0,
         **more: Any,
     ) -> Self:
-        """Return the result whose draws are the answers' rows, chain after chain.
+        """Return the result whose draws are the claim's rows, chain after chain.
 
         `origin` is the seed, or a digest of the perturbations that were given in its place.
         """
         lead = (settings["chains"], -1) if len(cls._LEAD) == 2 else (-1,)
-        dimension, table = answers.dimension.reshape(lead), objective.extended.table
+        dimension, table = claim.dimension.reshape(lead), objective.extended.table
         about = {"regularizer": objective.function.description} | Digest.of(objective).settings
         if len(cls._LEAD) == 1:
             about["noise"] = "; ".join(block.noise.description for block in objective.likelihoods)
-        if answers.from_products.any():
-            about["assumes"] = ASSUMES
-        if answers.undecided.any():
+        if claim.from_products.any():
+            about["assumes"] = OPERATOR_TESTS_IN_FULL
+        if claim.seems_non_unique.any():
             about["seems_non_unique"] = True
         index = first + np.arange(dimension.shape[-1]) + 0 * dimension
         return cls(
-            x=objective.grid.unflatten(answers.x.reshape(*dimension.shape, objective.n)),
+            x=objective.grid.unflatten(claim.x.reshape(*dimension.shape, objective.n)),
             face_dimension=dimension,
-            certified=answers.certified.reshape(lead),
-            kkt_residual=answers.kkt_residual.reshape(lead),
-            error_bound=answers.error_bound.reshape(lead),
-            unique=answers.uniqueness.reshape(lead),
+            certified=claim.certified.reshape(lead),
+            kkt_residual=claim.kkt_residual.reshape(lead),
+            error_bound=claim.error_bound.reshape(lead),
+            unique=claim.unique.reshape(lead),
             index=index,
             order=objective.grid.order,
             seed=origin if isinstance(origin, int) else None,
             names=objective.names,
             settings=settings | about,
             versions=dict(files.library_versions()),
-            _pattern=answers.pattern.reshape(*dimension.shape, answers.pattern.shape[1]),
+            _reason=claim.reason.reshape(lead),
+            _assumes=claim.assumes.reshape(lead),
+            _pattern=claim.pattern.reshape(*dimension.shape, claim.pattern.shape[1]),
             _layout=objective.layout,
             _links=links_of(table),
             _runs=(origin,),
@@ -120,8 +122,28 @@ class _Result(FacePlots):
 
     @property
     def _exact(self) -> bool:
-        """Whether exact solvers made all the draws."""
+        """Whether only the solvers that aim at exact draws were asked for."""
         return set(self.settings["solver"].split(" and ")) <= set(EXACT)
+
+    @property
+    def _approximate(self) -> bool:
+        """Whether the matrix-free solver made all the draws by an iteration that isn't exact."""
+        reasons = Reason.APPROXIMATE_METHOD, Reason.TOO_MANY_PRODUCTS
+        return bool(np.isin(self._reason, reasons).all())
+
+    @property
+    def _quality(self) -> str:
+        """The word for these draws, where they are the reference that others are held against."""
+        return "approximate" if self._approximate else "exact"
+
+    @property
+    def _caveat(self) -> list[str]:
+        """A line for a report that has these draws as its reference, if they aren't exact."""
+        return [
+            "The reference is not exact: it is the matrix-free solver's unfinished or approximate "
+            "iteration.\nDifferences under its own error, of about 1% of the spread, mean nothing, "
+            "and an objective gap can be negative."
+        ] * self._approximate
 
     @property
     def _many_minimizers(self) -> bool:
@@ -175,6 +197,8 @@ class Samples(_Result):
     face_dimension, certified, kkt_residual, error_bound : ndarray, (draws,)
         As in `Solution`. An unknown face has dimension −1. A draw from a version 1 file has
         `error_bound` NaN.
+    reason, assumes : ndarray of str, (draws,)
+        As in `Solution`: why each draw isn't certified, and what its proof rests on.
     unique : ndarray, (draws,)
         1 where the minimizer is proved to be unique, 0 where it is proved not to be, and else −1.
     index : ndarray, (draws,)
@@ -225,6 +249,7 @@ class Chains(_Result):
     ----------
     x : ndarray, (chains, draws, *shape)
     face_dimension, certified, kkt_residual, error_bound, unique, index : ndarray, (chains, draws)
+    reason, assumes : ndarray of str, (chains, draws)
     noise_precision, prior_precision, strength : ndarray, (chains, draws)
         Constant where they were fixed. `prior_precision` is None without a Gaussian prior.
         `strength` is what multiplies the regularizer: √δ in the (λ, δ) model. A joint model's

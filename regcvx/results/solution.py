@@ -12,8 +12,9 @@ from regcvx.inputs.arrays import Array
 from regcvx.inputs.resources import one_thread
 from regcvx.matrix_free import derivatives
 from regcvx.objective import Objective, Source
+from regcvx.proof.claim import Claim
+from regcvx.proof.reasons import Assumption, Reason
 from regcvx.solvers.jacobian import jacobian
-from regcvx.solvers.solution import Answers
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +31,11 @@ class Solution:
         `Face.UNKNOWN` where it couldn't be established.
     certified : bool
         Whether it is proved that a minimizer lies on `face`, within `error_bound` of x.
+    reason : str
+        Empty if it is certified; else why not, as a phrase that docs/certification.md explains.
+    assumes : str
+        Empty for a plain proof; else what the face or the bound rests on, such as a rule for ties
+        or an operator's tests.
     kkt_residual : float
         Relative; infinite for an infeasible x, and NaN where it isn't computed. It proves nothing.
     error_bound : float
@@ -55,24 +61,28 @@ class Solution:
     _source: Source = field(default=Source(), repr=False)
     _data: Array | None = field(default=None, repr=False)
     _from_products: bool = field(default=False, repr=False)
+    reason: str = ""
+    assumes: str = ""
 
     @classmethod
-    def _from_answers(cls, objective: Objective, answers: Answers, data: Array) -> "Solution":
-        """Return the first row of the answers, which are to these data."""
-        value = objective.value(answers.x[:1], objective.targets.whiten(data), answers.penalty)
-        u = answers.multipliers
+    def _from_claim(cls, objective: Objective, claim: Claim, data: Array) -> "Solution":
+        """Return the first row of the claim, which is about these data."""
+        value = objective.value(claim.x[:1], objective.targets.whiten(data), claim.penalty)
+        u = None if claim.multipliers is None else claim.multipliers[0]
         return cls(
-            x=objective.grid.unflatten(answers.x[0]),
+            x=objective.grid.unflatten(claim.x[0]),
             objective=float(value[0]),
-            face=Face._from_pattern(objective.layout, answers.pattern[0], answers.dimension[0]),
-            certified=bool(answers.certified[0]),
-            kkt_residual=float(answers.kkt_residual[0]),
-            error_bound=float(answers.error_bound[0]),
-            unique=int(answers.uniqueness[0]),
+            face=Face._from_pattern(objective.layout, claim.pattern[0], claim.dimension[0]),
+            certified=bool(claim.certified[0]),
+            kkt_residual=float(claim.kkt_residual[0]),
+            error_bound=float(claim.error_bound[0]),
+            unique=int(claim.unique[0]),
             multipliers=None if u is None else by_term(objective.extended.table, u),
+            reason=Reason(claim.reason[0]).phrase,
+            assumes=Assumption(int(claim.assumes[0])).phrase,
             _source=Source(objective),
             _data=data,
-            _from_products=bool(answers.from_products[0]),
+            _from_products=bool(claim.from_products[0]),
         )
 
     def jacobian(self) -> LinearOperator:

@@ -1,7 +1,10 @@
 """The lines with which the summaries of `Samples` and `Chains` begin."""
 
+from collections import Counter
+
 import numpy as np
 
+from regcvx.inputs.arrays import Array
 from regcvx.results.faces import DrawsOnFaces
 
 
@@ -13,9 +16,10 @@ def summary_lines(result: DrawsOnFaces) -> list[str]:
         "solver": f"{settings['solver']}, {_origin(result)}",
         "noise precision": settings.get("noise"),
         "certified": _certified(result),
-        "assuming": settings.get("assumes") if np.isfinite(result.error_bound).any() else None,
+        "why not": _counted(result.reason),
+        "assuming": _counted(result.assumes),
         "error bound": _bounds(result),
-        "violation": (gap := settings.get("violation")) and f"up to {gap:.1e} outside a constraint",
+        "violation": _violation(result),
         "minimizer": _uniqueness(result),
         "face dimension": _faces(result),
         "95% intervals": f"mean width {width.mean():.3g}, largest {width.max():.3g}",
@@ -34,6 +38,18 @@ def _certified(result: DrawsOnFaces) -> str:
     if result.certified.any():
         text += f" (largest KKT residual {result.kkt_residual[result.certified].max():.1e})"
     return text
+
+
+def _counted(phrases: Array) -> str:
+    """Return the phrases that occur, commonest first, each with its number of draws."""
+    counts = Counter(filter(None, phrases.ravel().tolist()))
+    return "; ".join(f"{phrase} ({count} draws)" for phrase, count in counts.most_common())
+
+
+def _violation(result: DrawsOnFaces) -> str:
+    gap, terms = result.settings.get("violation"), result.settings.get("violated")
+    where = f" of {' or '.join(terms)}" if terms else ""
+    return f"up to {gap:.1e} outside a constraint{where}" if gap else ""
 
 
 def _bounds(result: DrawsOnFaces) -> str:

@@ -14,10 +14,11 @@ from regcvx.inputs.arrays import Array, as_count, as_number, dense
 from regcvx.inputs.matrices import gram_entries, scale_rows, symmetric_lu
 from regcvx.inputs.resources import one_thread, require_memory
 from regcvx.objective import Objective, objective_of, require_matrix
+from regcvx.proof.claim import unjudged
+from regcvx.proof.reasons import Reason
 from regcvx.results.samples import Samples
 from regcvx.sampling.independent import require_room
 from regcvx.sampling.progress import progress_bar
-from regcvx.solvers.solution import Answers
 from regcvx.streams import CONTINUOUS, as_seed, stream
 
 _SINGULAR = 1e-14  # of its diagonal entry: a pivot at the level of rounding
@@ -66,19 +67,18 @@ def sample_continuous(
     require_room(objective, draws)
     settings = {"sampler": "continuous", "solver": method, "draws": draws}
     settings |= {"warmup": warmup, "thin": thin}
-    answers, rng = Answers.blank(objective, draws), stream(seed, CONTINUOUS)
+    kept, rng = np.zeros((draws, objective.n)), stream(seed, CONTINUOUS)
     with one_thread(), progress_bar(warmup + draws * thin, 0, progress, "step") as bar:
         density = _Laplace(objective)
         size = None if step is None else as_number("step", step)
         states = density.walk(rng, size, warmup, settings) if walks else density.mix(rng)
         for k, x in zip(range(-warmup, draws * thin), states, strict=False):
             if k >= 0:
-                answers.x[k // thin] = x
+                kept[k // thin] = x
             bar.update()
-    table = objective.table
-    answers.pattern[:] = table.patterns.of(signs_at(table, answers.x))
-    answers.dimension[:] = objective.n
-    return Samples._from_answers(objective, answers, seed, settings)
+    face = signs_at(objective.table, kept), objective.n
+    claim = unjudged(objective, kept, Reason.NOT_A_MINIMIZER, face)
+    return Samples._from_claim(objective, claim, seed, settings)
 
 
 class _Laplace:

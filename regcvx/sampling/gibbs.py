@@ -2,6 +2,7 @@
 
 import hashlib
 import time
+from collections import Counter
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,8 +14,12 @@ from regcvx.inputs.archives import check_array
 from regcvx.inputs.arrays import Array, as_count
 from regcvx.inputs.resources import one_thread
 from regcvx.objective import Objective, objective_of
+from regcvx.proof.claim import room_for
+from regcvx.proof.reasons import Reason
+from regcvx.proof.records import stored_claim
 from regcvx.results.files import possible_values
 from regcvx.results.samples import Chains
+from regcvx.results.troubles import Troubles, explained
 from regcvx.sampling.checkpoint import Checkpoint, Record
 from regcvx.sampling.hierarchy import Hierarchy, at
 from regcvx.sampling.independent import require_room
@@ -22,9 +27,8 @@ from regcvx.sampling.progress import progress_bar, watching_compiler
 from regcvx.sampling.runaway import warn_of_collapse, warn_of_interpolation
 from regcvx.sampling.start import fit
 from regcvx.sampling.workers import Workers
-from regcvx.solvers.admm.settings import ADMM
 from regcvx.solvers.auxiliary.completion import locate
-from regcvx.solvers.solution import Answers, Solver
+from regcvx.solvers.base import Solver
 from regcvx.streams import GIBBS, stream
 
 _LONGEST = 4096  # steps between two reports
@@ -116,7 +120,7 @@ def gibbs(
                     else length
                 )
     settings |= {"draws": draws, "chains": chains, "sampled": hierarchy.sampled}
-    settings |= collected.warn(exact=not isinstance(choice, ADMM))
+    settings |= collected.warn()
     *noise, prior, strength = collected.values
     traces = {
         "noise_precision": np.stack(noise, axis=-1) if objective.joint else noise[0],
@@ -124,7 +128,7 @@ def gibbs(
     }
     traces |= {"prior_precision": prior} if objective.prior else {}
     traces |= {"_chain": np.indices((chains, draws))[0], "_solved_at": collected.solved_at}
-    return Chains._from_answers(objective, collected.answers, log.seed, settings, **traces)
+    return Chains._from_claim(objective, collected.claim, log.seed, settings, **traces)
 
 
 @dataclass(frozen=True)
@@ -165,22 +169,28 @@ def _advance(
 ) -> Record:
     """Take one chain on to step `stop`."""
     x, values, first = state.x, state.values, plan.kept(state.step)
-    kept = Answers.blank(objective, plan.kept(stop) - first)
-    (solved_at, trace), discarded = np.zeros((2, len(kept.x), len(values))), []
+    kept = room_for(objective, plan.kept(stop) - first)
+    (solved_at, trace), discarded = np.zeros((2, len(kept.x), len(values))), {}
     for step in range(state.step, stop):
         rng, current = stream(seed, GIBBS, chain, step), at(objective, values)
         data = current.targets.perturbed(rng.standard_normal((1, objective.targets.random_rows)))
-        answers = solver.solve(current, data, 1, x)
-        x, dimension = answers.x[0], int(answers.dimension[0])
+        claim = solver.solve(current, data, 1, x)
+        x, dimension = claim.x[0], int(claim.dimension[0])
         if dimension < 0:  # an uncertified point still lies on some face
             dimension = max(locate(objective, x).dimension, 0)
-        before, values = values, plan.hierarchy.given(objective, x, dimension, rng, answers.penalty)
+        before, values = values, plan.hierarchy.given(objective, x, dimension, rng, claim.penalty)
         if (row := plan.kept(step) - first) < plan.kept(step + 1) - first:
-            kept.put(row, answers)
+            kept.fill(row, claim)
             solved_at[row], trace[row] = before, values
-        elif answers.stalled[0]:
-            discarded.append(step)
-    place = {"chain": chain, "begin": state.step, "stop": stop, "stalled_steps": discarded}
+        elif claim.reason[0] not in (Reason.NONE, Reason.INEXACT_SOLVER):
+            discarded[step] = claim.reason[0]
+    place: dict[str, Any] = {
+        "chain": chain,
+        "begin": state.step,
+        "stop": stop,
+        "stalled_steps": list(discarded),
+    }
+    place["stalled_reasons"] = np.array(list(discarded.values()), np.int8)
     last = {"last_x": x, "last_values": values, "values": trace, "solved_at": solved_at}
     return {name: np.asarray(value) for name, value in (place | last).items()} | kept.arrays()
 
@@ -190,11 +200,11 @@ class _Collected:
 
     def __init__(self, objective: Objective, plan: _Plan, chains: int, draws: int) -> None:
         self.objective, self.plan, self.chains, self.draws = objective, plan, chains, draws
-        self.answers = Answers.blank(objective, chains * draws)
+        self.claim = room_for(objective, chains * draws)
         self.values = np.zeros((len(objective.likelihoods) + 2, chains, draws))
         self.solved_at = np.zeros((chains, draws, len(self.values)))
         self.states: dict[int, _State] = {}
-        self.stalled_steps = 0
+        self.discarded = Counter[int]()  # the reasons of uncertified steps that aren't kept
 
     def begin(self, x: Array | None, solver: Solver) -> None:
         """Give a first state to the chains that have none."""
@@ -221,6 +231,10 @@ class _Collected:
         for name, shape in shapes.items():
             check_array(name, record[name], "f", shape)
         check_array("stalled_steps", record["stalled_steps"], "if", (record["stalled_steps"].size,))
+        if "stalled_reasons" in record:
+            check_array(
+                "stalled_reasons", record["stalled_reasons"], "i", record["stalled_steps"].shape
+            )
         sound = np.isfinite(record["last_x"]).all() and all(
             possible_values(record[name]) for name in shapes if name != "last_x"
         )
@@ -237,13 +251,15 @@ class _Collected:
             return
         solved_at = record["solved_at"] if "solved_at" in record else self._inferred(record)
         self.states[chain] = _State(int(record["stop"]), record["last_x"], record["last_values"])
-        own = self.answers.rows(slice(chain * self.draws, (chain + 1) * self.draws))
+        own = self.claim.rows(slice(chain * self.draws, (chain + 1) * self.draws))
         first = min(self.plan.kept(begin), self.draws)
-        last = own.fill(first, Answers.stored(self.objective, record))
+        last = own.fill(first, stored_claim(self.objective, record))
         self.values[:, chain, first:last] = record["values"][: last - first].T
         self.solved_at[chain, first:last] = solved_at[: last - first]
         steps = self.plan.warmup + self.draws * self.plan.thin
-        self.stalled_steps += int(np.sum(record["stalled_steps"] < steps))
+        older = np.full(len(record["stalled_steps"]), Reason.NOT_RECORDED)
+        reasons = record.get("stalled_reasons", older)
+        self.discarded.update(reasons[record["stalled_steps"] < steps].tolist())
 
     def _inferred(self, record: Record) -> Array:
         """Return the values at which an older checkpoint's next record solved its draws, or NaN.
@@ -261,15 +277,18 @@ class _Collected:
             found[0] = state.values
         return found
 
-    def warn(self, exact: bool) -> dict[str, Any]:
+    def warn(self) -> dict[str, Any]:
         """Give the warnings, and the settings that let a summary repeat them."""
         objective, hierarchy = self.objective, self.plan.hierarchy
-        found: dict[str, Any] = {"violation": self.answers.warn(objective, exact)}
-        if exact and self.stalled_steps and not self.answers.stalled.any():
-            message = f"{self.stalled_steps} steps in warm-up or thinning could not be certified"
-            warn(message, UncertifiedWarning)
+        troubles = Troubles.of(objective, self.claim)
+        troubles.warn(objective)
+        found: dict[str, Any] = troubles.settings
+        count, lines = explained(objective, self.discarded)
+        if count and self.claim.certified.all():
+            message = f"{count} steps in warm-up or thinning could not be certified"
+            warn(f"{message}. The reasons are:{lines}", UncertifiedWarning)
         late = [
-            self.answers.rows(slice(k * self.draws + self.draws // 2, (k + 1) * self.draws))
+            self.claim.rows(slice(k * self.draws + self.draws // 2, (k + 1) * self.draws))
             for k in range(self.chains)
         ]
         warn_of_collapse(objective, hierarchy, late)

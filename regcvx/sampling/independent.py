@@ -12,12 +12,15 @@ from regcvx.inputs.archives import check_array
 from regcvx.inputs.arrays import Array
 from regcvx.inputs.resources import one_thread, require_memory
 from regcvx.objective import Objective
+from regcvx.proof.claim import Claim, room_for
+from regcvx.proof.records import stored_claim
 from regcvx.results.samples import Samples
+from regcvx.results.troubles import Troubles
 from regcvx.sampling.checkpoint import Checkpoint, Record
 from regcvx.sampling.progress import progress_bar, watching_compiler
 from regcvx.sampling.workers import Task, Workers
 from regcvx.solvers.admm.settings import ADMM
-from regcvx.solvers.solution import Answers, Solver
+from regcvx.solvers.base import Solver
 from regcvx.streams import noise
 
 _SPAN_ENTRIES = 500_000  # of x, in one task's results: a few megabytes to send back
@@ -42,50 +45,49 @@ class Run:
         """Return the draws with these numbers, resuming from the checkpoint if there is one."""
         objective, first, draws = self.objective, numbers.start, len(numbers)
         settings: dict[str, Any] = {"sampler": "sample", "solver": str(self.choice)}
-        answers, done = Answers.blank(objective, draws), 0
+        claim, done = room_for(objective, draws), 0
 
         def take(record: Record) -> None:
             nonlocal done
             check_array("start", record["start"], "i", ())
-            stored, start = Answers.stored(objective, record), int(record["start"])
+            stored, start = stored_claim(objective, record), int(record["start"])
             if start != done < draws:
                 raise ValueError(f"it has draw {start} where draw {done} is due")
-            done = answers.fill(done, stored)
+            done = claim.fill(done, stored)
 
         with Checkpoint(checkpoint, seed, objective, settings | {"first": first or None}) as log:
             log.replay(take)
             spans = self._spans(first + done, numbers.stop)
-            self._collect(_draw, ((log.seed, *span) for span in spans), answers, done, log)
-        return self._samples(answers, log.seed, settings, first=first)
+            self._collect(_draw, ((log.seed, *span) for span in spans), claim, done, log)
+        return self._samples(claim, log.seed, settings, first=first)
 
     def solve_each(self, data: Array) -> Samples:
         """Return the minimizer for each row of data."""
-        answers = Answers.blank(self.objective, len(data))
+        claim = room_for(self.objective, len(data))
         tasks = ((data[start:stop], start) for start, stop in self._spans(0, len(data)))
-        self._collect(_solve_rows, tasks, answers, 0, None)
+        self._collect(_solve_rows, tasks, claim, 0, None)
         settings = {"sampler": "solve_each", "solver": str(self.choice)}
         own = np.ascontiguousarray(data[:, : self.objective.targets.random_rows])
-        return self._samples(
-            answers, hashlib.sha256(own.data).hexdigest()[:16], settings, _data=own
-        )
+        return self._samples(claim, hashlib.sha256(own.data).hexdigest()[:16], settings, _data=own)
 
     def _collect(
-        self, task: Task, arguments: Any, answers: Answers, done: int, log: Checkpoint | None
+        self, task: Task, arguments: Any, claim: Claim, done: int, log: Checkpoint | None
     ) -> None:
         with (
-            progress_bar(len(answers.x), done, self.progress, "draw") as bar,
+            progress_bar(len(claim.x), done, self.progress, "draw") as bar,
             closing(self.workers.map(task, arguments, bar)) as parts,
         ):
             for part in parts:
                 if log:
                     log.append({"start": done, **part.arrays()})
-                done = answers.fill(done, part)
+                done = claim.fill(done, part)
                 bar.update(len(part.x))
 
-    def _samples(self, answers: Answers, origin: Any, settings: Any, **more: Any) -> Samples:
-        violation = answers.warn(self.objective, exact=not isinstance(self.choice, ADMM))
-        settings |= {"draws": len(answers.x)} | ({"violation": violation} if violation else {})
-        return Samples._from_answers(self.objective, answers, origin, settings, **more)
+    def _samples(self, claim: Claim, origin: Any, settings: Any, **more: Any) -> Samples:
+        troubles = Troubles.of(self.objective, claim)
+        troubles.warn(self.objective)
+        settings |= {"draws": len(claim.x)} | troubles.settings
+        return Samples._from_claim(self.objective, claim, origin, settings, **more)
 
     def _spans(self, start: int, end: int) -> Iterator[tuple[int, int]]:
         """Yield ranges of draws that end on a whole batch. Workers get long ones at first."""
@@ -106,7 +108,7 @@ def _batch_around(draw: int, most: int) -> tuple[int, int]:
     return draw - draw % size, draw - draw % size + size
 
 
-def _draw(objective: Objective, solver: Solver, seed: int, start: int, stop: int) -> Answers:
+def _draw(objective: Objective, solver: Solver, seed: int, start: int, stop: int) -> Claim:
     """A draw has the same place in the same batch in every run, so it even rounds the same."""
     first = end = _batch_around(start, solver.batch)[0]
     parts = []
@@ -114,17 +116,17 @@ def _draw(objective: Objective, solver: Solver, seed: int, start: int, stop: int
         at, end = _batch_around(end, solver.batch)
         data = objective.targets.perturbed(noise(seed, at, end, objective.targets.random_rows))
         parts.append(solver.solve(objective, data, min(end, stop) - at))
-    return Answers.joined(parts).rows(slice(start - first, None))
+    return Claim.joined(parts).rows(slice(start - first, None))
 
 
-def _solve_rows(objective: Objective, solver: Solver, data: Array, start: int) -> Answers:
+def _solve_rows(objective: Objective, solver: Solver, data: Array, start: int) -> Claim:
     """Solve in the batches that draws of the same numbers have, so that they round the same."""
     parts, at = [], start
     while len(rows := data[at - start : (end := _batch_around(at, solver.batch)[1]) - start]):
         batch = np.pad(rows, ((0, end - at - len(rows)), (0, 0)), mode="edge")
         parts.append(solver.solve(objective, batch, len(rows)))
         at = end
-    return Answers.joined(parts)
+    return Claim.joined(parts).rows(slice(None))
 
 
 def exact_draws(

@@ -5,11 +5,11 @@ import numpy as np
 from regcvx.errors import CollapseWarning, InterpolationWarning, warn
 from regcvx.inputs.arrays import Array
 from regcvx.objective import Objective
+from regcvx.proof.claim import Claim
 from regcvx.sampling.conditionals import Gamma
 from regcvx.sampling.hierarchy import Hierarchy, at, penalty_rows
 from regcvx.solvers.auxiliary.faces import dimension_of
 from regcvx.solvers.sensitivity import dimension_is_freedom, freedom
-from regcvx.solvers.solution import Answers
 
 _STUCK = 0.9  # of a chain's late draws on the flattest face
 # Of the data, in degrees of freedom, which have no unit. A chain that has run away uses over 0.9,
@@ -19,7 +19,7 @@ _FEWEST_DATA = 8  # with fewer, an honest fit may use that share
 _LOOKS = 3  # late draws whose freedom is computed, where it isn't the dimension
 
 
-def warn_of_collapse(objective: Objective, hierarchy: Hierarchy, late: list[Answers]) -> None:
+def warn_of_collapse(objective: Objective, hierarchy: Hierarchy, late: list[Claim]) -> None:
     """`late` has the second half of each chain."""
     extended = objective.extended
     if not (hierarchy.scales_prior and extended.table.rows):
@@ -39,7 +39,7 @@ def warn_of_collapse(objective: Objective, hierarchy: Hierarchy, late: list[Answ
 
 
 def warn_of_interpolation(
-    objective: Objective, hierarchy: Hierarchy, late: list[Answers], values: Array
+    objective: Objective, hierarchy: Hierarchy, late: list[Claim], values: Array
 ) -> int:
     """The number of chains that interpolate the data of a likelihood whose λ is sampled."""
     counts = np.array([max(block.evidence, 1) for block in objective.likelihoods])
@@ -47,7 +47,7 @@ def warn_of_interpolation(
     watched, shares = watched & (counts >= _FEWEST_DATA), []
     for chain, own in enumerate(late):
         most = np.median(own.dimension) / counts  # no fit has more freedom than its face
-        if len(counts) > 1 or not dimension_is_freedom(objective) or own.non_unique.any():
+        if len(counts) > 1 or not dimension_is_freedom(objective) or np.any(own.unique == 0):
             no_matrix = objective.design.matrix_free or own.from_products.any()
             if no_matrix or not np.any(watched & (most >= _INTERPOLATES)):
                 continue

@@ -14,8 +14,8 @@ from regcvx.sampling.conditionals import Gamma
 from regcvx.sampling.hierarchy import Hierarchy, at
 from regcvx.solvers.admm.settings import ADMM
 from regcvx.solvers.auxiliary.completion import locate
+from regcvx.solvers.base import Solver
 from regcvx.solvers.sensitivity import CAUTION, freedom
-from regcvx.solvers.solution import Solver
 
 # Stop near interpolation, or once GCV has clearly turned.
 _LEAST_SPARE, _TURNED, _PAST = 0.1, 1.5, 4
@@ -37,11 +37,11 @@ def fit(objective: Objective, hierarchy: Hierarchy, own: Solver) -> tuple[Array,
             values = _on_path(objective, hierarchy, values, x, 10 ** (-step / 2))
         current = at(objective, values)
         # A homogeneous f admits x = 0, which is near the path's first point.
-        answers = solver.solve(
+        claim = solver.solve(
             current, current.targets.centre[None], 1, x if hierarchy.scales_prior else None
         )
-        x, dimension = answers.x[0], int(answers.dimension[0])
-        if dimension < 0 and answers.from_products[0]:
+        x, dimension = claim.x[0], int(claim.dimension[0])
+        if dimension < 0 and claim.from_products[0]:
             dimension = locate(objective, x).dimension
         dimension = max(dimension, 0)
         spare = count - CAUTION * _freedom(current, x, dimension)

@@ -22,7 +22,7 @@ from regcvx.objective import Objective
 from regcvx.proof.enclosure import total
 from regcvx.sampling.cluster import Cluster
 from regcvx.solvers.admm.settings import ADMM
-from regcvx.solvers.solution import Solver
+from regcvx.solvers.base import Solver
 
 Task = Callable[..., Any]  # takes the objective, a prepared solver, and its own arguments
 

@@ -1,50 +1,30 @@
-"""Judging a point that the user supplies."""
-
-from dataclasses import replace
+"""Finding the minimizer against which the judge holds a point that the user supplies."""
 
 import numpy as np
 
 from regcvx.geometry.points import signs_at
 from regcvx.inputs.arrays import Array
 from regcvx.objective import Objective
-from regcvx.solvers.answers import face_of_x
-from regcvx.solvers.auxiliary.faces import signs_of_x
-from regcvx.solvers.finish.candidate import USABLE
-from regcvx.solvers.proposal import Proposal
-from regcvx.solvers.residual import STATIONARY, kkt_residual
-from regcvx.solvers.solution import Answers
+from regcvx.proof.claim import Claim, judge
+from regcvx.proof.proposal import Proposal
+from regcvx.proof.reasons import Reason
+from regcvx.proof.residual import STATIONARY
 from regcvx.solvers.solve import ExactSolver
 
 
-def certify(solver: ExactSolver, objective: Objective, data: Array, z: Array) -> Answers:
-    """Return the answer for the point z as it stands, which is certified only on the face it shows.
+def certify(solver: ExactSolver, objective: Objective, data: Array, z: Array) -> Claim:
+    """Return the claim about the point z as it stands.
 
     The multipliers come from solving the problem, since the same ones serve every minimizer.
     """
-    table, y = objective.table, objective.targets.whiten(data)
-    answers = Answers.unproved(objective, z[: table.n])
-    x = z[: table.entries]
-    signs = signs_at(table, z)
-    if table.function.opaque or table.forbidden(signs).any():
-        answers.kkt_residual[0] = np.nan if table.function.opaque else np.inf
-        return answers
+    table, signs = objective.table, signs_at(objective.table, z)
+    if table.function.opaque or table.forbidden(signs).any():  # solving would be in vain
+        reason = Reason.UNREAD_TERM if table.function.opaque else Reason.INFEASIBLE_POINT
+        return judge(objective, data[None], Proposal.of(z, [], gave_up=reason)).about(z)
     with np.errstate(all="ignore"):
-        found = solver.best_candidate(objective, data)
-        answers.kkt_residual[0] = kkt_residual(objective, y, z, signs, found.u)
-        stationary = answers.kkt_residual[0] <= STATIONARY
-        if stationary and not (found.verdict and found.verdict.unique[0]):  # x may be another one
-            own = solver.candidate_from(objective, data, Proposal(z, found.u, signs))
-            found = own if own.proved else found
-    answers.error_bound[0] = found.bound(x)
-    close = (
-        answers.error_bound[0] <= USABLE * np.abs(x).max()
-        if x.any()
-        else found.within(0.0) and not found.rounded_x()[: len(x)].any()
-    )
-    if close and stationary and (face := face_of_x(found)):
-        shown = signs_of_x(objective, signs)
-        if shown is not None and np.array_equal(face[0], shown):
-            answers.prove(table.patterns.of(shown), face[1])
-    answers.unique[0] = found.unique
-    answers.non_unique[0] = bool(found.verdict and found.verdict.many[0])
-    return replace(answers, multipliers=found.u)
+        best = solver.best_claim(objective, data).with_gap_bound()
+        found = best.about(z)
+        if found.kkt_residual[0] <= STATIONARY and best.unique[0] != 1:  # z may be another one
+            own = solver.claim_from(objective, data, Proposal.of(z, best.grounds.proposal.u, signs))
+            found = own.about(z) if own.grounds.proved[0] else found
+    return found

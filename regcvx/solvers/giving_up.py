@@ -1,11 +1,11 @@
 """Every decision to give up. Nothing here can make an answer wrong: it only saves time.
 
-| if the proof fails | then | until | decided by |
+| if the judge refuses | then | until | decided by |
 |---|---|---|---|
 | after a round of the finish | another round | 60 rounds, or 12 doubles | `Rounds.allows` |
 | | | 4 to 12 rounds without gain | `Rounds.is_idle` |
 | | | more digits can't help this face | `face_is_settled` |
-| after a finish | the next start | a good bound, among many groups | `has_good_enough_bound` |
+| after a finish | the next start | a good bound, among many groups | `good_enough_share` |
 | | | two starts reach one singular face | `same_singular_face_twice` |
 | after every start | multiprecision | it can't succeed | `multiprecision_may_help` |
 | | | its work passes a cap | `multiprecision_cap` |
@@ -17,12 +17,14 @@ Work is counted in operations and never in seconds, so that every run gives the 
 import numpy as np
 
 from regcvx.objective import Objective
-from regcvx.proof.face import PRECISE_FROM
-from regcvx.solvers.finish.candidate import USABLE, Candidate
+from regcvx.proof.evidence.face import PRECISE_FROM
+from regcvx.proof.proposal import Proposal
+from regcvx.proof.reasons import Assumption
+from regcvx.proof.verdict import USABLE, Grounds
 from regcvx.solvers.finish.goals import goal_of
 from regcvx.solvers.finish.iterate import Iterate, Move
-from regcvx.solvers.proposal import Proposal, Units
 from regcvx.solvers.system import System
+from regcvx.solvers.units import Units
 
 MOST_ROUNDS = 60  # most draws take one or two, a tie about six, and each pivot one or two more
 MOST_DOUBLES = 12  # 190 digits: a tie's 50, and room for a condition number of 1e40 thrice
@@ -50,7 +52,7 @@ class Rounds:
     """Watches the rounds of one finish. `depth` is the number of doubles for the next z and u."""
 
     def __init__(self, first: Iterate) -> None:
-        self.table, self.depth = first.objective.table, first.witness.z.limbs
+        self.table, self.depth = first.objective.table, first.proposal.z.limbs
         lengthy = self.table.edges.only or np.any(self.table.groups.p != 2)
         self.patience = _LONG_PATIENCE if lengthy else _PATIENCE
         self.last_sizes = np.full(2, np.inf)
@@ -87,26 +89,35 @@ class Rounds:
         return bool(gains and np.isfinite(sizes[1] + move.du.sum()) and within_caps)
 
 
-def face_is_settled(found: Candidate, at: Iterate) -> bool:
-    """Return whether a better witness on this face would change nothing."""
-    if found.proved:
-        return found.within(goal_of(at).bound) or found.used_dependent_rows_rule
-    return at.witness.depth >= PRECISE_FROM and not found.regular
+def face_is_settled(found: Grounds, at: Iterate) -> bool:
+    """Return whether a better proposal on this face would change nothing."""
+    if found.proved[0]:
+        return bool(found.within(goal_of(at).bound)[0] or _rests_on_dependent_rows(found))
+    return at.proposal.depth >= PRECISE_FROM and not found.regular[0]
 
 
-def has_good_enough_bound(found: Candidate, start: Proposal) -> bool:
-    """Return whether the bound is so good, and a face so unlikely, that no other start is due."""
+def _rests_on_dependent_rows(found: Grounds) -> bool:
+    """Return whether the proof used the rule for dependent rows, which limits its bound."""
+    return bool(found.assumes[0] & Assumption.DEPENDENT_ROWS_RULE.value)
+
+
+def good_enough_share(found: Grounds, start: Proposal) -> float:
+    """Return the share of max |x| under which a bound ends the search, or 0 if no bound would.
+
+    Among many groups a face is unlikely, so a good bound is kept and no other start is due.
+    """
     table, share = found.objective.table, _GOOD_LAST_BOUND if start.final else _GOOD_BOUND
-    x, size = found.z[: table.entries], np.abs(found.z * Units.of(found.objective).scale).max()
-    hopeful = len(table.groups) > _MANY_GROUPS and (start.final or found.gap**0.5 <= share * size)
-    return bool(hopeful and found.bound(x) <= share * np.abs(x).max())
+    if len(table.groups) <= _MANY_GROUPS:
+        return 0.0
+    size = np.abs(found.proposal.point * Units.of(found.objective).scale).max()
+    return share if start.final or found.proposal.gap**0.5 <= share * size else 0.0
 
 
-def same_singular_face_twice(candidates: list[Candidate]) -> bool:
-    """Return whether the last candidate's face was reached before, and is singular in doubles."""
-    *earlier, last = candidates
-    alike = (each for each in earlier if np.array_equal(each.signs, last.signs))
-    return last.singular and any(each.singular for each in alike)
+def same_singular_face_twice(tried: list[Grounds]) -> bool:
+    """Return whether the last face was reached before, and is singular in doubles."""
+    *earlier, last = tried
+    alike = (each for each in earlier if np.array_equal(each.proposal.signs, last.proposal.signs))
+    return bool(last.singular[0] and any(each.singular[0] for each in alike))
 
 
 def multiprecision_comes_early(objective: Objective) -> bool:
@@ -114,7 +125,7 @@ def multiprecision_comes_early(objective: Objective) -> bool:
     return objective.table.size <= _SMALL_PROBLEM
 
 
-def multiprecision_may_help(found: Candidate) -> bool:
+def multiprecision_may_help(found: Grounds) -> bool:
     """Return whether f is polyhedral, and more digits could give a proof or a tighter bound.
 
     They can't help where the bound comes from the rounding of dependent rows. Nor can they on a
@@ -122,9 +133,11 @@ def multiprecision_may_help(found: Candidate) -> bool:
     another face at no cost.
     """
     objective = found.objective
-    stuck = found.underdetermined and not multiprecision_comes_early(objective)
-    limited = objective.function.curved or found.used_dependent_rows_rule
-    return not (limited or stuck or found.within(USABLE))
+    if objective.function.curved or _rests_on_dependent_rows(found) or found.within(USABLE)[0]:
+        return False
+    free = objective.table.size - np.count_nonzero(found.proposal.signs == 0)
+    underdetermined = free > found.data.shape[1] and not found.regular[0]
+    return not underdetermined or multiprecision_comes_early(objective)
 
 
 def multiprecision_cap(system: System) -> float:

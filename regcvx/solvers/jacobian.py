@@ -16,10 +16,9 @@ from regcvx.inputs.arrays import Array, Matrix, dense
 from regcvx.inputs.matrices import as_sparse, column_norms, scale_columns, stack, unit_rows
 from regcvx.linalg.doubled import DoubledNormal
 from regcvx.linalg.normal import Normal, normal_equations
-from regcvx.objective import Objective
-from regcvx.proof.spectrum import DOUBLED_WORK
+from regcvx.objective import Objective, extended_data
+from regcvx.proof.evidence.spectrum import DOUBLED_WORK
 from regcvx.solvers.auxiliary.completion import complete
-from regcvx.solvers.auxiliary.solver import extended_data
 from regcvx.solvers.finish import krylov
 from regcvx.solvers.sensitivity import SVD_WORK, hessian_rows
 from regcvx.solvers.system import EPSILON

@@ -10,14 +10,13 @@ from regcvx.errors import SolverError
 from regcvx.geometry.entries import bounds_of
 from regcvx.inputs.arrays import Array
 from regcvx.objective import Objective
-from regcvx.proof.statement import is_strictly_convex
-from regcvx.solvers.claims.uniqueness import blind_directions, has_rival_in_cvxpy
-from regcvx.solvers.claims.wellposed import check_well_posed
-from regcvx.solvers.proposal import Proposal
-from regcvx.solvers.solution import Answers
-from regcvx.solvers.starts.conic.expressions import plain_problem
+from regcvx.proof.claim import Claim, judge
+from regcvx.proof.proposal import Proposal
+from regcvx.proof.reasons import Reason
+from regcvx.solvers.fallback import most_accurate, plain_solutions
+from regcvx.solvers.searches.uniqueness import blind_directions, has_rival_in_cvxpy
+from regcvx.solvers.searches.wellposed import check_well_posed
 from regcvx.solvers.starts.conic.program import Attempt
-from regcvx.solvers.starts.conic.quiet import QuietProblem, solve_quietly
 from regcvx.solvers.starts.conic.start import ConicStart
 
 # About the tightest tolerance that each solver meets, and then looser ones.
@@ -31,7 +30,7 @@ _AS_GOOD = 1e-7  # of the objective, or of x: ten times Clarabel's default toler
 
 
 class OpaqueSolver:
-    """Solves with CVXPY alone, at falling tolerances. Its answers are never certified."""
+    """Solves with CVXPY alone, at falling tolerances. Its results are never certified."""
 
     batch = 1
 
@@ -58,48 +57,34 @@ class OpaqueSolver:
         scale = objective.design.curvature * self.conic.unit**2
         if solved and 1 / _MODERATE < scale < _MODERATE:
             return
-        plain = plain_problem(objective, objective.targets.whiten(data))
-        problem = QuietProblem(plain.objective, plain.constraints)
-        for options in ({}, _LADDER[1].options(supernodal=False)):
-            status = solve_quietly(problem, warm_start=False, **options)
-            x = next(each for each in problem.variables() if each.name() == "x").value
-            if status != "failed" and x is not None and np.isfinite(x).all():
-                yield Proposal(x, np.zeros(0), final=status == cp.OPTIMAL)
+        yield from plain_solutions(objective, data, ({}, _LADDER[1].options(supernodal=False)))
 
-    def _answer(self, objective: Objective, data: Array) -> Answers:
+    def _solve_one(self, objective: Objective, data: Array) -> Claim:
         if not (found := list(self._proposals(objective, data))):
             raise SolverError(
                 "every solver failed on this problem; check the scale of the data and of the "
                 "Custom term"
             )
         found = [each for each in found if each.final] or found
-        points = np.clip([each.z for each in found], *bounds_of(objective.table))
+        points = np.clip([each.point for each in found], *bounds_of(objective.table))
         best = _best(objective, data, points) if len(found) > 1 else 0
-        answers = Answers.unproved(objective, points[best])
-        answers.inaccurate[0] = not found[best].final
-        answers.unique[0] = is_strictly_convex(objective)
-        answers.undecided[0] = has_rival_in_cvxpy(
-            objective, self._blind, found[best].z, self.conic.unit
+        gave_up = Reason.NONE if found[best].final else Reason.STOPPED_EARLY
+        claim = judge(objective, data[None], Proposal.of(points[best], [], gave_up=gave_up))
+        return claim.doubting(
+            has_rival_in_cvxpy(objective, self._blind, found[best].point, self.conic.unit)
         )
-        return answers
 
     def solve(
         self, objective: Objective, data: Array, count: int, start: Array | None = None
-    ) -> Answers:
+    ) -> Claim:
         objective = self.base.reweighted_as(objective)
-        return Answers.joined([self._answer(objective, row) for row in data[:count]])
+        return Claim.joined([self._solve_one(objective, row) for row in data[:count]])
 
 
 def _best(objective: Objective, data: Array, points: Array) -> int:
-    """Return the place of the most accurate point.
-
-    That is the one with the lowest objective. But breaking a constraint lowers the objective too,
-    so among those that are about as good, the one that breaks them least is taken.
-    """
+    """Return the place of the most accurate point, among those that are about the most feasible."""
     with np.errstate(all="ignore"):
         values = objective.value(points, objective.targets.whiten(data))
         violations = objective.function.violation(points)
-    feasible = violations <= violations.min() + _AS_GOOD * np.abs(points).max()
-    values = np.where(feasible & ~np.isnan(values), values, np.inf)
-    near = values <= values.min() + _AS_GOOD * (1 + abs(values.min()))
-    return int(np.lexsort([values, violations, ~near])[0])
+    allowed = violations.min() + _AS_GOOD * np.abs(points).max()
+    return most_accurate(values, violations, allowed, _AS_GOOD)

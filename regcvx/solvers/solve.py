@@ -1,4 +1,4 @@
-"""Every exact solver: start, finish, prove. They differ only in the starts that they try."""
+"""Every exact solver: start, finish, and ask the judge. They differ only in their starts."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -9,20 +9,21 @@ import cvxpy as cp
 import numpy as np
 
 from regcvx.errors import SolverError
-from regcvx.geometry.points import signs_at
+from regcvx.geometry.points import lift, signs_at
 from regcvx.inputs.arrays import Array
 from regcvx.objective import Objective
+from regcvx.proof.claim import Claim, judge, room_for
+from regcvx.proof.proposal import Proposal
 from regcvx.solvers import giving_up
-from regcvx.solvers.answers import answers_of, proved_batch
-from regcvx.solvers.claims.wellposed import Checks
-from regcvx.solvers.finish.candidate import Candidate
+from regcvx.solvers.fallback import no_worse_than_cvxpy, plain_solutions
 from regcvx.solvers.finish.general import GeneralCorrector
+from regcvx.solvers.finish.goals import TIGHT
 from regcvx.solvers.finish.iterate import Iterate
 from regcvx.solvers.finish.pivots import Corrector
 from regcvx.solvers.finish.refinement import finish, iterates
 from regcvx.solvers.finish.unproved import best_of, better_of_finish_and_start
-from regcvx.solvers.proposal import Proposal
-from regcvx.solvers.solution import Answers
+from regcvx.solvers.searches.uniqueness import rival_start
+from regcvx.solvers.searches.wellposed import Checks
 from regcvx.solvers.starts import interior
 from regcvx.solvers.starts.conic.start import ConicStart
 from regcvx.solvers.system import System
@@ -58,7 +59,7 @@ class Shortcuts:
 
 
 class ExactSolver:
-    """Solves a problem of plain rows exactly: it tries starts until the proof accepts one.
+    """Solves a problem of plain rows exactly: it tries starts until the judge certifies one.
 
     `conic` names the solver behind CVXPY that gives the first start. Without one, the accelerator
     and the interior-point method come first, and CVXPY is the last resort.
@@ -77,18 +78,25 @@ class ExactSolver:
 
     def solve(
         self, objective: Objective, data: Array, count: int, start: Array | None = None
-    ) -> Answers:
-        """Return the answers for the first `count` rows of data."""
+    ) -> Claim:
+        """Return the judge's claims for the first `count` rows of data.
+
+        A start may finish a whole batch by itself. The judge then sees it at once, and only the
+        rows that could get a better claim go through the finish.
+        """
         firsts = self.first_proposals(objective, data, count, start)
-        answers = Answers.blank(objective, count)
         if isinstance(firsts, Proposal):
-            answers = proved_batch(objective, data[:count], firsts)
-        for k in np.flatnonzero(~answers.certified).tolist():
-            own = self.answer(objective, data[k], firsts[k])
+            claim = judge(objective, data[:count], firsts)
+            tight = claim.error_bound <= TIGHT.bound * np.abs(claim.x).max(axis=1)
+            waiting = np.flatnonzero(~(claim.certified & (claim.unique == 1) & tight)).tolist()
+        else:
+            claim, waiting = room_for(objective, count), list(range(count))
+        for k in waiting:
+            own = self.solve_one(objective, data[k], firsts[k])
             if count == 1:
                 return own
-            answers.put(k, own)
-        return answers
+            claim.fill(k, own)
+        return claim if count == 1 else claim.rows(slice(None))
 
     def first_proposals(
         self, objective: Objective, data: Array, count: int, near: Array | None = None
@@ -97,43 +105,45 @@ class ExactSolver:
         if self.first_start is None:
             return [None] * count
         with np.errstate(all="ignore"):
-            return self.first_start(objective, data, count, near)
+            return self.first_start(objective, data.copy(), count, near)
 
-    def answer(self, objective: Objective, data: Array, first: Proposal | None = None) -> Answers:
-        """Return what the user is told of one problem: x, its face, bound and uniqueness."""
+    def solve_one(self, objective: Objective, data: Array, first: Proposal | None = None) -> Claim:
+        """Return the best claim for one problem, after a search for a second minimizer if due."""
         with np.errstate(all="ignore"):  # in extreme units a proposal is wrong, and no more
-            found = self.best_candidate(objective, data, first)
-            return answers_of(found, partial(self.candidate_from, objective, data))
+            found = self.best_claim(objective, data, first)
+            if found.certified[0] and found.unique[0] < 0 and (start := rival_start(found.grounds)):
+                return found.with_rival(self.claim_from(objective, data, start).with_gap_bound())
+            return found
 
-    def best_candidate(
-        self, objective: Objective, data: Array, first: Proposal | None = None
-    ) -> Candidate:
-        """Return the first candidate that is proved, or else the one with the lowest bound."""
-        unproved: list[Candidate] = []
-        for start, system in self.starts(objective, data, first):
-            found = finish(Iterate.first(objective, data, start), partial(self._factorize, system))
-            if found.proved or (not unproved and giving_up.multiprecision_comes_early(objective)):
+    def best_claim(self, objective: Objective, data: Array, first: Proposal | None = None) -> Claim:
+        """Return the first claim whose face is proved, or else that about the best point found."""
+        unproved, met = list[Claim](), list[Proposal]()
+        for start, system in self.starts(objective, data.copy(), first):
+            found = self._finish(objective, data, start, system)
+            early = not unproved and giving_up.multiprecision_comes_early(objective)
+            if found.grounds.proved[0] or early:
                 found = self._with_multiprecision(found)
-            if found.proved:
+            if found.grounds.proved[0]:
                 return found
             found = better_of_finish_and_start(found, start)
-            if giving_up.has_good_enough_bound(found, start):
-                return found
+            if share := giving_up.good_enough_share(found.grounds, start):
+                found = found.with_gap_bound()
+                if found.error_bound[0] <= share * np.abs(found.x).max():
+                    return found
             unproved.append(found)
+            met += [found.grounds.proposal, start]
             self.checks.require_feasible()
-            if giving_up.same_singular_face_twice(unproved):
+            if giving_up.same_singular_face_twice([each.grounds for each in unproved]):
                 break
         self.checks.require_well_posed()
-        if not unproved:
-            raise SolverError(
-                "every solver failed on this problem, and regcvx couldn't decide whether it has a "
-                "minimizer; check the constraints, and the scale of the data"
-            )
-        return self._with_multiprecision(best_of(unproved))
+        found = self._with_multiprecision(best_of(unproved or [self._unstarted(objective, data)]))
+        return (
+            found if found.grounds.proved[0] else no_worse_than_cvxpy(found.with_gap_bound(), met)
+        )
 
-    def candidate_from(self, objective: Objective, data: Array, start: Proposal) -> Candidate:
-        """Return the candidate that this one start leads to."""
-        return self._with_multiprecision(self._finish(objective, data, start))
+    def claim_from(self, objective: Objective, data: Array, start: Proposal) -> Claim:
+        """Return the claim that this one start leads to."""
+        return self._with_multiprecision(self._finish(objective, data, start, self.system))
 
     def starts(
         self, objective: Objective, data: Array, first: Proposal | None
@@ -142,7 +152,7 @@ class ExactSolver:
         table, conic = objective.table, self.conic.proposals(objective, data)
         if not (first or data.any()):  # the minimizer may be 0, which refinement only approaches
             z = np.zeros(table.size)
-            first = Proposal(z, np.zeros(len(table.lower)), signs_at(table, z))
+            first = Proposal.of(z, np.zeros(len(table.lower)), signs_at(table, z))
 
         def on(system: System, proposals: Iterator[Proposal]) -> Iterator[tuple[Proposal, System]]:
             return ((each, system) for each in proposals if each.finite)
@@ -165,23 +175,42 @@ class ExactSolver:
         cheaper = self.shortcuts.corrector(at) if self.shortcuts.corrector else None
         return cheaper or GeneralCorrector(system, at)
 
-    def _finish(self, objective: Objective, data: Array, start: Proposal) -> Candidate:
-        return finish(Iterate.first(objective, data, start), partial(self._factorize, self.system))
+    def _finish(self, objective: Objective, data: Array, start: Proposal, system: System) -> Claim:
+        """Refine a start. The finish gets a copy of the data, and the judge the data themselves."""
+        first = Iterate.first(objective, data.copy(), start)
+        return finish(
+            first, partial(self._factorize, system), partial(judge, objective, data[None])
+        )
 
-    def _with_multiprecision(self, first: Candidate) -> Candidate:
-        """Return the better of this candidate and one from multiprecision, if that may help."""
-        if not giving_up.multiprecision_may_help(first):
+    def _unstarted(self, objective: Objective, data: Array) -> Claim:
+        """Return the claim that plain CVXPY's solution leads to, where every start has failed."""
+        for plain in plain_solutions(objective, data):
+            z, table = lift(objective.table, plain.point), objective.table
+            start = Proposal.of(z, np.zeros(len(table.lower)), signs_at(table, z))
+            return self._finish(objective, data, start, self.system)
+        raise SolverError(
+            "every solver failed on this problem, and regcvx couldn't decide whether it has a "
+            "minimizer; check the constraints, and the scale of the data"
+        )
+
+    def _with_multiprecision(self, first: Claim) -> Claim:
+        """Return the better of this claim and one from multiprecision, if that may help."""
+        grounds = first.grounds
+        if not giving_up.multiprecision_may_help(grounds):
             return first
         from regcvx.solvers.finish import multiprecision
 
-        start = multiprecision.solve(first, giving_up.multiprecision_cap(self.system))
+        start = multiprecision.solve(grounds, giving_up.multiprecision_cap(self.system))
         if start is None or not start.finite:
             return first
-        found = self._finish(first.objective, first.data, start)
-        return found if found.proved else first if first.proved else best_of([first, found])
+        found = self._finish(grounds.objective, grounds.data[0], start, self.system)
+        if found.grounds.proved[0]:
+            return found
+        return first if grounds.proved[0] else best_of([first, found])
 
     def _map_estimate(self) -> Array:
-        return self.answer(self.base, self.base.targets.centre).x[0]
+        with np.errstate(all="ignore"):
+            return np.asarray(self.best_claim(self.base, self.base.targets.centre).x[0])
 
     @cached_property
     def _doubled(self) -> System:

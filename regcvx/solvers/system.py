@@ -18,9 +18,9 @@ from regcvx.inputs.matrices import identity, with_values
 from regcvx.linalg.doubled import DoubledNormal, products
 from regcvx.linalg.normal import Normal, normal_equations
 from regcvx.objective import Objective
-from regcvx.proof.spectrum import DOUBLED_WORK
+from regcvx.proof.evidence.spectrum import DOUBLED_WORK
 from regcvx.proof.statement import Statement
-from regcvx.solvers.proposal import Units
+from regcvx.solvers.units import Units
 
 EPSILON = 1e-13  # on a unit diagonal: a smaller one would magnify a residual's rounding past itself
 _USES = 40  # factorizations, over which to spread the cost of an analysis: a few draws' worth

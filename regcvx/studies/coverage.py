@@ -13,14 +13,14 @@ from regcvx.geometry.face import FLAT, ZERO
 from regcvx.inputs.arrays import Array, as_count, as_flag, as_level
 from regcvx.inputs.resources import one_thread
 from regcvx.objective import Objective, objective_of
+from regcvx.proof.claim import Claim
 from regcvx.results.coverage import Coverage, Part
 from regcvx.results.draws import derive
+from regcvx.results.troubles import Troubles
 from regcvx.sampling.independent import require_room
 from regcvx.sampling.progress import progress_bar
 from regcvx.sampling.workers import Workers
-from regcvx.solvers.admm.settings import ADMM
-from regcvx.solvers.solution import Answers, Solver
-from regcvx.solvers.troubles import Troubles
+from regcvx.solvers.base import Solver
 from regcvx.streams import COVERAGE, as_seed, stream
 from regcvx.studies.tune import best_strength
 
@@ -86,7 +86,7 @@ def coverage(
                 width, troubles = width + (upper - lower), troubles + own
                 strengths.append(strength)
                 bar.update()
-    troubles.warn(objective, exact=not isinstance(choice, ADMM))
+    troubles.warn(objective)
     held = np.array(inside)
     cautious = (held.sum(axis=0) + 0.5) / (repeats + 1)  # no miss is no proof that there are none
     kinds = _kinds(objective, x) if of is None else {"zero": target == 0, "nonzero": target != 0}
@@ -100,7 +100,7 @@ def coverage(
         overall_error=overall.standard_error,
         parts=dict(sorted(parts.items(), key=lambda pair: pair[1].coverage)),
         strengths=np.array(strengths) if tune else None,
-        certified=troubles.certified / troubles.total,
+        certified=troubles.certified_share,
         level=level,
         repeats=repeats,
         draws=draws,
@@ -168,6 +168,6 @@ def _repeat(
         count = min(solver.batch, plan.draws - done)
         data = targets.perturbed(rng.standard_normal((count, targets.random_rows)), centre)
         parts.append(solver.solve(current, data, count))
-    answers, tails = Answers.joined(parts), [(1 - plan.level) / 2, (1 + plan.level) / 2]
-    ends = np.quantile(plan.quantity(objective, answers.x), tails, axis=0, method="weibull")
-    return ends, current.strength, answers.troubles(objective)
+    claim, tails = Claim.joined(parts), [(1 - plan.level) / 2, (1 + plan.level) / 2]
+    ends = np.quantile(plan.quantity(objective, claim.x), tails, axis=0, method="weibull")
+    return ends, current.strength, Troubles.of(objective, claim)

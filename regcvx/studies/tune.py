@@ -110,22 +110,22 @@ class _Path:
     def fit(self, strength: float, near: _Fit | None) -> _Fit:
         current = self.objective.reweighted(self.factor, 1.0, strength)
         rows = self.objective.targets.data_rows
-        answers = self.solver.solve(
+        claim = self.solver.solve(
             current, current.targets.centre[None], 1, None if near is None else near.x
         )
-        x = answers.x[0]
-        dimension = int(answers.dimension[0])
-        certified = bool(answers.certified[0])
+        x = claim.x[0]
+        dimension = int(claim.dimension[0])
+        certified = bool(claim.certified[0])
         degrees = float(dimension)
         if (
             not (certified and dimension_is_freedom(current))
-            or answers.non_unique[0]
-            or answers.undecided[0]
+            or claim.unique[0] == 0
+            or claim.seems_non_unique[0]
         ):
             signs = (
-                current.extended.table.patterns.signs_of(answers.pattern[0]) if certified else None
+                current.extended.table.patterns.signs_of(claim.pattern[0]) if certified else None
             )
-            if answers.from_products[0]:
+            if claim.from_products[0]:
                 degrees = derivatives.freedom(self.solver, current, x)
             else:
                 degrees = float(freedom(current, x, signs).sum())

@@ -10,7 +10,7 @@ from regcvx.geometry.pieces import Lifted, Norms, Opaque, Sphere
 from regcvx.inputs.arrays import Array, as_flag
 from regcvx.inputs.resources import one_thread, require_memory
 from regcvx.objective import Objective, objective_of, require_matrix
-from regcvx.solvers.claims.wellposed import check_well_posed
+from regcvx.solvers.searches.wellposed import check_well_posed
 from regcvx.streams import as_seed
 from regcvx.theory.events import Event, Reduced
 from regcvx.theory.faces import is_face, list_faces, too_many

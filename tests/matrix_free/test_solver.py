@@ -160,7 +160,9 @@ def test_other_terms_are_within_a_hundredth_of_the_spread_and_of_their_bound(f):
 
 def test_a_start_that_stops_too_soon_goes_on(monkeypatch):
     monkeypatch.setattr(image_start, "_SETTLED_STEPS", 1.0)
-    monkeypatch.setattr(splitting.OperatorSplitting, "states", lambda *_: pytest.fail("it began again"))
+    monkeypatch.setattr(
+        splitting.OperatorSplitting, "states", lambda *_: pytest.fail("it began again")
+    )
     samples = benchmarks._model("blur", (32, 32), "TV").sample(6, seed=0, **FREE)
     assert samples.certified.all()
 

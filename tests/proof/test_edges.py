@@ -5,10 +5,9 @@ import numpy as np
 import pytest
 
 import regcvx as rc
-from regcvx.proof.conditions import Witness
-from regcvx.proof.enclosure import Enclosure
+from regcvx.proof.claim import judge
 from regcvx.proof.gap import radius
-from regcvx.proof.verdict import prove
+from regcvx.proof.proposal import Proposal
 from tests.helpers import assert_close
 
 pytestmark = pytest.mark.filterwarnings("ignore::regcvx.UncertifiedWarning")
@@ -17,10 +16,6 @@ BOTH = pytest.mark.parametrize("solver", ["clarabel", "active-set"])
 
 def model_of(A, b, f=None, precision=1, **more):
     return rc.Posterior(A, b, noise_precision=precision, regularizer=f, **more)
-
-
-def witness(z, u):
-    return Witness(Enclosure.of(np.array(z, float)), Enclosure.of(np.array(u, float)))
 
 
 @BOTH
@@ -57,8 +52,8 @@ def test_a_group_at_zero_is_never_proved_nonzero(solver):
     solution = model.solve(solver=solver)
     assert not solution.x.any() and solution.face in (model.face_of(np.zeros(4)), rc.Face.UNKNOWN)
     signs, data = np.int8([[0, 0, 0, 0, 0, 0, 1, 1]]), model._objective.targets.centre[None]
-    zero = witness([0] * 4, [0, 0, -2, -1, -3, -3, 0, 0])
-    assert not prove(model._objective, data, signs, np.zeros((1, 4)), zero).proved[0]
+    zero = Proposal.of([0] * 4, [0, 0, -2, -1, -3, -3, 0, 0], signs)
+    assert not judge(model._objective, data, zero).certified[0]
 
 
 @BOTH
@@ -82,10 +77,10 @@ def test_unbounded_needs_a_proved_feasible_point(solver):
 
 def test_a_move_along_flat_directions_respects_a_ball():
     objective, inactive = model_of([[1, 0]], [1], rc.Ball(1))._objective, np.int8([1])
-    near = witness([1 - 1e-14, 1e-7], [0])
-    assert radius(objective, objective.targets.centre, inactive, inactive, near).value >= 1e-7
-    far = witness([0.5 - 1e-14, 1e-7], [0])
-    assert radius(objective, np.array([0.5]), inactive, inactive, far).value < 1e-9
+    near = Proposal.of([1 - 1e-14, 1e-7], [0], inactive)
+    assert radius(objective, objective.targets.centre, near, inactive).value >= 1e-7
+    far = Proposal.of([0.5 - 1e-14, 1e-7], [0], inactive)
+    assert radius(objective, np.array([0.5]), far, inactive).value < 1e-9
 
 
 @pytest.mark.parametrize("size", [1e-3, 1, 1e3, 1e6, 1e9])
@@ -98,13 +93,13 @@ def test_an_unread_term_is_accurate_in_any_unit(size):
 def test_a_solver_that_stops_early_is_reported(monkeypatch):
     from regcvx.solvers.starts.conic import quiet
 
-    solve = quiet.Problem.solve
+    solve = quiet.QuietProblem.solve
 
     def few_steps(self, solver, **options):
         return solve(
             self, solver=solver, **options | {"max_iters" if solver == cp.SCS else "max_iter": 3}
         )
 
-    monkeypatch.setattr(quiet.Problem, "solve", few_steps)
+    monkeypatch.setattr(quiet.QuietProblem, "solve", few_steps)
     with pytest.warns(rc.UncertifiedWarning, match="stopped early"):
         rc.RegularizedGaussian([1, 2], 1, regularizer=rc.Custom(cp.log_sum_exp)).solve()

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from regcvx.proof.enclosure import Enclosure, Linear, inverse_root, norm, quotient, total
-from regcvx.proof.spectrum import Spectrum, least_on_regions
+from regcvx.proof.evidence.spectrum import Spectrum, least_on_regions
 from tests.helpers import normal
 from validation.judges.rational import exact
 

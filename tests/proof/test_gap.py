@@ -7,9 +7,8 @@ import pytest
 import regcvx as rc
 from regcvx.objective import objective_of
 from regcvx.proof import projection
-from regcvx.proof.conditions import Witness
-from regcvx.proof.enclosure import Enclosure
 from regcvx.proof.gap import radius
+from regcvx.proof.proposal import Proposal
 from regcvx.solvers.auxiliary.completion import locate
 from regcvx.solvers.solve import ExactSolver
 from tests.helpers import denoise, normal
@@ -30,14 +29,16 @@ LENGTHS = np.linalg.norm(Y.reshape(3, 2), axis=1).repeat(2)
 def test_no_witness_gives_a_bound_below_its_error(f, exact):
     objective, rng, tight = objective_of(denoise(Y, f)), np.random.default_rng(0), 0
     with np.errstate(all="ignore"):
-        best = ExactSolver(objective).best_candidate(objective, objective.targets.centre)
+        best = ExactSolver(objective).best_claim(objective, objective.targets.centre)
+    best = best.grounds.proposal
+    exact_pair = best.point, best.u.middle[0]
     for _ in range(300):
-        z, u = (v + 10 ** rng.uniform(-14, 0) * rng.normal(size=len(v)) for v in (best.z, best.u))
+        z, u = (v + 10 ** rng.uniform(-14, 0) * rng.normal(size=len(v)) for v in exact_pair)
         z = np.abs(z) if "NonNegative" in repr(f) else z
-        signs = np.where(rng.random(len(u)) < 0.2, rng.integers(-1, 2, len(u)), best.signs)
-        signs, witness = signs.astype(np.int8), Witness(Enclosure.of(z), Enclosure.of(u))
+        signs = np.where(rng.random(len(u)) < 0.2, rng.integers(-1, 2, len(u)), best.signs[0])
+        proposal = Proposal.of(z, u, signs := signs.astype(np.int8))
         with np.errstate(all="ignore"):
-            bound = radius(objective, objective.targets.centre, signs, signs, witness).value
+            bound = radius(objective, objective.targets.centre, proposal, signs).value
         assert bound >= np.linalg.norm(z - exact) - 1e-15
         tight += bound < 1e-3
     assert tight > 10

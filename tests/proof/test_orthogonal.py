@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from regcvx.proof.orthogonal import least_singular_value, seem_orthogonal
+from regcvx.proof.evidence.orthogonal import least_singular_value, seem_orthogonal
 from tests.helpers import normal
 
 

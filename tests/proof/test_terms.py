@@ -1,6 +1,6 @@
 """Every term of the proof's inequalities counts. `python -m tests.mutations` removes each.
 
-A bound is held to the formula in docs/certification.md, on a witness so rough that all its terms
+A bound is held to the formula in docs/certification.md, on a proposal so rough that all its terms
 show; or to a small problem on which that term is all that keeps the claim true.
 """
 
@@ -16,10 +16,12 @@ from pytest import approx
 import regcvx as rc
 from regcvx.inputs.arrays import EPS
 from regcvx.linalg.normal import Inertia
-from regcvx.proof import gap, orthogonal, rank, spectrum, verdict
-from regcvx.proof.conditions import Witness, conditions
+from regcvx.proof import gap, verdict
+from regcvx.proof.conditions import conditions
 from regcvx.proof.enclosure import Enclosure
-from regcvx.proof.face import Curvature, faces_of
+from regcvx.proof.evidence import orthogonal, rank, spectrum
+from regcvx.proof.evidence.face import Curvature, faces_of
+from regcvx.proof.proposal import Proposal
 from regcvx.proof.statement import Statement
 from tests.helpers import normal
 
@@ -27,31 +29,34 @@ norm = np.linalg.norm
 
 
 class Offer:
-    """A witness on a face of ½ ‖A x − b‖² + f, with all that the proof finds out about it."""
+    """A proposal on a face of ½ ‖A x − b‖² + f, with all that the proof finds out about it."""
 
     def __init__(self, A, b, f, z, u, signs):
         self.objective = rc.Posterior(A, b, noise_precision=1, regularizer=f)._objective
         self.statement, self.data = Statement.of(self.objective), self.objective.targets.centre
-        self.witness = Witness(*(Enclosure.of(np.array(each, float)) for each in (z, u)))
-        self.signs, self.x = np.int8([signs]), np.array([z], float)
+        self.signs = np.int8([signs])
+        self.proposal = Proposal.of(z, u, self.signs)
         with np.errstate(all="ignore"):
-            self.found = conditions(self.objective, self.data[None], self.signs, self.witness)
+            self.found = conditions(self.objective, self.data[None], self.proposal)
             self.face = faces_of(self.objective, self.signs, self.found, False)
         self.t = self.found.values.middle[0]
         self.rho = norm(self.found.residual.middle[0] / self.statement.scale)
 
     def radii(self):
         with np.errstate(all="ignore"):
-            return verdict._radii(self.objective, self.signs, self.witness, self.found, self.face)
+            return verdict._radii(self.objective, self.proposal, self.found, self.face)
 
-    def prove(self, **more):
-        arguments = self.data[None], self.signs, self.x, self.witness, self.found
-        return verdict.prove(self.objective, *arguments, **more)
+    def prove(self):
+        arguments = self.data[None], self.proposal, self.found, self.face
+        with np.errstate(all="ignore"):
+            return verdict._decide(self.objective, *arguments)
 
     def radius(self, face=None):
         face = self.signs[0] if face is None else np.int8(face)
         with np.errstate(all="ignore"):
-            return gap.radius(self.objective, self.data, face, self.signs[0], self.witness).value
+            return gap.radius(
+                self.objective, self.data, self.proposal.on(face), self.signs[0]
+            ).value
 
     def gap(self, move=0.0, held=None):
         held = np.zeros(len(self.t), bool) if held is None else np.array(held)
@@ -183,7 +188,7 @@ def test_how_far_each_row_can_move():
     assert changes == near([0.3, 0.1, 0.2, 0.6 * 0.1 + 0.8 * 0.2 + 0.14])
 
 
-def test_the_bound_is_the_distance_to_the_witness_and_from_there():
+def test_the_bound_is_the_distance_to_the_proposal_and_from_there():
     z = Enclosure.of([1.0, 2.0])
     assert verdict.error_bound(np.array([[1.5, 2.0]]), z, np.array([[0.25, 0.5]]))[0] == near(0.75)
 
@@ -211,13 +216,13 @@ def test_every_condition_of_the_verdict(monkeypatch):
     found = offer().prove()
     assert found.proved[0] and found.strict[0] and found.unique[0] and found.regular[0]
     assert found.dimension[0] == 1 and not (found.many[0] or found.singular[0])
-    (own := offer()).x[0, 0] = np.nan
+    (own := offer()).proposal = Proposal.of([np.nan, 0], [1, 0.5], np.int8([1, 0]))
     assert not own.prove().proved[0]
     (own := offer()).face.curvature[0] = -1
-    found = own.prove(face=own.face)
+    found = own.prove()
     assert found.singular[0] and not (found.proved[0] or found.strict[0] or found.unique[0])
     own.face.many[0], own.face.independence[0] = 1, 0
-    found = own.prove(face=own.face)
+    found = own.prove()
     assert not (found.many[0] or found.singular[0] or found.regular[0])
     monkeypatch.setattr(Statement, "convex", lambda *_: False)
     assert not offer().prove().proved[0] and offer().radius() == np.inf
@@ -229,9 +234,9 @@ def test_conditions_that_the_other_checks_would_hide(monkeypatch):
     def proved(offer, radius=0.0, valid=True):
         radii = verdict._Radii(*np.full((4, 1), radius), np.array([valid]))
         monkeypatch.setattr(verdict, "_radii", lambda *_: radii)
-        monkeypatch.setattr(verdict, "_keeps_signs", lambda *_: np.array([True]))
+        monkeypatch.setattr(verdict, "_may_change_sign", lambda *_: offer.signs > 9)
         monkeypatch.setattr(verdict, "_degenerate", lambda *_: (offer.signs > 9, np.zeros(1)))
-        found = offer.prove(face=offer.face)
+        found = offer.prove()
         assert found.strict[0] == found.proved[0]
         return found.proved[0]
 
@@ -250,7 +255,7 @@ def test_conditions_that_the_other_checks_would_hide(monkeypatch):
 def test_a_face_is_regular_only_with_all_its_bounds(name):
     offer = plain([3], rc.L1(), [2], [1], [1])
     getattr(offer.face, name)[0] = name == "truncated"
-    assert not offer.prove(face=offer.face).regular[0]
+    assert not offer.prove().regular[0]
 
 
 def test_the_norm_of_many_general_rows_counts_each_ball():
@@ -308,7 +313,7 @@ def test_the_radius_along_flat_directions_is_added(monkeypatch):
     assert seen[0] == near([2e-3 + 2e-3])  # only the first row can reach its kink
 
 
-def test_a_flat_direction_can_carry_the_minimizer_far_from_the_witness():
+def test_a_flat_direction_can_carry_the_minimizer_far_from_the_proposal():
     """Along the valley x₁ + x₂ = 0, the constraint changes 2⁻¹⁰ as fast as across it."""
     f = rc.Polyhedron([[-1, -1 + 2.0**-10]], [-(2.0**-40)])
     z = np.array([2.0**-39, 0])

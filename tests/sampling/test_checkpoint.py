@@ -70,7 +70,7 @@ def test_more_draws_extend_it_and_fewer_leave_it(tmp_path, run, solver):
 @both
 def test_saved_draws_are_not_solved_again_and_the_seed_is_found(tmp_path, monkeypatch, run):
     first = run(12, checkpoint=tmp_path / "run", seed=None)
-    monkeypatch.setattr(ExactSolver, "answer", None)
+    monkeypatch.setattr(ExactSolver, "solve_one", None)
     assert_same_draws(run(12, checkpoint=tmp_path / "run", seed=None), first)
 
 

@@ -14,10 +14,11 @@ from skimage import data, transform
 
 import regcvx as rc
 from regcvx.proof.enclosure import Enclosure
+from regcvx.proof.proposal import Proposal
 from regcvx.solvers.finish import multiprecision
 from regcvx.solvers.finish.iterate import face_of
-from regcvx.solvers.proposal import Proposal, Units
 from regcvx.solvers.system import System
+from regcvx.solvers.units import Units
 from tests.helpers import assert_close, denoise, normal
 from tests.random_models import plain_solve
 
@@ -128,7 +129,10 @@ def test_a_nonzero_group_may_share_an_entry_with_one_that_vanishes(p):
 def test_a_start_in_two_doubles_needs_no_face_of_its_own():
     objective = denoise([3, 0.5], rc.L1())._objective
     z = Enclosure(np.array([[[2.0, 0], [1e-17, 0]]]), 2)
-    assert list(face_of(objective, Units.of(objective), Proposal(z, np.array([1, 0.5])))) == [1, 0]
+    assert list(face_of(objective, Units.of(objective), Proposal.of(z, np.array([1, 0.5])))) == [
+        1,
+        0,
+    ]
 
 
 @pytest.mark.parametrize("solver", ["clarabel", "active-set"])

@@ -7,16 +7,15 @@ import numpy as np
 
 from regcvx.geometry.points import signs_at
 from regcvx.inputs.arrays import Array
-from regcvx.inputs.likelihood import DataRows
-from regcvx.inputs.matrices import identity
-from regcvx.inputs.noise import whitener
-from regcvx.objective import Objective, adjoint_mismatch
+from regcvx.objective import Objective, adjoint_mismatch, projection_problem
+from regcvx.proof.claim import Claim, unjudged
+from regcvx.proof.reasons import Reason
 from regcvx.solvers.admm.iteration import Splitting
 from regcvx.solvers.admm.settings import ADMM
 from regcvx.solvers.auxiliary.completion import complete
 from regcvx.solvers.auxiliary.faces import dimension_of
-from regcvx.solvers.claims.wellposed import check_well_posed
-from regcvx.solvers.solution import Answers, Solver
+from regcvx.solvers.base import Solver
+from regcvx.solvers.searches.wellposed import check_well_posed
 
 _BATCH = 16  # problems: past this, a dense solve runs no faster for each
 _BATCH_ENTRIES = 1_000_000  # numbers in a batch, of which a dozen copies are alive at once
@@ -39,20 +38,19 @@ class AdmmSolver:
 
     def solve(
         self, objective: Objective, data: Array, count: int, start: Array | None = None
-    ) -> Answers:
+    ) -> Claim:
         """Return the last iterates. `start` is ignored, so that draws stay independent."""
         extended = objective.extended
         run = self.splitting.run(objective, objective.targets.whiten(data))
-        answers = Answers.blank(objective, count)
-        answers.x[:], answers.stalled[:] = run.x[:count], not run.converged
-        answers.undecided[:] = run.singular
-        answers.pattern[:] = extended.table.patterns.of(run.signs[:count])
-        for k in range(count):
-            z = complete(objective, run.x[k])
-            answers.dimension[k] = dimension_of(extended, run.signs[k] == 0, z)
+        x, signs = run.x[:count].astype(float), run.signs[:count]
+        dimensions = [
+            dimension_of(extended, own == 0, complete(objective, row))
+            for row, own in zip(x, signs, strict=True)
+        ]
         if self.splitting.settings.feasible:
-            self._project(answers.x)
-        return answers
+            self._project(x)
+        reason = Reason.INEXACT_SOLVER if run.converged else Reason.ITERATION_LIMIT
+        return unjudged(objective, x, reason, (signs, dimensions)).doubting(run.singular)
 
     def _project(self, x: Array) -> None:
         """Replace each row that still breaks a constraint by its projection onto all of them."""
@@ -66,10 +64,3 @@ class AdmmSolver:
     def _nearest(self) -> tuple[Objective, Solver]:
         objective = projection_problem(self.base)
         return objective, self.prepare_exact(objective)
-
-
-def projection_problem(objective: Objective) -> Objective:
-    """Return the objective whose minimizer is the feasible point that is nearest to its data."""
-    hard, n = np.flatnonzero([piece.hard for piece in objective.function.given]), objective.n
-    rows = DataRows(identity(n), np.zeros(n), whitener("a precision", 1.0, n))
-    return Objective.build([rows], None, objective.function.only(hard), objective.grid)

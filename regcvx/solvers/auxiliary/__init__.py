@@ -2,7 +2,6 @@
 
 | file | job |
 |---|---|
-| `solver` | from the model's problem to the extended one, and back |
-| `faces` | the face of x, whichever auxiliary values were found |
+| `faces` | the dimension, in x alone, of a face that isn't proved |
 | `completion` | auxiliary values, and the face, for a given x |
 """

@@ -15,7 +15,8 @@ from regcvx.inputs.arrays import Array, Grid
 from regcvx.inputs.likelihood import DataRows
 from regcvx.inputs.noise import whitener
 from regcvx.objective import Objective
-from regcvx.solvers.auxiliary.faces import dimension_of, signs_of_x
+from regcvx.proof.opening import signs_of_x
+from regcvx.solvers.auxiliary.faces import dimension_of
 from regcvx.solvers.finish.iterate import Iterate
 from regcvx.solvers.solve import ExactSolver
 
@@ -98,7 +99,7 @@ def _minimizer(problem: Objective) -> Array | None:
     with np.errstate(all="ignore"):
         for start, system in (solver := ExactSolver(problem)).starts(problem, data, None):
             steps = solver.refinements(Iterate.first(problem, data, start), system)
-            deep = (at for at in steps if at.is_converged and at.witness.z.limbs > 1)
+            deep = (at for at in steps if at.is_converged and at.proposal.z.limbs > 1)
             if found := list(islice(deep, _POLISHES)):
                 return min(found, key=lambda at: at.largest_residual).z
     return None

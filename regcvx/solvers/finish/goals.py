@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from regcvx.proof.face import PRECISE_FROM
+from regcvx.proof.evidence.face import PRECISE_FROM
 from regcvx.solvers.finish.iterate import Iterate
 
 
@@ -31,8 +31,10 @@ def goal_of(at: Iterate) -> Goal:
 def is_ready_for_proof(at: Iterate) -> bool:
     """Return whether a proof might meet the goal. One double can't meet one below its rounding."""
     goal, size = goal_of(at), np.abs(at.z * at.units.scale).max()
-    deep = at.witness.z.limbs > 1 or goal is TIGHT or at.largest_residual == 0
+    deep = at.proposal.z.limbs > 1 or goal is TIGHT or at.largest_residual == 0
     small = (
-        at.largest_residual <= goal.residual * size or size == 0 or at.witness.depth >= PRECISE_FROM
+        at.largest_residual <= goal.residual * size
+        or size == 0
+        or at.proposal.depth >= PRECISE_FROM
     )
     return bool(deep and small and at.is_converged)

@@ -11,18 +11,19 @@ from regcvx.geometry.points import values_at
 from regcvx.inputs.arrays import Array
 from regcvx.objective import Objective
 from regcvx.proof.accumulate import INFLATION
-from regcvx.proof.conditions import Conditions, Witness, conditions
+from regcvx.proof.conditions import Conditions, conditions
 from regcvx.proof.enclosure import Enclosure, total
+from regcvx.proof.proposal import Proposal
+from regcvx.proof.reasons import Reason
 from regcvx.proof.statement import Statement
-from regcvx.solvers.proposal import Proposal, Units
+from regcvx.solvers.units import Units
 
 # Of the largest multiplier, and times the residual: far more than one correction leaves to do,
 # and yet little enough that its own rounding doesn't hold the refinement up.
 _INSET, _INSET_RESIDUALS = 1e-8, 1e5
 _CONVERGED = 1e-13  # of its summands: a residual that is worth offering to the proof
-_LEAST_MISALIGNMENT = (
-    1e-11  # of its weight: for p < 2, a smaller turn is lost in the rounding of its powers
-)
+# Of a group's weight: for p < 2, a smaller turn is lost in the rounding of its powers.
+_LEAST_MISALIGNMENT = 1e-11
 
 
 def face_of(objective: Objective, units: Units, start: Proposal) -> Array:
@@ -34,15 +35,15 @@ def face_of(objective: Objective, units: Units, start: Proposal) -> Array:
     """
     table, groups, slopes = objective.table, objective.table.groups, objective.slopes
     if start.signs is not None:
-        return np.where(table.forbidden(start.signs), 0, start.signs).astype(np.int8)
-    z = Enclosure.of(start.z).middle[0]
+        return np.where(table.forbidden(start.signs[0]), 0, start.signs[0]).astype(np.int8)
+    z, u = start.point, start.u.middle[0]
     size = np.abs(z * units.scale).max()
     widths = slopes.upper - slopes.lower
     widths[groups.rows] = 2 * groups.spread(slopes.group_weights) * groups.unit
     moved = values_at(table, z) * np.fmin(units.lengths**-2.0, widths / (units.lengths * size))
-    signs = (start.u + moved > slopes.upper).astype(np.int8) - (start.u + moved < slopes.lower)
+    signs = (u + moved > slopes.upper).astype(np.int8) - (u + moved < slopes.lower)
     if groups:
-        shares = slopes.dual_norms(start.u) + slopes.dual_norms(moved)
+        shares = slopes.dual_norms(u) + slopes.dual_norms(moved)
         signs[groups.rows] = groups.spread(shares > 1)
     return signs
 
@@ -57,7 +58,7 @@ class Move(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Iterate:
-    """A witness on the face of `signs`, with the optimality `conditions` evaluated exactly.
+    """A proposal on a face, with the optimality `conditions` evaluated exactly.
 
     A nonzero group's multiplier should be the norm's gradient, and the proof takes it for that. But
     a small group's gradient changes greatly with a small error in z, and for p < 2 so does a small
@@ -71,37 +72,45 @@ class Iterate:
     data: Array
     units: Units
     summands: float
-    signs: Array
-    witness: Witness
+    proposal: Proposal
     conditions: Conditions
     misalignment: Array
 
     @classmethod
     def first(cls, objective: Objective, data: Array, start: Proposal) -> "Iterate":
         """Return the iterate of a start, on the face that it points to."""
-        units, z, u = Units.of(objective), Enclosure.of(start.z), Enclosure.of(start.u)
+        units, z, u = Units.of(objective), start.z, start.u
         multipliers = np.abs(u.middle[0, : objective.table.rows])
         sizes = Statement.of(objective).absolute_adjoint @ multipliers
         summands = np.max(np.abs(z.middle * units.scale) + sizes / units.scale)
         summands += np.abs(objective.targets.whiten(data)).max()
         signs = face_of(objective, units, start)
-        return cls(
-            objective, data, units, summands, signs, *_evaluated(objective, data, signs, z, u)
-        )
+        return cls(objective, data, units, summands, *_evaluated(objective, data, signs, z, u))
 
     def after(self, move: Move, depth: int) -> "Iterate":
         """Return the iterate after a move, with z and u held in `depth` doubles."""
         z, u = self.moved(depth, move.dz, move.du)
         if not (self.objective.table.edges.only or np.array_equal(move.signs, self.signs)):
             u = self._inside(move.signs, u)
-        witness, found, misalignment = _evaluated(self.objective, self.data, move.signs, z, u)
-        return replace(
-            self, signs=move.signs, witness=witness, conditions=found, misalignment=misalignment
-        )
+        proposal, found, misalignment = _evaluated(self.objective, self.data, move.signs, z, u)
+        return replace(self, proposal=proposal, conditions=found, misalignment=misalignment)
+
+    def last_offer(self) -> Proposal:
+        """Return the proposal to end on if no face is proved, with what the finish knows of it.
+
+        Each group keeps its own multiplier, which gives a better bound from the duality gap.
+        """
+        u = self.moved(self.proposal.depth, 0 * self.z, 0 * self.u)[1]
+        gave_up = Reason.NONE if self.is_converged else Reason.NOT_CONVERGED
+        return replace(self.proposal, u=u, gave_up=gave_up, gap=self.gap)
+
+    @property
+    def signs(self) -> Array:
+        return self.proposal.signs[0]  # type: ignore[no-any-return]
 
     @property
     def z(self) -> Array:
-        return np.asarray(self.witness.z.middle[0])
+        return self.proposal.point
 
     @property
     def t(self) -> Array:
@@ -184,7 +193,7 @@ class Iterate:
 
     def moved(self, depth: int, step: Array, change: Array) -> tuple[Enclosure, Enclosure]:
         """Return z + step and u + change, in `depth` doubles."""
-        z = total(max(depth, 2), (1.0, self.witness.z), (1.0, step))
+        z = total(max(depth, 2), (1.0, self.proposal.z), (1.0, step))
         u = total(
             max(depth, 2),
             (1.0, self.conditions.u.centre()),
@@ -211,31 +220,30 @@ class Iterate:
 
 def _evaluated(
     objective: Objective, data: Array, signs: Array, z: Enclosure, u: Enclosure
-) -> tuple[Witness, Conditions, Array]:
-    """Return the witness with z exactly on its simple rows, its conditions and its misalignment."""
+) -> tuple[Proposal, Conditions, Array]:
+    """Return the proposal with z exactly on its simple rows, its conditions and misalignment."""
     table, groups = objective.table, objective.table.groups
-    witness = Witness(on_simple_rows(objective, signs, z), u)
-    found, misalignment = (
-        conditions(objective, data[None], signs[None], witness),
-        np.zeros(len(signs)),
-    )
+    proposal = Proposal(on_simple_rows(objective, signs, z), u, signs[None])
+    found, misalignment = conditions(objective, data[None], proposal), np.zeros(len(signs))
     if np.any(signs[groups.rows]):
         # A group that was just released is still 0, and has no gradient.
         shown = signs * groups.join((table.scalar | np.isfinite(found.u.radius[0])).astype(np.int8))
         if not np.array_equal(shown, signs):
-            found = conditions(objective, data[None], shown[None], witness)
+            found = conditions(objective, data[None], proposal.on(shown))
         aimed = shown[groups.rows][groups.starts] != 0
-        misalignment[groups.rows] = _misalignment(objective, witness, found, aimed)
+        misalignment[groups.rows] = _misalignment(objective, proposal, found, aimed)
         misalignment[signs == 0] = 0.0
-    return witness, found, misalignment
+    return proposal, found, misalignment
 
 
-def _misalignment(objective: Objective, witness: Witness, found: Conditions, aimed: Array) -> Array:
+def _misalignment(
+    objective: Objective, proposal: Proposal, found: Conditions, aimed: Array
+) -> Array:
     """Return each group's own multiplier less its gradient, where it is `aimed` and so has one."""
-    groups, slopes, u = objective.table.groups, objective.slopes, witness.u
+    groups, slopes, u = objective.table.groups, objective.slopes, proposal.u
     gradient, norms = found.u.middle[0, groups.rows], slopes.dual_norms(u.middle[0])
     difference = (1.0, u[groups.rows]), (-1.0, found.u.centre()[groups.rows])
-    apart = total(witness.depth + 1, *difference).middle[0]
+    apart = total(proposal.depth + 1, *difference).middle[0]
     # Put it on its sphere, by a difference of norms that cancellation doesn't spoil.
     excess = np.add.reduceat((2 * gradient + apart) * apart / groups.unit**2, groups.starts)
     excess /= slopes.group_weights**2 * (norms + 1)

@@ -15,11 +15,11 @@ _FLAT = 1e-14  # a direction that the matrix shrinks by more is in its null spac
 def solve(
     multiply: Callable[[Array], Array], precondition: Callable[[Array], Array], right: Array
 ) -> tuple[Array, Array]:
-    """Return the solution and its residual, by generalized conjugate residuals after one plain
-    step.
+    """Return the solution of the unregularized equations, and its residual.
 
-    Every step is a combination of regularized solutions, each the smallest of its kind. So where
-    the matrix is singular, the solution stays small.
+    One plain step is followed by generalized conjugate residuals. Every step is a combination of
+    regularized solutions, each the smallest of its kind. So where the matrix is singular, the
+    solution stays small.
     """
     size = np.abs(right).max(initial=0.0)
     if not 0 < size < np.inf:

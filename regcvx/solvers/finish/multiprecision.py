@@ -15,9 +15,9 @@ import scipy.sparse as sp
 from regcvx.inputs.arrays import Array
 from regcvx.proof import precise
 from regcvx.proof.precise import Budget, Factor, OverBudget, numbers
-from regcvx.solvers.finish.candidate import Candidate
+from regcvx.proof.proposal import Proposal
+from regcvx.proof.verdict import Grounds
 from regcvx.solvers.finish.exact_problem import Exact
-from regcvx.solvers.proposal import Proposal
 
 _EPSILON = 1e-80  # below the curvature of a face of condition number 1e20, by 1e-40
 _SOLVED = 1e-100  # of the problem's size: a centre that moves less is final, and a smaller t is 0
@@ -27,11 +27,12 @@ _CENTRES = 8  # each gains 30 digits or more; without a minimizer, they never se
 _DEPTH = 9  # doubles, to hand the proof all of those digits
 
 
-def solve(first: Candidate, cap: float) -> Proposal | None:
-    """Return the minimizer, or None if `cap` multiplications from this candidate don't find it."""
+def solve(first: Grounds, cap: float) -> Proposal | None:
+    """Return the minimizer, or None if `cap` multiplications from this point don't find it."""
     with precise.precision():
         try:
-            return _Smoothed(Exact.of(first.objective, first.data, cap), Budget(cap)).solve(first)
+            exact = Exact.of(first.objective, first.data[0], cap)
+            return _Smoothed(exact, Budget(cap)).solve(first.proposal)
         except OverBudget:
             return None
 
@@ -54,11 +55,11 @@ class _Smoothed:
         self.factor: Factor | None = None
         self.zone = np.zeros(len(self.offset), dtype=bool)  # rows within their rounded kinks
 
-    def solve(self, first: Candidate) -> Proposal | None:
-        z, signs = precise.from_limbs(first.witness.z), first.signs
+    def solve(self, first: Proposal) -> Proposal | None:
+        z, signs = precise.from_limbs(first.z), first.signs[0]
         u = np.where(
             signs == 0,
-            precise.from_limbs(first.witness.u),
+            precise.from_limbs(first.u),
             np.where(signs > 0, self.upper, self.lower),
         )
         # A first step on the proposed face brings its rows into their kinks all at once.
@@ -82,7 +83,8 @@ class _Smoothed:
             return None
         t = (self.rows.apply(z) - self.offset) / self.lengths
         signs = ((t > size * _SOLVED).astype(np.int8) - (t < size * -_SOLVED)).astype(np.int8)
-        return Proposal(precise.to_limbs(z, _DEPTH), precise.to_limbs(u, _DEPTH), signs, final=True)
+        limbs = precise.to_limbs(z, _DEPTH), precise.to_limbs(u, _DEPTH)
+        return Proposal.of(*limbs, signs, final=True)
 
     def _size(self, z: Array, u: Array) -> Any:
         return max(

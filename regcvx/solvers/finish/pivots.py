@@ -25,19 +25,14 @@ class Corrector(Protocol):
         """Return Newton's step from this iterate."""
 
     def multipliers(self, at: Iterate, step: Step) -> tuple[Array, Array]:
-        """Return the change in
-        the multipliers, and the
-        signed amount by which
-        each overruns.
-        """
+        """Return the change in the multipliers, and the signed amount by which each overruns."""
 
 
 class Pivots:
     """Chooses which rows change sides in each round.
 
-    Swapping every violator at once is fast, but can cycle (Júdice and Pires, 1994).
-
-    So when their number stops falling, fewer are swapped, down to the first one in the way.
+    Swapping every violator at once is fast, but can cycle (Júdice and Pires, 1994). So when their
+    number stops falling, fewer are swapped, down to the first one in the way.
     """
 
     def __init__(self) -> None:
@@ -58,9 +53,11 @@ class Pivots:
         table, signs = at.objective.table, at.signs.copy()
         size = max(np.abs(at.z * at.units.scale).max(), 1.0)
         dz = step.dz if step.ray is None else step.dz + _along_ray(at, step.ray, size)
-        times = _crossing_times(corrector, at, dz, step.share)
+        # A wild step is followed only to the first kink that it really meets. Its error is as long
+        # as the step itself, and allowing for that would activate almost every row at once.
+        wild = step.ray is not None or np.abs(dz * at.units.scale).max() > size
+        times = _crossing_times(corrector, at, dz, 0.0 if wild else step.share)
         if len(ahead := np.sort(times[times <= 1])):
-            wild = step.ray is not None or np.abs(dz * at.units.scale).max() > size
             count = 1 if wild else self._allowed(len(ahead))
             length = 1.0 if count == len(ahead) and not wild else ahead[count - 1]
             signs[times <= length] = 0

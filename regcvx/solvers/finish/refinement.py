@@ -1,4 +1,4 @@
-"""Iterative refinement with pivots: exact residuals from the proof, and corrections in doubles.
+"""Iterative refinement with pivots: exact residuals, and corrections in doubles.
 
 Each round on the right face gains up to a double of accuracy, and z and u grow to hold it.
 """
@@ -6,7 +6,8 @@ Each round on the right face gains up to a double of accuracy, and z and u grow 
 from collections.abc import Callable, Iterator
 from typing import TypeAlias
 
-from regcvx.solvers.finish.candidate import Candidate
+from regcvx.proof.claim import Claim
+from regcvx.proof.proposal import Proposal
 from regcvx.solvers.finish.goals import is_ready_for_proof
 from regcvx.solvers.finish.iterate import Iterate
 from regcvx.solvers.finish.pivots import Corrector, Pivots
@@ -15,17 +16,20 @@ from regcvx.solvers.giving_up import Rounds, face_is_settled
 Factorize: TypeAlias = Callable[[Iterate], Corrector]  # prepares the linear algebra on one face
 
 
-def finish(first: Iterate, factorize: Factorize) -> Candidate:
-    """Refine until the proof accepts a tight witness. Failing that, return the best one found."""
+def finish(first: Iterate, factorize: Factorize, ask: Callable[[Proposal], Claim]) -> Claim:
+    """Refine until the judge proves a face with a tight bound; or else offer the best iterate.
+
+    `ask` puts a proposal to the judge, who has the problem and its data from elsewhere.
+    """
     proved, closest = None, first
     for at in iterates(first, factorize):
         closest = at if at.gap < closest.gap else closest
         if is_ready_for_proof(at):
-            found = Candidate.of(at)
-            proved = found if found.proved else proved
-            if face_is_settled(found, at):
+            found = ask(at.proposal)
+            proved = found if found.grounds.proved[0] else proved
+            if face_is_settled(found.grounds, at):
                 break
-    return proved or Candidate.of(closest)
+    return proved or ask(closest.last_offer())
 
 
 def iterates(at: Iterate, factorize: Factorize) -> Iterator[Iterate]:

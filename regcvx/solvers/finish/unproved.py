@@ -2,12 +2,15 @@
 
 import numpy as np
 
-from regcvx.geometry.points import signs_at, values_at
-from regcvx.proof.conditions import Witness, conditions
-from regcvx.proof.enclosure import Enclosure
-from regcvx.solvers.finish.candidate import Candidate
+from regcvx.geometry.points import values_at
+from regcvx.inputs.arrays import Array
+from regcvx.objective import Objective
+from regcvx.proof.claim import Claim, judge
+from regcvx.proof.conditions import conditions
+from regcvx.proof.proposal import Proposal
+from regcvx.proof.reasons import Reason
 from regcvx.solvers.finish.iterate import on_simple_rows
-from regcvx.solvers.proposal import Proposal, Units
+from regcvx.solvers.units import Units
 
 _HOPELESS = 30  # times a bound: the root of a gap from which no lower bound can follow
 # A row whose multiplier has this share of its interval to spare should vanish. The system's δ
@@ -16,52 +19,48 @@ _AMPLE_SLACK, _LEFT_OVER = 1e-4, 1e-12
 _AIMED = 1e-5  # in the units: the gradient of a larger group is a better multiplier than its own
 
 
-def better_of_finish_and_start(found: Candidate, start: Proposal) -> Candidate:
-    """Return the finished candidate, or the start as it stands if that has a lower bound.
+def better_of_finish_and_start(found: Claim, start: Proposal) -> Claim:
+    """Return the claim about the finish's point, or about the start if that has a lower bound.
 
     Any face puts the smallest groups' multipliers on their spheres, so the start may be the better.
     """
-    if not (start.final and found.objective.table.groups):
+    objective, data = found.grounds.objective, found.grounds.data
+    if not (start.final and objective.table.groups):
         return found
-    return best_of([found, _as_proposed(found, start)])
+    return best_of([found, judge(objective, data, _as_proposed(objective, data, start))])
 
 
-def best_of(candidates: list[Candidate]) -> Candidate:
-    """Return the candidate with the lowest bound.
+def best_of(claims: list[Claim]) -> Claim:
+    """Return the unproved claim with the lowest bound, or among equals the lowest estimated gap.
 
-    Among equal bounds, a feasible one comes first, and then the one with the lowest objective.
+    A bound is costly, so it is sought only where that estimate leaves it a chance.
     """
-
-    def rank(found: Candidate) -> tuple[float, bool, float]:
-        objective, table = found.objective, found.objective.table
-        infeasible = bool(table.forbidden(signs_at(table, found.z)).any())
-        value = objective.value(found.z[: table.n], objective.targets.whiten(found.data))
-        return float(found.distance.max()), infeasible, float(value)
-
-    best, *others = sorted(candidates, key=lambda each: each.gap)
+    best, *others = sorted(claims, key=lambda each: each.grounds.proposal.gap)
     for each in others:
-        if best.singular and np.array_equal(each.signs, best.signs):
+        own, other = best.grounds, each.grounds
+        if own.singular[0] and np.array_equal(other.proposal.signs, own.proposal.signs):
             continue
-        if each.gap**0.5 <= _HOPELESS * np.max(best.distance * Units.of(best.objective).scale):
-            best = min(best, each, key=rank)
+        best = best.with_gap_bound()
+        lowest = np.max(best.grounds.distance * Units.of(own.objective).scale)
+        if other.proposal.gap**0.5 <= _HOPELESS * lowest:
+            best = min(best, each.with_gap_bound(), key=lambda claim: claim.grounds.distance.max())
     return best
 
 
-def _as_proposed(finished: Candidate, start: Proposal) -> Candidate:
-    """Return the start as a candidate in which most rows keep their own multipliers."""
-    objective, data = finished.objective, finished.data
+def _as_proposed(objective: Objective, data: Array, start: Proposal) -> Proposal:
+    """Return the start as a proposal for a bound alone, in which most rows keep their own u."""
     table, groups, slopes = objective.table, objective.table.groups, objective.slopes
-    z, u, lengths = Enclosure.of(start.z), Enclosure.of(start.u), Units.of(objective).lengths
-    inside = np.minimum(slopes.upper - start.u, start.u - slopes.lower)
+    z, u, lengths = start.z, start.u.middle[0], Units.of(objective).lengths
+    inside = np.minimum(slopes.upper - u, u - slopes.lower)
     ample = inside > _AMPLE_SLACK * (slopes.upper - slopes.lower)
-    ample[groups.rows] = groups.spread(slopes.dual_norms(start.u) < 1 - _AMPLE_SLACK)
+    ample[groups.rows] = groups.spread(slopes.dual_norms(u) < 1 - _AMPLE_SLACK)
     t = values_at(table, z.middle[0]) / lengths
     on = np.where(table.hard, (t < 0) | table.equality, ample & (np.abs(t) < _LEFT_OVER))
     off = np.zeros(len(t), np.int8)
     if np.any(table.equality & ~table.simple):  # it takes a move to meet that, on some face
-        off[table.hard & ~table.equality & (t > np.abs(start.u) * lengths)] = 1
+        off[table.hard & ~table.equality & (t > np.abs(u) * lengths)] = 1
         on |= table.hard & (off == 0)
     z, signs = on_simple_rows(objective, groups.join((~on).astype(np.int8)), z), off.copy()
     signs[groups.rows] = np.abs(t[groups.rows]) > _AIMED
-    found = conditions(objective, data[None], groups.join(signs)[None], Witness(z, u))
-    return Candidate(objective, data, off, Witness(z, found.u.centre()), start.u, None)
+    found = conditions(objective, data, Proposal.of(z, start.u, groups.join(signs)))
+    return Proposal.of(z, found.u.centre(), off, gave_up=Reason.NOT_CONVERGED)

@@ -11,9 +11,10 @@ import numpy as np
 from regcvx.inputs.arrays import Array
 from regcvx.objective import Objective
 from regcvx.proof.enclosure import Enclosure
-from regcvx.solvers.proposal import Proposal, Units
+from regcvx.proof.proposal import Proposal
 from regcvx.solvers.starts.cones import Cones, Pairs
 from regcvx.solvers.system import System
+from regcvx.solvers.units import Units
 
 _STEPS = 100  # it takes 8 to 30, and more for a long convex stretch or for tiny groups
 _TO_BOUNDARY = 0.99  # of the way, as is usual
@@ -203,7 +204,7 @@ class _CentralPath:
         pressures = -self.cones.dual[0][self.cones.ball] if self.cones else np.zeros(0)
         u = np.append(self.u[: self.objective.table.rows], pressures)
         z = Enclosure(np.array([[self.z, self.low]]), 2) if final else self.z
-        return Proposal(z, u, signs, final)
+        return Proposal.of(z, u, signs, final=final)
 
     def face(self) -> Array:
         """Return the signs that the last prediction points to.

@@ -14,8 +14,8 @@ from regcvx.inputs.arrays import Array, Matrix, compact, dense
 from regcvx.inputs.matrices import as_sparse
 from regcvx.linalg.doubled import DoubledNormal, products
 from regcvx.objective import Objective
-from regcvx.solvers.claims.wellposed import unbounded
-from regcvx.solvers.proposal import Proposal
+from regcvx.proof.proposal import Proposal
+from regcvx.solvers.searches.wellposed import unbounded
 from regcvx.solvers.starts.conic.expressions import expression
 from regcvx.solvers.starts.conic.quiet import QuietProblem, solve_quietly
 from regcvx.solvers.starts.conic.rows import ConicRows, relative_slopes
@@ -164,8 +164,10 @@ class Program:
         ):
             return None
         if self.rows is None:
-            return Proposal(self.unit * z, np.zeros(0), final=status == cp.OPTIMAL)
-        return Proposal(self.unit * z, gradient_unit * self.rows.multipliers(self.strength.value))
+            return Proposal.of(self.unit * z, np.zeros(0), final=status == cp.OPTIMAL)
+        return Proposal.of(
+            self.unit * z, gradient_unit * self.rows.multipliers(self.strength.value)
+        )
 
 
 def _is_wide(objective: Objective) -> bool:

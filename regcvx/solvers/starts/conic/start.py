@@ -13,7 +13,7 @@ from regcvx.inputs.arrays import Array
 from regcvx.inputs.resources import memory_limit
 from regcvx.objective import Objective
 from regcvx.objective.design import Design
-from regcvx.solvers.proposal import Proposal
+from regcvx.proof.proposal import Proposal
 from regcvx.solvers.starts.conic.cost import conic_cost
 from regcvx.solvers.starts.conic.program import Attempt, Program, require_quadratic, suits_gram
 from regcvx.solvers.starts.conic.rows import relative_slopes

@@ -3,10 +3,8 @@
 The proof itself says whether, unless it met a tie on a flat face. Then another minimizer exists
 exactly when some direction leaves M x unchanged and keeps the same multipliers valid: rows whose
 multipliers are strictly inside their interval stay active, and the others leave only to the side
-that their multiplier has reached. The witness of that is a second minimizer, proved like the first.
+that their multiplier has reached. This search proposes such a point, and the judge decides.
 """
-
-from collections.abc import Callable
 
 import cvxpy as cp
 import numpy as np
@@ -22,9 +20,9 @@ from regcvx.inputs.matrices import column_norms, identity, stack, unit_rows
 from regcvx.objective import Objective
 from regcvx.proof.conditions import Conditions
 from regcvx.proof.enclosure import total
+from regcvx.proof.proposal import Proposal
 from regcvx.proof.statement import Statement
-from regcvx.solvers.finish.candidate import Candidate
-from regcvx.solvers.proposal import Proposal
+from regcvx.proof.verdict import Grounds
 from regcvx.solvers.starts.conic.expressions import expression
 from regcvx.solvers.starts.conic.quiet import QuietProblem, solve_quietly
 
@@ -36,34 +34,26 @@ _SVD_WORK = 1e9  # multiplications: a few seconds
 _LEVEL, _FAR = 1e-9, 1e-2  # Clarabel's error in f, and a move that it can't explain even if squared
 
 
-def has_rival(found: Candidate, finish: Callable[[Proposal], Candidate]) -> bool | None:
-    """Return True if a second minimizer is proved, None if one only seems to exist, else False."""
-    objective, table, verdict = found.objective, found.objective.table, found.verdict
-    assert verdict is not None
+def rival_start(found: Grounds) -> Proposal | None:
+    """Return a start at what seems to be a second minimizer, or None if there seems to be none."""
+    objective, table, own = found.objective, found.objective.table, found.proposal
+    conditions = found.conditions
+    assert conditions is not None
     if objective.outer is not None and Statement.of(objective.outer).eigenvalue_bound > 0:
-        return False  # auxiliary variables are often not unique, and only x matters
-    direction, signs = _along_ties(found, verdict.conditions)
+        return None  # auxiliary variables are often not unique, and only x matters
+    direction, signs = _along_ties(objective, own, conditions)
     if not direction.any():
-        return False
-    margins = np.abs(verdict.conditions.values.middle[0]) / (
-        abs(jacobian_at(table, found.z)).sum(axis=1) + EPS
-    )
-    length = _STRIDE * np.min(
-        margins[table.scalar & (found.signs != 0)], initial=np.abs(found.z).max() or 1.0
-    )
-    depth = max(found.witness.depth, 3)
-    z = total(depth, (1.0, found.witness.z), (length, direction / np.abs(direction).max()))
-    rival = finish(Proposal(z.centre(), verdict.conditions.u.centre(), signs))
-    gap = total(
-        max(depth, rival.witness.depth) + 1, (1.0, rival.witness.z), (-1.0, found.witness.z)
-    )
-    reach = 2 * (gap.radius + rival.distance + found.distance)
-    return True if np.any((np.abs(gap.middle) > reach)[:, : table.entries]) else None
+        return None
+    rates = abs(jacobian_at(table, own.point)).sum(axis=1) + EPS
+    margins = (np.abs(conditions.values.middle[0]) / rates)[table.scalar & (own.signs[0] != 0)]
+    length = _STRIDE * np.min(margins, initial=np.abs(own.point).max() or 1.0)
+    z = total(max(own.depth, 3), (1.0, own.z), (length, direction / np.abs(direction).max()))
+    return Proposal.of(z.centre(), conditions.u.centre(), signs)
 
 
-def _along_ties(found: Candidate, conditions: Conditions) -> tuple[Array, Array]:
+def _along_ties(objective: Objective, own: Proposal, conditions: Conditions) -> tuple[Array, Array]:
     """Return a direction that opens some tied rows at no cost, or 0; and the signs along it."""
-    objective, table, signs = found.objective, found.objective.table, found.signs
+    table, signs = objective.table, own.signs[0]
     u, still = conditions.u.middle[0], (np.zeros(table.size), signs)
     weak = (
         (signs == 0)
@@ -77,7 +67,7 @@ def _along_ties(found: Candidate, conditions: Conditions) -> tuple[Array, Array]
     on_sphere = identity(table.size)[: table.entries * np.any(u[table.rows :])]
     rows = stack([objective.design.lifted, Statement.of(objective).rows[curved], on_sphere])
     regions = Hull.of_simple_rows(table, strong[: table.rows])
-    jacobian = jacobian_at(table, found.z)
+    jacobian = jacobian_at(table, own.point)
 
     def reduced(matrix: Matrix) -> Matrix:
         return sp.csr_array(regions.columns(matrix))

@@ -15,13 +15,13 @@ from scipy.sparse.linalg import LinearOperator
 from regcvx.inputs.arrays import EPS, Array
 from regcvx.inputs.likelihood import DataRows
 from regcvx.inputs.matrices import identity, scale_columns
-from regcvx.matrix_free import probes
-from regcvx.matrix_free.products import OnProducts
 from regcvx.objective import Objective
 from regcvx.objective.blocks import Block
+from regcvx.objective.products import OnProducts
 from regcvx.proof.enclosure import Enclosure
+from regcvx.proof.evidence import probes
+from regcvx.proof.evidence.spectrum import AMPLE, diagonal_part
 from regcvx.proof.misfit import Misfit
-from regcvx.proof.spectrum import diagonal_part
 from regcvx.proof.statement import UP
 
 MARGIN = 10.0  # the root mean square of the pairs is under a tenth of the truth once in 1e7 times
@@ -74,6 +74,11 @@ class Calibration:
         self.largest, self.highest = found.estimate, probes.ABOVE * found.estimate
         self.highest_is_shown = bool(found.value <= self.highest)
         self.product_error = self._product_error(self.highest**0.5)
+
+    @classmethod
+    def of(cls, objective: OnProducts) -> "Calibration":
+        """Return the tests of this objective's operator, which are made on first use."""
+        return objective.setup(cls, lambda: cls(objective))
 
     def _product_error(self, norm: float) -> float:
         return float(norm * self._errors[0] + (1 + norm**2) * (self._errors[1] + _WHITENING))
@@ -148,6 +153,29 @@ class Calibration:
     def convex(self) -> bool:
         """Return whether every precision is proved to be semidefinite."""
         return all(misfit.convex for misfit in self._correlated.values())
+
+    @cached_property
+    def convexity(self) -> float:
+        """Return a bound below the eigenvalues of MᵀM, or 0.
+
+        Probes are spent only where one is likely: with a prior or Tikhonov rows, or in denoising.
+        """
+        base = self.base
+        if self.lowest >= AMPLE or not (base.prior or base.fixed or self._sees_entries):
+            return self.lowest * self.convex
+        found = probes.least_eigenvalue(
+            lambda v: self.hessian(v, base.design.weights),
+            base.n,
+            self.product_error,
+            probes.generator(base.targets.centre),
+        )
+        return max(found.value, self.lowest) * self.convex
+
+    @property
+    def _sees_entries(self) -> bool:
+        """Return whether A may be the identity, given as an operator or with correlated noise."""
+        z = self.forward[0][0]
+        return any(A.shape[0] == len(z) and np.allclose(A @ z, z) for A in self.products.sources)
 
     @cached_property
     def lowest(self) -> float:

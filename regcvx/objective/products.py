@@ -4,13 +4,16 @@ Under a single orthogonal wavelet W, the unknowns z are the coefficients. M W⁻
 operator, and the penalty is a weighted 1-norm of single entries.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
+from regcvx.geometry.hulls import Hull
 from regcvx.geometry.pieces import Kinks, Quadratic
+from regcvx.geometry.table import Table
 from regcvx.geometry.tabulation import table_of
 from regcvx.geometry.transform import Coefficients, Transform
 from regcvx.inputs.arrays import EPS, Array, Matrix
@@ -20,13 +23,12 @@ from regcvx.inputs.resources import report_work
 from regcvx.objective import Objective, adjoint_mismatch
 from regcvx.objective.blocks import Block
 from regcvx.objective.design import Design
-from regcvx.solvers import giving_up
 
 _ROUNDED_FILTER = 50 * EPS  # a transpose that is further from the inverse is refined once
 
 
 class OutOfProducts(Exception):
-    """A solve has taken `MOST_PRODUCTS`."""
+    """A solve has taken as many products as its cap allows."""
 
 
 class Basis:
@@ -82,9 +84,9 @@ class Products:
         self.sizes = [part.shape[0] for part in self.parts]
         self.shape = sum(self.sizes), objective.n
 
-    def begin(self) -> None:
-        """Start counting the products of a new solve."""
-        self.count, self.cap = 0, giving_up.MOST_PRODUCTS
+    def begin(self, cap: int) -> None:
+        """Start counting the products of a new solve, which may take so many."""
+        self.count, self.cap = 0, cap
 
     def lift_cap(self) -> None:
         """Allow the few products that it takes to report on an unfinished solve."""
@@ -147,9 +149,13 @@ class _CountedDesign(Design):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class OnProducts(Objective):
-    """The objective in the unknowns z, whose M is known through `products` alone."""
+    """The objective in the unknowns z, whose M is known through `products` alone.
+
+    `in_x` is the table of f in the entries of x, whose rows and signs are in the same order.
+    """
 
     products: Products
+    in_x: Table
 
     @classmethod
     def of(cls, objective: Objective) -> "OnProducts":
@@ -163,7 +169,19 @@ class OnProducts(Objective):
             table = table_of(replace(function, given=tuple(given)), table.sensitivity)
         own = {item.name: getattr(objective, item.name) for item in fields(Objective)}
         own |= {"table": table, "_shared": {}, "_setup": {}}
-        return cls(**own, products=Products(objective, basis))
+        return cls(**own, products=Products(objective, basis), in_x=objective.table)
+
+    @property
+    def has_faces(self) -> bool:
+        """Return whether every row is simple in z, so that products can prove a face."""
+        return self.table.edges.only and not (self.function.lifted or self.function.tilted)
+
+    def hessian_on(self, regions: Hull, unit: Array) -> Callable[[Array], Array]:
+        """Return the product with MᵀM in the regions' values, each in its own unit."""
+        design = self.design
+        return lambda w: (
+            unit * regions.reduce(design.adjoint @ (design.matrix @ regions.expand(unit * w)))
+        )
 
     @cached_property
     def design(self) -> Design:

@@ -1,49 +1,49 @@
 """A bound on the error of ADMM's x, where the least squares alone are strongly convex.
 
-ADMM gives each piece φ an exact subgradient u at its split variable y. At t = K x − offset, that is
-a subgradient to within the gap φ(t) − φ(y) − uᵀ(t − y). Let G be the sum of those gaps at a
+Each piece φ has an exact subgradient u at the value y of its proximal map. At t = K x − offset,
+that is a subgradient to within the gap φ(t) − φ(y) − uᵀ(t − y). Let G be the sum of those gaps at a
 feasible x, ρ the norm of the Lagrangian's gradient, and μ the least eigenvalue of MᵀM. Comparing
 with the subgradients at the minimizer gives μ e² ≤ ρ e + G for the error e.
 """
 
 import numpy as np
 
-from regcvx.geometry.pieces import Grouped, Kinks, Piece, Slope
+from regcvx.geometry.pieces import Grouped, Kinks, Piece, Quadratic, Slope
 from regcvx.geometry.transform import Coefficients
 from regcvx.inputs.arrays import EPS, Array, Matrix
 from regcvx.linalg.cholesky import SPARE_ROUNDINGS
-from regcvx.matrix_free.calibration import Calibration
-from regcvx.matrix_free.splitting import State, rows_of
-from regcvx.objective import Objective
+from regcvx.objective.products import OnProducts
+from regcvx.proof.evidence.calibration import Calibration
+from regcvx.proof.proposal import Splits
 from regcvx.proof.statement import UP
 
 
 def error_bound(
-    objective: Objective,
-    calibration: Calibration,
-    data: Array,
-    state: State,
-    convexity: float,
-    to_feasible: float,
+    objective: OnProducts, data: Array, x: Array, splits: Splits, to_feasible: float
 ) -> float:
     """Return at least max |x − x*|, where x is within `to_feasible` of a feasible point.
 
-    That distance is in the 2-norm, and `convexity` is μ in the calibration's scale.
+    That distance is in the 2-norm. Each y and u is found afresh from the proximal map, so any
+    `splits` give a true bound, and only good ones a small one.
     """
-    x, scale = state.x, calibration.scale
+    calibration = Calibration.of(objective)
+    convexity, scale = calibration.convexity * min(objective.design.weights), calibration.scale
+    if not (convexity > 0 and all(rho > 0 for rho in splits.rho.values())):
+        return np.inf
     gradient, error = calibration.gradient(objective, data, x)
     gap, highest = 0.0, max(objective.design.weights) * calibration.highest
     if to_feasible:
         error += highest * scale.max() * to_feasible if calibration.highest_is_shown else np.inf
-    for k, piece in state.pieces.items():
-        y, u, rho, rows = state.y[k], state.u[k], state.rho[k], rows_of(piece)
-        t, size = rows @ x - piece.offset, _norm_above(piece)
+    for k, piece in enumerate(objective.function.pieces):
+        if isinstance(piece, Quadratic):  # it is among the least squares
+            continue
+        v, rho, rows = splits.arguments[k], splits.rho[k], piece.operator
+        y = piece.prox(v[:, None], objective.strength / rho)[:, 0]
+        u, t, size = rho * (v - y), rows @ x - piece.offset, _norm_above(piece)
         # No sum here or in the proximal map has more terms than this, so none is further off.
         rounding = 4 * (sum(rows.shape) + SPARE_ROUNDINGS) * EPS
         lengths = np.linalg.norm([t, y, u / rho, piece.offset], axis=1).sum()
-        moved = rounding * (
-            lengths + size * np.linalg.norm(x)
-        )  # the most that t, y or u / ρ is off
+        moved = rounding * (lengths + size * np.linalg.norm(x))  # the error in t, y or u / ρ
         slope = objective.strength * _lipschitz(piece) + np.linalg.norm(u) + rho * moved
         gap += objective.strength * float(piece.penalty(t) - piece.penalty(y)) - u @ (t - y)
         gap += slope * (3 * moved + size * to_feasible) + rho * moved * np.linalg.norm(t - y)
@@ -52,6 +52,14 @@ def error_bound(
     residual = np.linalg.norm(gradient / scale) + error
     radius = residual / convexity + np.sqrt(max(gap, 0.0) / convexity)
     return float(np.nan_to_num(radius / scale.min() + to_feasible, nan=np.inf, posinf=np.inf) * UP)
+
+
+def is_plainly_feasible(objective: OnProducts, x: Array) -> bool:
+    """Return whether every constraint is a bound or a difference, and x meets them all exactly."""
+    table, hard = objective.table, objective.table.hard[: objective.table.rows]
+    read_exactly = np.all(table.edges.simple[hard] & (table.unit[hard] == 1))
+    read_exactly &= not (table.balls or objective.function.lifted)
+    return bool(read_exactly & (objective.function.violation(x) == 0))
 
 
 def _norm_above(piece: Piece) -> float:

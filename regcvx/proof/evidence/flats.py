@@ -18,10 +18,10 @@ from regcvx.inputs.arrays import Array, Matrix
 from regcvx.inputs.matrices import identity, stack
 from regcvx.objective import Objective
 from regcvx.proof.enclosure import Enclosure, Linear, total
-from regcvx.proof.integers import as_integers, integer_ranks
-from regcvx.proof.rank import pattern_rank
+from regcvx.proof.evidence.integers import as_integers, integer_ranks
+from regcvx.proof.evidence.rank import pattern_rank
+from regcvx.proof.evidence.spectrum import Spectrum
 from regcvx.proof.regions import indicators, masses
-from regcvx.proof.spectrum import Spectrum
 from regcvx.proof.statement import UP, Statement
 
 _DEPTH = 12  # doubles, which hold sums of products of three exactly, or else nothing is proved

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from regcvx.matrix_free import probes
+from regcvx.proof.evidence import probes
 
 
 def bounds(values, error=0.0, seed=0):

@@ -17,9 +17,9 @@ from regcvx.inputs.arrays import EPS, Array, Matrix, compact
 from regcvx.inputs.matrices import identity
 from regcvx.linalg.normal import Inertia
 from regcvx.proof.accumulate import INFLATION
-from regcvx.proof.integers import as_integers, integer_ranks
+from regcvx.proof.evidence.integers import as_integers, integer_ranks
+from regcvx.proof.evidence.spectrum import Spectrum
 from regcvx.proof.regions import indicators, masses
-from regcvx.proof.spectrum import Spectrum
 from regcvx.proof.statement import UP, Statement
 
 # The rule for rows of penalties: singular values under the first count as zero, if the next is
@@ -51,9 +51,7 @@ def pattern_rank(matrix: Matrix) -> int:
 class GeneralRows:
     """The `chosen` rows of the table, as they act on the regions that `labels` numbers.
 
-    `fixed` has the values of the other entries.
-
-    Without those values, the constant terms are left out.
+    `fixed` has the values of the other entries. Without them, the constant terms are left out.
     """
 
     def __init__(
@@ -73,6 +71,15 @@ class GeneralRows:
     def only(self, kept: Array) -> "GeneralRows":
         """Return the same with fewer rows."""
         return GeneralRows(self.statement, self.chosen[kept], self.labels, self.fixed)
+
+    def at_any_bounds(self) -> "GeneralRows":
+        """Return the same rows, with one more region for each nonzero value that bounds fix."""
+        labels = self.labels.copy()
+        if self.fixed is not None:
+            known = np.flatnonzero(self.fixed[0])
+            pairs = self.fixed[0][known] + 1j * self.fixed[1][known]
+            labels[known] = self.count + np.unique(pairs, return_inverse=True)[1]
+        return GeneralRows(self.statement, self.chosen, labels)
 
     def spectrum(self, by_rows: bool, more: Matrix = None, perturbation: float = 0.0) -> Spectrum:
         """Return the spectrum of the rows at unit length, with `more` below them.
@@ -97,13 +104,9 @@ class GeneralRows:
 
         The constants come after the regions, each distinct one as an unknown of its own.
         """
-        table, places = self.statement.table, np.append(self.labels, -1)
+        table, wide = self.statement.table, self.at_any_bounds()
         offset = table.given.offset[self.chosen, None]
-        if self.fixed is not None:
-            known = np.flatnonzero(self.fixed[0])
-            pairs = self.fixed[0][known] + 1j * self.fixed[1][known]
-            places[known] = self.count + 1 + np.unique(pairs, return_inverse=True)[1]
-            places[-1] = self.count
+        places = np.append(wide.labels, -1 if self.fixed is None else wide.count)
         own = sp.diags_array(table.unit[self.chosen]) @ self.rows  # powers of two
         return sp.hstack([own, sp.csr_array(-offset)], format="csr"), places
 
@@ -203,9 +206,11 @@ def rank_of(rows: GeneralRows, rule: bool, precise: bool) -> Rank | None:
 def _by_the_rule(rows: GeneralRows, counted: Rank, precise: bool) -> Rank | None:
     """Return the counted rank, if a negligible change σ in the penalties' rows leaves no more.
 
-    If U has left null vectors to within ε, whose parts on those rows have singular values of at
-    least s, then σ = ε / s. For right null vectors V, the constraints' rows must first be made to
-    vanish on them, which moves V by up to ε / τ of those rows.
+    The constraints must add their own exact rank to that of the penalties' rows. So only those rows
+    are searched for null vectors, and no dependence between them and a constraint is forgiven. Nor
+    is one that needs particular values of the bounds, since each value counts as an unknown.
+
+    If V has null vectors to within ε, and singular values of at least s, then σ = ε / s.
     """
     table, scale = rows.statement.table, rows.statement.scale
     hard, skew = table.hard[rows.chosen], scale.max() / scale.min()  # the rule is in plain norms
@@ -217,29 +222,18 @@ def _by_the_rule(rows: GeneralRows, counted: Rank, precise: bool) -> Rank | None
         return None
     if (held := rank_of(rows.only(hard), rule=False, precise=precise)) is None:
         return None
-    left, right = int((~hard).sum()) - (counted.value - held.value), rows.count - counted.value
-    sizes = left * len(hard), right * rows.count
-    by_rows = sizes[0] <= max(sizes[1], _NULL_ENTRIES / 10 * bool(held.value))
-    if sizes[not by_rows] > _NULL_ENTRIES:
+    penalties, rank = rows.only(~hard).at_any_bounds(), counted.value - held.value
+    left, right = len(penalties.chosen) - rank, penalties.count - rank
+    sizes = left * len(penalties.chosen), right * penalties.count
+    by_rows = sizes[0] <= sizes[1]
+    if rank < 0 or min(sizes) > _NULL_ENTRIES:
         return None
     moved = 0.0
-    if (left if by_rows else right) > 0:
-        spectrum = rows.spectrum(by_rows)
-        vectors = spectrum.null_vectors(left if by_rows else right, min(counted.least, 1.0) ** 2)
-        part = vectors[~hard] if by_rows else vectors
-        least = (
-            Spectrum(
-                part, identity(part.shape[1]), np.ones(len(part)), np.ones(part.shape[1])
-            ).least()
-            ** 0.5
-        )
-        residual = _product_norm(spectrum, vectors)
-        shift = 0.0 if by_rows else residual / held.least
-        moved = (
-            (residual + shift * spectrum.largest**0.5) / max(least - shift, 0.0) * UP
-            if least > shift
-            else np.inf
-        )
+    if (count := left if by_rows else right) > 0:
+        spectrum = penalties.spectrum(by_rows)
+        vectors = spectrum.null_vectors(count, min(counted.least, 1.0) ** 2)
+        least = Spectrum(vectors, identity(count), np.ones(len(vectors)), np.ones(count)).least()
+        moved = _product_norm(spectrum, vectors) / least**0.5 * UP if least > 0 else np.inf
     if not skew * moved < NEGLIGIBLE:
         return None
     return Rank(counted.value, counted.least - moved, max(moved, np.finfo(float).tiny))

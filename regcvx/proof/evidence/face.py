@@ -14,13 +14,13 @@ from regcvx.objective import Objective
 from regcvx.proof.accumulate import INFLATION
 from regcvx.proof.conditions import Conditions
 from regcvx.proof.enclosure import norm
-from regcvx.proof.flats import Flats, flats_of
-from regcvx.proof.rank import GeneralRows, Rank, rank_of
+from regcvx.proof.evidence.flats import Flats, flats_of
+from regcvx.proof.evidence.rank import GeneralRows, Rank, rank_of
+from regcvx.proof.evidence.spectrum import AMPLE, Spectrum, least_on_regions
 from regcvx.proof.regions import fixed_values, indicators, masses, regions
-from regcvx.proof.spectrum import AMPLE, Spectrum, least_on_regions
 from regcvx.proof.statement import UP, Statement
 
-PRECISE_FROM = 4  # a witness this deep has had its chance without multiprecision
+PRECISE_FROM = 4  # a proposal this deep has had its chance without multiprecision
 _SMALL_GRAM, _FEW_REGIONS = 2000, 120  # up to these, compiled loops beat LAPACK's overhead
 _TURNED = 1e-20  # a smaller μ would not outlast the rounding of the groups' directions
 
@@ -244,12 +244,13 @@ class Faces:
     # For each simple row, at least the share of ‖D‖ that the region which it lies in has. Only that
     # region's residual flows through the row.
     reach: Array | float = 1.0
+    accurate: bool = True  # whether an operator's products are good enough to bound anything
 
 
 def faces_of(objective: Objective, signs: Array, found: Conditions, precise: bool) -> Faces:
     """Return the dimension, μ and τ of each problem's face.
 
-    Faces of simple rows alone, which their witnesses meet exactly, are done in one batch.
+    Faces of simple rows alone, which their proposals meet exactly, are done in one batch.
     """
     statement = Statement.of(objective)
     table = objective.table

@@ -1,1 +1,0 @@
-"""Witnesses that a problem is infeasible, is unbounded, or has many minimizers."""
