@@ -23,11 +23,14 @@ from regcvx.proof.reasons import Reason
 from regcvx.solvers import giving_up
 from regcvx.solvers.admm.iteration import split_pieces
 from regcvx.solvers.base import Solver
+from regcvx.solvers.fallback import no_worse_than_cvxpy
 from regcvx.solvers.finish.iterate import Iterate
 from regcvx.solvers.finish.refinement import iterates
 from regcvx.solvers.searches.wellposed import check_feasible
+from regcvx.solvers.starts.conic.cost import conic_cost
 
 _FLAT, _NEAR = 1e-8, 1e-5  # of max |z|: a given point's rows that count as 0, and its largest step
+_SMALL, _AT_ONCE = 1000, 1.0  # entries and estimated seconds, up to which CVXPY adds little time
 
 
 class MatrixFreeSolver:
@@ -89,7 +92,23 @@ class MatrixFreeSolver:
                 proposal = self.approximation.proposal(working, own, near)
         finally:
             self.products.lift_cap()  # the judge's probes have a cap of their own
-        return judge(working, data[None], proposal).with_gap_bound()
+        found = judge(working, data[None], proposal).with_gap_bound()
+        if self._cvxpy_may_do_better(found):
+            return no_worse_than_cvxpy(self.base.reweighted_as(working), found, [found.x[0]])
+        return found
+
+    def _cvxpy_may_do_better(self, found: Claim) -> bool:
+        """Return whether the iteration may be far off, on a problem that CVXPY solves at once.
+
+        It may be if it reached its cap. And with general constraints or a linear term, ADMM can
+        stall far from the minimizer and seem to have settled.
+        """
+        base, table = self.base, self.base.table
+        stalls = base.function.tilted or np.any(table.hard & ~table.simple)
+        if not (found.reason[0] == Reason.TOO_MANY_PRODUCTS or stalls):
+            return False
+        on_matrices = not (base.design.matrix_free or table.unformed)
+        return on_matrices and base.n <= _SMALL and conic_cost(base).seconds <= _AT_ONCE
 
     def _finished(
         self, working: Objective, data: Array, near: Array, starts: Iterable[Proposal]

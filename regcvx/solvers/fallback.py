@@ -47,20 +47,20 @@ def plain_solutions(
             yield Proposal.of(x, [], final=status == cp.OPTIMAL)
 
 
-def no_worse_than_cvxpy(found: Claim, others: Sequence[Proposal]) -> Claim:
-    """Return the claim about the best of the unproved point, the others and CVXPY's solution.
+def no_worse_than_cvxpy(objective: Objective, found: Claim, points: list[Array]) -> Claim:
+    """Return the claim about the best of these points and CVXPY's solution.
 
-    CVXPY is spared if the point has a tight bound, or is stationary and none of the others is
-    better. The judge's bound, if there is one, carries over to whichever point is kept.
+    The first point is that of `found`, which is unproved. CVXPY is spared if it has a tight bound,
+    or is stationary and none of the others is better. The judge's bound, if there is one, carries
+    over to whichever point is kept.
     """
-    objective, data = found.grounds.objective, found.grounds.data[0]
+    data = found.grounds.data[0]
     if found.error_bound[0] <= USABLE * np.abs(found.x).max():
         return found
-    points = [each.point[: objective.n] for each in (found.grounds.proposal, *others)]
     if found.kkt_residual[0] <= STATIONARY and _best(objective, data, np.array(points)) == 0:
         return found
     plain = next(plain_solutions(objective, data), None)
-    points += [plain.point] if plain else []
+    points = [*points, plain.point] if plain else points
     best = _best(objective, data, np.array(points), trust_last=bool(plain and plain.final))
     return found.about(points[best]) if best else found
 
@@ -74,6 +74,8 @@ def _best(objective: Objective, data: Array, points: Array, trust_last: bool = F
     table = objective.table
     t = values_at(table, lift(table, points))
     violations = np.max(np.abs(t), axis=1, where=table.forbidden(np.sign(t)), initial=0.0)
+    if objective.function.lifted or objective.function.opaque:  # their constraints aren't in this table
+        violations = np.maximum(violations, objective.function.violation(points))
     sizes = np.abs(points).max(axis=1)
     violations = np.where(violations <= ROUNDING * sizes, 0.0, violations)
     violations[~np.isfinite(sizes)] = np.inf

@@ -30,8 +30,9 @@ MOST_ROUNDS = 60  # most draws take one or two, a tie about six, and each pivot 
 MOST_DOUBLES = 12  # 190 digits: a tie's 50, and room for a condition number of 1e40 thrice
 _DIGITS = 15  # that one double adds
 _GAIN = 0.3  # a round that doesn't shrink something by this factor has gained nothing
-# Rounds that gain nothing, after which a better start costs less; and where rounds are cheap, or
-# there is no other start.
+# Rounds that gain nothing, after which a better start costs less. The second is for where rounds
+# are cheap, or there is no other start, or f has a linear term: as in a linear program, the gap
+# then falls only once the pivots, one at a time, have reached the last vertex.
 _PATIENCE, _LONG_PATIENCE = 4, 12
 
 _MANY_GROUPS = 300  # among so many, some are usually too small to settle
@@ -54,6 +55,7 @@ class Rounds:
     def __init__(self, first: Iterate) -> None:
         self.table, self.depth = first.objective.table, first.proposal.z.limbs
         lengthy = self.table.edges.only or np.any(self.table.groups.p != 2)
+        lengthy |= self.table.function.tilted
         self.patience = _LONG_PATIENCE if lengthy else _PATIENCE
         self.last_sizes = np.full(2, np.inf)
         self.lowest_gap, self.idle_rounds, self.count = np.inf, 0, 1

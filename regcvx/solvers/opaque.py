@@ -13,7 +13,7 @@ from regcvx.objective import Objective
 from regcvx.proof.claim import Claim, judge
 from regcvx.proof.proposal import Proposal
 from regcvx.proof.reasons import Reason
-from regcvx.solvers.fallback import most_accurate, plain_solutions
+from regcvx.solvers.fallback import most_accurate, no_worse_than_cvxpy, plain_solutions
 from regcvx.solvers.searches.uniqueness import blind_directions, has_rival_in_cvxpy
 from regcvx.solvers.searches.wellposed import check_well_posed
 from regcvx.solvers.starts.conic.program import Attempt
@@ -27,6 +27,7 @@ _LADDER = (
 )
 _MODERATE = 1e3  # the factor by which a solver's own scaling can make up for a term's unit
 _AS_GOOD = 1e-7  # of the objective, or of x: ten times Clarabel's default tolerance
+_FEASIBLE = 1e-10  # of x: plain CVXPY seldom meets the constraints better than this
 
 
 class OpaqueSolver:
@@ -70,6 +71,8 @@ class OpaqueSolver:
         best = _best(objective, data, points) if len(found) > 1 else 0
         gave_up = Reason.NONE if found[best].final else Reason.STOPPED_EARLY
         claim = judge(objective, data[None], Proposal.of(points[best], [], gave_up=gave_up))
+        if objective.function.violation(points[best]) > _FEASIBLE * np.abs(points[best]).max():
+            claim = no_worse_than_cvxpy(objective, claim, [points[best]])
         return claim.doubting(
             has_rival_in_cvxpy(objective, self._blind, found[best].point, self.conic.unit)
         )

@@ -137,9 +137,10 @@ class ExactSolver:
                 break
         self.checks.require_well_posed()
         found = self._with_multiprecision(best_of(unproved or [self._unstarted(objective, data)]))
-        return (
-            found if found.grounds.proved[0] else no_worse_than_cvxpy(found.with_gap_bound(), met)
-        )
+        if found.grounds.proved[0]:
+            return found
+        points = [each.point[: objective.n] for each in (found.grounds.proposal, *met)]
+        return no_worse_than_cvxpy(objective, found.with_gap_bound(), points)
 
     def claim_from(self, objective: Objective, data: Array, start: Proposal) -> Claim:
         """Return the claim that this one start leads to."""

@@ -2,8 +2,10 @@
 
 import warnings
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from decimal import Decimal, localcontext
+from functools import partial
+from itertools import combinations, product
 from typing import Any
 
 import numpy as np
@@ -14,10 +16,12 @@ from validation.breadth.checking import verdict_on
 from validation.claims.statistics import equal
 from validation.claims.suite import Outcome, Suite
 from validation.judges import decimals, rational
-from validation.judges.problems import HAZARDS, TERMS, Case, hard_case, signs_of
+from validation.judges.problems import HAZARDS, ONE_POINT_PAIRS, TERMS, Case, hard_case, signs_of
 
 _SOLVERS = ("clarabel", "osqp", "active-set")
 _DRAWS = 3  # for each model and solver, beside its unperturbed problem
+_RULE = "the rule for dependent rows"
+_MOST_OPENED = 3  # rows that rounding opens, where that rule is used: one for each dependence
 _WANTED, _CHECKED = 0.98, 0.9  # these problems are far harder for the checker than breadth's are
 _DECIMAL_ERROR, _DECIMAL_ZERO = Decimal("1e-30"), Decimal("1e-35")  # smoothing leaves about 1e-44
 _NEGLIGIBLE = Decimal("1e-12")  # rows that are dependent to rounding are left at about 1e-16
@@ -26,12 +30,19 @@ _NEGLIGIBLE = Decimal("1e-12")  # rows that are dependent to rounding are left a
 def check(suite: Suite) -> None:
     seed, pairs = int(suite.rng.integers(2**32)), len(TERMS) * len(HAZARDS)
     found = _tally(suite, judge_polyhedral, seed, suite.size(pairs, 11 * pairs))
+    meeting = partial(judge_polyhedral, one_point=True)
+    found += _tally(suite, meeting, seed, suite.size(ONE_POINT_PAIRS, 15 * ONE_POINT_PAIRS))
     draws, wrong = found["draws"], found["wrong face"] + found["wrong dimension"]
     share = found["certified"] / draws
     suite.claim(
         f"Of {draws:,} hard polyhedral draws, those falsely certified, in exact rationals",
         equal(wrong, 0),
         {"the judge is handed neighbouring faces": equal(found["judge refused"], 0)},
+    )
+    suite.claim(
+        f"Of the {found['ruled']:,} that say they assume {_RULE}, those for which the exact face "
+        "differs in a constraint other than a bound or a difference, or in an inactive row",
+        equal(found["rule misused"], 0),
     )
     suite.claim(
         "Those outside their `error_bound`",
@@ -81,21 +92,21 @@ def _tally(suite: Suite, judge: Callable[[int, int], Counter[str]], seed: int, c
     return sum(Parallel(suite.jobs)(delayed(judge)(seed, k) for k in range(count)), Counter())
 
 
-def judge_polyhedral(seed: int, index: int) -> Counter[str]:
-    case, found = hard_case(seed, index), Counter[str]()
+def judge_polyhedral(seed: int, index: int, one_point: bool = False) -> Counter[str]:
+    case, found = hard_case(seed, index, one_point), Counter[str]()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", rc.RegcvxWarning)
         for number, solver in enumerate(_SOLVERS):
             best = case.model.solve(solver=solver)
-            found += _judged(case.problem(), best.certified, best.face, best.x, best.error_bound)
+            found += _judged_solution(case.problem(), best)
             samples = case.model.sample(_DRAWS, seed=number, solver=solver, progress=False)
             data = case.model.perturbations(_DRAWS, seed=number)
             for k in range(_DRAWS):
                 problem = case.problem(*(d[k] for d in (data.b_hat, data.c_hat) if d is not None))
                 claim = samples.certified[k], samples.face(k), samples.x[k], samples.error_bound[k]
-                found += _judged(problem, *claim)
+                found += _judged(problem, *claim, samples.assumes[k])
         found += _checked(samples)
-        if best.certified:
+        if best.certified and _RULE not in best.assumes:
             found += _controls(case, best, samples)
     return found
 
@@ -105,15 +116,44 @@ def _checked(samples: rc.Samples) -> Counter[str]:
     return Counter([verdict_on(samples, 0).outcome] if samples.certified[0] else [])
 
 
+def _judged_solution(problem: rational.Problem, own: rc.Solution) -> Counter[str]:
+    return _judged(problem, own.certified, own.face, own.x, own.error_bound, own.assumes)
+
+
+def _exact_faces(problem: rational.Problem, signs: list[int]) -> Iterator[list[int]]:
+    """Yield the faces that the model as given may have, where the rule for dependent rows is used.
+
+    Rounding may open a few active rows of penalties, or the bounds and differences under them.
+    """
+
+    def may_open(row: rational.Row) -> bool:
+        entries = row.slopes[row.slopes != 0]
+        simple = len(entries) == 1 or (len(entries) == 2 and sum(entries) == 0 == row.offset)
+        return row.level is None and (simple or row.lower is not None)
+
+    rows = [k for k, row in enumerate(problem.rows) if signs[k] == 0 and may_open(row)]
+    for count in range(_MOST_OPENED + 1):
+        for chosen, ways in product(combinations(rows, count), product((1, -1), repeat=count)):
+            opened = dict(zip(chosen, ways, strict=True))
+            yield [opened.get(k, sign) for k, sign in enumerate(signs)]
+
+
 def _judged(
-    problem: rational.Problem, certified: bool, face: rc.Face, x: Any, bound: float
+    problem: rational.Problem, certified: bool, face: rc.Face, x: Any, bound: float, assumes: str
 ) -> Counter[str]:
     found = Counter(draws=1, certified=int(certified))
     if certified:
         signs, x = signs_of(face), x.ravel()
-        if not rational.holds(problem, signs, x, bound):
-            found["outside" if rational.holds(problem, signs) else "wrong face"] += 1
-        found["wrong dimension"] += face.dimension != rational.dimension(problem, signs)
+        if _RULE in assumes:
+            exact = next(
+                (s for s in _exact_faces(problem, signs) if rational.holds(problem, s)), None
+            )
+            found.update({"ruled": 1, "rule misused": int(exact is None)})
+            found["outside"] += exact is not None and not rational.holds(problem, exact, x, bound)
+        else:
+            if not rational.holds(problem, signs, x, bound):
+                found["outside" if rational.holds(problem, signs) else "wrong face"] += 1
+            found["wrong dimension"] += face.dimension != rational.dimension(problem, signs)
         found["loose"] += not bound <= 1e-6 * (np.abs(x).max() or 1e-30)
     return found
 
@@ -141,8 +181,8 @@ def _controls(case: Case, best: rc.Solution, others: rc.Samples) -> Counter[str]
     for x in rivals + spoiled:
         verdict = case.model.certify(x)
         if verdict.certified:
-            claim = _judged(problem, True, verdict.face, x, verdict.error_bound)
-            found["fooled"] += claim.total() > 2
+            claim = _judged_solution(problem, verdict)
+            found["fooled"] += claim.total() - claim["ruled"] > 2
         elif np.isfinite(verdict.error_bound):
             own = signs_of(case.model.face_of(x))  # another minimizer may lie on that face
             bounded = (
@@ -197,9 +237,8 @@ def judge_dependent(seed: int, index: int) -> Counter[str]:
     truth = decimals.minimizer(A, b, groups, weight, 2, None)
     with localcontext(prec=120):
         sizes = np.array([max(abs(decimals.decimals(D) @ truth)) for D in groups])
-    # The face may be that of the model as given, or that of the rule for dependent rows.
+    # The face may be that of the model as given, or that of the rule if the result says so.
     exact = sizes < _DECIMAL_ZERO
-    faces = [exact] if isotropic else [exact, sizes < _NEGLIGIBLE]
     for solver in ("clarabel", "active-set"):
         with warnings.catch_warnings(action="ignore", category=rc.UncertifiedWarning):
             best = model.solve(solver=solver)
@@ -207,6 +246,7 @@ def judge_dependent(seed: int, index: int) -> Counter[str]:
         wrong = error > Decimal(best.error_bound) + _DECIMAL_ERROR
         if best.certified:
             shown = np.array(signs_of(best.face)) == 0
+            faces = [exact, sizes < _NEGLIGIBLE] if _RULE in best.assumes else [exact]
             order = np.sort if isotropic else np.asarray  # TV lists its groups in its own order
             zero = next((on for on in faces if np.array_equal(order(on), order(shown))), None)
             if zero is not None:

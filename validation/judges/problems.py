@@ -21,6 +21,12 @@ HAZARDS = (
     *("none", "condition", "powers", "offset", "near columns", "near rows"),
     *("extreme λ", "extreme γ", "rank", "ties", "decimals"),
 )
+# One more hazard has a sweep of its own. Several constraints pass through the constant `centre` on
+# paper, and a strong penalty keeps x constant, so that its rows and theirs are nearly dependent.
+ONE_POINT = "one point"
+_FLATTENING = ("Wavelet", "TV", "Trend", "GraphTV", "contrasts")
+_MEETING = ("Polyhedron", "cp.Constraint", "Box")
+ONE_POINT_PAIRS = len(_FLATTENING) * len(_MEETING)
 _SHAPES = ((2,), (3,), (4,), (6,), (2, 2), (2, 3))
 
 
@@ -108,6 +114,10 @@ def _term(case: Case, kind: str, weight: Fraction) -> Any:
             w = abs(case.numbers(len(D)))
             case.penalize(D, d, weight * exact(w))
             return rc.L1(D, d, w)
+        case "contrasts":  # each row sums to 0 on paper
+            D = case.matrix(n - 1)
+            case.penalize(D := D - D.mean(axis=1, keepdims=True), 0, weight)
+            return rc.L1(D)
         case "TV":
             case.penalize(
                 np.vstack([case.differences(1, k) for k in range(len(case.shape))]), 0, weight
@@ -133,6 +143,8 @@ def _term(case: Case, kind: str, weight: Fraction) -> Any:
             return rc.NonNegative()
         case "Box":
             lower, upper = centre - abs(case.numbers(n)), centre + abs(case.numbers(n))
+            if case.hazard == ONE_POINT:
+                lower = centre - np.spacing(centre) * rng.integers(2, size=n)
             case.require(np.vstack([eye, -eye]), np.append(lower, -upper))
             return rc.Box(lower, upper)
         case "Monotone":
@@ -181,6 +193,8 @@ def _term(case: Case, kind: str, weight: Fraction) -> Any:
     G, E = case.matrix(n + 1), rng.integers(-2, 3, (1, n))
     G = np.vstack([G, G[0], G[0] + G[1]])
     room = abs(case.numbers(len(G))) * rng.integers(2, size=len(G))
+    if case.hazard == ONE_POINT:  # all hold x up from below, so the data can press it onto them
+        G, room = -G * np.sign(G.sum(axis=1, keepdims=True)), 0 * room
     least = exact(G).sum(axis=1) * Fraction(centre)
     h = least.astype(float) + room
     h = np.where(exact(h) < least, np.nextafter(h, np.inf), h)
@@ -238,14 +252,20 @@ def _noise(case: Case, rows: int, level: float) -> tuple[dict[str, Any], Any]:
     return {name: given}, inverse(exact(matrix)) if covariance else exact(matrix)
 
 
-def hard_case(seed: Any, index: int) -> Case:
-    """Consecutive indices go through every pair of a first term and a hazard."""
+def hard_case(seed: Any, index: int, one_point: bool = False) -> Case:
+    """Return a small problem. Consecutive indices go through every first term with every hazard.
+
+    With `one_point`, they go through every penalty with every constraint under that hazard.
+    """
     rng = np.random.default_rng([seed, index])
     hazard, kinds = HAZARDS[index % len(HAZARDS)], [TERMS[index % len(TERMS)]]
     kinds += [TERMS[k] for k in rng.integers(len(TERMS), size=rng.integers(3))]
     centre = (
         float(np.round(10 ** rng.uniform(3, 12))) if hazard == "offset" else rng.choice([0.0, 1.0])
     )
+    if one_point:
+        hazard, centre = ONE_POINT, rng.choice([1.0, 0.3])
+        kinds = [_FLATTENING[index % len(_FLATTENING)], _MEETING[index % len(_MEETING)]]
     case = Case(hazard, _SHAPES[rng.integers(len(_SHAPES))], centre, rng)
     whole, A = hazard in ("ties", "decimals"), _forward(case)
 
@@ -253,7 +273,7 @@ def hard_case(seed: Any, index: int) -> Case:
         return float(10 ** (rng.uniform(-1, 1) * (16 if hazard == extreme else 1)))
 
     level = 1.0 if whole else spread("extreme λ")
-    truth = centre + case.numbers(case.n) * (hazard != "powers")
+    truth = centre + case.numbers(case.n) * (hazard != "powers") - one_point
     b = A @ truth * (hazard != "powers") + case.numbers(len(A)) * rng.integers(
         0 if not whole else 1, 3
     )
@@ -266,6 +286,7 @@ def hard_case(seed: Any, index: int) -> Case:
         case.block(np.eye(case.n), exact(delta * np.eye(case.n)), np.full(case.n, centre))
     for kind in kinds:
         weight = float(abs(case.numbers(1)[0]) or 1) if whole else spread("extreme γ")
+        weight *= 10 if one_point else 1
         case.terms.append(weight * _term(case, kind, Fraction(weight)))
     if rng.random() < 0.15:
         D, d, weight = case.matrix(2), case.numbers(2), 2.0 if whole else rng.uniform(0.01, 1)
