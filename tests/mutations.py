@@ -33,8 +33,14 @@ GUARDED = {
     "proof.rank": (_PROOF, "_product_norm"),
     "checker": (
         _CHECKER,
-        "root_above least_eigenvalue Problem.__init__ Problem._add_data Problem.curvature "
-        "Problem.require_flat Problem.keeps_sign check_face check_bound check_claim",
+        "arithmetic.root_above arithmetic.Matrix.norm eigenvalues.least_eigenvalue "
+        "problem.FileProblem.__init__ problem.FileProblem._read_terms "
+        "problem.FileProblem._read_data problem.FileProblem._require_gaps "
+        "problem.FileProblem._count_maxima lagrangian.Lagrangian.__init__ "
+        "lagrangian.Lagrangian._add_data lagrangian.Lagrangian.curvature "
+        "lagrangian.Lagrangian.keeps_sign lagrangian.Lagrangian.require_flat face.check_face "
+        "face._inverse_singular_value gap.check_bound gap._duality_gap gap._require_stiffness "
+        "verdict.check_claim verdict.check",
     ),
 }
 # Removals that can't make a claim false, by the start of the expression that they change.
@@ -52,8 +58,6 @@ _HARMLESS = {
     "(signs[:table.rows] != 0) &": "likewise",
     "table.hard & (face == 0)": "likewise",
     "point + change": "an infinite change passes no multiplier",
-    "(M.row == M.column[flipped]) &": "either half implies the other",
-    "len(t) - m": "the mask is only longer than its use",
 }
 
 

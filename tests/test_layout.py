@@ -43,9 +43,12 @@ def test_imports_go_one_way():
 
 
 def test_the_checker_is_short_and_imports_nothing_of_regcvx():
-    files = list((ROOT / "regcvx" / "checker").glob("*.py"))
+    files = list((ROOT / "regcvx" / "checker").rglob("*.py"))
+    texts = [path.read_text(encoding="utf-8") for path in files]
     assert [name for path in files for name in imports(path)] == []
-    assert 0 < sum(len(path.read_text(encoding="utf-8").splitlines()) for path in files) <= 500
+    nodes = [node for text in texts for node in ast.walk(ast.parse(text))]
+    assert all(node.level <= 1 for node in nodes if isinstance(node, ast.ImportFrom))
+    assert 0 < sum(len(text.splitlines()) for text in texts) <= 900
 
 
 def test_validation_uses_the_public_interface():
