@@ -11,7 +11,7 @@ from scipy.optimize import linprog
 from regcvx.certificates.digits import Point
 from regcvx.certificates.encoding import Arrays, from_rows, integers, matrix_arrays, numbers
 from regcvx.certificates.face_witness import curvature_witness, exact_hull, stiffness_weights
-from regcvx.certificates.flats import Flats
+from regcvx.certificates.flats import FlatDirections
 from regcvx.certificates.stated import Stated
 from regcvx.checker import Matrix, Refused, exact, root_above
 from regcvx.inputs.arrays import Array
@@ -33,7 +33,9 @@ def bound_witness(stated: Stated, point: Point, trial: float, stiff: bool, flat:
     rows = _lent_rows(stated, t, point.u, trial) if stiff else []
     identity, found = Matrix.diagonal(np.ones(stated.n)), dict[str, Array]()
     if flat:
-        flats = Flats(stated, np.r_[point.signs[:m] == 0, np.ones(len(t) - m, bool)], identity)
+        flats = FlatDirections(
+            stated, np.r_[point.signs[:m] == 0, np.ones(len(t) - m, bool)], identity
+        )
         held = len(t) + flats.held
         rows += [{k: w} for k, w in zip(held, exact(stiffness_weights(stated, held)), strict=True)]
         found |= matrix_arrays("flat", flats.witness())

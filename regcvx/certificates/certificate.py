@@ -2,25 +2,28 @@
 
 import os
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from fractions import Fraction
 from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
 import regcvx.checker as checker
+from regcvx.certificates.altered import require_unaltered
 from regcvx.certificates.bound_witness import bound_witness
 from regcvx.certificates.digits import Point, refined, solved_exactly
 from regcvx.certificates.encoding import Arrays, integers, numbers
 from regcvx.certificates.face_witness import face_witness
 from regcvx.certificates.stated import Stated
-from regcvx.checker import Checked, Refused, exact
+from regcvx.checker import Checked, Refused, own_arithmetic
 from regcvx.choice import exact_solver
-from regcvx.errors import FileFormatError, UnsupportedError
+from regcvx.errors import FileFormatError, SolverError, TooLargeError, UnsupportedError
 from regcvx.geometry.points import signs_at
 from regcvx.inputs.archives import write_npz
 from regcvx.inputs.arrays import Array, as_path
-from regcvx.inputs.resources import one_thread
+from regcvx.inputs.resources import one_thread, within_memory
 from regcvx.objective import Objective
 from regcvx.proof.integers import as_integers
 from regcvx.proof.statement import Statement, is_strictly_convex
@@ -31,6 +34,9 @@ from regcvx.solvers.proposal import Proposal
 from regcvx.solvers.solve import ExactSolver
 
 _TRIALS = (1e-25, 1e-10, 1e-6, 1e-3)  # radii, as shares of max |z|, within which a bound is sought
+# The checker's radius rests on products in doubles, which another BLAS rounds differently. A claim
+# that is made from that radius has this share of it to spare, so that it is accepted there too.
+_SPARE = Fraction(1, 8)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -52,7 +58,11 @@ class Certificate:
     def __repr__(self) -> str:
         dimension, shape = self.arrays["dimension"][0], tuple(self.arrays["shape"].tolist())
         face = f"a face of dimension {dimension}" if dimension >= 0 else "no face"
-        return f"Certificate(x of shape {shape} within {self.arrays['error_bound'][0]:.1e}, {face})"
+        try:
+            bound = checker.rounded_up(checker.File(self.arrays).vector("error_bound", 1)[0])
+        except (ValueError, Refused):
+            bound = "a damaged bound"
+        return f"Certificate(x of shape {shape} within {bound}, {face})"
 
 
 def check(certificate: Any) -> Checked:
@@ -68,6 +78,8 @@ def check(certificate: Any) -> Checked:
     >>> checked = rc.check(model.certificate())
     >>> checked.accepted, checked.dimension, checked.x[0].limit_denominator()
     (True, 1, Fraction(5, 9))
+    >>> checked.distance < 1e-15, checked.objective([1])
+    (True, Fraction(3, 2))
     """
     if not isinstance(certificate, Certificate | str | os.PathLike):
         raise TypeError(f"certificate must be a Certificate or a path, got {certificate!r:.60}")
@@ -96,8 +108,33 @@ def make_certificate(objective: Objective, data: Array, x: Array, bound: float) 
 
     Witnesses are tried, cheapest first, until the checker accepts one. If it accepts none, the
     certificate that it would refuse is returned, so that `check` can say why.
+
+    An x that is further than `bound` from the minimizer raises `ValueError`. A finite `bound` is
+    widened only by rounding and by the witness's own radius, and never to reach x.
     """
     require_checkable(objective)
+    if not np.isfinite(x).all():
+        raise ValueError("this draw was altered, or never solved: x has entries that aren't finite")
+    with one_thread(), own_arithmetic(), _needing_matrices():
+        return _first_accepted(objective, data, x, bound)
+
+
+@contextmanager
+def _needing_matrices() -> Iterator[None]:
+    """Replace a `TooLargeError`'s advice, which is to change the solver, by what helps here."""
+    try:
+        with within_memory():
+            yield
+    except TooLargeError as cause:
+        raise TooLargeError(
+            "this model is too large for a certificate, which must hold A and the regularizer's "
+            f"rows as matrices, whichever solver made the draw: {str(cause).split(';')[0]}. The "
+            "draw's own error_bound stands; for the checker, use a smaller model or more memory"
+        ) from None
+
+
+def _first_accepted(objective: Objective, data: Array, x: Array, bound: float) -> Certificate:
+    """Return the certificate that `make_certificate` describes."""
     objective = objective.tabulated()
     extended, data = objective.extended, extended_data(objective, data)
     claim = {"certificate_version": integers(checker.VERSION), "x": numbers(x)}
@@ -105,25 +142,30 @@ def make_certificate(objective: Objective, data: Array, x: Array, bound: float) 
         "shape": integers(objective.grid.shape),
         "by_columns": integers(objective.grid.order == "F"),
     }
-    with one_thread(), np.errstate(all="ignore"):
-        solver = exact_solver(extended, "active-set")
-        found = _candidate_at(objective, solver, data, x, bound)
+    solver = exact_solver(extended, "active-set")
+    found = _candidate_at(objective, solver, data, x, bound)
+    try:
+        stated = Stated(extended, data)
+        claim |= stated.arrays()
+    except Refused as refusal:
+        raise UnsupportedError(f"no certificate could be made: {refusal}") from None
+    near = (point := refined(stated, solver, found)).z[: len(x)].astype(float)
+    require_unaltered(stated, x, bound, near, found.bound(near), found.unique)
+    refused, causes = list[Arrays](), []
+    for witness in _witnesses(stated, point, found):
         try:
-            stated = Stated(extended, data)
-            claim |= stated.arrays()
+            arrays = claim | witness() | {"error_bound": numbers(np.finfo(float).max)}
         except Refused as refusal:
-            raise UnsupportedError(f"no certificate could be made: {refusal}") from None
-        refused, causes = list[Arrays](), []
-        for witness in _witnesses(stated, refined(stated, solver, found), found):
-            try:
-                arrays = claim | witness() | {"error_bound": numbers(np.finfo(float).max)}
-            except Refused as refusal:
-                causes.append(str(refusal))
-                continue
-            if verdict := checker.check(arrays):
-                arrays["error_bound"] = numbers(_bound_to_claim(verdict, objective, x, bound))
-                return Certificate(arrays)
-            refused.append(arrays)
+            causes.append(str(refusal))
+            continue
+        if verdict := checker.check(arrays):
+            near = verdict.x.ravel(objective.grid.order)
+            require_unaltered(stated, x, bound, near, verdict.error_bound, found.unique)
+            if not verdict.distance <= bound < np.inf:
+                wider = verdict.distance + _SPARE * verdict.error_bound
+                bound = float(np.nextafter(float(wider), np.inf))
+            return Certificate(arrays | {"error_bound": numbers(bound)})
+        refused.append(arrays)
     if not refused:
         raise UnsupportedError(f"no certificate could be made: {causes[-1]}")
     return Certificate(refused[0] | {"error_bound": numbers(min(bound, np.finfo(float).max))})
@@ -137,20 +179,13 @@ def _candidate_at(
     found = solver.best_candidate(
         extended, data, solver.first_proposals(extended, data[None], 1)[0]
     )
-    if found.unique or np.abs(found.z[: len(x)] - x).max() <= bound:
+    if (found.unique and found.proved) or np.abs(found.z[: len(x)] - x).max() <= bound < np.inf:
         return found
-    z = complete(objective, x)
-    own = solver.candidate_from(extended, data, Proposal(z, found.u, signs_at(extended.table, z)))
-    return own if own.proved else found
-
-
-def _bound_to_claim(verdict: Checked, objective: Objective, x: Array, bound: float) -> float:
-    """Return the solver's bound; or the checker's, if that is wider and doesn't contradict it."""
-    gap = abs(exact(verdict.x.ravel(objective.grid.order)) - exact(x)).max()
-    radius = exact(verdict.error_bound)
-    if np.isfinite(bound) and (gap + radius <= bound or gap - radius > bound):
-        return bound
-    return float(np.nextafter(float(gap + radius), np.inf))
+    with suppress(SolverError):  # an x that was altered may have no auxiliary values
+        z = complete(objective, x)
+        start = Proposal(z, found.u, signs_at(extended.table, z))
+        found = own if (own := solver.candidate_from(extended, data, start)).proved else found
+    return found
 
 
 def _witnesses(stated: Stated, point: Point, found: Candidate) -> Iterator[Callable[[], Arrays]]:

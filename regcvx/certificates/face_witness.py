@@ -16,7 +16,7 @@ from regcvx.certificates.encoding import (
     to_rows,
 )
 from regcvx.certificates.factors import eigenvalue_witness
-from regcvx.certificates.flats import Flats
+from regcvx.certificates.flats import FlatDirections
 from regcvx.certificates.stated import Stated
 from regcvx.checker import Matrix, Refused, beside, product
 from regcvx.inputs.arrays import Array
@@ -97,11 +97,11 @@ def face_witness(stated: Stated, point: Point, eliminated: Array, flat: bool) ->
         general &= product(abs(stated.K.only(general).rounded()), abs(hull.N.rounded())).sum(1) > 0
     found, held = dict[str, Array](), np.zeros(0, dtype=int)
     if flat:
-        flats = Flats(stated, general, hull.N)
+        flats = FlatDirections(stated, general, hull.N)
         held, roomy = flats.held, slack > 0
         if not roomy[hull.basis].all() or not roomy[general].all():  # ties open further directions
             wider = exact_hull(stated, exactly[roomy[exactly]], point.z)
-            flats = Flats(stated, general & roomy, wider.N)
+            flats = FlatDirections(stated, general & roomy, wider.N)
         found |= matrix_arrays("flat", flats.witness())
     else:
         found |= matrix_arrays("flat", columns_of(hull.N, held))
@@ -133,7 +133,7 @@ def stiffness_weights(stated: Stated, rows: Array) -> Array:
 
 
 def curvature_witness(stated: Stated, Y: Matrix, N: Matrix, needed: bool) -> tuple[Arrays, Matrix]:
-    """Return the arrays that `Problem.curvature` reads, and N with its columns scaled to suit."""
+    """Return the arrays that `Lagrangian.curvature` reads, and N with columns scaled to suit."""
     factors = [beside(Matrix.diagonal(stated.whitening), Y), stated.A.above(stated.rows), N]
     X = product(product(factors[0].rounded(), factors[1].rounded()), N.rounded())
     factors[2] = N.times(Matrix.diagonal(power_of_two(1 / column_norms(X))))

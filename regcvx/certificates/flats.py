@@ -19,7 +19,7 @@ _NULL = 1e-11  # a singular value, among unit columns, that only rounding keeps 
 _MOST_DENSE = 5e10  # operations of one QR factorization: about ten seconds
 
 
-class Flats:
+class FlatDirections:
     """The directions within the range of N along which A and some rows of K vanish, to rounding.
 
     Attributes

@@ -20,6 +20,8 @@ from regcvx.certificates.encoding import (
 from regcvx.certificates.factors import eigenvalue_witness
 from regcvx.checker import Matrix, beside, exact
 from regcvx.errors import UnsupportedError
+from regcvx.geometry.function import Function
+from regcvx.geometry.pieces import Kinks, Slope
 from regcvx.inputs.arrays import Array
 from regcvx.inputs.matrices import scale_rows
 from regcvx.objective import Objective
@@ -100,6 +102,7 @@ class Stated:
         found |= {"lower": given.lower[scalar].copy(), "upper": given.upper[scalar].copy()}
         found |= {"strength": self.strength, "gaps": integers(self.gaps)}
         found |= {"group_sizes": integers(self.sizes), "group_constant": numbers(self.constants)}
+        found["constant"] = numbers(np.array([_constant_of(self.table.function)]))
         found["is_ball"] = integers(np.arange(len(self.sizes)) >= groups)
         for kind, own in self.data.items():
             found[f"{kind}_b"] = numbers(own.b)
@@ -108,6 +111,22 @@ class Stated:
                 found[f"{kind}_scale"] = own.scale
                 found |= eigenvalue_witness(kind, [Matrix.diagonal(own.scale)], own.M)
         return found
+
+
+def _constant_of(function: Function) -> Any:
+    """Return the part of f that doesn't depend on z, and that the table therefore leaves out.
+
+    It comes from the offsets of linear terms, and from penalties on rows that are all zeros.
+    """
+    total = mpq(0)
+    for piece, weight in zip(function.given, function.weights, strict=True):
+        if isinstance(piece, Slope):
+            total -= mpq(weight) * sum(exact(piece.weights) * exact(piece.offset))
+        elif isinstance(piece, Kinks) and not piece.hard and piece.offset.any():
+            slope = np.where(piece.offset < 0, piece.upper, piece.lower)
+            empty = matrix_of(piece.matrix).count() == 0
+            total -= mpq(weight) * sum(exact(slope[empty]) * exact(piece.offset[empty]))
+    return total
 
 
 def _has_gaps(misfit: Misfit) -> bool:

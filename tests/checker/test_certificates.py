@@ -1,5 +1,7 @@
 """Certificates of real draws: what the checker accepts, and what it makes of damaged ones."""
 
+import os
+import pickle
 import shutil
 import subprocess
 import sys
@@ -7,11 +9,13 @@ from fractions import Fraction
 from pathlib import Path
 
 import cvxpy as cp
+import gmpy2
 import numpy as np
 import pytest
 
 import regcvx as rc
 from regcvx import checker
+from regcvx.checker.problem import FileProblem
 from regcvx.cli import main
 from tests.helpers import blur, denoise, normal
 from validation.breadth.checking import verdict_on
@@ -34,6 +38,7 @@ WITH_FACES = {
     "many minimizers": lambda: rc.Posterior([[1, 1]], [3], noise_precision=1, regularizer=rc.L1()),
     "a covariance": lambda: regression(rc.TV(), noise_cov=CORRELATED),
     "gaps": lambda: regression(rc.TV(), GAPPY, noise_precision=np.linalg.inv(CORRELATED)),
+    "maxima": lambda: regression(3 * rc.GroupNorm([[0, 1], [1, 2, 3]], p=np.inf)),
     "a prior": lambda: blur(20 * rc.TV(), prior=rc.GaussianPrior(2.0)),
     "a wavelet": lambda: blur(20 * rc.Wavelet("db2")),
     "a trend in a box": lambda: blur(50 * rc.Trend(2) + rc.Box(0, 0.8)),
@@ -54,13 +59,26 @@ def test_a_model_is_accepted_to_thirty_digits(name):
     assert checked.dimension == (solution.face.dimension if name in WITH_FACES else None)
     assert ("face was not checked" in checked.reason) == (name in WITH_BOUNDS)
     assert np.abs(checked.x.astype(float) - solution.x).max() <= solution.error_bound + 1e-15
+    assert checked.auxiliaries == 0 and "reformulation" not in checked.reason
 
 
 @pytest.mark.parametrize(
-    "term", [lambda x: cp.dotsort(x, [3, 1]), lambda x: cp.sum(cp.huber(x, 0.1))]
+    ("f", "count"),
+    [
+        (rc.Custom(lambda x: cp.dotsort(x, [3, 1])), 2),
+        (rc.Custom(lambda x: cp.sum(cp.huber(x, 0.1))), 5),
+        (rc.L1Ball(100), 5),
+    ],
 )
-def test_a_term_with_auxiliary_variables_is_accepted(term):
-    assert rc.check(regression(rc.Custom(term)).certificate()).dimension is not None
+def test_a_term_with_auxiliary_variables_is_accepted_as_a_reformulation(f, count):
+    checked = rc.check(regression(f).certificate())
+    assert checked.dimension is not None and checked.auxiliaries == count
+    assert "reformulation" in checked.reason and "dimension isn't the draw's" in checked.reason
+
+
+def test_a_reformulation_with_a_bound_alone_speaks_of_no_dimension():
+    checked = rc.check(regression(rc.L1Ball(0.3) + rc.GroupNorm([[0, 1]])).certificate())
+    assert checked.accepted and checked.reason.endswith("reformulation with 5 auxiliary variables")
 
 
 @pytest.mark.parametrize("name", rc.testproblems.catalogue())
@@ -77,6 +95,8 @@ def test_a_hard_case_s_digits_are_those_of_the_rational_judge(index):
     x = checked.x.ravel().astype(float)
     slack = float(checked.error_bound) + 2.0**-52 * np.abs(x).max()
     assert rational.holds(case.problem(), signs_of(solution.face), x, slack)
+    distance = np.nextafter(float(checked.distance), np.inf)
+    assert rational.holds(case.problem(), signs_of(solution.face), solution.x.ravel(), distance)
 
 
 @pytest.mark.parametrize("f", [rc.GroupNorm([[0, 1]], 3), rc.Custom(cp.log_sum_exp)], ids=repr)
@@ -90,17 +110,75 @@ def test_a_released_certificate_is_accepted():
 
 
 def test_the_checker_runs_alone_and_has_three_exit_codes(tmp_path):
-    script = shutil.copy(checker.__file__, tmp_path / "check.py")
+    copy = shutil.copytree(Path(checker.__file__).parent, tmp_path / "my copy-1.0")
+    (tmp_path / "regcvx.py").write_text("raise SystemExit(9)")  # it hides the real one
+    alone = {"env": os.environ | {"PYTHONPATH": str(tmp_path)}, "cwd": tmp_path}
     good = regression(rc.TV()).certificate()
     good.save(tmp_path / "0")
     rc.Certificate(good.arrays | {"x": good.arrays["x"] + 1e-9}).save(tmp_path / "1")
     (tmp_path / "2").write_bytes((tmp_path / "0").read_bytes()[:-40])
-    alone = "import sys, runpy; sys.modules['regcvx'] = None; "
-    alone += f"runpy.run_path({str(script)!r}, {{}}, '__main__')"
     for code in range(3):
         path = str(tmp_path / str(code))
-        run = subprocess.run([sys.executable, "-c", alone, path], capture_output=True, text=True)
+        run = subprocess.run([sys.executable, copy, path], capture_output=True, text=True, **alone)
         assert run.returncode == main(["check", path]) == code and "Traceback" not in run.stderr
+    command = [sys.executable, "-W", "error", "-m", "regcvx.checker", str(tmp_path / "0")]
+    assert subprocess.run(command, capture_output=True, check=True).stdout.startswith(b"accepted")
+
+
+def test_a_verdict_is_still_a_tuple_of_five_and_can_be_pickled():
+    model = regression(rc.TV())
+    checked = pickle.loads(pickle.dumps(rc.check(model.certificate())))
+    accepted, reason, x, error_bound, dimension = checked
+    assert rc.Checked(accepted, reason, x, error_bound, dimension).distance is None
+    assert checked.distance > error_bound and checked.objective(x) < checked.objective(0 * x)
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {f"trap_{name}": True for name in ("inexact", "invalid", "erange", "overflow", "divzero")},
+        {"precision": 2, "round": gmpy2.RoundDown, "emin": -2, "emax": 2, "trap_underflow": True},
+        {"rational_division": True, "allow_complex": True},
+    ],
+    ids=["traps", "two bits", "other types"],
+)
+@pytest.mark.parametrize("name", ["a trend in a box", "a ball", "gaps"])
+def test_the_caller_s_arithmetic_changes_nothing(name, settings):
+    samples = (WITH_FACES | WITH_BOUNDS)[name]().sample(1, seed=0, solver="active-set")
+
+    def results():
+        checked = rc.check(certificate := samples.certificate(0))
+        values = checked.objective(samples.x[0], constraints=False), checked.objective(checked.x)
+        return repr(certificate), checked.reason, checked.error_bound, checked.distance, values
+
+    expected = results()
+    with gmpy2.context(**settings) as own, np.errstate(all="raise"):
+        assert results() == expected and expected[3] < 1e-12
+        assert gmpy2.get_context().precision == own.precision and not own.inexact
+
+
+@pytest.mark.parametrize(
+    ("name", "cause"),
+    [("gibbs-v3.checkpoint", "is a checkpoint"), ("samples-v4.npz", "holds saved draws")],
+)
+def test_another_kind_of_file_is_named(name, cause):
+    with pytest.raises(rc.FileFormatError, match=rf"{cause}.*samples\.certificate"):
+        rc.check(Path(__file__).parents[1] / "data" / name)
+
+
+def test_a_file_that_is_no_archive_is_not_called_a_pickle(tmp_path):
+    (tmp_path / "text").write_text("1, 2, 3")
+    with pytest.raises(rc.FileFormatError, match=r"not an \.npz archive$"):
+        rc.check(tmp_path / "text")
+
+
+def test_a_certificate_that_is_too_large_does_not_recommend_the_draw_s_own_solver(monkeypatch):
+    model = denoise(normal(64, 64), rc.Wavelet("db4"))
+    samples = model.sample(1, seed=0, solver="matrix-free")
+    monkeypatch.setattr("regcvx.inputs.resources._machine_limit", lambda: 1e6)
+    with pytest.raises(rc.TooLargeError, match="too large for a certificate.*would need") as error:
+        samples.certificate(0)
+    assert "matrix-free" not in str(error.value)
 
 
 def changed(array, rng):
@@ -121,10 +199,10 @@ def changed(array, rng):
 
 def minimizer_of(arrays):
     """Return the minimizer of the problem that a certificate of a lasso states, by regcvx."""
-    problem = checker.Problem(checker.File(arrays))
+    problem = FileProblem(checker.File(arrays))
     A, K = problem.A.rounded().toarray(), problem.K.rounded().toarray()
     lower, upper = problem.lower.astype(float), problem.upper.astype(float)
-    k, cost = (problem.file.vector(name).astype(float) for name in ("k", "cost"))
+    k, cost = problem.k.astype(float), problem.cost.astype(float)
     ends = [each for each in (lower, upper) if np.isfinite(each).all()]
     if len(ends) < 2 or np.abs([*A.ravel(), *K.ravel(), *lower, *upper]).max() > 1e9:
         return None
