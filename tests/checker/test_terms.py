@@ -159,6 +159,7 @@ def test_the_certificates_are_accepted_as_they_stand(base):
         (VALLEY, {"flat": []}, "no flat direction"),
         (VALLEY, {"flat": [[1], [1]]}, "no flat direction"),
         (VALLEY, {"flat": [[1, 1], [0, 0]]}, "no flat direction"),
+        (VALLEY, {"flat": [[1, 1, 1], [0, 0, 0]]}, "no flat direction"),
         (VALLEY, {"cost": [0, 1e-9]}, "no flat direction"),
         (VALLEY, {"strength": [1, 1, 1.001], "u": [1, 1, -1.001]}, "no flat direction"),
         (VALLEY, {"dimension": -1, "trial": 0.1, "column_scale": [1, 1]}, None),
@@ -190,20 +191,21 @@ def test_each_condition_refuses_what_it_should(base, changes, reason):
 
 
 @pytest.mark.parametrize(
-    ("base", "changes"),
+    ("base", "changes", "cause"),
     [
-        (LASSO, {"certificate_version": 2}),
-        (LASSO, {"shape": [1] * 64 + [2]}),
-        (LASSO, {"shape": 1, "dimension": 2}),
-        (LASSO, {"strength": [1, 0]}),
-        (LASSO, {"lower": [np.nan, -1]}),
-        (LASSO, {"group_sizes": [1]}),
-        (LASSO, {"x": [2], "shape": 1, "gaps": 1}),
-        (GROUP, {"group_constant": [-5]}),
+        (LASSO, {"certificate_version": 2}, "newer"),
+        (LASSO, {"shape": [1] * 64 + [2]}, "axes, or too many"),
+        (LASSO, {"shape": [], "x": [2]}, "no axes"),
+        (LASSO, {"shape": 1, "dimension": 2}, "x is misshapen"),
+        (LASSO, {"strength": [1, 0]}, "strength"),
+        (LASSO, {"lower": [np.nan, -1]}, "slope"),
+        (LASSO, {"group_sizes": [1]}, "miss some rows"),
+        (LASSO, {"x": [2], "shape": 1, "gaps": 1}, "acts on a missing datum"),
+        (GROUP, {"group_constant": [-5]}, "weight"),
     ],
 )
-def test_a_file_that_states_no_problem_is_damaged(base, changes):
-    with pytest.raises(checker.Damaged):
+def test_a_file_that_states_no_problem_is_damaged(base, changes, cause):
+    with pytest.raises(checker.Damaged, match=cause):
         check(base, **changes)
 
 
@@ -235,6 +237,12 @@ def test_an_unknown_that_is_no_missing_datum_keeps_its_dimension(base, changes):
     assert honest.dimension == 2 and "reformulation with 1 auxiliary variable," in honest.reason
     with pytest.raises(checker.Damaged, match="datum"):
         check(base | changes, gaps=1, dimension=1)
+
+
+def test_a_reformulation_s_verdict_says_that_its_dimension_is_not_the_draw_s():
+    more = {"K": [[1, 0, 0]], "cost": [0] * 3, "z": [2, 0.5, 0.5], "null": np.eye(3), "gaps": 0}
+    checked = check(GAP | TALL | more, precision_A=np.eye(3), dimension=3)
+    assert checked.reason.endswith("2 auxiliary variables, and that dimension isn't the draw's")
 
 
 def test_x_is_no_missing_datum():
@@ -305,6 +313,7 @@ def test_the_radius_on_a_face_with_a_general_row():
         (BOUND, {"z": [2, 0.01]}, 0.01, 0.005),
         (GROUP, {"u": [2.97, 3.96]}, 0.05, 0.25),
         (BALL, {"z": [2.97, 3.96]}, 0.05, 0.25),
+        (MIXED, {"u": [1, 0.99, 1]}, 0.01, 0.02),
     ],
 )
 def test_the_radius_from_the_gap(base, changes, rho, gap):
