@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from regcvx.certificates.certificate import Certificate, check, make_certificate
+from regcvx.certificates.certificate import Certificate, make_certificate
+from regcvx.choice import prepare
 from regcvx.digest import same_model
 from regcvx.geometry.function import matters
 from regcvx.inputs.arrays import Array
 from regcvx.inputs.likelihood import DataRows
 from regcvx.inputs.noise import whitener
+from regcvx.inputs.resources import one_thread
 from regcvx.objective import Objective, objective_of
 from regcvx.objective.blocks import Block
 from regcvx.results.faces import DrawsOnFaces
@@ -50,8 +52,8 @@ def step_certificate(step: Objective, data: Array, x: Array, bound: float) -> Ce
 
     A certificate states a plain model, so the step's weights are multiplied into the precisions
     and the strengths, as `Posterior.replace` would. Where a product is rounded, the minimizer may
-    move by more than `bound`, which was proved for the exact products. The certificate then claims
-    the distance that the checker finds.
+    move by more than `bound`, which was proved for the exact products. So both problems are solved,
+    and the distance between their minimizers is added to the claim.
     """
     blocks = zip((*step.likelihoods, step.prior), step.weights, step.levels, strict=True)
     weighted = [(block, weight, level) for block, weight, level in blocks if block]
@@ -65,8 +67,13 @@ def step_certificate(step: Objective, data: Array, x: Array, bound: float) -> Ce
     ) or any(weight != 1 and block.noise.given.shape != (1,) for block, weight, _ in weighted)
     kept = list(map(matters, function.given, function.weights))  # a strength may be fixed at 0
     plain = Objective.build(rows, prior, function.only(np.flatnonzero(kept)), step.grid)
-    found = make_certificate(plain, data, x, bound)
-    return make_certificate(plain, data, x, np.inf) if rounded and not check(found) else found
+    if rounded:
+        with one_thread():
+            one, other = (
+                prepare(own, "active-set").solve(own, data[None], 1) for own in (step, plain)
+            )
+        bound += np.abs(one.x - other.x).max() + one.error_bound[0] + other.error_bound[0]
+    return make_certificate(plain, data, x, bound)
 
 
 def _rows_at(block: Block, weight: float, level: float) -> DataRows:

@@ -10,6 +10,7 @@ from regcvx.inputs.arrays import Array
 from regcvx.results.plots import new_row, plot_departure
 from regcvx.results.samples import Samples
 from regcvx.results.statistics import Text
+from regcvx.results.summary import upward
 
 
 class Finding(NamedTuple):
@@ -121,7 +122,7 @@ class Comparison:
         if unproved := int(np.sum(~self.exact.certified)):
             lines.append(
                 f"{unproved:,} of the {quality} draws aren't certified; their largest error "
-                f"bound is {self.exact.error_bound.max():.1e}."
+                f"bound is {upward(self.exact.error_bound.max())}."
             )
         if not self._with_model:
             lines.append("Samples from a file have no model, so the misfit wasn't tested.")

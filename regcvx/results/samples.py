@@ -222,7 +222,8 @@ class Samples(_Result):
     def certificate(self, i: int, *, model: Any = None) -> Certificate:
         """Return a certificate of draw i, which `rc.check` can confirm on its own.
 
-        A file doesn't keep the model, so draws that were loaded need it as `model`.
+        A file doesn't keep the model, so draws that were loaded need it as `model`. A draw that was
+        altered, and so isn't within its `error_bound` of a minimizer, raises `ValueError`.
         """
         objective, x, bound = self._to_certify(self._place(i=i), model)
         return make_certificate(objective, self[i]._perturbed(objective)[0], x, bound)

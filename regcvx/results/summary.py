@@ -1,9 +1,11 @@
 """The lines with which the summaries of `Samples` and `Chains` begin."""
 
 from collections import Counter
+from fractions import Fraction
 
 import numpy as np
 
+from regcvx.checker import rounded_up
 from regcvx.inputs.arrays import Array
 from regcvx.results.faces import DrawsOnFaces
 
@@ -40,6 +42,11 @@ def _certified(result: DrawsOnFaces) -> str:
     return text
 
 
+def upward(bound: float) -> str:
+    """Return a bound in two digits, rounded up so that it still holds."""
+    return rounded_up(Fraction(bound)) if np.isfinite(bound) else str(bound)
+
+
 def _counted(phrases: Array) -> str:
     """Return the phrases that occur, commonest first, each with its number of draws."""
     counts = Counter(filter(None, phrases.ravel().tolist()))
@@ -56,7 +63,7 @@ def _bounds(result: DrawsOnFaces) -> str:
     bound, parts = result.error_bound, []
     if (finite := np.isfinite(bound)).any():
         some = f" of {finite.sum()} draws" * (not finite.all())
-        parts.append(f"at most {bound[finite].max():.1e} in any entry{some}")
+        parts.append(f"at most {upward(bound[finite].max())} in any entry{some}")
     if older := np.sum(np.isnan(bound) & result.certified):
         parts.append(f"none for {older} draws, whose flags are the older, weaker check")
     return "; ".join(parts) or "none proved"

@@ -74,7 +74,9 @@ def _best(objective: Objective, data: Array, points: Array, trust_last: bool = F
     table = objective.table
     t = values_at(table, lift(table, points))
     violations = np.max(np.abs(t), axis=1, where=table.forbidden(np.sign(t)), initial=0.0)
-    if objective.function.lifted or objective.function.opaque:  # their constraints aren't in this table
+    if (
+        objective.function.lifted or objective.function.opaque
+    ):  # their constraints aren't in this table
         violations = np.maximum(violations, objective.function.violation(points))
     sizes = np.abs(points).max(axis=1)
     violations = np.where(violations <= ROUNDING * sizes, 0.0, violations)

@@ -34,6 +34,8 @@ def verdict_on(samples: rc.Samples, k: int) -> Verdict:
         checked = rc.check(samples.certificate(k))
     except rc.UnsupportedError as refusal:
         return Verdict("refused", str(refusal), time.perf_counter() - began)
+    except ValueError as refusal:  # it takes the draw for an altered one
+        return Verdict("contradicts the proof", str(refusal), time.perf_counter() - began)
     outcome = "bound alone" if checked.dimension is None else "face and bound"
     if not checked.accepted:
         outcome = (
@@ -43,8 +45,8 @@ def verdict_on(samples: rc.Samples, k: int) -> Verdict:
         x = np.frompyfunc(Fraction, 1, 1)(samples.x[k])
         apart = np.abs(x - checked.x).max() - checked.error_bound > samples.error_bound[k]
         # With auxiliary variables, the checker's face is that of the lifted problem.
-        lifted = any(name in samples.settings["regularizer"] for name in ("Custom", "L1Ball"))
-        if apart or not (lifted or checked.dimension in (None, samples.face_dimension[k])):
+        agrees = checked.auxiliaries or checked.dimension in (None, samples.face_dimension[k])
+        if apart or not agrees:
             outcome = "contradicts the proof"
     return Verdict(outcome, checked.reason, time.perf_counter() - began)
 
