@@ -2,84 +2,66 @@
 
 On its face, the minimizer makes the gradient vanish along the face's hull. If the columns of Z span
 that hull's directions and H is the Hessian, then dx = Z (Zᵀ H Z)⁻¹ Zᵀ Aᵀ P db, for the precision P.
+Forming Aᵀ P db first would square A's condition number, so each product is found as the solution of
+a least-squares problem, by `linearized`.
 """
 
-from collections.abc import Callable
-
 import numpy as np
-import scipy.linalg as la
 import scipy.sparse as sp
-from scipy.sparse.linalg import LinearOperator
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from regcvx.geometry.hulls import Hull, hull_of
-from regcvx.inputs.arrays import Array, Matrix, dense
-from regcvx.inputs.matrices import as_sparse, column_norms, scale_columns, stack, unit_rows
-from regcvx.linalg.doubled import DoubledNormal
-from regcvx.linalg.normal import Normal, normal_equations
+from regcvx.errors import SolverError
+from regcvx.inputs.arrays import EPS, Array, as_array
 from regcvx.objective import Objective
-from regcvx.proof.spectrum import DOUBLED_WORK
 from regcvx.solvers.auxiliary.completion import complete
 from regcvx.solvers.auxiliary.solver import extended_data
-from regcvx.solvers.finish import krylov
-from regcvx.solvers.sensitivity import SVD_WORK, hessian_rows
-from regcvx.solvers.system import EPSILON
+from regcvx.solvers.linearized import Linearized
+from regcvx.solvers.sensitivity import equations_on
+
+# Of a product: the most that rounding x may change it by, through a norm's or a ball's curvature.
+_DETERMINED = 1e-6
 
 
 def jacobian(objective: Objective, data: Array, x: Array, signs: Array) -> LinearOperator:
-    """Return dx / db at the minimizer x for these data, which lies on the face of these signs."""
-    objective, n = objective.tabulated(), objective.n
+    """Return dx / db at the minimizer x for these data, which lies on the face of these signs.
+
+    It raises `SolverError`, here or in a product, where the result wouldn't be accurate.
+    """
+    objective = objective.tabulated()
     z, extended = complete(objective, x), objective.extended
     y = extended.targets.whiten(extended_data(objective, data))
-    hull, rows = hull_of(extended.table, signs == 0, z), stack(hessian_rows(extended, y, z, signs))
-    inverse = _inverse_on(hull, hull.columns(rows)) if hull.count else np.asarray
+    equations, shape = equations_on(extended, y, z, signs), (len(x), objective.targets.data_rows)
+    if not equations.hull.count:
+        return aslinearoperator(sp.csr_array(shape))
+    found = _operator(equations := equations.factorized(), shape)
+    if extended.function.curved:
+        rng = np.random.default_rng(0)
+        nearby = equations_on(extended, y, z * (1 + 2 * EPS * rng.choice([-1, 1], len(z))), signs)
+        other = _operator(equations.with_source(nearby.source), shape)
+        change = np.concatenate(
+            [
+                b.noise.color(rng.standard_normal((1, len(b.centre))))[0]
+                for b in objective.likelihoods
+            ]
+        )
+        if np.abs((own := found @ change) - other @ change).max() > _DETERMINED * np.abs(own).max():
+            raise SolverError(
+                "the derivative can't be computed accurately, since it depends on the curvature of "
+                "a norm or a ball at x, which changes too much with the rounding of x"
+            )
+    return found
 
-    def move(gradient: Array) -> Array:
-        return hull.expand(inverse(hull.reduce(np.pad(gradient, (0, len(z) - n)))))[:n]
 
-    return through_data(objective, move)
-
-
-def through_data(objective: Objective, move: Callable[[Array], Array]) -> LinearOperator:
-    """Return db ↦ move(Aᵀ P db), where `move` is the Hessian's inverse on the face."""
-    blocks = objective.likelihoods
-    ends = np.cumsum([len(block.centre) for block in blocks])
+def _operator(equations: Linearized, shape: tuple[int, int]) -> LinearOperator:
+    """Return the map from the first rows of d to x, with its transpose."""
+    (rows, size), (n, count) = equations.source.shape, shape
 
     def forward(change: Array) -> Array:
-        parts = zip(blocks, np.split(change.ravel(), ends[:-1]), strict=True)
-        return move(np.asarray(sum(b.matrix.T @ (b.noise.root @ part) for b, part in parts)))
+        d = np.pad(as_array("the change in the data", change).ravel(), (0, rows - count))
+        return equations.solve(d, np.zeros(size), lambda x, _: x)
 
     def backward(weights: Array) -> Array:
-        moved = move(weights.ravel().astype(float))
-        return np.concatenate([b.noise.root.T @ (b.matrix @ moved) for b in blocks])
+        g = np.pad(as_array("the weights of x", weights).ravel(), (0, size - n))
+        return equations.solve(np.zeros(rows), g, lambda _, r: -(r @ equations.root)[:count])
 
-    return LinearOperator((objective.n, int(ends[-1])), forward, backward, dtype=float)
-
-
-def _inverse_on(hull: Hull, columns: Matrix) -> Callable[[Array], Array]:
-    """Return the inverse of columnsᵀ columns along the directions that the general rows allow."""
-    if not hull.sparse and max(columns.shape) * hull.count**2 <= SVD_WORK:
-        basis = np.eye(hull.count) if hull.basis is None else hull.basis
-        sizes = column_norms(np.abs(dense(columns)) @ np.abs(basis))
-        basis = basis / np.where(sizes > 0, sizes, 1.0)
-        half = basis @ la.pinv(dense(columns) @ basis) if basis.size else basis
-        return lambda gradient: half @ (gradient @ half)
-    sizes = column_norms(columns)
-    unit = 1 / np.where(sizes > 0, sizes, 1.0)
-    columns, held = scale_columns(columns, unit), unit_rows(scale_columns(hull.general, unit))
-    held, count = as_sparse(held), hull.count
-    normal: Normal = normal_equations(columns, held, uses=1)
-    if held.shape[0] and sp.issparse(columns):  # long runs of differences need the extra digits
-        doubled = DoubledNormal(columns, held)
-        normal = doubled if doubled.cost <= DOUBLED_WORK else normal
-    solve = normal.solver(normal.largest_weights, np.full(count, EPSILON), held)
-
-    def multiply(both: Array) -> Array:
-        step, u = both[:count], both[count:]
-        return np.append((columns @ step) @ columns + u @ held, held @ step)
-
-    def inverse(gradient: Array) -> Array:
-        right = np.append(unit * gradient, np.zeros(held.shape[0]))
-        both, _ = krylov.solve(multiply, lambda r: np.append(*solve(-r[:count], -r[count:])), right)
-        return unit * both[:count]
-
-    return inverse
+    return LinearOperator(shape, forward, backward, dtype=float)

@@ -4,29 +4,28 @@ On its face the fit is a smooth function of the data. For a polyhedral f alone, 
 minimizer, the trace is the face's dimension (Tibshirani and Taylor, 2012).
 """
 
+from dataclasses import replace
+
 import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 
-from regcvx.geometry.hulls import Hull, hull_of
+from regcvx.geometry.hulls import hull_of
 from regcvx.geometry.points import jacobian_at, slopes_at, values_at
-from regcvx.inputs.arrays import Array, Matrix, dense
+from regcvx.inputs.arrays import EPS, Array, Matrix, dense
 from regcvx.inputs.matrices import (
+    add_columns,
     as_sparse,
-    column_norms,
     identity,
-    scale_columns,
     scale_rows,
     stack,
-    unit_rows,
 )
-from regcvx.linalg.normal import normal_equations
 from regcvx.objective import Objective
 from regcvx.solvers.auxiliary.completion import complete, locate
+from regcvx.solvers.linearized import Linearized
 
 CAUTION = 1.4  # GCV counts each degree of freedom so often; at 1, it sometimes picks interpolation
-SVD_WORK = 4e9  # multiplications: a few seconds
-# Past that work the trace is estimated, with a standard error of at most √(2 trace / this).
+# On a large face the trace is estimated, with a standard error of at most √(2 trace / this).
 _PROBES = 32
 _STIFF = 1e8  # times the data's curvature: a spring that holds a row still, and can be factorized
 _LEAST_ENTRY = 1e-30  # of its group: stands for 0 under a negative power
@@ -39,59 +38,48 @@ def freedom(objective: Objective, x: Array, signs: Array | None = None) -> Array
         z, signs = (place := locate(objective, x)).z, place.signs
     else:
         z = complete(objective, x)
-    objective, table = objective.extended, objective.extended.table
-    hull = hull_of(table, signs == 0, z)
-    rows = stack(hessian_rows(objective, objective.targets.y, z, signs))
-    leverage = np.zeros(rows.shape[0])
-    if (
-        hull.count
-        and not hull.sparse
-        and max(rows.shape[0], hull.count) * hull.count**2 <= SVD_WORK
-    ):
-        columns = dense(hull.columns(rows))
-        columns = columns if hull.basis is None else columns @ hull.basis
-        sizes = column_norms(columns)
-        if sizes.any():
-            leverage = np.sum(la.orth(columns[:, sizes > 0] / sizes[sizes > 0]) ** 2, axis=1)
-    elif hull.count:
-        leverage = _estimated(rows, hull)
+    objective = objective.extended
+    equations = equations_on(objective, objective.targets.y, z, signs)
+    hull, count = equations.hull, equations.source.shape[0]
+    if not hull.count:
+        leverage = np.zeros(count)
+    elif equations.is_small:
+        leverage = equations.leverages()
+    else:  # Hutchinson's estimate, from random signs in place of the whitened data
+        whitened = replace(
+            equations, source=equations.root @ equations.source, root=identity(count)
+        )
+        probes = np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, count))
+        leverage = np.mean(probes * whitened.fits(probes), axis=0)
         if (
-            rows.shape[0] == objective.targets.data_rows
+            count == objective.targets.data_rows
             and abs(leverage.sum() - hull.dimension) < 3 * (2 * hull.dimension / _PROBES) ** 0.5
-        ):
-            leverage *= (
-                hull.dimension / leverage.sum()
-            )  # if no direction is unseen, the sum is known
+        ):  # if no direction is unseen, the sum is known
+            leverage *= hull.dimension / leverage.sum()
     return np.array(
         [part.sum() for part in objective.targets.split(leverage)[: len(objective.likelihoods)]]
     )
 
 
-def hessian_rows(objective: Objective, y: Array, z: Array, signs: Array) -> list[Matrix]:
-    """Return blocks of rows R whose RᵀR sum to the Hessian of the Lagrangian on this face."""
+def equations_on(objective: Objective, y: Array, z: Array, signs: Array) -> Linearized:
+    """Return the least squares whose solution is the change in the minimizer z on this face.
+
+    The objective is an extended one. The rows are its blocks' own, before whitening, and then those
+    that stand for the curvature of the norms and the balls.
+    """
+    table, blocks = objective.table, objective.design.blocks
     curved = *_group_rows(objective, z, signs), *_ball_rows(objective, y, z, signs)
-    return [objective.design.lifted, *curved]
-
-
-def _estimated(rows: Matrix, hull: Hull) -> Array:
-    """Return each row's leverage on the hull, estimated by Hutchinson's random probes."""
-    columns = hull.columns(rows)
-    sizes = column_norms(columns)
-    unit = 1 / np.where(sizes > 0, sizes, 1.0)
-    columns = scale_columns(columns, unit)
-    held = as_sparse(unit_rows(scale_columns(hull.general, unit)))
-    normal = normal_equations(columns, held, uses=1)
-    solve = normal.solver(
-        np.full(held.shape[0], normal.largest_weights), np.full(hull.count, _STIFF**-1.5), held
-    )
-    probes = np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, rows.shape[0]))
-    return -np.mean(
-        [
-            probe * (columns @ solve(probe @ columns, np.zeros(held.shape[0]))[0])
-            for probe in probes
-        ],
-        axis=0,
-    )
+    sources = [add_columns(block.source, table.size - objective.n) for _, block in blocks]
+    roots = [weight**0.5 * block.noise.root for weight, block in blocks]
+    root = sp.block_diag([*roots, *(identity(rows.shape[0]) for rows in curved)], format="csr")
+    hull, held = hull_of(table, signs == 0, z), sp.csr_array((0, table.size))
+    if hull.general.shape[0]:
+        general = np.flatnonzero((signs == 0) & ~table.simple)
+        held = as_sparse((jacobian_at(table, z) if table.balls else table.matrix)[general])
+        matters = abs(hull.columns(held)) > 8 * EPS * hull.columns(abs(held))  # as in `hull_of`
+        held = held[np.flatnonzero(matters.sum(axis=1))]
+    source, entries = stack([*sources, *curved]), (objective.outer or objective).n
+    return Linearized(source, sp.csr_array(root), held, hull, entries)
 
 
 def _group_rows(objective: Objective, z: Array, signs: Array) -> list[Matrix]:

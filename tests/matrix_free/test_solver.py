@@ -16,7 +16,7 @@ from regcvx.accelerators import image as image_start
 from regcvx.geometry import transform
 from regcvx.inputs import arrays, probing, resources
 from regcvx.matrix_free import splitting
-from regcvx.solvers import giving_up
+from regcvx.solvers import giving_up, linearized
 from tests.helpers import VAGUE, assert_close, assert_same_draws, normal
 from validation.benchmarks import operators as benchmarks
 from validation.claims.operators import judge
@@ -160,7 +160,9 @@ def test_other_terms_are_within_a_hundredth_of_the_spread_and_of_their_bound(f):
 
 def test_a_start_that_stops_too_soon_goes_on(monkeypatch):
     monkeypatch.setattr(image_start, "_SETTLED_STEPS", 1.0)
-    monkeypatch.setattr(splitting.OperatorSplitting, "states", lambda *_: pytest.fail("it began again"))
+    monkeypatch.setattr(
+        splitting.OperatorSplitting, "states", lambda *_: pytest.fail("it began again")
+    )
     samples = benchmarks._model("blur", (32, 32), "TV").sample(6, seed=0, **FREE)
     assert samples.certified.all()
 
@@ -277,7 +279,8 @@ def test_certify_starts_from_the_given_point(f):
 
 
 @pytest.mark.parametrize("f", [TV, DB2], ids=repr)
-def test_the_jacobian_is_that_of_the_matrix_path(f):
+def test_the_jacobian_is_that_of_the_matrix_path(f, monkeypatch):
+    monkeypatch.setattr(linearized, "SVD_WORK", 0)  # or a small model takes the matrix path too
     own, exact = (mri(f).solve(solver=name).jacobian() for name in ("matrix-free", "active-set"))
     assert_close(own @ normal(256), exact @ normal(256), 1e-8)
     assert_close(own.T @ normal(256), exact.T @ normal(256), 1e-8)

@@ -8,7 +8,7 @@ import pytest
 import scipy.linalg as la
 
 import regcvx as rc
-from regcvx.solvers import jacobian
+from regcvx.solvers import linearized
 from tests.helpers import EXACT, assert_close, denoise, normal
 
 A, B = normal(14, 8), 3 * normal(14, seed=1)
@@ -60,7 +60,7 @@ TERMS = {
 @pytest.mark.parametrize("term", TERMS)
 def test_the_jacobian_matches_finite_differences(term, large, monkeypatch):
     if large:
-        monkeypatch.setattr(jacobian, "SVD_WORK", 0)
+        monkeypatch.setattr(linearized, "SVD_WORK", 0)
     precision = la.toeplitz(0.5 ** np.arange(14))
     model = model_of(TERMS[term], noise_precision=precision, prior=rc.GaussianPrior(0.1))
     b_hat = B + normal(14, seed=5)
