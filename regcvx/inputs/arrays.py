@@ -213,20 +213,22 @@ def as_matrix(name: str, value: Any, *, matrix_free: bool = False) -> Matrix:
     return compact(matrix)
 
 
-def real_operator(name: str, operator: Any) -> LinearOperator:
-    """Return the operator with each of its products checked, and made a vector of doubles."""
+class CheckedOperator(LinearOperator):  # type: ignore[misc]
+    """The user's operator, with each of its products checked and made a vector of doubles."""
 
-    def forward(x: Array) -> Array:
-        return as_array(name, operator.matvec(x.ravel())).ravel()
+    def __init__(self, name: str, operator: Any) -> None:
+        super().__init__(np.float64, tuple(map(int, operator.shape)))
+        self.name, self.operator = name, operator
 
-    def adjoint(y: Array) -> Array:
-        return as_array(name, operator.rmatvec(y.ravel())).ravel()
+    def _matvec(self, x: Array) -> Array:
+        return as_array(self.name, self.operator.matvec(x.ravel())).ravel()
 
-    return LinearOperator(tuple(map(int, operator.shape)), forward, adjoint, dtype=np.float64)
+    def _rmatvec(self, y: Array) -> Array:
+        return as_array(self.name, self.operator.rmatvec(y.ravel())).ravel()
 
 
 def _from_operator(name: str, operator: Any, matrix_free: bool) -> Matrix:
-    checked = real_operator(name, operator)
+    checked = CheckedOperator(name, operator)
     (rows, columns), forward, adjoint = checked.shape, checked.matvec, checked.rmatvec
     require_linear(name, forward, columns)
     if rows * columns <= OPERATOR_LIMIT:

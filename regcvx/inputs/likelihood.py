@@ -4,7 +4,6 @@ import copy
 import pickle
 from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass, field, fields, replace
-from types import SimpleNamespace
 from typing import Any
 
 import cloudpickle
@@ -15,6 +14,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from regcvx.inputs.arguments import changed_arguments, kept_copy
 from regcvx.inputs.arrays import (
     Array,
+    CheckedOperator,
     Grid,
     Matrix,
     as_gappy,
@@ -23,13 +23,13 @@ from regcvx.inputs.arrays import (
     compact,
     dense,
     is_operator,
-    real_operator,
     sparse_doubles,
 )
 from regcvx.inputs.labels import Axes, Names, axes_of, check_order, column_names
 from regcvx.inputs.matrices import identity, stack
 from regcvx.inputs.noise import Whitener, noise_of_kept, one_of, weightless
 from regcvx.inputs.observations import DataLayout, data_grid
+from regcvx.inputs.operators import Fingerprint
 from regcvx.inputs.resources import one_thread, require_memory
 
 _COPIES = 5  # of a dense A, the user's among them, that are alive while a model is built
@@ -38,33 +38,60 @@ _COPIES = 5  # of a dense A, the user's among them, that are alive while a model
 class Original:
     """The operator that a small matrix was tabulated from, whose products may be far cheaper.
 
-    It is pickled by value, as workers' models are. Where that fails it is left behind, and the
-    matrix serves alone.
+    It stands in for the matrix, or for some `rows` of it, only while it still has the products that
+    it had. It is pickled by value, as workers' models are. Where that fails it is left behind, and
+    the matrix serves alone.
     """
 
-    def __init__(self, operator: Matrix | None = None) -> None:
-        self.operator = operator
+    def __init__(self, fingerprint: Fingerprint | None = None, rows: Array | None = None) -> None:
+        self._fingerprint, self._rows, self._lent = fingerprint, rows, False
+
+    def of_rows(self, rows: Array) -> "Original":
+        """Return the original of the matrix's rows in this mask."""
+        return Original(self._fingerprint, rows)
+
+    def _serves(self) -> bool:
+        with suppress(Exception):  # the user's functions can fail in any way
+            return self._fingerprint is not None and not self._fingerprint.change()
+        return False
+
+    @property
+    def operator(self) -> Matrix | None:
+        """The operator; or None, if there is none or it has changed."""
+        if self._fingerprint is None or not self._serves():
+            return None
+        self._lent, operator = True, self._fingerprint.operator
+        return operator if self._rows is None else _kept_rows(operator, self._rows)
+
+    def has_lapsed(self) -> bool:
+        """Return whether a solver may hold the operator, though it has changed since."""
+        return self._lent and not self._serves()
 
     def __getstate__(self) -> bytes:
-        with suppress(Exception):  # the user's functions can refuse in any way
-            return bytes(cloudpickle.dumps(self.operator))
-        return pickle.dumps(None)
+        with suppress(Exception):
+            return bytes(cloudpickle.dumps((self._fingerprint, self._rows)))
+        return pickle.dumps((None, None))
 
     def __setstate__(self, state: bytes) -> None:
-        self.operator = None
+        self._fingerprint, self._rows, self._lent = None, None, False
         with suppress(Exception):
-            self.operator = pickle.loads(state)
+            self._fingerprint, self._rows = pickle.loads(state)
 
 
 @dataclass(frozen=True, eq=False)
 class DataRows:
-    """`probed` says that the matrix is an operator's, whose rounding depends on the machine."""
+    """The real rows of one least-squares term, ½ ‖matrix x − centre‖² in the noise's norm.
+
+    `probed` says that the matrix is an operator's, whose rounding depends on the machine. Where the
+    operator is too large to tabulate and is the `matrix` itself, it has a `fingerprint`.
+    """
 
     matrix: Matrix
     centre: Array
     noise: Whitener
     probed: bool = False
     original: Original = field(default_factory=Original)
+    fingerprint: Fingerprint | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -98,10 +125,10 @@ class Likelihood:
     )  # the last rows that were kept, and their noise
 
     def __post_init__(self) -> None:
-        self._check(None)
+        self._check(set())
 
-    def _check(self, earlier: "Likelihood | None") -> None:
-        """Replace the arguments with private copies. `earlier` has the same A and noise."""
+    def _check(self, kept: set[str]) -> None:
+        """Replace the arguments with private copies, but for those that are `kept` as checked."""
         if not isinstance(self.missing, str) or self.missing not in ("raise", "drop"):
             raise ValueError(f"missing must be 'raise' or 'drop', got {self.missing!r:.60}")
         if self.data_order is not None:
@@ -110,24 +137,28 @@ class Likelihood:
         own, b = axes_of(self.A), as_gappy("b", self.b)
         rows = check_order({"A": own[:1], "b": axes_of(self.b), name: axes_of(noise)})
         checked = {"b": kept_copy(self.b, b), "_data": b, "_labels": (rows, own[1:])}
-        if earlier is None or np.iscomplexobj(b) != np.iscomplexobj(earlier._data):
-            with one_thread():
-                forward = Forward.of(self.A, np.iscomplexobj(b))
+        forward, complex_data = self._forward, np.iscomplexobj(b)
+        with one_thread():
+            if "A" not in kept:
+                forward = Forward.of(self.A, complex_data)
+                checked["A"] = kept_copy(self.A, forward.as_given)
+            elif complex_data != np.iscomplexobj(self._data):
+                forward = forward.for_data(self.A, complex_data)
+        if name not in kept:
             spread = _spread(name, noise)
-            checked |= {"_forward": forward, "_noise": (name, spread), "_selected": {}}
-            checked |= {"A": kept_copy(self.A, forward.as_given), name: kept_copy(noise, spread)}
+            checked |= {"_noise": (name, spread), name: kept_copy(noise, spread)}
+        if forward is not self._forward or name not in kept:
+            checked |= {"_forward": forward, "_selected": {}}
         for key, value in checked.items():
             object.__setattr__(self, key, value)
 
     def replace(self, **changes: Any) -> "Likelihood":
-        """Return a copy with some arguments changed. New data alone reuse the checked A."""
+        """Return a copy that reads these arguments afresh, and keeps the others as they were."""
         names = [item.name for item in fields(self) if item.init]
         arguments = changed_arguments({name: getattr(self, name) for name in names}, changes)
-        if set(changes) - {"b"}:
-            return Likelihood(**arguments)
         found = copy.copy(self)
-        object.__setattr__(found, "b", arguments["b"])
-        found._check(self)
+        found.__dict__.update(arguments)
+        found._check(set(names) - set(changes))
         return found
 
     def __copy__(self) -> "Likelihood":
@@ -137,12 +168,9 @@ class Likelihood:
 
     def __getstate__(self) -> dict[str, Any]:
         """A small operator travels as its matrix, since its functions may not be picklable."""
-        if not is_operator(self.A) or is_operator(matrix := self._forward.matrix):
+        if not is_operator(self.A) or is_operator(self._forward.matrix):
             return self.__dict__
-        rows = len(self._forward.gaps)
-        if matrix.shape[0] > rows:
-            matrix = matrix[:rows] + 1j * matrix[rows:]
-        return self.__dict__ | {"A": matrix}
+        return self.__dict__ | {"A": self._forward.entries}
 
     def __repr__(self) -> str:
         columns = self._forward.matrix.shape[1]
@@ -151,6 +179,8 @@ class Likelihood:
     def _rows(self, grid: Grid) -> tuple[DataRows, DataLayout]:
         """Return the real rows without gaps, and how the user's data meet them."""
         (name, noise), forward = self._noise, self._forward
+        if forward.fingerprint:
+            forward.fingerprint.require_unchanged()
         order = data_grid(forward.matrix, self._data, forward.gaps, grid, self.data_order)
         order = replace(order, labels=self._labels[0])
         b = self._data.ravel(order.order)
@@ -171,15 +201,14 @@ class Likelihood:
         layout = DataLayout(order, kept, forward.matrix.shape[0] > len(b))
         key = (order.shape, order.order, kept.tobytes())
         if (found := self._selected.get(key)) is None:
-            rows, own = np.tile(kept, 1 + layout.complex), forward.original.operator
-            original = Original(None if own is None else _kept_rows(own, rows))
+            rows = np.tile(kept, 1 + layout.complex)
             whitener = noise_of_kept(name, noise, kept, layout.complex)
-            found = _kept_rows(forward.matrix, rows), whitener, original
+            found = _kept_rows(forward.matrix, rows), whitener, forward.original.of_rows(rows)
             self._selected.clear()
             self._selected[key] = found
-        return DataRows(
-            found[0], layout.stacked(b[kept]), found[1], forward.probed, found[2]
-        ), layout
+        (matrix, whitener, original), centre = found, layout.stacked(b[kept])
+        own = DataRows(matrix, centre, whitener, forward.probed, original, forward.fingerprint)
+        return own, layout
 
 
 @dataclass(frozen=True, eq=False)
@@ -190,22 +219,45 @@ class Forward:
     gaps: Array  # the rows that have missing entries
     names: Names | None
     dims: tuple[int, ...]  # the shape of the array that an operator acts on, if it says
-    probed: bool
-    original: Original
+    is_complex: bool  # whether A is; complex data alone also give the matrix imaginary rows
+    probed: bool = False
+    original: Original = field(default_factory=Original)
+    fingerprint: Fingerprint | None = None  # of an operator that is too large to tabulate
 
     @classmethod
     def of(cls, A: Any, complex_data: bool) -> "Forward":
+        """Read a matrix or an operator. A small operator is tabulated."""
         if isinstance(A, np.ndarray) or hasattr(A, "iloc"):
             advice = "pass it as a sparse matrix or as an operator"
             require_memory(_COPIES * 8.0 * np.size(A), f"a dense A of shape {A.shape}", advice)
         if not is_operator(A):
-            return cls(*_real_rows(A, complex_data), column_names(A), (), False, Original())
-        (rows, columns), real = (int(size) for size in A.shape), A
-        if complex_data or np.iscomplexobj(A.matvec(np.ones(columns))):
-            real = _stacked_operator(A, rows, columns)
+            matrix, gaps, is_complex = _real_rows(A, complex_data)
+            return cls(matrix, gaps, column_names(A), (), is_complex)
+        rows, columns = (int(size) for size in A.shape)
+        is_complex = np.iscomplexobj(A.matvec(np.ones(columns)))
+        real = _RealAndImaginary(A, is_complex) if complex_data or is_complex else A
         matrix, dims = as_matrix("A", real, matrix_free=True), tuple(getattr(A, "dims", ()))
-        original = Original(None if is_operator(matrix) else real_operator("A", real))
-        return cls(matrix, np.zeros(rows, dtype=bool), column_names(A), dims, True, original)
+        found = cls(matrix, np.zeros(rows, dtype=bool), column_names(A), dims, is_complex, True)
+        if is_operator(matrix):
+            return replace(found, fingerprint=Fingerprint(matrix))
+        return replace(found, original=Original(Fingerprint(CheckedOperator("A", real))))
+
+    def for_data(self, A: Any, complex_data: bool) -> "Forward":
+        """Return the same A, as it was read, for data that have turned complex or real."""
+        if self.is_complex:
+            return self
+        if self.fingerprint:
+            self.fingerprint.require_unchanged()
+            return Forward.of(A, complex_data)
+        return replace(self, matrix=_real_rows(self.entries, complex_data)[0], original=Original())
+
+    @property
+    def entries(self) -> Matrix:
+        """The matrix of A itself, real or complex, with zeros in place of its gaps."""
+        rows = len(self.gaps)
+        if self.is_complex:
+            return self.matrix[:rows] + 1j * self.matrix[rows:]
+        return self.matrix[:rows] if self.matrix.shape[0] > rows else self.matrix
 
     @property
     def as_given(self) -> Matrix | None:
@@ -228,8 +280,11 @@ def _spread(name: str, value: Any) -> Matrix:
     return as_gappy(name, value, real=True)
 
 
-def _real_rows(A: Any, complex_data: bool) -> tuple[Matrix, Array]:
-    """A, with its imaginary part below its real one if need be; and its rows that have gaps."""
+def _real_rows(A: Any, complex_data: bool) -> tuple[Matrix, Array, bool]:
+    """Return A in real rows, a mask of its rows that have gaps, and whether it is complex.
+
+    If A or the data are complex, the imaginary part goes below the real one.
+    """
     gaps: Any
     matrix: Any = sparse_doubles(A) if sp.issparse(A) and A.ndim == 2 else as_gappy("A", A)
     if matrix.ndim != 2 or 0 in matrix.shape:
@@ -240,19 +295,22 @@ def _real_rows(A: Any, complex_data: bool) -> tuple[Matrix, Array]:
     else:
         gaps = np.isnan(matrix).any(axis=1)
         matrix[gaps] = 0
-    if complex_data or np.iscomplexobj(matrix):
+    if (is_complex := np.iscomplexobj(matrix)) or complex_data:
         matrix = stack([matrix.real, matrix.imag])
-    return as_matrix("A", matrix), gaps
+    return as_matrix("A", matrix), gaps, is_complex
 
 
-def _stacked_operator(A: Any, rows: int, columns: int) -> Any:
-    complex_ = np.iscomplexobj(A.matvec(np.ones(columns)))
+class _RealAndImaginary:
+    """The operator that gives the real parts of another's products, and then the imaginary ones."""
 
-    def forward(x: Array) -> Array:
-        y = np.ravel(A.matvec(x))
+    def __init__(self, operator: Any, is_complex: bool) -> None:
+        self.operator, self.is_complex = operator, is_complex
+        self.shape = 2 * int(operator.shape[0]), int(operator.shape[1])
+
+    def matvec(self, x: Array) -> Array:
+        y = np.ravel(self.operator.matvec(x))
         return np.concatenate([y.real, y.imag])
 
-    def adjoint(y: Array) -> Array:
-        return np.real(A.rmatvec(y[:rows] + 1j * y[rows:] if complex_ else y[:rows]))
-
-    return SimpleNamespace(shape=(2 * rows, columns), matvec=forward, rmatvec=adjoint)
+    def rmatvec(self, y: Array) -> Array:
+        real, imaginary = np.split(y, 2)
+        return np.real(self.operator.rmatvec(real + 1j * imaginary if self.is_complex else real))

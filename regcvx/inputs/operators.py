@@ -1,4 +1,4 @@
-"""Tests that an operator is linear, and that its adjoint is its transpose.
+"""Tests that an operator is linear, that its adjoint is its transpose, and that it hasn't changed.
 
 They use a few random vectors. So they find a fault that shows on most inputs, and prove nothing.
 """
@@ -15,6 +15,45 @@ DOUBLE = 1e-11  # the same for double precision
 _SLIGHT = 0.1  # an adjoint that is off by less may be a GPU's unmatched back-projector
 _SIZES = (1.0, 2.0**-30, 2.0**30)  # of the trial vectors, to find a threshold or a saturation
 _PAIRS = 6  # of random vectors, which give the adjoint's mismatch to about a third of itself
+RESCALED = 0.7310585786300049  # any factor with all its digits: rounding doesn't scale with it
+# Times the rounding that one product shows: more than another processor or thread count changes it.
+_ROUNDINGS = 16
+
+
+class Fingerprint:
+    """An operator's product with a fixed vector, by which a later change to it is noticed.
+
+    An operator is the caller's code and data, so it can't be copied as an array can. The vector has
+    no small entries, so a change to any entry of the matrix shows, unless it is lost in the
+    rounding of the largest products.
+    """
+
+    def __init__(self, operator: Any) -> None:
+        self.operator, x = operator, _fixed_vector(operator.shape[1])
+        self.product = operator @ x
+        seen = np.abs(operator @ (RESCALED * x) / RESCALED - self.product).max()
+        least = np.finfo(float).eps * len(x) ** 0.5 * np.abs(self.product).max()
+        self.allowed = _ROUNDINGS * max(seen, least)
+
+    def change(self) -> float:
+        """Return how far the product has moved, relative to its size; 0 if only by rounding."""
+        now = self.operator @ _fixed_vector(self.operator.shape[1])
+        moved = np.abs(now - self.product).max()
+        return float(moved / np.abs([now, self.product]).max()) if moved > self.allowed else 0.0
+
+    def require_unchanged(self) -> None:
+        """Raise `UnsupportedError` if the operator no longer has the product that it had."""
+        if change := self.change():
+            raise UnsupportedError(
+                f"the operator A has changed since it was given (a product differs by {change:.1e} "
+                "of its size), and it is too large for the model to have kept its matrix. Undo the "
+                "change, or use replace(A=...) to read it afresh"
+            )
+
+
+def _fixed_vector(size: int) -> Any:
+    values = np.random.default_rng(0).uniform(-1, 1, size)
+    return values + np.sign(values)
 
 
 def require_linear(name: str, forward: Callable[[Any], Any], columns: int) -> float:

@@ -15,11 +15,11 @@ import scipy.sparse as sp
 from regcvx.errors import TooLargeError
 from regcvx.inputs.arrays import Array, Grid, Matrix, compact
 from regcvx.inputs.matrices import column_norms
+from regcvx.inputs.operators import RESCALED
 from regcvx.inputs.resources import memory_limit
 
 _NOISE = 1e-14  # of the largest entry: what an FFT leaves where the exact product is 0
 _MATCH = 1e-11  # of a row's products: how closely the matrix must repeat them
-_RESCALED = 0.7310585786300049  # any factor with all its digits: rounding doesn't scale with it
 _REPEATS = 1e-3  # a product that changes by less than this share when rescaled isn't all rounding
 _TRIALS = 8  # random vectors, whose largest product is then near the row's length
 _FOOTPRINTS = 16  # rows that are looked at, to guess how far apart two probed entries must be
@@ -66,7 +66,7 @@ class _RowProducts:
 
 def _with_rounding(operator: Any, columns: Array) -> tuple[Array, Array]:
     products = operator @ columns
-    return products, np.abs(operator @ (_RESCALED * columns) / _RESCALED - products)
+    return products, np.abs(operator @ (RESCALED * columns) / RESCALED - products)
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, lsqr
 
-from regcvx.errors import SolverError
+from regcvx.errors import SolverError, UnsupportedError
 from regcvx.geometry.hulls import Hull
 from regcvx.inputs.arrays import Array, as_array
 from regcvx.matrix_free.products import OnProducts
@@ -41,6 +41,7 @@ def jacobian(objective: Objective, signs: Array) -> LinearOperator:
     if not objective.design.matrix_free and max(rows, n) * n**2 <= linearized.SVD_WORK:
         # A polyhedral face has the same derivative at all points, and for all data.
         return from_matrices.jacobian(objective, objective.targets.centre, np.zeros(n), signs)
+    objective.require_unchanged()
     working = OnProducts.of(objective)
     regions, products = Hull.of_simple_rows(working.table, signs == 0), working.products
     M, rng = working.design.matrix, np.random.default_rng(0)
@@ -54,6 +55,14 @@ def jacobian(objective: Objective, signs: Array) -> LinearOperator:
     )
     roots = [block.noise.root for block in objective.likelihoods]
     trial = rng.standard_normal(regions.count)
+    lent = [block for block in objective.likelihoods if not block.rows.original.has_lapsed()]
+
+    def require_unchanged() -> None:
+        objective.require_unchanged()
+        if any(block.rows.original.has_lapsed() for block in lent):
+            raise UnsupportedError(
+                "the operator A has changed since this call; call jacobian again"
+            )
 
     def to_x(w: Array) -> Array:
         return products.to_x(regions.expand(unit * w))
@@ -63,10 +72,12 @@ def jacobian(objective: Objective, signs: Array) -> LinearOperator:
         return np.concatenate([part @ root for root, part in parts])
 
     def forward(change: Array) -> Array:
+        require_unchanged()
         d = np.pad(as_array("the change in the data", change).ravel(), (0, rows - count))
         return _confirmed(C, objective.targets.whiten(d), trial, to_x)
 
     def backward(weights: Array) -> Array:
+        require_unchanged()
         g = as_array("the weights of x", weights).ravel()
         g = unit * regions.reduce(products.basis.pull_back(g) if products.basis else g)
         return _confirmed(C.T, g, C @ trial, to_data, consistent=True)

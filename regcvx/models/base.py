@@ -1,5 +1,6 @@
 """What the two models share: their arguments, and the ways to solve and to draw."""
 
+import copy
 import threading
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -38,7 +39,7 @@ from regcvx.solvers.auxiliary.completion import locate
 from regcvx.solvers.solution import Solver
 from regcvx.solvers.starts.conic.expressions import plain_problem
 from regcvx.streams import as_seed, noise
-from regcvx.terms.base import Regularizer, function_of
+from regcvx.terms.base import Regularizer, Sum, as_written, function_of
 from regcvx.terms.penalties import row_values
 
 
@@ -58,9 +59,14 @@ class Model:
         prior: GaussianPrior | None,
         grid: Grid,
         like: "Model | None" = None,
+        keep_terms: bool = False,
         **labels: Any,
     ) -> None:
-        """`like` is the model that `replace` was called on, whose set-up may serve again."""
+        """Build the objective from checked data, reading the terms and the prior on this grid.
+
+        `like` is the model that `replace` was called on, whose set-up may serve again. With
+        `keep_terms` the regularizer has that model's terms, which stay as they were read then.
+        """
         if prior is not None and not isinstance(prior, GaussianPrior):
             raise TypeError(f"prior must be an rc.GaussianPrior, got {prior!r:.60}")
         self._regularizer, self._prior = regularizer, prior
@@ -70,7 +76,7 @@ class Model:
             own: DataRows | None = earlier.prior.rows
         else:
             own = None if prior is None else prior._rows(grid)
-        function = like._function_for(regularizer) if like and earlier else None
+        function = like._function_for(regularizer, grid, keep_terms) if like else None
         function, labelled = function or function_of(regularizer, grid), {"the model": grid.labels}
         for part in (
             (prior, *(term for _, term in regularizer._terms())) if regularizer else [prior]
@@ -80,29 +86,50 @@ class Model:
         grid = replace(grid, labels=check_order(labelled))
         self._objective = Objective.build(rows, own, function, grid, earlier, **labels)
         self._solvers: dict[tuple[Any, int], Solver] = {}
+        self._lapsed = 0  # how many small operators had changed when the solvers were last checked
 
-    def _function_for(self, regularizer: Any) -> Function | None:
-        """Return this model's f at other strengths, if the regularizer has the same terms."""
-        if regularizer is self._regularizer:
-            return self._objective.function
+    def _function_for(self, regularizer: Any, grid: Grid, keep_terms: bool) -> Function | None:
+        """Return f from this model's reading of the terms, or None if they must be read anew."""
+        function, old = self._objective.function, self._objective.grid
         if not (isinstance(regularizer, Regularizer) and self._regularizer):
+            return function if regularizer is self._regularizer and grid == old else None
+        own, other = (each._terms() for each in (self._regularizer, regularizer))
+        if [id(term) for _, term in own] != [id(term) for _, term in other]:
             return None
-        own, other = (
-            [(id(term), weight == 0) for weight, term in each._terms()]
-            for each in (self._regularizer, regularizer)
-        )
-        if own != other:
+        terms = as_written(regularizer, function)
+        if grid != old or [w == 0 for w, _ in own] != [w == 0 for w, _ in other]:
+            if not keep_terms:
+                return None
+            kept = tuple((weight, term._as_read(pieces, old)) for weight, term, pieces in terms)
+            return function_of(Sum(kept), grid)
+        if not (keep_terms or all(term._reads_as(pieces, old) for _, term, pieces in terms)):
             return None
-        strengths = [weight for weight, _ in regularizer._terms()]
-        return self._objective.function.at_strengths(strengths, repr(regularizer))
+        if regularizer is self._regularizer:
+            return function
+        return function.at_strengths([weight for weight, _ in other], repr(regularizer))
 
     def replace(self, **changes: Any) -> Self:
         """Return a copy of the model with some of its constructor's arguments changed.
+
+        Each argument that is given is read afresh, even if it is the same object as before. The
+        others stay as they were when this model was built, whatever has since become of a
+        `cp.Parameter` or of an operator's matrix. An operator of over 50 million entries can't be
+        kept, so `UnsupportedError` is raised if it has changed and isn't given again.
 
         New data, or other strengths of the same terms, reuse the set-up. A new precision takes the
         place of a covariance, and the reverse. The draws are those of a model built afresh.
         """
         raise NotImplementedError
+
+    def _at_strength(self, factor: float) -> Self:
+        """Return the model with its regularizer multiplied, and its terms as they were read."""
+        found, regularizer = copy.copy(self), factor * self._regularizer
+        grid, own = self._objective.grid, self._objective
+        data = [(b.rows, layout) for b, layout in zip(own.likelihoods, self._layouts, strict=True)]
+        labels: dict[str, Any] = {"names": own.names, "joint": own.joint}
+        with one_thread(), within_memory():
+            Model.__init__(found, data, regularizer, self._prior, grid, self, True, **labels)
+        return found
 
     def _at_levels(self, levels: Array) -> dict[str, Any]:
         """Return the changes that set each likelihood's precision to a level, as `gibbs` does."""
@@ -155,7 +182,16 @@ class Model:
             self._solvers = dict([*list(self._solvers.items())[-2:], (key, solver)])
         return solver
 
+    def _check_operators(self) -> None:
+        """Raise if a large operator has changed, and drop solvers that hold a changed small one."""
+        self._objective.require_unchanged()
+        lapsed = sum(block.rows.original.has_lapsed() for block in self._objective.likelihoods)
+        if lapsed != self._lapsed:
+            self._solvers, self._lapsed = {}, lapsed
+
     def _data(self, b_hat: Any, prior_offset: Any, name: str | None = None) -> Array:
+        """Return the data of all blocks for one problem, once the operators have been checked."""
+        self._check_operators()
         data, rows = self._objective.targets.centre.copy(), self._objective.targets.data_rows
         if b_hat is not None:
             data[:rows] = flatten_data(name or self._DATA_NAME, b_hat, self._layouts)
@@ -275,6 +311,7 @@ class Model:
 
     def _run(self, draws: int, solver: Any, n_jobs: int | None, progress: bool) -> independent.Run:
         choice = checked_solver(solver)
+        self._check_operators()
         independent.require_room(self._objective, draws)
         with watching_compiler(progress):
             return independent.Run(self._objective, choice, self._solver(choice), n_jobs, progress)

@@ -1,5 +1,6 @@
 """The regularized Gaussian, which is given by its mean and its covariance."""
 
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Any, Self
 
@@ -69,8 +70,9 @@ class RegularizedGaussian(Model):
         shape: Any,
         order: str,
         like: "RegularizedGaussian | None" = None,
+        given: Collection[str] = (),
     ) -> None:
-        """`like` is a model that differs at most in its mean and its regularizer."""
+        """Check the arguments. `replace` was called on the model `like`, with those `given`."""
         centre, shaped = as_array("mean", mean), shape is not None
         if centre.size == 0:
             raise ValueError("mean must not be empty")
@@ -80,7 +82,7 @@ class RegularizedGaussian(Model):
         labels = check_order({"mean": axes_of(mean), name: axes_of(value)})
         grid = Grid.checked(centre.size, shape, order, labels if axes_of(mean) else labels[:1])
         with one_thread(), within_memory():
-            if like and like._objective.grid == grid:
+            if like and like._objective.grid == grid and name not in given:
                 rows = like._objective.likelihoods[0].rows
             else:
                 spread = checked_spread(name, value, grid)
@@ -88,14 +90,16 @@ class RegularizedGaussian(Model):
                 rows, value = DataRows(identity(grid.size), centre, noise), kept_copy(value)
             rows = replace(rows, centre=grid.flatten("mean", centre))
             layout = DataLayout(grid, np.ones(grid.size, dtype=bool))
-            super().__init__([(rows, layout)], regularizer, None, grid, like)
+            super().__init__(
+                [(rows, layout)], regularizer, None, grid, like, "regularizer" not in given
+            )
         self._given = {"mean": kept_copy(mean, centre), "cov": None, "precision": None}
         self._given |= {name: value, "shape": grid.shape if shaped else None}
 
     def replace(self, **changes: Any) -> Self:
         own = self._given | {"regularizer": self.regularizer, "order": self.order}
-        found, light = type(self).__new__(type(self)), changes.keys() <= {"mean", "regularizer"}
-        found._build(**changed_arguments(own, changes), like=self if light else None)
+        found = type(self).__new__(type(self))
+        found._build(**changed_arguments(own, changes), like=self, given=changes.keys())
         return found
 
     replace.__doc__ = Model.replace.__doc__

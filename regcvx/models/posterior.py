@@ -120,6 +120,7 @@ class Posterior(Model):
         found, joint = type(self).__new__(type(self)), joint or len(likelihoods) > 1
         geometry = None if changes.keys() & {"shape", "order"} else self._objective.grid.geometry
         settings = {name: new[name] for name in ("regularizer", "prior", "shape", "order")}
+        settings["keep_terms"] = "regularizer" not in changes
         found._combine(likelihoods, **settings, joint=joint, like=self, geometry=geometry)
         return found
 
@@ -141,6 +142,7 @@ class Posterior(Model):
         order: str,
         joint: bool,
         like: Model | None = None,
+        keep_terms: bool = False,
         geometry: Any = None,
     ) -> None:
         columns = {
@@ -156,7 +158,9 @@ class Posterior(Model):
         names = next((each.names for each in forwards if each.names), None)
         with one_thread(), within_memory():
             data = [each._rows(grid) for each in likelihoods]
-            super().__init__(data, regularizer, prior, grid, like, names=names, joint=joint)
+            super().__init__(
+                data, regularizer, prior, grid, like, keep_terms, names=names, joint=joint
+            )
         dims = next((own.dims for own in forwards if sum(side > 1 for side in own.dims) > 1), None)
         shaped = [term for _, term in regularizer._terms() if term._shaped] if regularizer else []
         if shape is None and dims and shaped:

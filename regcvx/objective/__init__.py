@@ -147,14 +147,22 @@ class Objective:
 
     def probed(self) -> dict[int, Probed]:
         """Return the matrix of each likelihood whose A is an operator, by its place."""
-        return self.setup(
-            "probed",
-            lambda: {
+
+        def found() -> dict[int, Probed]:
+            self.require_unchanged()
+            return {
                 k: tabulate(block.source, self.grid, block.noise.root)
                 for k, block in enumerate(self.likelihoods)
                 if isinstance(block.source, LinearOperator)
-            },
-        )
+            }
+
+        return self.setup("probed", found)
+
+    def require_unchanged(self) -> None:
+        """Raise if the caller has changed an operator that was too large to keep as a matrix."""
+        for block in self.likelihoods:
+            if block.rows.fingerprint:
+                block.rows.fingerprint.require_unchanged()
 
     @property
     def extended(self) -> "Objective":
@@ -222,6 +230,7 @@ def objective_of(model: Any, name: str = "model") -> Objective:
     objective = getattr(model, "_objective", None)
     if not isinstance(objective, Objective):
         raise TypeError(f"{name} must be a Posterior or a RegularizedGaussian, got {model!r:.60}")
+    objective.require_unchanged()
     return objective
 
 

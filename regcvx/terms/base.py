@@ -66,6 +66,17 @@ class Term(Regularizer):
         pieces = self._pieces(grid)
         return pieces, pieces
 
+    def _reads_as(self, written: list[Piece], grid: Grid) -> bool:
+        """Return whether the term still gives the pieces that `_written` once gave on this grid.
+
+        Most terms copy their arguments when they are made, so nothing can change them.
+        """
+        return True
+
+    def _as_read(self, written: list[Piece], grid: Grid) -> "Term":
+        """Return a term that is, on any grid, what this one was when it gave these pieces."""
+        return self
+
     def _notes(self, grid: Grid) -> dict[str, Any]:
         """What a result needs to know in order to lay out the term's signs, as plain JSON."""
         return {}
@@ -122,6 +133,16 @@ def _holds_operator(value: Any) -> bool:
     if isinstance(value, list | tuple) and value and not np.isscalar(value[0]):
         return any(map(_holds_operator, value))
     return is_operator(value)
+
+
+def as_written(
+    regularizer: Regularizer, function: Function
+) -> list[tuple[float, Term, list[Piece]]]:
+    """Return each term with its strength, and with the pieces that it wrote into the function."""
+    return [
+        (weight, term, [own.piece for own in function.written if own.name == name])
+        for (weight, term), name in zip(regularizer._terms(), function.notes, strict=True)
+    ]
 
 
 def function_of(regularizer: Any, grid: Grid) -> Function:

@@ -1,13 +1,15 @@
 """Any convex term, written in CVXPY."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import cvxpy as cp
 
+from regcvx.errors import UnsupportedError
 from regcvx.geometry.pieces import Piece
-from regcvx.inputs.arrays import Grid
+from regcvx.inputs.arrays import Array, Grid
 from regcvx.terms.base import Term
 from regcvx.terms.reading import read
 from regcvx.terms.reading.trees import Trees
@@ -19,7 +21,8 @@ class Custom(Term):
 
     Its draws are exact and certified if it is piecewise linear-quadratic, or adds such a term to
     norms of affine maps and a ball. With any other atom they are accurate, but of unknown face.
-    The functions are called once, when a model is built, and parameters keep their values then.
+    The functions are called when a model is built, and parameters keep the values that they have
+    then. ``model.replace(regularizer=...)`` reads them afresh.
 
     Parameters
     ----------
@@ -41,6 +44,8 @@ class Custom(Term):
     penalty: Callable[[Any], Any] | None = None
     constraints: Callable[[Any], Any] | None = None
 
+    _values = dict[int, Array]()  # by a parameter's id, a value to read in place of its own
+
     def __post_init__(self) -> None:
         if self.penalty is None and self.constraints is None:
             raise ValueError("Custom needs a penalty, constraints or both")
@@ -49,6 +54,25 @@ class Custom(Term):
                 raise TypeError(f"Custom's {name} must be a function of x, got {function!r:.60}")
 
     def _written(self, grid: Grid) -> tuple[list[Piece], list[Piece]]:
+        trees = self._trees(grid)
+        return [trees], read(trees, grid.order)
+
+    def _reads_as(self, written: list[Piece], grid: Grid) -> bool:
+        return self._trees(grid).same_as(cast(Trees, written[0]))
+
+    def _as_read(self, written: list[Piece], grid: Grid) -> Term:
+        found = copy.copy(self)
+        object.__setattr__(found, "_values", cast(Trees, written[0]).parameters)
+        if not found._reads_as(written, grid):
+            raise UnsupportedError(
+                "another shape or order needs Custom's functions to be called again, and something "
+                "that they use, other than a cp.Parameter, has changed since the model was built. "
+                "Undo the change, or pass regularizer= too, to read them afresh"
+            )
+        return found
+
+    def _trees(self, grid: Grid) -> Trees:
+        """Call the user's functions on a variable of the grid's shape, and check their results."""
         variable = cp.Variable(grid.size)
         x = variable if len(grid.shape) == 1 else cp.reshape(variable, grid.shape, order=grid.order)
         penalty = cp.Constant(0.0) if self.penalty is None else _call("penalty", self.penalty, x)
@@ -69,8 +93,7 @@ class Custom(Term):
                 raise ValueError(
                     f"Custom's constraints aren't convex by CVXPY's rules: {constraint!s:.80}"
                 )
-        trees = Trees.of(variable, penalty, constraints)
-        return [trees], read(trees, grid.order)
+        return Trees.of(variable, penalty, constraints, self._values)
 
 
 def _call(name: str, function: Callable[[Any], Any], x: Any) -> Any:

@@ -1,6 +1,7 @@
 """Models give back their arguments, and copies with changes are like models built afresh."""
 
 import pickle
+from functools import partial
 
 import cvxpy as cp
 import numpy as np
@@ -11,11 +12,13 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 import regcvx as rc
+from regcvx.inputs import arrays
 from regcvx.proof.statement import Statement
 from regcvx.solvers.starts.conic.program import Program
 from tests.helpers import EXACT, assert_close, assert_same_draws, denoise, normal
 
 A, B = normal(9, 6), normal(9, seed=1)
+Y = np.array([5, -4, 0.5, 1.7, -2.5, 0])
 COV = la.toeplitz(0.5 ** np.arange(9))
 
 
@@ -99,6 +102,112 @@ def test_a_sweep_sets_up_once(monkeypatch):
         assert model.replace(b=B + k / 100).solve().certified
         assert model.replace(regularizer=k / 3 * rc.TV() + rc.NonNegative()).solve().certified
     assert built.count(Program) == built.count(Statement) == 1
+
+
+def with_a_parameter(kind):
+    """Return a model that soft-thresholds by a parameter, which then goes from 1 to 2."""
+    weight = cp.Parameter(nonneg=True, value=1.0)
+    f = rc.Custom(lambda x: weight * cp.sum(cp.abs(x)))
+    model = (
+        denoise(Y, f)
+        if kind == "gaussian"
+        else posterior(np.eye(6), Y, regularizer=f, noise_precision=1)
+    )
+    weight.value = 2.0
+    return model, f
+
+
+def assert_thresholds(model, by):
+    assert_close(model.solve().x.ravel(model.order), np.sign(Y) * np.maximum(np.abs(Y) - by, 0))
+
+
+@pytest.mark.parametrize("kind", ["posterior", "gaussian"])
+def test_a_parameter_is_read_afresh_only_with_its_regularizer(kind):
+    model, f = with_a_parameter(kind)
+    assert_thresholds(model.replace(regularizer=f), 2)
+    assert_thresholds(model.replace(regularizer=1.5 * f), 3)
+    assert_thresholds(model.replace(regularizer=f, shape=(2, 3)), 2)
+    assert_thresholds(model._at_strength(1.5), 1.5)
+    own = [{"mean": Y}, {"precision": 1}, {"cov": 1}]
+    if kind == "posterior":
+        own = [{"b": Y}, {"noise_cov": 1}, {"A": np.eye(6)}, {"prior": rc.GaussianPrior(1e-14)}]
+    for changes in [{}, {"shape": (2, 3)}, {"order": "F"}, *own]:
+        assert_thresholds(model.replace(**changes), 1)
+    assert_thresholds(model.replace(shape=(2, 3)).replace(shape=(3, 2), order="F"), 1)
+    assert model.regularizer is f is model.replace(shape=(2, 3)).regularizer
+
+
+def test_another_shape_notices_an_array_that_a_custom_term_cannot_keep():
+    weight = np.ones(1)
+    model = denoise(Y, f := rc.Custom(lambda x: weight[0] * cp.sum(cp.abs(x))))
+    weight[0] = 2
+    assert_thresholds(model.replace(cov=1), 1)
+    assert_thresholds(model.replace(regularizer=f), 2)
+    with pytest.raises(rc.UnsupportedError, match="has changed since the model was built"):
+        model.replace(shape=(2, 3))
+
+
+def test_an_unchanged_custom_term_is_not_read_again(monkeypatch):
+    f = rc.Custom(lambda x: cp.sum(cp.huber(sp.eye_array(6) @ x, 0.3)), lambda x: [x <= np.inf])
+    model = posterior(regularizer=f)
+    monkeypatch.setattr("regcvx.terms.custom.read", None)
+    assert model.replace(regularizer=2 * f).replace(b=-B).solve().certified
+
+
+def changeable():
+    matrix = A.copy()
+    return matrix, LinearOperator(A.shape, matrix.__matmul__, matrix.T.__matmul__, dtype=float)
+
+
+KEEPING_A = [{}, {"b": -B}, {"b": B + 1j}, {"noise_precision": 9}, {"noise_cov": COV}]
+KEEPING_A += [{"b": np.r_[np.nan, B[1:]], "missing": "drop"}, {"shape": (2, 3)}]
+
+
+@pytest.mark.parametrize("solver", ["active-set", "matrix-free"])
+@pytest.mark.parametrize("change", [1e-8, 1.0])
+def test_a_small_operator_stays_as_it_was_until_it_is_given_again(solver, change):
+    def assert_solves_as(model, matrix, **changes):
+        expected = posterior(matrix, regularizer=None, **changes).solve().x
+        assert_close(model.solve(solver=solver).x, expected, 1e-12)
+
+    matrix, operator = changeable()
+    model = posterior(operator, regularizer=None)
+    assert_solves_as(model, A)
+    matrix[2, 3] += change
+    assert_solves_as(model, A)
+    for changes in KEEPING_A:
+        assert_solves_as(model.replace(**changes), A, **changes)
+    assert_solves_as(model.replace(b=B + 1j).replace(b=B), A)
+    assert_solves_as(model.replace(A=operator), matrix)
+
+
+@pytest.mark.parametrize("change", [1e-11, 1.0])
+def test_a_change_to_a_large_operator_is_noticed(monkeypatch, change):
+    monkeypatch.setattr(arrays, "OPERATOR_LIMIT", 0)
+    matrix, operator = changeable()
+    model = posterior(operator)
+    solution = model.solve(solver="matrix-free")
+    jacobian = solution.jacobian()
+    matrix[2, 3] += change
+    uses = [partial(model.replace, **changes) for changes in KEEPING_A]
+    uses += [partial(model.solve, solver=name) for name in ("matrix-free", "active-set")]
+    uses += [partial(model.sample, 1, solver=rc.ADMM(2)), partial(rc.gibbs, model, 1)]
+    uses += [partial(rc.tune, model), partial(rc.Posterior.joint, model.likelihoods)]
+    for use in (*uses, solution.jacobian, lambda: jacobian @ B):
+        with pytest.raises(rc.UnsupportedError, match="operator A has changed"):
+            use()
+    assert_close(
+        model.replace(A=operator).solve(solver="active-set").x, posterior(matrix).solve().x
+    )
+    matrix[:] = A
+    assert_close(model.replace(b=B + 1j).solve(solver="active-set").x, posterior().solve().x)
+
+
+def test_a_model_with_a_large_operator_pickles():
+    model = rc.testproblems.mri(128).posterior(25 * rc.TV())
+    copy, rough = pickle.loads(pickle.dumps(model)), {"seed": 0, "solver": rc.ADMM(3)}
+    assert_same_draws(copy.replace(b=model.b).sample(1, **rough), model.sample(1, **rough))
+    assert pickle.loads(pickle.dumps(model)).A.shape == model.A.shape  # after a run, too
 
 
 def test_other_kinds_of_model_are_replaced_too():

@@ -10,6 +10,7 @@ from typing import Any, Self
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 from cvxpy.atoms.suppfunc import SuppFuncAtom
 from cvxpy.constraints.constraint import Constraint
 from cvxpy.transforms.indicator import indicator
@@ -18,7 +19,7 @@ from cvxpy.transforms.partial_optimize import PartialProblem
 from regcvx.errors import quietly
 from regcvx.geometry.pieces import Opaque
 from regcvx.inputs.arrays import Array
-from regcvx.inputs.matrices import identity
+from regcvx.inputs.matrices import identity, same_entries
 
 # About the tightest that Clarabel meets, when a value needs the user's own variables to be found.
 _ACCURACY = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-11)
@@ -31,7 +32,8 @@ class _Restored(cp.reshape):  # type: ignore[misc]
 class _Copier:
     """Constraints that hide in an expression, as in an indicator, are collected in `hidden`."""
 
-    def __init__(self) -> None:
+    def __init__(self, values: dict[int, Array] | None = None) -> None:
+        self.values = dict(values or {})
         self.copies: dict[int, tuple[Any, Any]] = {}  # by id, with the original to keep it alive
         self.hidden: list[Any] = []
 
@@ -51,11 +53,15 @@ class _Copier:
                 raise ValueError("Custom must be convex, but has an integer variable")
             attributes = dict(node.attributes)
             if attributes.get("bounds"):
-                attributes["bounds"] = [self(_value_of(end)) for end in attributes["bounds"]]
+                attributes["bounds"] = [_value_of(self(end)) for end in attributes["bounds"]]
             return cp.Variable(node.shape, **attributes)
         if isinstance(node, cp.Constant | cp.Parameter):
-            value = _value_of(node)
-            return cp.Constant(value.copy() if hasattr(value, "copy") else value)
+            key = node.id if isinstance(node, cp.Parameter) else None
+            value = self.values[key] if key in self.values else _value_of(node)
+            value = value.copy() if hasattr(value, "copy") else value
+            if key is not None:
+                self.values[key] = value
+            return cp.Constant(value)
         if isinstance(node, cp.FiniteSet):
             raise ValueError("Custom must be convex, but FiniteSet is not")
         if isinstance(node, indicator):
@@ -127,6 +133,11 @@ def _describe(node: Any, variables: dict[int, int], first_version: bool) -> list
     return [type(node).__name__, *each([data, node.args])]
 
 
+def _same_item(one: Any, other: Any) -> bool:
+    arrays = [isinstance(each, np.ndarray) or sp.issparse(each) for each in (one, other)]
+    return all(arrays) and same_entries(one, other) if any(arrays) else repr(one) == repr(other)
+
+
 @dataclass(frozen=True, eq=False)
 class Trees(Opaque):
     """A piece known as CVXPY trees over `variable`. They are only ever copied, never solved."""
@@ -134,14 +145,18 @@ class Trees(Opaque):
     variable: Any
     cost: Any
     constraints: list[Any]
+    parameters: dict[int, Array]
     weight: float = 1.0
 
     @classmethod
-    def of(cls, variable: Any, cost: Any, constraints: list[Any]) -> "Trees":
-        copy, size = _Copier(), variable.size
+    def of(
+        cls, variable: Any, cost: Any, constraints: list[Any], values: dict[int, Array]
+    ) -> "Trees":
+        """Return a copy of the user's trees. `values` stand in for parameters, by their ids."""
+        copy, size = _Copier(values), variable.size
         variable, cost, constraints = copy([variable, cost, constraints])
         trees = variable, cp.sum(cost), constraints + copy.hidden
-        return cls(identity(size), np.zeros(size), "", *trees)
+        return cls(identity(size), np.zeros(size), "", *trees, copy.values)
 
     def scaled(self, weight: float) -> Self:
         return replace(self, weight=weight * self.weight)
@@ -175,6 +190,11 @@ class Trees(Opaque):
         """x is tied to the variable, and not put in its place: some atoms need a variable."""
         variable, cost, constraints = self.fresh()
         return self.weight * cost, [*constraints, variable / unit == t]
+
+    def same_as(self, other: "Trees") -> bool:
+        """Return whether the two have the same atoms, settings and constants."""
+        own, theirs = self.description(), other.description()
+        return len(own) == len(theirs) and all(map(_same_item, own, theirs))
 
     def description(self, first_version: bool = False) -> list[Any]:
         """What the trees compute, free of the ids that differ from process to process."""
