@@ -1,7 +1,7 @@
-"""Matrices of the form SᵀS + Rᵀ diag(weights) R + diag(shift), prepared to be factorized.
+"""This module factorizes SᵀS + Rᵀ diag(weights) R + diag(shift), as a dense or a sparse matrix.
 
 The *steady* rows S stay as they are from one factorization to the next. The weights of the other
-rows change, and so may their values, but not their pattern. A weight may be negative, so long as
+rows R change, and so may their values, but not their pattern. A weight may be negative, so long as
 the sum is semidefinite.
 """
 
@@ -43,21 +43,17 @@ class Inertia(NamedTuple):
 
 
 class Normal(Protocol):
-    """Such a matrix, with whatever analysis its factorizations share."""
+    """This is SᵀS + Rᵀ diag(weights) R + diag(shift), with an analysis for its factorizations."""
 
     cost: float  # the operations of one factorization
     # For each row at unit length, the largest weight beside which a unit SᵀS keeps five digits.
     largest_weights: Array
 
     def solver(self, weights: Array, shift: Array, rows: Matrix) -> Solve:
-        """Factorize with these
-        weights, this shift and
-        these values of R, and
-        return a `Solve`.
-        """
+        """Factorize with these weights, this shift and these values of R, and return a `Solve`."""
 
     def reweight(self, steady: Matrix) -> None:
-        """Take other values for the steady rows."""
+        """Replace the values of the steady rows S, whose pattern stays the same."""
 
     def inverse(self, shift: float) -> Callable[[Array], Array]:
         """Return a function that solves with SᵀS + shift I, whose pivots are kept positive."""
@@ -121,6 +117,7 @@ def symmetric(matrix: Matrix) -> "DenseNormal | SparseNormal":
 
 
 def _ones(matrix: Matrix) -> Matrix:
+    """Return a sparse matrix with the same pattern, and a 1 in place of each entry."""
     return sp.csr_array(
         (np.ones(matrix.nnz, np.float32), matrix.indices, matrix.indptr), matrix.shape
     )
@@ -195,7 +192,11 @@ class DenseNormal:
         return matrix
 
     def _factor(self, matrix: Array, shift: Array) -> DenseFactor:
-        """Factorize with this shift, and with more of the diagonal until that succeeds."""
+        """Return the Cholesky factor of the shifted matrix.
+
+        Rounding can make a semidefinite matrix fail. So a share of its own diagonal is added too,
+        which grows a hundredfold after each failure.
+        """
         extra = _CANCELLATION
         while (
             factor := DenseFactor(self._shifted(matrix, shift + extra * matrix.diagonal()))
@@ -229,6 +230,7 @@ class DenseNormal:
 
 
 def _arrays(matrix: Matrix) -> tuple[Array, Array]:
+    """Return a compressed matrix's pointers and indices as the 64-bit integers of the kernels."""
     return matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64)
 
 
@@ -339,6 +341,11 @@ class SparseNormal:
         self.least = _LONG_ROUNDING * norms * ((sizes @ (1 / norms)) @ sizes)
 
     def _factor(self, values: Array, shift: Array) -> SupernodalFactor:
+        """Return the factors of the matrix with these values, which it overwrites, and this shift.
+
+        The pivots are kept at least as large as the shift, so that rounding can't change their
+        signs.
+        """
         own, nodes = self.diagonal[: self.size], values[self.diagonal[self.size :]]
         shift = shift + _CANCELLATION * np.abs(values[own])
         values[own] += shift
@@ -376,9 +383,11 @@ class SparseNormal:
         return solve
 
     def inertia(self, shift: float, definite: bool) -> Inertia:
-        """Count the eigenvalues above `shift`.
+        """Count the eigenvalues above `shift`, from the signs of the pivots.
 
-        An error e in the long rows' corner, −I, scales their share of SᵀS by at most 1 / (1 − e).
+        The long rows' own unknowns have the block −I in the matrix. A rounding error e in that
+        block scales those rows' share of SᵀS by at most 1 / (1 − e), so the bound is multiplied by
+        1 − e.
         """
         values = self.values.copy()
         values[self.diagonal[: self.size]] -= shift

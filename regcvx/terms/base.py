@@ -1,4 +1,7 @@
-"""Regularizers as weighted sums of terms."""
+"""This module defines regularizers as weighted sums of terms, and turns one into its pieces.
+
+A *piece* is a simple convex function of t = matrix @ x − offset, from `geometry.pieces`.
+"""
 
 from dataclasses import dataclass, fields
 from typing import Any
@@ -12,7 +15,7 @@ from regcvx.inputs.labels import Axes, labels_on_x
 
 
 class Regularizer:
-    """A convex function f. Regularizers add, and a number ≥ 0 scales one.
+    """A regularizer is a convex function f. Regularizers add, and a number ≥ 0 scales one.
 
     Scaling leaves a constraint as it is, even by zero.
 
@@ -24,6 +27,7 @@ class Regularizer:
     __array_ufunc__ = None  # so that a NumPy number times a term comes to __rmul__
 
     def _terms(self) -> tuple[tuple[float, "Term"], ...]:
+        """Return the terms of the sum in order, each with the strength that multiplies it."""
         raise NotImplementedError
 
     def __add__(self, other: Any) -> "Regularizer":
@@ -49,7 +53,11 @@ class Regularizer:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Term(Regularizer):
-    """One term. A subclass checks its arguments and says which pieces it is made of."""
+    """A term is one summand of a regularizer, with a strength of 1.
+
+    A subclass is a frozen dataclass. It checks its arguments in `__post_init__`, keeps copies of
+    them with `_store`, and lists its pieces in `_pieces`.
+    """
 
     _probed = False  # whether an argument was an operator
     _labels = dict[str, Axes]()  # the arguments' axes that run along x
@@ -59,10 +67,15 @@ class Term(Regularizer):
         return ((1.0, self),)
 
     def _pieces(self, grid: Grid) -> list[Piece]:
+        """Return the pieces whose sum is this term, for an x of the grid's shape and order."""
         raise NotImplementedError
 
     def _written(self, grid: Grid) -> tuple[list[Piece], list[Piece]]:
-        """The pieces that identify the term in a file, and those that are solved."""
+        """Return the pieces that identify the term in a saved file, and the pieces that are solved.
+
+        They differ only for `Custom`. It is identified by its CVXPY expressions, so that a better
+        way to read them doesn't make it look like another model.
+        """
         pieces = self._pieces(grid)
         return pieces, pieces
 
@@ -78,11 +91,18 @@ class Term(Regularizer):
         return self
 
     def _notes(self, grid: Grid) -> dict[str, Any]:
-        """What a result needs to know in order to lay out the term's signs, as plain JSON."""
+        """Return what a result's statistics and plots need to know of the term, as plain JSON.
+
+        A wavelet's bands and a graph's edges are examples: they say what each sign in a face means.
+        """
         return {}
 
     def _store(self, **checked: Any) -> None:
-        """Replace arguments with their checked copies."""
+        """Replace the named arguments with their checked copies.
+
+        It first notes what the copies lose: any pandas or xarray labels, and whether an argument
+        was an operator, whose tabulated entries may round differently on another machine.
+        """
         self._keep_labels(type(self).__name__, {name: getattr(self, name) for name in checked})
         for name, value in checked.items():
             if _holds_operator(getattr(self, name)):
@@ -90,9 +110,11 @@ class Term(Regularizer):
             object.__setattr__(self, name, value)
 
     def _keep_labels(self, owner: str, arguments: dict[str, Any]) -> None:
+        """Remember the arguments' labels that run along x, for a model to compare their order."""
         object.__setattr__(self, "_labels", {**self._labels, **labels_on_x(owner, arguments)})
 
     def __repr__(self) -> str:
+        """Return the call that makes the term, without defaults and with "..." for each array."""
         shown = []
         for field in fields(self):
             value = getattr(self, field.name)
@@ -108,6 +130,8 @@ class Term(Regularizer):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Sum(Regularizer):
+    """A sum of terms, each with its strength, is what `+` and `*` make of regularizers."""
+
     weighted: tuple[tuple[float, Term], ...] = ()
 
     def _terms(self) -> tuple[tuple[float, Term], ...]:
@@ -130,6 +154,7 @@ def channels_of(term: Any, grid: Grid) -> int | None:
 
 
 def _holds_operator(value: Any) -> bool:
+    """Return whether the value is a linear operator, or a nested list that contains one."""
     if isinstance(value, list | tuple) and value and not np.isscalar(value[0]):
         return any(map(_holds_operator, value))
     return is_operator(value)
@@ -146,7 +171,11 @@ def as_written(
 
 
 def function_of(regularizer: Any, grid: Grid) -> Function:
-    """The pieces of a sum of terms, or of None, on this grid."""
+    """Return a regularizer, or None, as a `Function`: the list of its pieces on this grid.
+
+    Each piece carries the name of its term's class. A second term of one class is named as in
+    "L1_2". Pieces that have no rows, or that a strength of 0 makes irrelevant, are left out.
+    """
     regularizer = Sum() if regularizer is None else regularizer
     if not isinstance(regularizer, Regularizer):
         raise TypeError(

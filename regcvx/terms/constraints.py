@@ -1,4 +1,4 @@
-"""Constraints: terms that are 0 on a convex set and infinite outside it."""
+"""This module defines the constraints: terms that are 0 on a convex set and infinite outside it."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -24,7 +24,7 @@ from regcvx.terms.base import Term
 
 @dataclass(frozen=True, eq=False, repr=False)
 class NonNegative(Term):
-    """x ≥ 0."""
+    """This constraint requires x ≥ 0 in every entry."""
 
     def _pieces(self, grid: Grid) -> list[Piece]:
         return [Kinks.at_least(identity(grid.size))]
@@ -32,7 +32,7 @@ class NonNegative(Term):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Box(Term):
-    """lower ≤ x ≤ upper.
+    """This constraint requires lower ≤ x ≤ upper in every entry.
 
     Parameters
     ----------
@@ -56,6 +56,7 @@ class Box(Term):
 
     @staticmethod
     def _check_order(lower: Any, upper: Any) -> None:
+        """Raise `ValueError` if any lower bound is above its upper bound."""
         lower, upper = np.broadcast_arrays(lower, upper)
         crossed = lower > upper
         if crossed.any():
@@ -76,7 +77,10 @@ class Box(Term):
 
 
 def _axis(term: Term, axis: int | None, grid: Grid) -> int:
-    """The axis that a shape constraint runs along."""
+    """Return the axis that a constraint such as `Monotone` runs along.
+
+    It may be left out only if x has at most one axis that is longer than 1.
+    """
     if axis is not None:
         if not -len(grid.shape) <= as_count("axis", axis, -MOST_AXES) < len(grid.shape):
             raise ValueError(f"{term!r}: axis is out of range for shape {grid.shape}")
@@ -88,7 +92,10 @@ def _axis(term: Term, axis: int | None, grid: Grid) -> int:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Monotone(Term):
-    """x₁ ≤ x₂ ≤ …, or the reverse if `decreasing`. On an image, `axis` gives the direction."""
+    """This constraint requires x₁ ≤ x₂ ≤ …, or the reverse if `decreasing`.
+
+    On an image, `axis` gives the direction.
+    """
 
     decreasing: bool = False
     axis: int | None = None
@@ -105,7 +112,10 @@ class Monotone(Term):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Convex(Term):
-    """xᵢ₋₁ − 2xᵢ + xᵢ₊₁ ≥ 0. On an image, `axis` gives the direction."""
+    """This constraint requires a convex sequence: xᵢ₋₁ − 2xᵢ + xᵢ₊₁ ≥ 0.
+
+    On an image, `axis` gives the direction.
+    """
 
     axis: int | None = None
 
@@ -117,7 +127,10 @@ class Convex(Term):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Concave(Term):
-    """xᵢ₋₁ − 2xᵢ + xᵢ₊₁ ≤ 0. On an image, `axis` gives the direction."""
+    """This constraint requires a concave sequence: xᵢ₋₁ − 2xᵢ + xᵢ₊₁ ≤ 0.
+
+    On an image, `axis` gives the direction.
+    """
 
     axis: int | None = None
 
@@ -129,7 +142,7 @@ class Concave(Term):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Simplex(Term):
-    """x ≥ 0 and Σ xᵢ = total."""
+    """This constraint requires x ≥ 0 and Σ xᵢ = total."""
 
     total: float = 1
 
@@ -143,9 +156,10 @@ class Simplex(Term):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Polyhedron(Term):
-    """G x ≤ h and E x = e. Either pair may be None, and rows may be redundant.
+    """This constraint requires G x ≤ h and E x = e.
 
-    An h of +∞ switches its row off, and keeps its place in a face.
+    Either pair may be None, and rows may be redundant. An h of +∞ switches its row off, and keeps
+    its place in a face.
     """
 
     G: Any = None
@@ -183,6 +197,8 @@ class Polyhedron(Term):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class _Ball(Term):
+    """This base class checks the radius and the center, for `Ball` and `L1Ball`."""
+
     radius: float
     center: Any = None
 
@@ -193,6 +209,7 @@ class _Ball(Term):
             self._store(center=as_array(f"{name}'s center", self.center))
 
     def _ball(self, kind: type[Sphere | Diamond], grid: Grid) -> list[Piece]:
+        """Return the pieces of a ball of this kind, with its center flattened on the grid."""
         center = 0.0 if self.center is None else self.center
         center = grid.flatten(f"{type(self).__name__}'s center", center, fill=True)
         return [ball(kind, center, self.radius)]
@@ -200,7 +217,7 @@ class _Ball(Term):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Ball(_Ball):
-    """‖x − center‖₂ ≤ radius; the center is 0 by default."""
+    """This constraint requires ‖x − center‖₂ ≤ radius. The center is 0 by default."""
 
     def _pieces(self, grid: Grid) -> list[Piece]:
         return self._ball(Sphere, grid)
@@ -208,7 +225,7 @@ class Ball(_Ball):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class L1Ball(_Ball):
-    """‖x − center‖₁ ≤ radius; the center is 0 by default.
+    """This constraint requires ‖x − center‖₁ ≤ radius. The center is 0 by default.
 
     >>> import regcvx as rc
     >>> nearest = rc.RegularizedGaussian([3, -2, 0.5], 1, regularizer=rc.L1Ball(3)).solve()
@@ -221,5 +238,9 @@ class L1Ball(_Ball):
 
 
 def ball(kind: type[Sphere | Diamond], center: Array, radius: float) -> Piece:
+    """Return the piece for a ball: a `Sphere` in the 2-norm, or a `Diamond` in the 1-norm.
+
+    A ball of radius 0 has no interior, so it is stated as the equations x = center.
+    """
     eye = identity(len(center))
     return kind(eye, center, radius) if radius else Kinks.equal(eye, center)

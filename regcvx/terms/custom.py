@@ -1,4 +1,4 @@
-"""Any convex term, written in CVXPY."""
+"""This module lets a user write any convex term in CVXPY. The package `reading` interprets it."""
 
 import copy
 from collections.abc import Callable
@@ -17,12 +17,12 @@ from regcvx.terms.reading.trees import Trees
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Custom(Term):
-    """A convex term in CVXPY.
+    """This term is any convex penalty or set of constraints, written in CVXPY.
 
     Its draws are exact and certified if it is piecewise linear-quadratic, or adds such a term to
-    norms of affine maps and a ball. With any other atom they are accurate, but of unknown face.
-    The functions are called when a model is built, and parameters keep the values that they have
-    then. ``model.replace(regularizer=...)`` reads them afresh.
+    norms of affine maps and a ball. With any other atom they are accurate, but of unknown face. The
+    functions are called when a model is built, and parameters keep the values that they have then.
+    ``model.replace(regularizer=...)`` reads them afresh.
 
     Parameters
     ----------
@@ -61,6 +61,12 @@ class Custom(Term):
         return self._trees(grid).same_as(cast(Trees, written[0]))
 
     def _as_read(self, written: list[Piece], grid: Grid) -> Term:
+        """Return a copy of the term whose parameters have the values that they were read with.
+
+        The functions must be called again for another grid, and may use arrays that have changed.
+        So they are first called on the old grid, and it raises unless they give the old
+        expressions.
+        """
         found = copy.copy(self)
         object.__setattr__(found, "_values", cast(Trees, written[0]).parameters)
         if not found._reads_as(written, grid):
@@ -97,6 +103,7 @@ class Custom(Term):
 
 
 def _call(name: str, function: Callable[[Any], Any], x: Any) -> Any:
+    """Return the user's function of x. Any failure becomes a `ValueError` that names it."""
     try:
         return function(x)
     except Exception as error:

@@ -1,4 +1,7 @@
-"""Penalties."""
+"""This module defines the penalties that act through a matrix or on groups of entries.
+
+Total variation and wavelets, which depend on the shape of x, have files of their own.
+"""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -30,7 +33,7 @@ POWERS = (2048 / 2047, 2048)
 
 
 def operator_on(grid: Grid, name: str, operator: Matrix | None) -> Matrix:
-    """The operator, checked against the model; the identity if there is none."""
+    """Return a term's matrix, checked to have a column for each entry of x, or the identity."""
     if operator is None:
         return identity(grid.size)
     return check_columns(name, operator, grid.size)
@@ -39,19 +42,24 @@ def operator_on(grid: Grid, name: str, operator: Matrix | None) -> Matrix:
 def row_values(
     grid: Grid, name: str, value: Any, operator: Matrix | None, infinite: bool = False
 ) -> Array:
-    """One value for each row of the operator; without one, an image will do."""
+    """Return the value as a vector, with one entry for each row of the operator.
+
+    One number stands for all rows. Without an operator the rows are the entries of x, so an array
+    of x's shape will also do. `infinite` admits ±inf, and `name` is for error messages.
+    """
     if operator is None:
         return grid.flatten(name, value, fill=True, infinite=infinite)
     return broadcast(name, value, operator.shape[0], infinite=infinite)
 
 
 def _optional(check: Any, name: str, value: Any) -> Any:
+    """Return `check(name, value)`, or None if the argument wasn't given."""
     return None if value is None else check(name, value)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class L1(Term):
-    """Σᵢ wᵢ |(D x − d)ᵢ|.
+    """This penalty is the weighted 1-norm Σᵢ wᵢ |(D x − d)ᵢ|, which makes D x − d sparse.
 
     Parameters
     ----------
@@ -76,6 +84,10 @@ class L1(Term):
             raise ValueError(f"L1's weights must not be negative, got {self.weights.min():g}")
 
     def _pieces(self, grid: Grid) -> list[Piece]:
+        """Return the absolute values, with any rows of infinite weight as a second piece.
+
+        Those rows are equations. `slots` keeps each row's sign at its own place in the face.
+        """
         matrix = operator_on(grid, "L1's operator", self.operator)
         offset = 0.0 if self.offset is None else self.offset
         weights = 1.0 if self.weights is None else self.weights
@@ -94,7 +106,9 @@ class L1(Term):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Trend(Term):
-    """Trend filtering: the summed jumps of a derivative, which gives piecewise polynomials.
+    """This penalty sums the jumps of a derivative, which gives piecewise polynomials.
+
+    It is known as trend filtering.
 
     Parameters
     ----------
@@ -129,6 +143,11 @@ class Trend(Term):
         )
 
     def _pieces(self, grid: Grid) -> list[Piece]:
+        """Return the absolute values of the derivative's jumps, and equations for tied points.
+
+        The divided differences are built for one line along the axis, with its points sorted. A
+        Kronecker product then repeats them for every such line of x.
+        """
         if not -len(grid.shape) <= self.axis < len(grid.shape):
             raise ValueError(f"Trend's axis is {self.axis}, out of range for shape {grid.shape}")
         axis, side = self.axis % len(grid.shape), grid.shape[self.axis]
@@ -159,7 +178,7 @@ class Trend(Term):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class MaxAffine(Term):
-    """maxᵢ (aᵢᵀ x + bᵢ).
+    """This penalty is the largest of some affine functions, maxᵢ (aᵢᵀ x + bᵢ).
 
     Parameters
     ----------
@@ -184,7 +203,9 @@ class MaxAffine(Term):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Tikhonov(Term):
-    """½ ‖D x − d‖². Unlike a Gaussian prior's offset, d is not perturbed.
+    """This penalty is the quadratic ½ ‖D x − d‖².
+
+    Unlike a Gaussian prior's offset, d is not perturbed from draw to draw.
 
     Parameters
     ----------
@@ -211,7 +232,9 @@ class Tikhonov(Term):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class GroupNorm(Term):
-    """Σᵢ ‖Dᵢ x − dᵢ‖ₚ, as in Theorem 2.6 of the paper.
+    """This penalty is the sum of norms Σᵢ ‖Dᵢ x − dᵢ‖ₚ, which makes whole groups vanish.
+
+    It is the regularizer of Theorem 2.6 of the paper.
 
     Parameters
     ----------
@@ -262,7 +285,7 @@ class GroupNorm(Term):
 
 
 def _checked_group(name: str, group: Any) -> tuple[Any, Array]:
-    """(indices or matrix, offset)."""
+    """Return one of `GroupNorm`'s groups as (indices, zeros), or as (matrix, offset)."""
     if isinstance(group, set | frozenset):
         group = sorted(group)
     if isinstance(group, tuple | list) and len(group) == 2 and np.ndim(group[0]) == 2:
@@ -278,7 +301,12 @@ def _checked_group(name: str, group: Any) -> tuple[Any, Array]:
 
 
 def norm_pieces(matrix: Matrix, offset: Array, sizes: Array, p: float) -> list[Piece]:
-    """A sum of p-norms of runs of rows, with whatever is polyhedral stated as such."""
+    """Return the pieces of a sum of p-norms, over groups of rows of matrix @ x − offset.
+
+    The groups are consecutive, and `sizes` has the number of rows in each. Whatever is polyhedral
+    is stated as such, since the proof can then find its face exactly. A 1-norm, and a group of one
+    row, become absolute values. An ∞-norm becomes the maximum of its rows, their negatives and 0.
+    """
     if p == 1:
         return [Kinks.absolute(matrix, offset)]
     group = np.repeat(np.arange(len(sizes)), sizes)

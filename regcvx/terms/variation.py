@@ -1,4 +1,4 @@
-"""Total variation, on a grid and on a graph."""
+"""This module defines total variation, on a grid and on a graph."""
 
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
@@ -26,7 +26,7 @@ from regcvx.terms.penalties import norm_pieces
 
 @dataclass(frozen=True, eq=False, repr=False)
 class TV(Term):
-    """Total variation on the model's shape, in any number of dimensions.
+    """This penalty is total variation on the model's shape, in any number of dimensions.
 
     Parameters
     ----------
@@ -83,7 +83,11 @@ class TV(Term):
             self._store(mask=mask != 0)
 
     def _by_axis(self, name: str, value: Any, grid: Grid) -> dict[int, Any]:
-        """For each axis along which differences are taken."""
+        """Return a setting's value for each axis along which differences are taken, by axis.
+
+        The user may give one value, one for each such axis, or one for every axis of x, in which
+        case the channels' value is ignored.
+        """
         axes = [axis for axis in range(len(grid.shape)) if axis != channels_of(self, grid)]
         values = np.ravel(value)
         if len(values) == len(grid.shape):
@@ -96,13 +100,18 @@ class TV(Term):
         return dict(zip(axes, np.broadcast_to(values, len(axes)).tolist(), strict=True))
 
     def _inside(self, grid: Grid) -> Array:
+        """Return the mask as a flat vector of booleans, repeated over the channels if need be."""
         mask, channels = True if self.mask is None else self.mask, channels_of(self, grid)
         if channels is not None and np.shape(mask) == tuple(np.delete(grid.shape, channels)):
             mask = np.broadcast_to(np.expand_dims(mask, channels), grid.shape)
         return np.asarray(grid.flatten("TV's mask", mask, fill=self.mask is None) != 0)
 
     def _pairs(self, grid: Grid) -> tuple[Array, Array, Array]:
-        """The flat indices of each entry and of its next neighbour, and the spacing between."""
+        """Return the pairs of neighbours whose differences are charged, axis by axis.
+
+        The three vectors hold each entry's flat index, that of its next neighbour, and the spacing
+        between the two.
+        """
         index, inside = grid.unflatten(np.arange(grid.size)), self._inside(grid)
         spacings = self._by_axis("spacing", 1.0 if self.spacing is None else self.spacing, grid)
         pairs, steps = [np.zeros((2, 0), dtype=int)], [np.zeros(0)]
@@ -116,6 +125,7 @@ class TV(Term):
         return first, second, np.concatenate(steps)
 
     def _pieces(self, grid: Grid) -> list[Piece]:
+        """Return the absolute differences; or if `isotropic`, the 2-norm of each pixel's."""
         (first, second, spacing), eye = self._pairs(grid), identity(grid.size)
         matrix = eye[second] - eye[first]
         matrix = matrix if self.spacing is None else scale_rows(1 / spacing, matrix)
@@ -139,7 +149,7 @@ class TV(Term):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class GraphTV(Term):
-    """Σ wᵢⱼ |xⱼ − xᵢ| over the edges (i, j) of a graph, such as a mesh or a map of regions.
+    """This penalty is Σ wᵢⱼ |xⱼ − xᵢ| over the edges (i, j) of a graph, such as a mesh or a map.
 
     Parameters
     ----------
@@ -203,6 +213,7 @@ class GraphTV(Term):
 
 
 def _checked_pairs(edges: Any) -> Array:
+    """Return a list of edges as an integer array of shape (count, 2)."""
     pairs = as_array("GraphTV's edges", sorted(edges) if isinstance(edges, set) else edges)
     pairs = pairs if pairs.size else np.zeros((0, 2))
     if pairs.ndim != 2 or pairs.shape[1] != 2:
@@ -216,6 +227,7 @@ def _checked_pairs(edges: Any) -> Array:
 
 
 def _from_networkx(graph: Any) -> tuple[Array, Array]:
+    """Return the edges of a NetworkX graph, and their weights, which are 1 by default."""
     if set(graph.nodes) != set(range(len(graph.nodes))):
         raise ValueError(
             "GraphTV's edges, as a NetworkX graph, must have the indices of x as its nodes, got "
@@ -228,6 +240,11 @@ def _from_networkx(graph: Any) -> tuple[Array, Array]:
 
 
 def _from_adjacency(matrix: Any) -> tuple[Array, Array]:
+    """Return the edges i < j of a sparse adjacency matrix, row by row, and their weights.
+
+    An edge may be stored on either side of the diagonal, or on both with the same weight. A sparse
+    matrix with two columns that isn't square is taken for a list of edges.
+    """
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
         if matrix.shape[1:] == (2,):
             return _checked_pairs(matrix), np.ones(1)

@@ -1,4 +1,8 @@
-"""Wavelet sparsity. PyWavelets supplies the filters, and its transforms define the rows."""
+"""This module defines the penalty on wavelet coefficients.
+
+PyWavelets supplies the filters. The transform is built here from sparse matrices, so that the proof
+can know its rows, and it has the coefficients that PyWavelets' own transforms give.
+"""
 
 from collections.abc import Iterator
 from dataclasses import KW_ONLY, dataclass
@@ -17,11 +21,12 @@ from regcvx.terms.base import Term, channels_of
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Wavelet(Term):
-    """The 1-norm of the detail coefficients. The coarsest approximation is not penalized.
+    """This penalty is the 1-norm of the wavelet detail coefficients.
 
-    The transform is ``pywt.wavedecn(x, wavelet, "periodization", level)`` over the axes that are
-    longer than 1. The face lists its levels coarsest first, a level's bands in alphabetical order
-    ("ad", "da", "dd"), and each band row by row. It needs the extra ``regcvx[wavelets]``.
+    The coarsest approximation is not penalized. The transform is
+    ``pywt.wavedecn(x, wavelet, "periodization", level)`` over the axes that are longer than 1. The
+    face lists its levels coarsest first, a level's bands in alphabetical order ("ad", "da", "dd"),
+    and each band row by row. It needs the extra ``regcvx[wavelets]``.
 
     The transform is orthogonal for the Haar, "db", "sym" and "coif" families, if each side is a
     multiple of 2 to the power `level`. The biorthogonal families and "dmey" are not orthogonal.
@@ -75,7 +80,7 @@ class Wavelet(Term):
             object.__setattr__(self, "weights", weights)
 
     def _filters(self) -> Any:
-        """The low-pass and the high-pass one."""
+        """Return the wavelet's low-pass and high-pass analysis filters, as the rows of an array."""
         pywt = import_extra("pywt", "Wavelet needs PyWavelets", "wavelets")
         if isinstance(self.wavelet, pywt.Wavelet):
             return np.array(self.wavelet.filter_bank[:2])
@@ -91,7 +96,7 @@ class Wavelet(Term):
         return np.array(pywt.Wavelet(self.wavelet).filter_bank[:2])
 
     def _depth(self, sides: list[int]) -> int:
-        """The number of levels."""
+        """Return the number of levels for axes of these lengths, or raise if so many don't fit."""
         shortest, taps = min(sides, default=1), self._filters().shape[1]
         most = (shortest - 1).bit_length()
         if self.redundant:
@@ -108,6 +113,7 @@ class Wavelet(Term):
         return depth
 
     def _transform(self, grid: Grid) -> Transform:
+        """Return the transform on this grid, as a matrix of filters for each level and axis."""
         channels = channels_of(self, grid)
         axes = [axis for axis, side in enumerate(grid.shape) if side > 1 and axis != channels]
         depth, filters = self._depth([grid.shape[axis] for axis in axes]), self._filters()
@@ -122,6 +128,7 @@ class Wavelet(Term):
         return [Coefficients(transform, weights)]
 
     def _notes(self, grid: Grid) -> dict[str, Any]:
+        """Return each band's level, name and shape, from which a plot lays out the coefficients."""
         transform, channels = self._transform(grid), channels_of(self, grid)
         axes = [k for k in range(len(grid.shape)) if k in transform.steps[0] or k == channels]
         bands = [
@@ -132,7 +139,12 @@ class Wavelet(Term):
 
 
 def _steps(filters: Any, size: int, depth: int, redundant: bool) -> Iterator[Matrix]:
-    """Yield each level's low-pass rows above its high-pass rows, finest first."""
+    """Yield the matrix of each level along one axis of this size, finest level first.
+
+    Its low-pass rows are above its high-pass rows, and the filters wrap around the ends. It acts on
+    the low-pass output of the level before. A `redundant` transform spreads its filters out at each
+    level, where the usual one halves the signal.
+    """
     taps = filters.shape[1]
     for level in range(depth):
         lags = taps // 2 - np.arange(taps)

@@ -1,4 +1,9 @@
-"""From a CVXPY expression to pieces. The reading is trusted, so it is checked against CVXPY.
+"""This package reads a user's CVXPY expression as the same pieces that built-in terms have.
+
+Each nonlinear atom is replaced with *symbols*, new unknowns that stand for its values, which leaves
+the cost and the constraints affine. Each symbol then becomes a penalty, or an auxiliary variable
+with linear constraints. For example, ``cp.norm1(D @ x)`` becomes the piece of ``L1(D)``. The proof
+trusts the result, so it is first tested against CVXPY's own values.
 
 | file | job |
 |---|---|
@@ -22,7 +27,11 @@ from regcvx.terms.reading.trees import Trees
 
 
 def read(trees: Trees, order: Order) -> list[Piece]:
-    """If they can't be read, the trees themselves are the piece, with the reason."""
+    """Return pieces whose sum is the function that the trees state. `order` is the model's.
+
+    If the trees can't be read, they are themselves the one piece, which only CVXPY can solve. It
+    then carries the reason, for messages.
+    """
     try:
         reader = Reader(trees, order)
         assembly = Assembly(reader)

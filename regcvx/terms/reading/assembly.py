@@ -1,7 +1,9 @@
-"""From symbols to pieces, from the outermost atom inwards.
+"""This module turns the reader's symbols into pieces, from the outermost atom inwards.
 
-A symbol that is only paid for becomes a penalty, the same as a built-in term's. One that another
-piece uses becomes an auxiliary variable, which constraints hold above its branches.
+A symbol is an entry of z that stands for a nonlinear atom, as `symbols` explains. One that appears
+only in the cost becomes a penalty, the same as a built-in term's. One that another piece uses
+becomes an auxiliary variable, with constraints that it is at least each of the affine functions
+whose maximum it is. Going inwards, all uses of a symbol are known by the time that it is reached.
 """
 
 from collections import defaultdict
@@ -32,7 +34,19 @@ from regcvx.terms.reading.trees import Trees
 
 
 class Assembly:
-    """`pieces` act on all of the reader's z, but for the `balls`, which act on x."""
+    """Making this object turns a reader's cost and constraints into pieces.
+
+    Attributes
+    ----------
+    pieces
+        They act on all of the reader's z.
+    balls
+        The constraints that are balls about a point. They act on x alone.
+    cost
+        The coefficient of each entry of z in the part of the cost that isn't yet a piece.
+    used
+        Which entries of z some piece so far acts on.
+    """
 
     def __init__(self, reader: Reader) -> None:
         self.n, self.width, self.symbols = reader.n, reader.width, reader.symbols
@@ -54,11 +68,17 @@ class Assembly:
             raise Unreadable("has a constant that isn't finite")
 
     def _mark(self, pieces: list[Piece]) -> list[Piece]:
+        """Record the entries of z that these pieces act on as `used`, and return the pieces."""
         for piece in pieces:
             self.used[piece.matrix.indices[piece.matrix.data != 0]] = True
         return pieces
 
     def _resolve(self, symbols: Symbols) -> list[Piece]:
+        """Return the pieces that take the place of one block of symbols.
+
+        Those that no piece uses leave the cost, and become penalties on their arguments. The others
+        stay in z as auxiliary variables, and get the constraints that bound them from below.
+        """
         used, weights = self.used[symbols.columns], self.cost[symbols.columns] / symbols.unit
         if np.any(weights < 0):
             raise Unreadable(f"has {symbols.atom} with a negative weight")
@@ -92,12 +112,19 @@ class Assembly:
         return pieces
 
     def _at_most_zero(self, rows: Affine) -> Piece:
+        """Return the piece that requires rows ≤ 0. A row whose constant is −∞ always holds."""
         off = rows.constant == -np.inf  # they become −1 ≤ 0
         matrix = scale_rows(-1.0 * ~off, rows.wide(self.width))
         matrix.eliminate_zeros()
         return Kinks.at_least(matrix, np.where(off, -1.0, rows.constant))
 
     def _limit(self, rows: Affine, equal: bool) -> list[Piece]:
+        """Return the pieces for the constraints rows ≤ 0, or rows = 0 if `equal`.
+
+        A ball is recognized and put in `balls`. A row such as |t| − 1 ≤ 0, with a single symbol, is
+        replaced by a row for each branch, here t − 1 ≤ 0 and −t − 1 ≤ 0, and so needs no auxiliary
+        variable.
+        """
         if equal:
             return [Kinks.equal(rows.wide(self.width), -rows.constant)]
         if len(rows) == 1 and (found := self._ball(rows)):
@@ -122,7 +149,11 @@ class Assembly:
         return [self._at_most_zero(rows[np.flatnonzero(kept)])] * bool(kept.any()) + pieces
 
     def _ball(self, row: Affine) -> Piece | None:
-        """If it bounds a 1-norm, a 2-norm or a sum of squares of x − c, in any order and signs."""
+        """Return the constraint row ≤ 0 as a ball, or None if it isn't one.
+
+        It is one if it bounds the 1-norm, the 2-norm or the sum of squares of x − c. The entries
+        may come in any order and with any signs, but must all have a factor of the same size.
+        """
         columns, factors = row.matrix.indices, row.matrix.data
         owners = np.unique(self.owner[columns])
         if len(owners) != 1 or owners[0] < 0 or np.ptp(factors) > 0 or not factors[0] > 0:
@@ -152,7 +183,11 @@ class Assembly:
         return found
 
     def finished(self, trees: Trees) -> list[Piece]:
-        """On x alone. If there are auxiliary variables, one piece holds them all."""
+        """Return the pieces as functions of x alone, dropping the entries of z that none uses.
+
+        If auxiliary variables remain, one `Reading` holds all the pieces but the balls, and stands
+        for their minimum over those variables.
+        """
         kept = np.flatnonzero(self.used | (np.arange(self.width) < self.n))
         pieces = [replace(piece, matrix=piece.matrix[:, kept]) for piece in self.pieces]
         if len(kept) > self.n:
@@ -162,7 +197,7 @@ class Assembly:
 
 
 def _kind(piece: Piece) -> Any:
-    """Pieces of one kind can be joined."""
+    """Return a key that is the same for pieces whose rows can be stacked into one piece."""
     if isinstance(piece, Kinks):
         return Kinks, piece.hard, bool(np.isinf(piece.upper).any())
     if isinstance(piece, Grouped):
@@ -171,7 +206,11 @@ def _kind(piece: Piece) -> Any:
 
 
 def _merged(pieces: list[Piece]) -> list[Piece]:
-    """A loop in the user's code gives a piece for each pass, and every solver pays for each."""
+    """Return the pieces with all those of one kind joined.
+
+    A loop in the user's code gives a piece for each pass, and every solver spends time on each
+    piece.
+    """
     kinds = defaultdict(list)
     for piece in pieces:
         kinds[_kind(piece)].append(piece)
@@ -179,6 +218,7 @@ def _merged(pieces: list[Piece]) -> list[Piece]:
 
 
 def _joined(pieces: list[Any]) -> Any:
+    """Return one piece that has the rows of all these pieces, which are of one kind."""
     joined: dict[str, Array] = {"matrix": stack([piece.matrix for piece in pieces])}
     firsts = np.cumsum([0, *(len(piece.offset) for piece in pieces)])
     for name in (field.name for field in fields(pieces[0])):

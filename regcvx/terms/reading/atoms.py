@@ -1,4 +1,9 @@
-"""CVXPY's atoms, as affine maps of symbols. An array's entries are in CVXPY's order, "F"."""
+"""This module reads a CVXPY expression, atom by atom, as an affine map of a growing vector z.
+
+z begins with x. A nonlinear atom adds *symbols* to it: entries that stand for the atom's values, as
+`symbols` explains. The atom's result is then affine in z like everything else. An array's entries
+are always listed in CVXPY's order, which is by columns ("F").
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -35,42 +40,62 @@ _SPELLINGS = {
 
 
 def name_of(node: Any) -> str:
-    """As the user would write it."""
+    """Return the name of a node's atom as the user would write it, such as "quad_form"."""
     name = type(node).__name__.removesuffix("Approx")
     return _SPELLINGS.get(name, name)
 
 
 def _beyond(node: Any) -> Unreadable:
+    """Return the error for an atom that has no reading, or none with these settings."""
     return Unreadable(
         f"uses {name_of(node)}, which regcvx can't read as piecewise linear-quadratic"
     )
 
 
 def _values(node: Any) -> Array:
+    """Return the value of a constant node as a vector, by columns."""
     return np.asarray(dense(node.value), dtype=float).ravel("F")
 
 
 def _power_of(pnorm: Any) -> float:
-    """As the user gave it. CVXPY rounds it to a fraction, which this copy of the atom forgets."""
+    """Return the p of a p-norm as the user gave it, and make the atom use that p.
+
+    CVXPY rounds p to a fraction. The atom belongs to a private copy, and changing it lets the
+    reading be checked against the norm that the user meant.
+    """
     pnorm.p = float(pnorm.original_p)
     return float(pnorm.p)
 
 
 def _places(shape: tuple[int, ...]) -> Array:
+    """Return an array of this shape that holds each entry's place in CVXPY's order."""
     return np.arange(int(np.prod(shape))).reshape(shape, order="F")
 
 
 class Reader:
-    """Reads a fresh copy of the trees.
+    """Making this object reads a copy of the trees into affine maps of z.
+
+    A method named `_atom_<name>` reads the CVXPY atom of that name. It takes the node and the maps
+    of its arguments, and returns the map of its result. An atom without such a method is
+    `Unreadable`.
 
     Attributes
     ----------
-    cost, limits
-        The penalty; and each constraint as (rows that are at most 0, or are 0 if it says so).
+    n, width
+        The lengths of x and of z.
+    cost
+        The penalty, as a map with one row. `tree` is the CVXPY expression that it was read from.
+    limits
+        Each constraint, as a pair: its rows, and whether they must equal 0 or be at most 0.
+    symbols
+        The blocks of symbols, each after those that its argument uses.
+    variables
+        The entries of z that hold each CVXPY variable, with that variable.
     steps
-        How to fill in each run of z from the ones before, so that every atom has its true value.
+        For each other block of z, its entries and a function that computes their true values from
+        the entries before. The check uses these.
     claims
-        Nodes of the trees, each with the map that should then equal it.
+        Each constraint's CVXPY expression, with the map that should equal it at such a z.
     """
 
     def __init__(self, trees: Trees, order: Order) -> None:
@@ -89,11 +114,13 @@ class Reader:
             self._constrain(constraint)
 
     def read(self, node: Any) -> Affine:
+        """Return the map of a node. One that occurs twice is read once, and shares its symbols."""
         if id(node) not in self._known:
             self._known[id(node)] = node, self._read(node)
         return self._known[id(node)][1]
 
     def _read(self, node: Any) -> Affine:
+        """Return the map of a node that hasn't been read before, by the rule for its kind."""
         if node.is_complex():
             raise Unreadable("has complex values")
         if isinstance(node, cp.Variable):
@@ -110,10 +137,12 @@ class Reader:
         return rule(node, *arguments)  # type: ignore[no-any-return]
 
     def _allocate(self, count: int) -> slice:
+        """Add so many entries to z, and return their places."""
         self.width += count
         return slice(self.width - count, self.width)
 
     def _variable(self, node: Any) -> Affine:
+        """Add a variable to z, record any signs or bounds as constraints, and return its map."""
         if others := {name for name, on in node.attributes.items() if on} - _LINEAR_ATTRIBUTES:
             raise Unreadable(f"has a variable with the attribute {min(others)}")
         self.variables.append((columns := self._allocate(node.size), node))
@@ -123,6 +152,7 @@ class Reader:
         return self.read(node)
 
     def _constrain(self, constraint: Any) -> None:
+        """Read a CVXPY constraint, and add its rows to `limits` and to `claims`."""
         kind = name_of(constraint)
         if kind == "SOC":
             bound, rows = constraint.args
@@ -136,7 +166,11 @@ class Reader:
         self.limits.append((rows[self._listing(tree.shape)], kind in ("Equality", "Zero")))
 
     def _linear(self, node: Any) -> Affine:
-        """CVXPY gives the atom's own matrix, as its gradient at stand-ins for the arguments."""
+        """Return the map of an affine atom, such as a sum, an index or a product with a matrix.
+
+        One rule serves them all. The atom is applied to new variables in place of its arguments,
+        and CVXPY's gradient there is the atom's matrix.
+        """
         moving = {k: self.read(each) for k, each in enumerate(node.args) if not each.is_constant()}
         arguments = list(node.args)
         for k in moving:
@@ -153,13 +187,20 @@ class Reader:
             raise Unreadable(f"uses {name_of(node)}, whose matrix CVXPY doesn't give") from None
 
     def _listing(self, shape: tuple[int, ...]) -> Array:
-        """An array's entries in the model's order, which a face follows."""
+        """Return the places of an array's entries, listed in the model's order and not in CVXPY's.
+
+        A face lists its signs in this order, as it does for the built-in terms.
+        """
         return _places(shape).ravel(self.order)
 
     def _define(
         self, kind: type[Symbols], rows: Affine, shape: tuple[int, ...], *settings: Any
     ) -> Affine:
-        """Symbols of this shape, each from its run of the rows."""
+        """Add an array of symbols of this kind and shape to z, and return the map to their values.
+
+        `rows` holds their arguments: an equal group of consecutive rows for each symbol. `settings`
+        are the kind's own further fields, such as a norm's p.
+        """
         listing = self._listing(shape)
         size, first = len(rows) // len(listing), self._allocate(len(listing)).start
         rows = rows[(listing[:, None] * size + np.arange(size)).ravel()]
@@ -169,23 +210,37 @@ class Reader:
         return Affine.of_columns(own.columns, own.unit)[np.argsort(listing)]
 
     def _free(self, count: int, unit: float, best: Callable[[Array], Array]) -> Affine:
-        """Auxiliary variables; `best` gives optimal values for them, for the check alone."""
+        """Add so many auxiliary variables to z, and return the map to their values.
+
+        The term is minimized over them. A value is `unit` times its entry of z. `best` computes
+        optimal values from the earlier entries, and only the check needs it.
+        """
         columns = self._allocate(count)
         self.steps.append((columns, lambda z: best(z) / unit))
         return Affine.of_columns(columns, unit)
 
     def _runs(self, node: Any, rows: Affine) -> tuple[Affine, int]:
-        """The rows in a run for each entry of the result, and the length of a run."""
+        """Return the argument's rows in groups, and a group's size.
+
+        This is for an atom that reduces along an axis. Each entry of its result then depends on one
+        group of consecutive rows.
+        """
         places, axis = _places(node.args[0].shape), getattr(node, "axis", None)
         axes = tuple(range(places.ndim)) if axis is None else tuple(np.atleast_1d(axis))
         places = np.moveaxis(places, axes, range(len(axes)))
         return rows[places.ravel("F")], places.size // node.size
 
     def _sums(self, node: Any, rows: Affine) -> Affine:
+        """Return the sums of the rows along the atom's axis, or of them all if it has none."""
         rows, size = self._runs(node, rows)
         return rows.sums(np.arange(len(rows)) // size, node.size)
 
     def _absolute(self, node: Any, rows: Affine) -> Affine:
+        """Return the map of |node|, given the node's own map.
+
+        A nonlinear node of known sign needs no new symbols, since its absolute value is itself or
+        its negative.
+        """
         if not node.is_affine() and (node.is_nonneg() or node.is_nonpos()):
             return rows if node.is_nonneg() else -rows
         return self._define(Kink, rows, node.shape, True)
@@ -197,6 +252,7 @@ class Reader:
         return self._sums(node, self._absolute(node.args[0], rows))
 
     def _norm(self, node: Any, rows: Affine, p: float) -> Affine:
+        """Return the map of the p-norms along the atom's axis. That of one entry is |t|."""
         if node.size == len(rows):
             return self._atom_norm1(node, rows)
         return self._define(Norm, self._runs(node, rows)[0], node.shape, p)
@@ -216,6 +272,11 @@ class Reader:
         return -self._atom_max(node, -rows)
 
     def _atom_maximum(self, node: Any, *arguments: Affine) -> Affine:
+        """Return the map of an entrywise maximum, with its arguments broadcast to one shape.
+
+        The maximum of one varying argument t and a constant c is read as c + max(t − c, 0). That is
+        a kink, which needs no variable for the maximum's level.
+        """
         spread = [np.broadcast_to(_places(each.shape), node.shape).ravel("F") for each in node.args]
         parts = [rows[places] for rows, places in zip(arguments, spread, strict=True)]
         floors = [part.constant for part in parts if not part.matrix.nnz]
@@ -232,6 +293,7 @@ class Reader:
         return -self._atom_maximum(node, *(-rows for rows in arguments))
 
     def _atom_cummax(self, node: Any, rows: Affine) -> Affine:
+        """Return the running maximum as variables that are at least the rows and never fall."""
         shape, axis = node.args[0].shape, node.axis
         found = self._free(
             len(rows),
@@ -243,7 +305,10 @@ class Reader:
         return found
 
     def _largest(self, rows: Affine, k: Array) -> Affine:
-        """The sum of the k largest of each run is the least k τ + Σ max(t − τ, 0) over τ."""
+        """Return the map of the sum of the k[j] largest rows in each group j of consecutive rows.
+
+        That sum is the minimum of k τ + Σ max(t − τ, 0) over an auxiliary variable τ.
+        """
         count, size = len(k), len(rows) // len(k)
         owner, rank = np.arange(len(rows)) // size, size - np.ceil(k).astype(int)
         level = self._free(
@@ -259,7 +324,11 @@ class Reader:
         return self._largest(runs, np.full(node.size, float(node.k)))
 
     def _atom_dotsort(self, node: Any, rows: Affine, weights: Affine) -> Affine:
-        """Each drop in the sorted weights adds a sum of the largest entries."""
+        """Return the map of the dot product of the sorted rows with the sorted weights.
+
+        With the weights w in falling order, it is the last weight times the sum of all the rows,
+        plus Σₖ (wₖ − wₖ₊₁) times the sum of the k largest.
+        """
         w = -np.sort(-np.pad(weights.constant, (0, len(rows) - len(weights))))
         found, k = rows.mapped(np.full((1, len(rows)), w[-1])), np.flatnonzero(np.diff(w)) + 1
         if not len(k):
@@ -268,6 +337,10 @@ class Reader:
         return found + sums.mapped((w[k - 1] - w[k])[None])
 
     def _squares(self, node: Any, rows: Affine) -> Affine:
+        """Return the map of a node's squared entries, given the node's own map.
+
+        The square of a 2-norm is read as the sum of its argument's squares, which is a quadratic.
+        """
         if name_of(node) == "pnorm" and _power_of(node) == 2:
             return self._sums(node, self._squares(node.args[0], self.read(node.args[0])))
         return self._define(Square, rows, node.shape)
@@ -278,12 +351,14 @@ class Reader:
         return rows if p == 1 else self._squares(node.args[0], rows)
 
     def _atom_quad_over_lin(self, node: Any, rows: Affine, divisor: Affine) -> Affine:
+        """Return the map of ‖t‖² / c for a constant c > 0, as CVXPY writes `sum_squares`."""
         if divisor.matrix.nnz or not divisor.constant[0] > 0:
             raise _beyond(node)
         self._atom = "sum_squares"
         return self._sums(node, self._squares(node.args[0], rows)) * (1 / divisor.constant[0])
 
     def _atom_quad_form(self, node: Any, rows: Affine, given: Affine) -> Affine:
+        """Return the map of tᵀP t for a constant semidefinite P, leaving out P's rows of zeros."""
         if given.matrix.nnz:
             raise _beyond(node)
         way = 1.0 if node.is_convex() else -1.0
@@ -296,7 +371,10 @@ class Reader:
         return self._define(Form, rows[np.flatnonzero(kept)], (), P[kept][:, kept]) * way
 
     def _atom_huber(self, node: Any, rows: Affine) -> Affine:
-        """The least (t − w)² + 2 M |w| over w."""
+        """Return the map of Huber's function with the knee M.
+
+        It is the minimum of (t − w)² + 2 M |w| over an auxiliary variable w.
+        """
         knee = float(node.M.value)
         excess = self._free(len(rows), rows.unit, lambda z: rows(z) - np.clip(rows(z), -knee, knee))
         square = self._define(Square, rows - excess, node.shape)

@@ -1,4 +1,7 @@
-"""The reading against CVXPY's own values, at random points of several sizes."""
+"""This module tests a reading against CVXPY's own values, at random points of several sizes.
+
+The proof takes the pieces for the problem, so a wrong reading would certify the wrong minimizer.
+"""
 
 from typing import Any
 
@@ -15,7 +18,7 @@ _AGREES = 1e-10  # of the summands: two ways to sum a million of them differ by 
 
 
 def check(reader: Reader, pieces: list[Piece]) -> None:
-    """Raise unless the penalty, and each constraint's rows, have the values that CVXPY gives."""
+    """Raise `Unreadable` unless the penalty and each constraint's rows have CVXPY's values."""
     rng, paid = np.random.default_rng(0), [piece.scaled(1.0) for piece in pieces if not piece.hard]
     offsets = [np.abs(piece.offset).max() / (abs(piece.matrix).max() or 1.0) for piece in pieces]
     for size in {*_SIZES, max(offsets, default=0.0)}:
@@ -34,6 +37,11 @@ def check(reader: Reader, pieces: list[Piece]) -> None:
 
 
 def _point(reader: Reader, size: float, rng: np.random.Generator) -> Array:
+    """Return a z whose variables are random and of this size, with each symbol at its true value.
+
+    It sets the values of the CVXPY variables too, so that the trees can be evaluated at the same
+    point.
+    """
     z = np.zeros(reader.width)
     for columns, variable in reader.variables:
         variable.value = variable.project(size * rng.standard_normal(variable.shape))
@@ -44,9 +52,11 @@ def _point(reader: Reader, size: float, rng: np.random.Generator) -> Array:
 
 
 def _reach(rows: Affine, z: Array) -> Array:
+    """Return the sum of the absolute values of each row's summands, which scales its rounding."""
     return Affine(abs(rows.matrix), np.abs(rows.constant))(np.abs(z))
 
 
 def _agree(ours: Array, theirs: Array, reach: Array) -> bool:
+    """Return whether our values and CVXPY's agree to the rounding of sums of size `reach`."""
     theirs = np.ravel(dense(theirs), "F")
     return bool(np.all((ours == theirs) | (np.abs(ours - theirs) <= _AGREES * reach)))

@@ -1,7 +1,12 @@
-"""Symbols: entries of z that stand for a convex function of earlier ones.
+"""This module defines *symbols*: entries of z that stand for a convex function of earlier entries.
 
-By CVXPY's rules, nothing gains from a symbol that is above that function. So one that is only paid
-for can be a penalty, and a polyhedral one that is used again can be a variable above its branches.
+The reader replaces each nonlinear atom with new symbols, so that the whole expression is affine in
+z. For example, ‖D x‖₁ becomes Σ sᵢ, with the symbols sᵢ = |(D x)ᵢ|.
+
+By CVXPY's rules of convexity, making a symbol larger than its function can never lower the cost or
+help to meet a constraint. So a symbol that appears only in the cost can be replaced by a penalty on
+its argument. One that another atom or a constraint uses can become a variable that is at least its
+function. If that is a maximum of affine *branches*, those are linear inequalities.
 """
 
 from dataclasses import dataclass, replace
@@ -17,12 +22,20 @@ from regcvx.terms.reading.affine import Affine
 
 
 class Unreadable(Exception):
-    """Its message completes "the term …"."""
+    """This error says why a term can't be turned into pieces, and must be left to CVXPY.
+
+    Its message completes the sentence "the term …".
+    """
 
 
 @dataclass(frozen=True, eq=False)
 class Symbols:
-    """Entry k is a function of `size` rows of the `argument`, and is `unit` × its column."""
+    """This is a block of symbols that apply one function to consecutive groups of rows.
+
+    Symbol k is that function of the k-th `size` rows of the `argument`. Its value is `unit` times
+    entry `first` + k of z, which keeps that entry on the scale of x. `atom` is the name of CVXPY's
+    atom, for messages.
+    """
 
     atom: str
     first: int
@@ -32,33 +45,41 @@ class Symbols:
 
     @property
     def count(self) -> int:
+        """Return the number of symbols in the block."""
         return len(self.argument) // self.size
 
     @property
     def columns(self) -> slice:
+        """Return the entries of z that hold the symbols."""
         return slice(self.first, self.first + self.count)
 
     def rows(self, entries: Array) -> Affine:
+        """Return the rows of the argument for the symbols with these numbers, group after group."""
         return self.argument[(entries[:, None] * self.size + np.arange(self.size)).ravel()]
 
     def value(self, rows: Array) -> Array:
-        """From the argument's values, with a run in each row."""
+        """Return each symbol's value, given the argument's values in the shape (count, size)."""
         raise NotImplementedError
 
     def branches(self, entries: Array) -> tuple[Affine, Array]:
-        """Affine functions whose maxima are these entries, and the place of each one's entry."""
+        """Return affine functions of z whose maxima are the symbols with these numbers.
+
+        The array says, for each function, which place in `entries` it belongs to. A symbol that
+        isn't polyhedral has no such functions, and raises `Unreadable`.
+        """
         raise Unreadable(
             f"has {self.atom} inside another atom or a constraint, which is not piecewise "
             "linear-quadratic"
         )
 
     def penalties(self, entries: Array, weights: Array, width: int) -> list[Piece]:
+        """Return pieces whose sum is Σ weights[k] × symbol entries[k], for a z of this width."""
         raise NotImplementedError
 
 
 @dataclass(frozen=True, eq=False)
 class Kink(Symbols):
-    """|t|; or max(t, 0), if not `two_sided`."""
+    """Each of these symbols is |t| for one row t; or max(t, 0), if not `two_sided`."""
 
     two_sided: bool
 
@@ -77,7 +98,7 @@ class Kink(Symbols):
 
 @dataclass(frozen=True, eq=False)
 class Largest(Symbols):
-    """The largest of a run."""
+    """Each of these symbols is the largest of its group of rows."""
 
     def value(self, rows: Array) -> Array:
         return np.asarray(rows.max(axis=1))
@@ -95,12 +116,17 @@ class Largest(Symbols):
 
 @dataclass(frozen=True, eq=False)
 class Total(Largest):
-    """Its argument, which has symbols whose coefficients must keep their ratios exactly."""
+    """Each of these symbols equals its one row, which is a weighted sum of other entries of z.
+
+    The sum of the k largest is such a row. Multiplying it out by a weight would round its
+    coefficients separately, and the minimum over its auxiliary variables depends on their exact
+    ratios. So the symbol keeps the weight apart.
+    """
 
 
 @dataclass(frozen=True, eq=False)
 class Norm(Symbols):
-    """The p-norm of a run, for p > 1."""
+    """Each of these symbols is the p-norm of its group of rows, for 1 < p ≤ ∞."""
 
     p: float
 
@@ -128,7 +154,7 @@ class Norm(Symbols):
 
 @dataclass(frozen=True, eq=False)
 class Square(Symbols):
-    """t²."""
+    """Each of these symbols is t², for one row t."""
 
     def value(self, rows: Array) -> Array:
         return rows[:, 0] ** 2
@@ -140,7 +166,7 @@ class Square(Symbols):
 
 @dataclass(frozen=True, eq=False)
 class Form(Symbols):
-    """tᵀP t, for one run and a semidefinite P with a positive diagonal."""
+    """This single symbol is tᵀP t, for the rows t and a semidefinite P with a positive diagonal."""
 
     P: Any
 

@@ -1,8 +1,9 @@
-"""A private copy of the user's CVXPY trees.
+"""This module keeps a private copy of the expression trees that the user wrote in CVXPY.
 
-Fresh leaves keep later changes to the user's arrays and parameters out of the model, and keep
-CVXPY's ids from clashing once the tree has been sent to another process. An atom's own `copy` can
-lose settings or fail, so it is mended here.
+The copy has new variables and constants, and each parameter becomes a constant. That keeps later
+changes to the user's arrays and parameters out of the model, and keeps CVXPY's ids from clashing
+once the tree has been sent to another process. An atom's own `copy` method can lose settings or
+fail, so those cases are handled here.
 """
 
 from dataclasses import dataclass, replace
@@ -26,11 +27,20 @@ _ACCURACY = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-11)
 
 
 class _Restored(cp.reshape):  # type: ignore[misc]
-    """Gives an atom the shape that its copy lost, as with `keepdims`."""
+    """This reshape gives an atom the shape that its copy lost, as happens with `keepdims`.
+
+    It has a class of its own so that a description of the tree can tell it from the user's
+    reshapes.
+    """
 
 
 class _Copier:
-    """Constraints that hide in an expression, as in an indicator, are collected in `hidden`."""
+    """Calling this object copies a tree, or a list of trees, keeping shared nodes shared.
+
+    Constraints inside an expression, as in an indicator or a partial minimization, are taken out of
+    it and collected in `hidden`. `values` holds the value of each parameter by its id. One that is
+    there already is used in place of the parameter's own.
+    """
 
     def __init__(self, values: dict[int, Array] | None = None) -> None:
         self.values = dict(values or {})
@@ -48,6 +58,7 @@ class _Copier:
         return self.copies[key][1]
 
     def _copy(self, node: Any) -> Any:
+        """Return a copy of one node that hasn't been met before, with its arguments copied too."""
         if isinstance(node, cp.Variable):
             if node.attributes["boolean"] or node.attributes["integer"]:
                 raise ValueError("Custom must be convex, but has an integer variable")
@@ -91,7 +102,11 @@ class _Copier:
         return copy
 
     def _whole(self, function: Any) -> Any:
-        """With its hidden constraints left in it."""
+        """Return a copy of an expression that keeps its hidden constraints, as an indicator.
+
+        The function inside a perspective needs this, since its constraints are scaled along with
+        it.
+        """
         outer, self.hidden = self.hidden, []
         copy = self(function)
         own, self.hidden = self.hidden, outer
@@ -99,12 +114,19 @@ class _Copier:
 
 
 def _value_of(constant: Any) -> Any:
+    """Return a constant expression's value, or a plain number as it is. Raise if there is none."""
     if isinstance(constant, cp.Expression) and constant.value is None:
         raise ValueError(f"Custom uses the parameter {constant}, which has no value")
     return constant.value if isinstance(constant, cp.Expression) else constant
 
 
 def _describe(node: Any, variables: dict[int, int], first_version: bool) -> list[Any]:
+    """Return a flat list of the names, settings and constants in a tree, which identifies it.
+
+    `variables` numbers the variables in the order in which they are met, in place of CVXPY's ids.
+    With `first_version`, the list is the one that version 1 files were hashed from.
+    """
+
     def each(*children: Any) -> list[Any]:
         return [item for child in children for item in _describe(child, variables, first_version)]
 
@@ -134,13 +156,20 @@ def _describe(node: Any, variables: dict[int, int], first_version: bool) -> list
 
 
 def _same_item(one: Any, other: Any) -> bool:
+    """Return whether two items of a description are equal. Either may be an array."""
     arrays = [isinstance(each, np.ndarray) or sp.issparse(each) for each in (one, other)]
     return all(arrays) and same_entries(one, other) if any(arrays) else repr(one) == repr(other)
 
 
 @dataclass(frozen=True, eq=False)
 class Trees(Opaque):
-    """A piece known as CVXPY trees over `variable`. They are only ever copied, never solved."""
+    """This piece is a convex function of x that is known by its CVXPY expressions.
+
+    It is `weight` × `cost` subject to the `constraints`, minimized over any variables other than
+    `variable`, which is the flattened x. `parameters` has the value that each `cp.Parameter` had,
+    by its id. Evaluating or solving sets the values of variables, so that is done on a `fresh`
+    copy.
+    """
 
     variable: Any
     cost: Any
@@ -162,11 +191,15 @@ class Trees(Opaque):
         return replace(self, weight=weight * self.weight)
 
     def fresh(self) -> tuple[Any, Any, list[Any]]:
-        """The variable, the cost without its weight, and the constraints."""
+        """Return new copies of the variable, the cost without its weight, and the constraints."""
         return _Copier()((self.variable, self.cost, self.constraints))  # type: ignore[no-any-return]
 
     def _evaluate(self, x: Array) -> tuple[float, float]:
-        """The penalty and the violation."""
+        """Return the penalty at x, and the largest violation of a constraint.
+
+        If the user has variables of their own, CVXPY minimizes over them. The violation is then 0
+        if that problem is feasible, and infinite if not.
+        """
         variable, cost, constraints = self.fresh()
         problem = cp.Problem(cp.Minimize(cost), [*constraints, variable == x])
         with quietly(), np.errstate(all="ignore"):
@@ -187,7 +220,11 @@ class Trees(Opaque):
         return np.apply_along_axis(lambda x: self._evaluate(x)[1], -1, t)
 
     def expression(self, t: Any, unit: float) -> tuple[Any, list[Any]]:
-        """x is tied to the variable, and not put in its place: some atoms need a variable."""
+        """Return the cost and the constraints that state this piece at x = unit × t, for CVXPY.
+
+        An equation ties t to a copy of the variable. Substituting t would fail for the atoms that
+        accept only a plain variable.
+        """
         variable, cost, constraints = self.fresh()
         return self.weight * cost, [*constraints, variable / unit == t]
 
@@ -197,7 +234,10 @@ class Trees(Opaque):
         return len(own) == len(theirs) and all(map(_same_item, own, theirs))
 
     def description(self, first_version: bool = False) -> list[Any]:
-        """What the trees compute, free of the ids that differ from process to process."""
+        """Return a list that says what the trees compute, from which a model's digest is made.
+
+        It is free of CVXPY's ids, which differ from process to process.
+        """
         variables = {self.variable.id: 0}
         trees = (_describe(t, variables, first_version) for t in [self.cost, *self.constraints])
         return [self.weight, *(item for tree in trees for item in tree)]
