@@ -19,18 +19,38 @@ from typing import Any
 import pytest
 
 _PROOF, _CHECKER = ["tests/proof/test_terms.py"], ["tests/checker/test_terms.py"]
+_JUDGE = ["tests/proof/test_claim.py"]
+_PRODUCTS = ["tests/proof/test_products.py", "tests/proof/test_probes.py"]
 # For each module, the tests that guard it and the functions that hold its inequalities.
 GUARDED = {
-    "proof.verdict": (_PROOF, "error_bound prove _keeps_signs _radii _row_changes _degenerate"),
+    "proof.claim": (
+        _JUDGE,
+        "Claim.with_rival _claim _points_and_bounds _is_strictly_convex _claim_about _to_feasible",
+    ),
+    "proof.verdict": (
+        _PROOF + _JUDGE,
+        "error_bound _decide _may_change_sign _radii _row_changes _degenerate",
+    ),
     "proof.gap": (
         _PROOF,
         "radius _clear_of_balls _highest _to_feasible _gap _groups_gap _curvature",
     ),
     "proof.curved": (_PROOF, "Curved.largest_rotation"),
-    "proof.spectrum": (_PROOF, "least_eigenvalue Spectrum.__init__ Spectrum._true"),
     "proof.statement": (_PROOF, "Statement.convexity"),
-    "proof.orthogonal": (_PROOF, "least_singular_value"),
-    "proof.rank": (_PROOF, "_product_norm"),
+    "proof.evidence.spectrum": (_PROOF, "least_eigenvalue Spectrum.__init__ Spectrum._true"),
+    "proof.evidence.orthogonal": (_PROOF, "least_singular_value"),
+    "proof.evidence.rank": (_PROOF, "_product_norm"),
+    "proof.evidence.operators": (
+        _PRODUCTS,
+        "OperatorStatement.misfit_gradient _curvature_on distance_in_x",
+    ),
+    "proof.evidence.calibration": (
+        _PRODUCTS,
+        "Calibration.__init__ Calibration._product_error Calibration.gradient "
+        "Calibration._other_errors",
+    ),
+    "proof.evidence.probes": (_PRODUCTS, "_probe"),
+    "proof.evidence.duality": (_PRODUCTS, "error_bound is_plainly_feasible"),
     "checker": (
         _CHECKER,
         "arithmetic.root_above arithmetic.Matrix.norm eigenvalues.least_eigenvalue "
@@ -47,9 +67,14 @@ GUARDED = {
 _HARMLESS = {
     "z.limbs + 1": "a depth only sharpens an enclosure",
     "depth + 1": "likewise",
+    "max(own.proposal.depth": "likewise",
+    "z.middle[0] + 0.0": "it only turns −0 into 0",
+    "apart.radius + other": "the factor of 2 on the distances covers that rounding",
+    "not grounds.unique.all() and _is_strictly_convex(objective)  →  _is": "it only saves work",
+    "objective.function.opaque or not table.forbidden(signs).any()  →  not": "it is uncertified",
     "residual / unit + np.sqrt": "any trial radius is valid, since it is checked afterwards",
     "degenerate[k] & table.scalar": "the bound with no face holds for any signs",
-    "proved & (~strict": "it only skips the problems that need no more work",
+    "(reason == 0) & (~strict": "it only skips the problems that need no more work",
     "face.general & table.hard": "more rows can only lengthen the move",
     "face.general & ~hard": "likewise",
     "(signs == 0) & table.simple": "more rows to check can only refuse more",
@@ -61,9 +86,19 @@ _HARMLESS = {
 }
 
 
-def _removals(node: ast.AST) -> Iterator[ast.AST]:
-    """Yield what the node becomes without one of its terms or conditions."""
+def _removals(node: ast.AST, branches: bool) -> Iterator[ast.AST]:
+    """Yield what the node becomes without one of its terms or conditions.
+
+    The judge keeps its conditions in `branches`, so there each is also skipped, and each operand of
+    an `and` or an `or` left out.
+    """
     match node:
+        case ast.If() if branches:
+            yield ast.If(ast.Constant(False), node.body, node.orelse)
+        case ast.BoolOp() if branches:
+            for left_out in node.values:
+                kept = [each for each in node.values if each is not left_out]
+                yield ast.BoolOp(node.op, kept) if len(kept) > 1 else kept[0]
         case ast.BinOp(op=ast.Add() | ast.BitAnd()):
             yield from (node.left, node.right)
         case ast.BinOp(op=ast.Sub()):
@@ -83,11 +118,11 @@ def _counts_places(node: ast.AST) -> bool:
     )
 
 
-def _places(node: ast.AST) -> Iterator[tuple[ast.AST, ast.AST]]:
+def _places(node: ast.AST, branches: bool) -> Iterator[tuple[ast.AST, ast.AST]]:
     for child in ast.iter_child_nodes(node):
         if not _counts_places(child):
-            yield from ((child, other) for other in _removals(child))
-            yield from _places(child)
+            yield from ((child, other) for other in _removals(child, branches))
+            yield from _places(child, branches)
 
 
 class _Swap(ast.NodeTransformer):
@@ -96,6 +131,10 @@ class _Swap(ast.NodeTransformer):
 
     def visit(self, node: ast.AST) -> Any:
         return self.new if node is self.old else self.generic_visit(node)
+
+
+def _line(node: ast.AST) -> str:
+    return ast.unparse(node).splitlines()[0]
 
 
 def _is_noticed(function: Any, tree: ast.AST, tests: list[str]) -> bool:
@@ -112,7 +151,9 @@ def _is_noticed(function: Any, tree: ast.AST, tests: list[str]) -> bool:
 def main(arguments: list[str] | None = None) -> int:
     parser = argparse.ArgumentParser(prog="python -m tests.mutations", description=__doc__)
     parser.add_argument("--only", nargs="+", choices=GUARDED, default=list(GUARDED))
-    if pytest.main(["-q", *_PROOF, *_CHECKER]):  # it loads the kernels, which the forks inherit
+    if pytest.main(
+        ["-q", *_PROOF, *_JUDGE, *_PRODUCTS, *_CHECKER]
+    ):  # the forks inherit its kernels
         return 1
     tried = missed = 0
     for name in parser.parse_args(arguments).only:
@@ -120,9 +161,9 @@ def main(arguments: list[str] | None = None) -> int:
         for path in functions.split():
             function: Any = reduce(getattr, path.split("."), module)
             whole = ast.parse(textwrap.dedent(inspect.getsource(function)))
-            for k in range(len(list(_places(whole)))):
-                old, new = list(_places(tree := copy.deepcopy(whole)))[k]
-                change, tried = f"{ast.unparse(old):.90}  →  {ast.unparse(new):.60}", tried + 1
+            for k in range(len(list(_places(whole, name == "proof.claim")))):
+                old, new = list(_places(tree := copy.deepcopy(whole), name == "proof.claim"))[k]
+                change, tried = f"{_line(old):.90}  →  {_line(new):.60}", tried + 1
                 if change.startswith(tuple(_HARMLESS)):
                     tried -= 1
                 elif not _is_noticed(function, _Swap(old, new).visit(tree), tests):

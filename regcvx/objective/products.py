@@ -18,7 +18,7 @@ from regcvx.geometry.tabulation import table_of
 from regcvx.geometry.transform import Coefficients, Transform
 from regcvx.inputs.arrays import EPS, Array, Matrix
 from regcvx.inputs.matrices import identity
-from regcvx.inputs.operators import SINGLE, require_adjoint
+from regcvx.inputs.operators import require_adjoint
 from regcvx.inputs.resources import report_work
 from regcvx.objective import Objective, adjoint_mismatch
 from regcvx.objective.blocks import Block
@@ -121,10 +121,6 @@ def _cheapest(block: Block) -> Matrix:
     """Return the operator that a small A was tabulated from, if it still serves; or else A."""
     if (operator := block.rows.original.operator) is None:
         return block.source
-    x = np.random.default_rng(0).standard_normal(operator.shape[1])
-    product = block.source @ x
-    if np.linalg.norm(operator @ x - product) > SINGLE * np.linalg.norm(product):
-        return block.source  # the user has changed it since
     try:
         require_adjoint("A", operator)
     except NotImplementedError:

@@ -91,7 +91,7 @@ class Solution:
         Its rows are the entries of x, flattened in the model's order. Its columns are the data
         that the model keeps; complex data have their real parts and then their imaginary parts.
         It is the derivative of the minimizer wherever a small change keeps the face, which is
-        almost everywhere.
+        almost everywhere. A product that can't be computed accurately raises `SolverError`.
         """
         objective = self._source.objective
         if objective is None or self._data is None:

@@ -54,8 +54,8 @@ class Rounds:
 
     def __init__(self, first: Iterate) -> None:
         self.table, self.depth = first.objective.table, first.proposal.z.limbs
-        lengthy = self.table.edges.only or np.any(self.table.groups.p != 2)
-        lengthy |= self.table.function.tilted
+        table = self.table
+        lengthy = table.edges.only or np.any(table.groups.p != 2) or table.function.tilted
         self.patience = _LONG_PATIENCE if lengthy else _PATIENCE
         self.last_sizes = np.full(2, np.inf)
         self.lowest_gap, self.idle_rounds, self.count = np.inf, 0, 1

@@ -290,11 +290,11 @@ def tune(
     rising, factor = fits[::-1], path.factor * change
     scale = change if _penalizes(objective) else 1.0
     levels = factor * np.array([block.level for block in objective.likelihoods])
-    changes = posterior._at_levels(levels) if estimate else {}
+    tuned = posterior.replace(**posterior._at_levels(levels) if estimate else {})
     if posterior.regularizer is not None:
-        changes["regularizer"] = fits[best].strength * scale * posterior.regularizer
+        tuned = tuned._at_strength(fits[best].strength * scale)
     return Tuned(
-        posterior=posterior.replace(**changes),
+        posterior=tuned,
         strength=fits[best].strength * scale,
         noise_precision=levels if objective.joint else float(levels[0]),
         method="GCV" if estimate else "SURE",

@@ -41,11 +41,12 @@ def lasso(objective=None, **record):
     return judged(objective or objective_of([3, 0.5], rc.L1()), [2, 0], [1, 0.5], [1, 0], **record)
 
 
-@pytest.mark.parametrize("f", [rc.L1(), rc.GroupNorm([[0], [1]])])
+@pytest.mark.parametrize("f", [rc.L1(), rc.L1() + rc.Ball(9)])
 def test_each_row_of_a_batch_is_judged_alone(f):
     objective, data = objective_of([3, 0.5], f), np.array([[3, 0.5], [0.5, 3], [0.5, -3]])
     z, u = [[2, 0], [2, 0], [0, -2]], [[1, 0.5], [1, 0.5], [0.5, -1]]
-    signs = np.sign(z) if isinstance(f, rc.L1) else np.abs(np.sign(z))
+    balls = (0, 0), (0, len(objective.table.balls))
+    u, signs = np.pad(u, balls), np.pad(np.sign(z), balls, constant_values=1)
     found = judge(objective, data, Proposal.of(z, u, signs))
     assert found.certified.tolist() == [True, False, True]
     assert found.dimension.tolist() == [1, -1, 1] and not found.pattern[1].any()
@@ -102,11 +103,12 @@ def test_a_given_point_is_certified_only_as_it_stands(x, reason):
 def test_a_stationary_point_must_also_be_close_and_on_the_face():
     tie = judged(objective_of([3, 1], rc.L1()), [2, 0], [1, 1], [1, 0])
     assert tie.about(np.array([2, 1e-30])).reason[0] == Reason.ANOTHER_FACE
-    A = np.array([[1, 1], [1, 1 + 2.0**-20]])
+    A = np.array([[1, 1], [1, 1 + 2.0**-22]])
     valley = judged(objective_of(A @ [1, 1], rc.NonNegative(), A), [1, 1], [0, 0], [1, 1])
-    far = valley.about(np.array([1.01, 0.99]) + 5e-9)
+    far = valley.about(1 + 2.0**-18 * (np.array([1, -1]) + 2.0**-24))
     assert far.kkt_residual[0] < 1e-9 and far.reason[0] == Reason.NOT_A_MINIMIZER
-    assert not lasso(gave_up=Reason.NOT_CONVERGED).about(np.array([2.0, 0])).certified[0]
+    withheld = lasso(gave_up=Reason.NOT_CONVERGED)
+    assert withheld.about(np.array([2.0, 0])).reason[0] == Reason.NOT_CONVERGED
 
 
 def test_zero_is_certified_only_if_the_minimizer_is_zero(monkeypatch):
@@ -154,6 +156,19 @@ def test_auxiliary_variables_are_left_out_of_the_claim(monkeypatch):
     monkeypatch.setattr(judging, "face_of_x", lambda _: None)
     found = model.solve()
     assert found.reason == "auxiliary variables" and found.error_bound < 1e-12
+    extended = model._objective.extended
+    assert (
+        judged(extended, np.zeros(extended.table.size), [], None).reason[0] == Reason.NOT_CONVERGED
+    )
+
+
+def test_a_proposal_of_coefficients_is_claimed_as_x():
+    """The details of (1, 2) under Haar's wavelet vanish, and the proposal leaves 1e-3 of them."""
+    objective = on_products(objective_of([1, 2], 9 * rc.Wavelet("haar")))
+    detail, mean = objective.products.to_z(np.array([1.0, 2]))
+    found = judged(objective, [1e-3, mean], [detail], [0])
+    assert found.certified[0] and found.x[0] == approx(1.5, abs=1e-3)
+    assert found.error_bound[0] == approx(found.grounds.distance.max() + 1e-3, rel=1e-4)
 
 
 def test_a_probed_matrix_must_repeat_its_operator(monkeypatch):

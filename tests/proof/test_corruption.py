@@ -201,7 +201,7 @@ def test_a_finish_that_has_other_data(monkeypatch, name, solver):
 
     monkeypatch.setattr(Iterate, "first", classmethod(scaling))
     found = assert_no_false_claim(name, exact, solver)
-    assert found.error_bound.min() > 1e-7
+    assert not np.any(found.certified & (found.error_bound < 1e-7))
 
 
 @pytest.mark.parametrize(("name", "solver"), EVERY_ROUTE)

@@ -99,11 +99,10 @@ def _probe(
                 return False, estimate
             bands = np.array([-np.roll(b, 1), a - share * estimate, -b])
             w = la.solve_banded((1, 1), bands, np.eye(1, step)[0])
-            first, second = (
-                2 * length * beta * w[-1],
-                2 * length * noise * w.sum(),
-            )  # 2 for rounding
-            if first + second < _DELTA or second >= _DELTA:
-                return bool(first + second < _DELTA), estimate
+            # The two terms of the inequality, each doubled to allow for its own rounding.
+            unseen, from_errors = 2 * length * beta * w[-1], 2 * length * noise * w.sum()
+            shown = bool(unseen + from_errors < _DELTA)
+            if shown or from_errors >= _DELTA:
+                return shown, estimate
         last, v = v, rest / beta
     return False, estimate
