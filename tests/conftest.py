@@ -17,6 +17,29 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+# `pytest -m quick` runs these files, which touch every layer and take under a minute together.
+QUICK = {
+    "checker": "terms",
+    "cli": "tables",
+    "geometry": "faces",
+    "inputs": "inputs",
+    "proof": "as_given claim edges enclosure gap probes products terms",
+    "results": "files reasons solution statistics",
+    "sampling": "released_checkpoints",
+    "solvers": "admm failures",
+    "studies": "accuracy audit",
+    "terms": "terms",
+    "tests": "layout testproblems",
+}
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.path.stem.removeprefix("test_") in QUICK.get(item.path.parent.name, "").split():
+            item.add_marker(pytest.mark.quick)
+
+
 @pytest.fixture(scope="session")
 def reference():
     """The folder of reference data that regcvx didn't compute. It isn't part of the project."""

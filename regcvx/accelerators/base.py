@@ -33,8 +33,12 @@ class Start:
     def __call__(
         self, objective: Objective, data: Array, count: int, near: Array | None
     ) -> Sequence[Proposal | None] | Proposal:
-        """Return a proposal for each of the first `count` rows of data, or one finished batch."""
-        return [self.one(objective, row, near) for row in data[:count]]
+        """Return a proposal for each of the first `count` rows of data, or one finished batch.
+
+        A single proposal that is `final` counts as finished, and goes straight to the judge.
+        """
+        found = [self.one(objective, row, near) for row in data[:count]]
+        return found[0] if count == 1 and found[0] and found[0].final else found
 
     def one(self, objective: Objective, data: Array, near: Array | None) -> Proposal | None:
         """Return a proposal for one problem, or None.

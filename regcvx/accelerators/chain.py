@@ -70,6 +70,5 @@ class ChainStart(Start):
             return as_it_shows(
                 objective, entrywise_prox(objective, x, np.full(len(x), mass.mean()))
             )
-        return Proposal.of(
-            x, self.ways * u[: len(x) - 1], np.sign(self.ways * np.diff(x)).astype(np.int8)
-        )
+        signs = np.sign(self.ways * np.diff(x)).astype(np.int8)
+        return Proposal.of(x, self.ways * u[: len(x) - 1], signs, final=True)

@@ -70,11 +70,11 @@ class ProximalStart(Start):
         if table.edges.only:
             x = entrywise_prox(objective, v, mass)
             signs, u = separable_slopes(objective, np.arange(table.rows), x, mass * (v - x))
-            return Proposal.of(x, u, signs)
+            return Proposal.of(x, u, signs, final=True)
         (piece,) = (p for p in objective.function.pieces if not isinstance(p, Quadratic))
         picked, x = sp.csr_array(piece.matrix).indices, v.copy()
         moved = piece.prox((v[picked] - piece.offset)[:, None], objective.strength / mass[0])[:, 0]
         x[picked] = moved + piece.offset
         pull = mass[0] * (v - x)[picked]
         u = np.array([-np.linalg.norm(pull)]) if table.balls else pull
-        return Proposal.of(x, u, piece.signs(moved).astype(np.int8))
+        return Proposal.of(x, u, piece.signs(moved).astype(np.int8), final=True)

@@ -200,8 +200,9 @@ def _decide(
     unique = (strict & (face.many == 0)) | (convexity > 0)
     for k in np.flatnonzero((reason == 0) & (~strict | nearby)).tolist():
         others, margin = np.arange(len(signs)) != k, lacking_margin(degenerate[k : k + 1])
-        if not strict[k]:
-            require(others | (found.operator_error == 0), margin)  # no product can show a tie
+        if not strict[k]:  # no operator's product is accurate enough to show a tie
+            require(others | (not isinstance(objective, OnProducts)), margin)
+        if not strict[k] and reason[k] == 0:
             require(others | (overrun[k] <= TIE * smallest_scales(objective, data[k])[0]), margin)
         assumes[k] = Assumption.TIE_RULE * (overrun[k] > 0)
         assumes[k] |= Assumption.DEPENDENT_ROWS_RULE * nearby[k]

@@ -20,6 +20,7 @@ def summary_lines(result: DrawsOnFaces) -> list[str]:
         "certified": _certified(result),
         "why not": _counted(result.reason),
         "assuming": _counted(result.assumes),
+        "that is": settings.get("assumes") if result._assumes.any() else None,
         "error bound": _bounds(result),
         "violation": _violation(result),
         "minimizer": _uniqueness(result),

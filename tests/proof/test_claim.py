@@ -193,6 +193,12 @@ def test_a_claim_from_products_says_what_it_assumes(monkeypatch):
     assert lasso(objective).reason[0] == Reason.INACCURATE_OPERATOR
 
 
+@pytest.mark.parametrize("b", [0.0, 1.0])
+def test_products_show_no_tie(b):
+    objective = on_products(objective_of([b], rc.L1() if b else rc.NonNegative()))
+    assert judged(objective, [0], [b], [0]).reason[0] == Reason.SMALL_MARGIN
+
+
 def test_strict_convexity_needs_a_positive_bound_and_a_convex_misfit(monkeypatch):
     def unique(objective):
         return lasso(objective, gave_up=Reason.NOT_CONVERGED).unique[0]

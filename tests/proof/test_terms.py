@@ -275,8 +275,6 @@ def test_only_a_face_with_slack_and_no_flat_direction_is_unique():
     tie = Offer([[1, 1]], [3], rc.L1(), [2, 0], [1, 1], [1, 0])
     assert tie.prove().proved[0] and not (tie.prove().unique[0] or tie.prove().strict[0])
     assert plain([0, 0], rc.L1([[1, 2]]), [0, 0], [0], [0]).prove().dimension[0] == 1
-    tie.found = replace(tie.found, operator_error=1e-200)
-    assert not tie.prove().proved[0]
 
 
 def test_an_active_ball_that_touches_the_hull_must_be_met_exactly():

@@ -32,7 +32,7 @@ def test_a_single_worker_does_the_work(tmp_path, monkeypatch):
     settings = {"warmup": 2, "strength": VAGUE, "seed": 0, "start": range(32)}
     expected = model.sample(10, seed=0), rc.gibbs(model, 5, **settings)
     with cluster(1, tmp_path):
-        monkeypatch.setattr(ExactSolver, "answer", lambda *_: pytest.fail("the client solved"))
+        monkeypatch.setattr(ExactSolver, "solve_one", lambda *_: pytest.fail("the client solved"))
         assert_same_draws(model.sample(10, seed=0, n_jobs=-1), expected[0])
         assert_same_draws(rc.gibbs(model, 5, n_jobs=-1, **settings), expected[1])
 

@@ -23,6 +23,9 @@ from regcvx.proof.regions import fixed_values
 from regcvx.proof.statement import UP, Statement
 
 _SINGULAR = 1e-7  # an eigenvalue so small that the probes can't tell it from 0
+# Of the Hessian's norm: a product's error is under this in double precision, and over it in single.
+# It only tells why no μ was found.
+_ROUGH = 1e-8
 
 
 def on_products(objective: Objective) -> OnProducts:
@@ -67,6 +70,7 @@ def faces_from_products(objective: OnProducts, data: Array, signs: Array) -> Fac
     curvature, seems_singular = _curvature_on(objective, data, regions)
     parts = components(table.size, edges.head, edges.tail, on & ~edges.unary)[1]
     masses = np.bincount(parts, statement.scale**2)[parts[np.minimum(edges.head, edges.tail)]]
+    rough = calibration.product_error > _ROUGH * calibration.highest
     return Faces(
         labels=regions.regions[None],
         free_regions=np.array([regions.count]),
@@ -80,7 +84,7 @@ def faces_from_products(objective: OnProducts, data: Array, signs: Array) -> Fac
         general=np.zeros((1, len(on)), dtype=bool),
         lengths=statement.lengths,
         reach=np.sqrt(masses) / statement.scale_norm * UP,
-        accurate=calibration.highest_is_shown,
+        accurate=calibration.highest_is_shown and (curvature > 0 or not rough),
     )
 
 
