@@ -101,6 +101,7 @@ def test_a_checkpoint_keeps_reasons_and_assumptions(tmp_path, monkeypatch):
     assert all("tests of the operator" in each for each in samples.assumes)
 
 
+@pytest.mark.filterwarnings("ignore::regcvx.InterpolationWarning")
 def test_chains_have_a_reason_for_each_draw_and_warn_of_their_warm_up(monkeypatch):
     model, solve = blur(rc.TV(), 8), rc.choice.ExactSolver.solve
     steps = iter(range(99))
