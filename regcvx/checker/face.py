@@ -11,8 +11,7 @@ from .lagrangian import Lagrangian
 
 
 def check_face(at: Lagrangian) -> tuple[Any, int]:
-    """Return each entry's distance from z to a minimizer with the claimed signs, and the dimension
-    of that minimizer's face.
+    """Return each entry's distance to a minimizer with the claimed signs, and its face's dimension.
 
     The active rows vanish at z and on N, exactly, but for some general rows G. The witness's basis
     C has rows that span the first kind, the rows G, and rows that hold some entries of z. A short

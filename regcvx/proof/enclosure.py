@@ -1,7 +1,7 @@
 """Vectors known to any number of doubles, each with a bound on its error.
 
 Everything is a batch, with a row for each problem. `depth` is the number of doubles that a result
-keeps: 2 at first, and more for a refined witness.
+keeps: 2 at first, and more for a refined proposal.
 """
 
 from dataclasses import dataclass

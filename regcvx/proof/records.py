@@ -69,12 +69,13 @@ def _upgraded(objective: Objective, record: dict[str, Array], blank: Claim) -> d
     }
 
 
-def older_assumptions(on_general_rows: Array, from_products: Array) -> Array:
+def older_assumptions(in_doubt: Array, from_products: Array) -> Array:
     """Return `assumes` for results from a release that didn't record the rules.
 
-    A certified face with active general rows may have used the rule for dependent rows.
+    A result is `in_doubt` if it may rest on something, as a certified face with active general
+    rows may on the rule for dependent rows.
     """
-    rules = Assumption.NOT_RECORDED.value * (on_general_rows & ~from_products)
+    rules = Assumption.NOT_RECORDED.value * (in_doubt & ~from_products)
     return np.asarray(rules + Assumption.OPERATOR_TESTS.value * from_products, dtype=np.int8)
 
 

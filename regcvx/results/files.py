@@ -165,10 +165,12 @@ def _older_claims(settings: dict[str, Any], arrays: dict[str, Any]) -> dict[str,
         & np.isnan(arrays["kkt_residual"]),
     }
     general = np.setdiff1d(np.arange(pattern.shape[-1]), arrays["links"][:, 0])
+    # Such a file doesn't say whether an operator was small enough to give its columns.
+    probed = bool(settings.get("probes")) & np.isfinite(arrays["error_bound"])
     return {
         "reason": np.select(list(cases.values()), list(cases), Reason.NOT_RECORDED).astype(np.int8),
         "assumes": older_assumptions(
-            certified & np.any(pattern[..., general] == 0, axis=-1),
+            probed | (certified & np.any(pattern[..., general] == 0, axis=-1)),
             by_products & np.isfinite(arrays["error_bound"]),
         ),
     }

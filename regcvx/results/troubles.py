@@ -69,7 +69,7 @@ _REMEDIES = {
         "and norms, if you need the face"
     ),
     Reason.STOPPED_EARLY: (
-        "{obstacles}, and CVXPY's solver stopped early or reported an inaccurate solution, so x "
+        "{obstacles}, and CVXPY's solver stopped early or gave an inaccurate solution, so x "
         "may be far off. Rescale the data or the term"
     ),
     Reason.INACCURATE_OPERATOR: (
@@ -189,8 +189,9 @@ class Troubles:
                 "Tikhonov term makes it unique",
                 NonUniqueWarning,
             )
-        if serious := [f"{name} by up to {by:.1e}" for name, by in amounts if name in self.serious]:
-            broken = f"x violates a constraint: {' and '.join(serious)}"
+        if serious := [name for name, _ in amounts if name in self.serious]:
+            most = self.violations[serious[0]]
+            broken = f"x violates a constraint by up to {most:.1e}, in {' and '.join(serious)}"
             if self.reasons[Reason.INEXACT_SOLVER] or self.reasons[Reason.ITERATION_LIMIT]:
                 message = (
                     f"ADMM's {broken}, as Algorithm A.1 allows. Pass rc.ADMM(..., feasible=True) "

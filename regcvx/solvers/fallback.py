@@ -27,6 +27,7 @@ _AS_GOOD = 1e-8  # of the objective: Clarabel's default tolerance, below which i
 # Of max |x|: the most that a point may break a constraint by, because CVXPY's does. Clarabel can
 # report success on a badly scaled problem and be further out than this.
 _TOLERATED = 1e-6
+_FAR = 1e3  # times CVXPY's x: at that size, rounding is still within what CVXPY itself leaves
 
 
 def plain_solutions(
@@ -77,8 +78,10 @@ def _best(objective: Objective, data: Array, points: Array, trust_last: bool = F
     if objective.function.lifted or objective.function.opaque:  # the table lacks their rows
         violations = np.maximum(violations, objective.function.violation(points))
     sizes = np.abs(points).max(axis=1)
-    violations = np.where(violations <= ROUNDING * sizes, 0.0, violations)
     violations[~np.isfinite(sizes)] = np.inf
+    if trust_last:  # a point that has run far off must not pass for feasible by its size alone
+        sizes = np.fmin(sizes, _FAR * sizes[-1])
+    violations[violations <= ROUNDING * np.nan_to_num(sizes, posinf=0.0)] = 0.0
     allowed = max(violations.min(), min(violations[-1], _TOLERATED * sizes[-1]) * trust_last)
     values = objective.value(points, objective.targets.whiten(data))
     return most_accurate(values, violations, allowed, _AS_GOOD, first=True)

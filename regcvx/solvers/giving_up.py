@@ -128,18 +128,22 @@ def multiprecision_comes_early(objective: Objective) -> bool:
 
 
 def multiprecision_may_help(found: Grounds) -> bool:
-    """Return whether f is polyhedral, and more digits could give a proof or a tighter bound.
+    """Return whether f is polyhedral, and more digits could give a proof or a better one.
 
-    They can't help where the bound comes from the rounding of dependent rows. Nor can they on a
-    face with more dimensions than there are data, unless the problem is small enough to move on to
-    another face at no cost.
+    Under the rule for dependent rows they are spent only on a small problem with an active
+    constraint, so that its face is that of the model as given. They can't help on a face with more
+    dimensions than there are data, unless the problem is small enough to move on to another face at
+    no cost.
     """
-    objective = found.objective
-    if objective.function.curved or _rests_on_dependent_rows(found) or found.within(USABLE)[0]:
+    objective, active = found.objective, found.proposal.signs[0] == 0
+    if objective.function.curved:
         return False
-    free = objective.table.size - np.count_nonzero(found.proposal.signs == 0)
-    underdetermined = free > found.data.shape[1] and not found.regular[0]
-    return not underdetermined or multiprecision_comes_early(objective)
+    if _rests_on_dependent_rows(found):
+        return bool(multiprecision_comes_early(objective) and objective.table.hard[active].any())
+    if found.within(USABLE)[0]:
+        return False
+    underdetermined = objective.table.size - active.sum() > found.data.shape[1]
+    return not underdetermined or found.regular[0] or multiprecision_comes_early(objective)
 
 
 def multiprecision_cap(system: System) -> float:

@@ -28,6 +28,7 @@ _LADDER = (
 _MODERATE = 1e3  # the factor by which a solver's own scaling can make up for a term's unit
 _AS_GOOD = 1e-7  # of the objective, or of x: ten times Clarabel's default tolerance
 _FEASIBLE = 1e-10  # of x: plain CVXPY seldom meets the constraints better than this
+_OUTSIDE = 1e-6  # of x: a hundred times what a solver that has really converged leaves
 
 
 class OpaqueSolver:
@@ -61,18 +62,22 @@ class OpaqueSolver:
         yield from plain_solutions(objective, data, ({}, _LADDER[1].options(supernodal=False)))
 
     def _solve_one(self, objective: Objective, data: Array) -> Claim:
-        if not (found := list(self._proposals(objective, data))):
+        if not (tried := list(self._proposals(objective, data))):
             raise SolverError(
                 "every solver failed on this problem; check the scale of the data and of the "
                 "Custom term"
             )
-        found = [each for each in found if each.final] or found
+        found = [each for each in tried if each.final] or tried
         points = np.clip([each.point for each in found], *bounds_of(objective.table))
         best = _best(objective, data, points) if len(found) > 1 else 0
-        gave_up = Reason.NONE if found[best].final else Reason.STOPPED_EARLY
-        claim = judge(objective, data[None], Proposal.of(points[best], [], gave_up=gave_up))
-        if objective.function.violation(points[best]) > _FEASIBLE * np.abs(points[best]).max():
-            claim = no_worse_than_cvxpy(objective, claim, [points[best]])
+        # A solver can report full accuracy in its own units, and be well outside the constraints.
+        x, size = points[best], max(np.abs(points[best]).max(), objective.design.curvature**-0.5)
+        outside = objective.function.violation(x) / size
+        accurate = found[best].final and outside <= _OUTSIDE
+        proposal = Proposal.of(x, [], gave_up=Reason.NONE if accurate else Reason.STOPPED_EARLY)
+        claim = judge(objective, data[None], proposal)
+        if outside > _FEASIBLE:
+            claim = no_worse_than_cvxpy(objective, claim, [x, *(each.point for each in tried)])
         return claim.doubting(
             has_rival_in_cvxpy(objective, self._blind, found[best].point, self.conic.unit)
         )

@@ -82,6 +82,13 @@ def test_so_is_one_beside_a_term_that_cannot_be_read(seed):
     program.assert_no_worse(found.x)
 
 
+def test_a_report_of_success_from_outside_the_constraints_is_not_believed(monkeypatch):
+    lie = interior.Proposal.of([2.0, 2], [], final=True)
+    monkeypatch.setattr(ConicStart, "proposals", lambda *_: iter([lie]))
+    found = solved(denoise([2, 2], rc.Custom(constraints=lambda x: [cp.exp(x) <= 1])), "clarabel")
+    assert found.reason == "stopped early" and np.abs(found.x).max() < 1e-6
+
+
 @pytest.mark.parametrize("solver", EXACT)
 @pytest.mark.parametrize("b", [0, 1e-3])
 @pytest.mark.parametrize(("name", "reason"), [("qscagr7", ""), ("qbore3d", "dependent rows")])
@@ -92,6 +99,13 @@ def test_two_public_programs(reference, name, reason, b, solver):
     found = solved(program.model(), solver)
     assert found.reason == reason
     program.assert_no_worse(found.x)
+
+
+def test_a_far_point_is_not_feasible_by_its_size_alone():
+    f = rc.Polyhedron([[1, -1]], [0]) + rc.Custom(lambda x: x[1] - x[0])
+    objective = rc.Posterior([[0, 0]], [0], noise_precision=1, regularizer=f)._objective
+    points = np.array([[1e14 + 1, 1e14], [np.nan, 0], [1, 1]])
+    assert fallback._best(objective, np.zeros(1), points, trust_last=True) == 2
 
 
 def test_a_step_along_a_flat_face_stops_at_the_first_constraint(monkeypatch):
@@ -134,6 +148,6 @@ def test_a_constraint_that_the_kept_point_breaks_is_named(monkeypatch):
     with pytest.warns(rc.RegcvxWarning) as caught:
         samples = model.sample(2, seed=0)
     assert [each.category for each in caught] == [rc.UncertifiedWarning, rc.ViolationWarning]
-    assert "Polyhedron by up to 3.1e+01" in str(caught[1].message)
+    assert "by up to 3.1e+01, in Polyhedron" in str(caught[1].message)
     assert "3.1e+01 outside a constraint of Polyhedron" in samples.summary()
     assert "Box" not in str(caught[1].message)

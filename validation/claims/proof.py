@@ -41,7 +41,7 @@ def check(suite: Suite) -> None:
     )
     suite.claim(
         f"Of the {found['ruled']:,} that say they assume {_RULE}, those for which the exact face "
-        "differs in a constraint other than a bound or a difference, or in an inactive row",
+        "differs in a constraint or in an inactive row",
         equal(found["rule misused"], 0),
     )
     suite.claim(
@@ -123,15 +123,9 @@ def _judged_solution(problem: rational.Problem, own: rc.Solution) -> Counter[str
 def _exact_faces(problem: rational.Problem, signs: list[int]) -> Iterator[list[int]]:
     """Yield the faces that the model as given may have, where the rule for dependent rows is used.
 
-    Rounding may open a few active rows of penalties, or the bounds and differences under them.
+    Rounding may open a few active rows of penalties, and no constraint.
     """
-
-    def may_open(row: rational.Row) -> bool:
-        entries = row.slopes[row.slopes != 0]
-        simple = len(entries) == 1 or (len(entries) == 2 and sum(entries) == 0 == row.offset)
-        return row.level is None and (simple or row.lower is not None)
-
-    rows = [k for k, row in enumerate(problem.rows) if signs[k] == 0 and may_open(row)]
+    rows = [k for k, row in enumerate(problem.rows) if signs[k] == 0 and row.lower is not None]
     for count in range(_MOST_OPENED + 1):
         for chosen, ways in product(combinations(rows, count), product((1, -1), repeat=count)):
             opened = dict(zip(chosen, ways, strict=True))
