@@ -47,7 +47,7 @@ def test_round_trip(tmp_path, make):
 
 
 @pytest.mark.parametrize(("name", "make"), [("samples", image_draws), ("chains", chains)])
-@pytest.mark.parametrize("version", [1, 2, 3, 4])
+@pytest.mark.parametrize("version", [1, 2, 3, 4, 5])
 def test_released_files_open_and_their_seed_still_gives_their_draws(name, make, version):
     loaded, fresh = rc.load(FIXTURES / f"{name}-v{version}.npz"), make()
     assert type(loaded) is type(fresh) and loaded.seed == fresh.seed and loaded.certified.all()
@@ -81,7 +81,7 @@ def test_plain_draws_keep_their_names_chains_and_correlation(tmp_path, make):
     assert_close(exported["x_mean"], draws.x.reshape(-1, *draws.shape).mean(axis=0))
 
 
-@pytest.mark.parametrize("version", [1, 2, 3, 4])
+@pytest.mark.parametrize("version", [1, 2, 3, 4, 5])
 def test_released_chains_are_told_apart_and_give_no_certificate(version):
     loaded, fresh = rc.load(FIXTURES / f"chains-v{version}.npz"), chains()
     assert rc.concatenate([loaded[[0]], loaded[[1]]]).x.shape[:2] == (1, 6)

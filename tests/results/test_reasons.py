@@ -1,6 +1,7 @@
 """Each uncertified result has its own reason, which is warned of, kept, saved and documented."""
 
 import re
+import shutil
 import warnings
 from pathlib import Path
 
@@ -131,6 +132,26 @@ def test_a_reference_that_is_only_admm_is_not_called_exact(tmp_path):
         )
     with pytest.raises(ValueError, match="solver"):
         rc.concatenate([draws, model.sample(1, seed=1)])
+
+
+def approximate(**run):
+    """The release before reasons wrote `approximate-v4.npz` and its checkpoint from this call."""
+    model = denoise([[3, 1], [0, 2]], 0.5 * rc.TV(True))
+    return quietly(lambda: model.sample(2, seed=0, **FREE, **run))
+
+
+def test_older_files_get_the_reasons_that_their_flags_imply(tmp_path):
+    data = Path(__file__).parents[1] / "data"
+    resumed = approximate(
+        checkpoint=shutil.copy(data / "reasons/approximate-v3.checkpoint", tmp_path)
+    )
+    fresh = approximate()
+    for older in (rc.load(data / "reasons/approximate-v4.npz"), resumed):
+        assert older.reason.tolist() == ["approximate method"] * 2
+        assert np.array_equal(older.assumes, fresh.assumes) and fresh.assumes[0]
+    older = rc.load(data / "reasons/trend-v4.npz")  # one draw on a line, and one out of range
+    assert older.reason.tolist() == ["", "not recorded"]
+    assert older.assumes.tolist() == ["not recorded", ""]
 
 
 def test_every_reason_and_assumption_is_in_the_manual_and_has_a_remedy():
