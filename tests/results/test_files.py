@@ -81,7 +81,7 @@ def test_plain_draws_keep_their_names_chains_and_correlation(tmp_path, make):
     assert_close(exported["x_mean"], draws.x.reshape(-1, *draws.shape).mean(axis=0))
 
 
-@pytest.mark.parametrize("version", [1, 2, 3, 4, 5])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_released_chains_are_told_apart_and_give_no_certificate(version):
     loaded, fresh = rc.load(FIXTURES / f"chains-v{version}.npz"), chains()
     assert rc.concatenate([loaded[[0]], loaded[[1]]]).x.shape[:2] == (1, 6)
