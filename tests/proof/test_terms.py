@@ -22,6 +22,7 @@ from regcvx.proof.enclosure import Enclosure
 from regcvx.proof.evidence import orthogonal, rank, spectrum
 from regcvx.proof.evidence.face import Curvature, faces_of
 from regcvx.proof.proposal import Proposal
+from regcvx.proof.reasons import Assumption, Reason
 from regcvx.proof.statement import Statement
 from tests.helpers import normal
 
@@ -226,6 +227,32 @@ def test_every_condition_of_the_verdict(monkeypatch):
     assert not (found.many[0] or found.singular[0] or found.regular[0])
     monkeypatch.setattr(Statement, "convex", lambda *_: False)
     assert not offer().prove().proved[0] and offer().radius() == np.inf
+
+
+def test_the_reason_is_the_first_condition_that_fails():
+    assert plain([1e80], rc.NonNegative(), [-1], [0], [-1]).prove().reason[0] == Reason.OUT_OF_RANGE
+
+
+@pytest.mark.parametrize(("many", "curvature"), [(-1, 0), (-1, 1), (0, 0)])
+def test_a_face_seems_flat_only_with_no_curvature_and_a_sign_of_that(many, curvature):
+    offer = plain([3], rc.L1(), [2], [1], [1])
+    offer.face.many, offer.face.curvature[0] = np.array([many]), curvature
+    assert offer.prove().seems_flat[0] == (many < 0 and not curvature)
+
+
+def test_a_rule_gives_no_proof_without_a_bound_that_does_without_it(monkeypatch):
+    offer = plain([3], rc.L1(), [2], [1], [1])
+    offer.face.truncated[0] = 1e-16
+    assert offer.prove().assumes[0] == Assumption.DEPENDENT_ROWS_RULE
+    monkeypatch.setattr(verdict, "radius", lambda *_: gap.Radius())
+    assert offer.prove().reason[0] == Reason.DEPENDENT_ROWS
+
+
+def test_each_active_ball_bends_in_its_own_length():
+    f, z = rc.Ball(9) + rc.Ball(1), np.array([0.6, 0.8]) * (1 + 1e-13)
+    offer = plain([1.8, 2.4], f, z, [0, -2], [1, 0])
+    offer.face.lengths = offer.face.lengths * [1e-20, 1]
+    assert offer.radii().valid[0]
 
 
 def test_conditions_that_the_other_checks_would_hide(monkeypatch):
