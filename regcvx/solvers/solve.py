@@ -151,6 +151,7 @@ class ExactSolver:
     ) -> Iterator[tuple[Proposal, System]]:
         """Yield starting points, cheapest first, each with the linear system to refine it in."""
         table, conic = objective.table, self.conic.proposals(objective, data)
+        first = first if first and first.finite else None
         if not (first or data.any()):  # the minimizer may be 0, which refinement only approaches
             z = np.zeros(table.size)
             first = Proposal.of(z, np.zeros(len(table.lower)), signs_at(table, z))

@@ -10,6 +10,7 @@ from regcvx.proof import gap, verdict
 from regcvx.solvers.starts import interior
 from regcvx.solvers.starts.conic import program as conic
 from tests.helpers import EXACT, VAGUE, assert_close, blur, denoise, normal
+from validation.judges.problems import hard_case
 
 
 @pytest.mark.parametrize("solver", [*EXACT, rc.ADMM()])
@@ -61,6 +62,12 @@ def test_zero_data_do_not_hide_a_second_minimizer(solver):
     model = rc.Posterior([[1, -2]], [0], noise_precision=1, regularizer=rc.NonNegative())
     with pytest.warns(rc.NonUniqueWarning):
         model.solve(solver=solver)
+
+
+@pytest.mark.parametrize("solver", EXACT)
+def test_zero_data_give_exactly_zero_even_where_the_first_start_gives_up(solver):
+    found = hard_case(1873742100, 134).model.solve(solver=solver)  # a Vandermonde A, in two boxes
+    assert found.certified and not found.x.any() and found.error_bound == 0
 
 
 def test_admm_reports_a_blind_direction():
