@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from regcvx.geometry.points import signs_at
 from regcvx.inputs.arrays import Array
 from regcvx.objective import Objective
 from regcvx.proof.proposal import Proposal
@@ -51,11 +50,6 @@ class Start:
 def back_projection(objective: Objective, data: Array) -> Array:
     """Return Mᵀy for these data."""
     return np.asarray(objective.design.adjoint @ objective.targets.whiten(data))
-
-
-def as_it_shows(objective: Objective, x: Array) -> Proposal:
-    """Return x as a proposal, on the face that it shows. On a graph it needs no multipliers."""
-    return Proposal.of(x, np.zeros(objective.table.rows), signs_at(objective.table, x))
 
 
 def separable_slopes(

@@ -3,12 +3,12 @@
 import numpy as np
 from scipy.optimize import isotonic_regression
 
-from regcvx.accelerators.base import Start, as_it_shows, back_projection
+from regcvx.accelerators.base import Start, back_projection
 from regcvx.accelerators.proximal import entrywise_prox
 from regcvx.inputs.arrays import Array
 from regcvx.inputs.matrices import single_entries
 from regcvx.objective import Objective
-from regcvx.proof.proposal import Proposal
+from regcvx.proof.proposal import Proposal, as_it_shows
 from regcvx.solvers.admm.tv_kernel import denoise, level_runs
 
 

@@ -209,6 +209,7 @@ class DenseNormal:
         return self._factor(self.gram, np.asarray(shift)).solve
 
     def solver(self, weights: Array, shift: Array, rows: Matrix) -> Solve:
+        """Factorize SᵀS + Rᵀ diag(weights) R + diag(shift) densely, and return a `Solve`."""
         matrix, adjoint = self.gram.copy(), with_values(self.adjoint, rows.data)
         _add_to_dense(matrix, *_arrays(rows), rows.data, weights * ~self.long)
         if (long := self.long & (weights != 0)).any():
@@ -361,6 +362,7 @@ class SparseNormal:
         )[: self.size]
 
     def solver(self, weights: Array, shift: Array, rows: Matrix) -> Solve:
+        """Factorize SᵀS + Rᵀ diag(weights) R + diag(shift) sparsely, and return a `Solve`."""
         values, short = self.values.copy(), weights * ~self.long
         adjoint = with_values(self.adjoint, rows.data)
         if len(weights):

@@ -5,7 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from regcvx.geometry.points import signs_at
 from regcvx.inputs.arrays import Array
+from regcvx.objective import Objective
 from regcvx.proof.enclosure import Enclosure
 from regcvx.proof.reasons import Reason
 
@@ -85,3 +87,9 @@ class Proposal:
         """Return the k-th proposal of a batch."""
         signs = None if self.signs is None else self.signs[k : k + 1]
         return replace(self, z=self.z.problem(k), u=self.u.problem(k), signs=signs)
+
+
+def as_it_shows(objective: Objective, z: Array) -> Proposal:
+    """Return z as a start on the face that it shows, with multipliers of 0 to begin from."""
+    table = objective.table
+    return Proposal.of(z, np.zeros(len(table.lower)), signs_at(table, z))

@@ -61,6 +61,7 @@ class AccuracyStudy:
         return found
 
     def _columns(self) -> dict[str, Array]:
+        """Return each statistic by its name, as an array with a value for each audit."""
         rows = []
         for report in self.reports.values():
             row = {"seconds": report.seconds}

@@ -167,7 +167,7 @@ def _advance(
     state: _State,
     stop: int,
 ) -> Record:
-    """Take one chain on to step `stop`."""
+    """Run one chain from `state` up to step `stop`, and return a record of the draws it keeps."""
     x, values, first = state.x, state.values, plan.kept(state.step)
     kept = room_for(objective, plan.kept(stop) - first)
     (solved_at, trace), discarded = np.zeros((2, len(kept.x), len(values))), {}

@@ -126,7 +126,7 @@ def _solve_rows(objective: Objective, solver: Solver, data: Array, start: int) -
         batch = np.pad(rows, ((0, end - at - len(rows)), (0, 0)), mode="edge")
         parts.append(solver.solve(objective, batch, len(rows)))
         at = end
-    return Claim.joined(parts).rows(slice(None))
+    return Claim.joined(parts).rows(slice(None))  # without its grounds, which hold the model
 
 
 def exact_draws(

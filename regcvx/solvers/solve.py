@@ -9,11 +9,11 @@ import cvxpy as cp
 import numpy as np
 
 from regcvx.errors import SolverError
-from regcvx.geometry.points import lift, signs_at
+from regcvx.geometry.points import lift
 from regcvx.inputs.arrays import Array
 from regcvx.objective import Objective
 from regcvx.proof.claim import Claim, judge, room_for
-from regcvx.proof.proposal import Proposal
+from regcvx.proof.proposal import Proposal, as_it_shows
 from regcvx.solvers import giving_up
 from regcvx.solvers.fallback import no_worse_than_cvxpy, plain_solutions
 from regcvx.solvers.finish.general import GeneralCorrector
@@ -153,8 +153,7 @@ class ExactSolver:
         table, conic = objective.table, self.conic.proposals(objective, data)
         first = first if first and first.finite else None
         if not (first or data.any()):  # the minimizer may be 0, which refinement only approaches
-            z = np.zeros(table.size)
-            first = Proposal.of(z, np.zeros(len(table.lower)), signs_at(table, z))
+            first = as_it_shows(objective, np.zeros(table.size))
 
         def on(system: System, proposals: Iterator[Proposal]) -> Iterator[tuple[Proposal, System]]:
             return ((each, system) for each in proposals if each.finite)
@@ -187,8 +186,7 @@ class ExactSolver:
     def _unstarted(self, objective: Objective, data: Array) -> Claim:
         """Return the claim that plain CVXPY's solution leads to, where every start has failed."""
         for plain in plain_solutions(objective, data):
-            z, table = lift(objective.table, plain.point), objective.table
-            start = Proposal.of(z, np.zeros(len(table.lower)), signs_at(table, z))
+            start = as_it_shows(objective, lift(objective.table, plain.point))
             return self._finish(objective, data, start, self.system)
         raise SolverError(
             "every solver failed on this problem, and regcvx couldn't decide whether it has a "

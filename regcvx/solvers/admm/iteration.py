@@ -61,7 +61,7 @@ class Splitting:
         self._systems: dict[tuple[Any, float], LinearStep] = {}
 
     def first_rho(self, objective: Objective) -> float:
-        """Return the ρ to begin with.
+        """Return the penalty parameter ρ for ADMM's first iteration.
 
         By default, ρKᵀK has a diagonal of about the size of MᵀM's.
         """

@@ -57,6 +57,7 @@ def linear_solver(
 
 
 def _inverse(objective: Objective, rows: Matrix, rho: float, dtype: Any) -> LinearStep:
+    """Return ADMM's solve with MᵀM + ρ KᵀK, by its dense inverse or pseudo-inverse."""
     require_memory(32.0 * objective.n**2, "ADMM's factorization", "use linear_solver='cg'")
     system = objective.design.gram + rho * dense(rows.T @ rows)
     factor, failed = la.lapack.dpotrf(system, lower=True)
@@ -70,6 +71,7 @@ def _inverse(objective: Objective, rows: Matrix, rho: float, dtype: Any) -> Line
 
 
 def _sparse_factor(matrix: Matrix, rows: Matrix, rho: float, fill: float) -> LinearStep:
+    """Return ADMM's solve with MᵀM + ρ KᵀK, by a sparse factor of about `fill` entries."""
     require_memory(24.0 * fill, "ADMM's factorization", "use linear_solver='cg'")
     system = sp.csr_array(matrix.T @ matrix) + rho * sp.csr_array(rows.T @ rows)
     shift = _SINGULAR * system.diagonal().mean()
