@@ -41,8 +41,13 @@ def second_differences(grid: Grid, axis: int) -> Matrix:
 
 
 def apply(matrix: Matrix, x: Array) -> Array:
-    """The product with a vector, or with each row of a batch."""
-    return (matrix @ x.T).T
+    """Return the product with a vector, or with each row of a batch.
+
+    A row's product rounds the same whatever the other rows are, and however many.
+    """
+    if x.ndim == 2 and isinstance(matrix, np.ndarray):
+        return np.matmul(matrix, np.ascontiguousarray(x)[..., None])[..., 0]
+    return np.ascontiguousarray((matrix @ x.T).T)
 
 
 def as_sparse(matrix: Matrix) -> Matrix:

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, aslinearoperator, splu
 
 from regcvx.inputs.arrays import Array, Grid, Matrix, as_array, as_matrix, as_vector, compact, dense
-from regcvx.inputs.matrices import scale_rows, symmetric_lu
+from regcvx.inputs.matrices import apply, scale_rows, symmetric_lu
 from regcvx.inputs.resources import require_memory
 
 _ASYMMETRY = 1e-8  # of the diagonal: what inverting a symmetric matrix can leave
@@ -68,7 +68,7 @@ class Whitener:
 
     def whiten(self, data: Array) -> Array:
         """W applied to a vector, or to each row."""
-        return data * self._diagonal if self.given.ndim == 1 else (self.root @ data.T).T
+        return data * self._diagonal if self.given.ndim == 1 else apply(self.root, data)
 
     def color(self, noise: Array) -> Array:
         """W⁻¹ applied to each row, one at a time, so that no row's rounding depends on the rest."""

@@ -6,6 +6,7 @@ the sum is semidefinite.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -15,8 +16,19 @@ from regcvx.inputs.arrays import EPS, Array, Matrix, dense
 from regcvx.inputs.jit import jit
 from regcvx.inputs.matrices import as_sparse, column_norms, gram_of, with_values
 from regcvx.inputs.resources import require_memory
+from regcvx.linalg import supernodes
 from regcvx.linalg.cholesky import ADVICE, DenseFactor, SupernodalFactor
 from regcvx.linalg.ordering import Analysis, analyse, dense_cost
+from regcvx.linalg.weighted import (
+    CANCELLATION,
+    Plan,
+    Scatter,
+    add_to_sparse,
+    factor_room,
+    factorize_weighted,
+    index_arrays,
+    solve_weighted,
+)
 
 _DENSE_UP_TO = 150  # unknowns for which ordering a sparse matrix costs more than it saves
 _ANALYSIS = 8e7  # the least that it costs, in the units of `dense_cost`: a few milliseconds
@@ -24,7 +36,7 @@ _SHORT = 16  # nonzeros: a row that is always multiplied out
 _FILL = 12  # times their own nonzeros: the most that longer rows may add when multiplied out
 _SAMPLED = 8  # columns, from which that is estimated
 _FULL = 0.25  # the share of a matrix's entries from which no order saves much
-_CANCELLATION = 8 * EPS  # of a diagonal entry: what rounding can take from its pivot
+_FULL_BYTES = 40  # for each entry of a dense matrix that is analysed as if it were sparse
 _LONG_ROUNDING = 50 * EPS  # of their Gram matrix: the least pivot that may come before long rows
 # Weights that leave five digits. A long row's pivot grows by its weight over the least before it.
 _LARGEST_WEIGHT, _LARGEST_WEIGHT_LONG = 1e11, 1e9
@@ -72,22 +84,40 @@ def normal_equations(
     size = steady.shape[1]
     rows = sp.csr_array((0, size)) if rows is None else rows
     small = size <= _DENSE_UP_TO or uses * dense_cost(size) < _ANALYSIS
-    if not small and (
-        sp.issparse(steady)
-        or len(steady) < 2 * _FULL * size
-        or np.count_nonzero(steady) < _FULL * steady.size
-    ):
-        sparse = as_sparse(steady)
-        long = _long_rows(sparse), _long_rows(rows)
-        count = sum(int(each.sum()) for each in long)
-        if count < 2 * _FULL * size:
-            pattern = _pattern(sparse, rows, *long)
-            if pattern[:size, :size].nnz < _FULL * size**2:
-                stages = np.repeat([0, 1, 2], [size, long[0].sum(), long[1].sum()])
-                analysis = analyse(pattern, uses, stages)
-                if analysis.cost < dense_cost(size) + long[1].sum() * size**2:
-                    return SparseNormal(analysis, sparse, rows, *long)
-    return DenseNormal(steady, rows)
+    return (None if small else _sparse_form(steady, rows, uses)) or DenseNormal(steady, rows)
+
+
+def supernodal_equations(steady: Matrix, rows: Matrix, uses: int) -> "SparseNormal":
+    """Return the matrix in the form that kernels can factorize, even if it is small or dense."""
+    if found := _sparse_form(steady, rows, uses):
+        return found
+    size, long = steady.shape[1], _long_rows(rows)
+    require_memory(_FULL_BYTES * float(size) ** 2, "a dense factorization", ADVICE)
+    long &= long.sum() < 2 * _FULL * size
+    pattern = as_sparse(np.ones((size + long.sum(),) * 2))
+    analysis = Analysis.in_order(pattern, np.arange(pattern.shape[0]))
+    found = SparseNormal(analysis, sp.csr_array((0, size)), rows, np.zeros(0, bool), long)
+    whole = np.pad(dense(gram_of(steady)), (0, long.sum()))
+    found.values += whole.ravel()[analysis.lower.data - 1]
+    return found
+
+
+def _sparse_form(steady: Matrix, rows: Matrix, uses: int) -> "SparseNormal | None":
+    """Return the matrix in sparse form, or None if a dense factorization would cost less."""
+    size = steady.shape[1]
+    full = not sp.issparse(steady) and np.count_nonzero(steady) >= _FULL * steady.size
+    if full and len(steady) >= 2 * _FULL * size:
+        return None
+    sparse = as_sparse(steady)
+    long = _long_rows(sparse), _long_rows(rows)
+    if sum(int(each.sum()) for each in long) >= 2 * _FULL * size:
+        return None
+    pattern = _pattern(sparse, rows, *long)
+    if pattern[:size, :size].nnz >= _FULL * size**2:
+        return None
+    analysis = analyse(pattern, uses, np.repeat([0, 1, 2], [size, long[0].sum(), long[1].sum()]))
+    cheaper = analysis.cost < dense_cost(size) + long[1].sum() * size**2
+    return SparseNormal(analysis, sparse, rows, *long) if cheaper else None
 
 
 def factor_size(rows: Matrix) -> tuple[float, float]:
@@ -197,7 +227,7 @@ class DenseNormal:
         Rounding can make a semidefinite matrix fail. So a share of its own diagonal is added too,
         which grows a hundredfold after each failure.
         """
-        extra = _CANCELLATION
+        extra = CANCELLATION
         while (
             factor := DenseFactor(self._shifted(matrix, shift + extra * matrix.diagonal()))
         ).failed and extra < 1:
@@ -211,7 +241,7 @@ class DenseNormal:
     def solver(self, weights: Array, shift: Array, rows: Matrix) -> Solve:
         """Factorize SᵀS + Rᵀ diag(weights) R + diag(shift) densely, and return a `Solve`."""
         matrix, adjoint = self.gram.copy(), with_values(self.adjoint, rows.data)
-        _add_to_dense(matrix, *_arrays(rows), rows.data, weights * ~self.long)
+        _add_to_dense(matrix, *index_arrays(rows), rows.data, weights * ~self.long)
         if (long := self.long & (weights != 0)).any():
             own = rows[long].toarray()
             matrix += own.T @ (weights[long, None] * own)
@@ -230,84 +260,6 @@ class DenseNormal:
         return Inertia(factor.positives, shift - factor.errors.max())
 
 
-def _arrays(matrix: Matrix) -> tuple[Array, Array]:
-    """Return a compressed matrix's pointers and indices as the 64-bit integers of the kernels."""
-    return matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64)
-
-
-class _Scatter(NamedTuple):
-    """Where some rows go in the lower triangle of an analysis.
-
-    The short rows are listed with their columns in its order, and `source` is each entry's place
-    among the rows' data. `entries` lists them again column by column, from `firsts`.
-    """
-
-    ends: Array
-    place: Array
-    owner: Array
-    source: Array
-    firsts: Array
-    entries: Array
-    long_owner: Array
-    long_source: Array
-    long_places: Array
-
-    @classmethod
-    def of(cls, analysis: Analysis, rows: Matrix, long: Array, first_node: int) -> "_Scatter":
-        place, lower = np.argsort(analysis.order), analysis.lower
-        owner, index = np.repeat(np.arange(len(long)), np.diff(rows.indptr)), place[rows.indices]
-        short = sp.csr_array(
-            (np.arange(1, rows.nnz + 1) * ~long[owner], index, rows.indptr.copy()),
-            (len(long), len(place)),
-            copy=True,
-        )
-        short.eliminate_zeros()
-        short.sort_indices()
-        by_column = sp.csc_array(
-            sp.csr_array((np.arange(short.nnz), short.indices, short.indptr), short.shape)
-        )
-        source = np.flatnonzero(long[owner])
-        ends = np.sort(
-            [index[source], place[first_node + np.cumsum(long)[owner[source]] - 1]], axis=0
-        )
-        keys = (
-            np.repeat(np.arange(len(place)), np.diff(lower.indptr)) * len(place) + lower.indices
-            if len(source)
-            else source
-        )
-        return cls(
-            *_arrays(short),
-            owner[short.data - 1],
-            short.data - 1,
-            by_column.indptr.astype(np.int64),
-            by_column.data,
-            owner[source],
-            source,
-            np.searchsorted(keys, ends[0] * len(place) + ends[1]),
-        )
-
-
-@jit()
-def _add_to_sparse(
-    values: Array, ends: Array, index: Array, rows: _Scatter, data: Array, weights: Array
-) -> None:
-    """Add the short rows' products, and the long rows' entries, to a lower triangle's values."""
-    column, own = np.zeros(len(ends) - 1), data[rows.source]
-    for j in range(len(column)):
-        for p in range(rows.firsts[j], rows.firsts[j + 1]):
-            a = rows.entries[p]
-            factor = weights[rows.owner[a]] * own[a]
-            if factor != 0:
-                for b in range(np.uint64(a), np.uint64(rows.ends[rows.owner[a] + 1])):
-                    column[np.uint64(rows.place[b])] += factor * own[b]
-        for p in range(ends[j], ends[j + 1]):
-            values[p] += column[index[p]]
-            column[index[p]] = 0.0
-    for k in range(len(rows.long_places)):
-        root = np.sqrt(abs(weights[rows.long_owner[k]]))
-        values[rows.long_places[k]] = root * data[rows.long_source[k]]
-
-
 class SparseNormal:
     """A `Normal` that is factorized by supernodes.
 
@@ -320,16 +272,16 @@ class SparseNormal:
         self.cost = analysis.cost
         self.analysis, self.size, self.long = analysis, steady.shape[1], long
         self.first, self.long_steady = self.size + int(long_steady.sum()), long_steady
-        self.steady = _Scatter.of(analysis, steady, long_steady, self.size)
-        self.rows = _Scatter.of(analysis, rows, long, self.first) if len(long) else self.steady
-        self.pattern, self.adjoint = _arrays(analysis.lower), rows.T
+        self.steady = Scatter.of(analysis, steady, long_steady, self.size)
+        self.rows = Scatter.of(analysis, rows, long, self.first) if len(long) else self.steady
+        self.pattern = index_arrays(analysis.lower)
         self.diagonal = analysis.lower.indptr[np.argsort(analysis.order)]  # each column's first
         self.largest_weights = np.where(long, _LARGEST_WEIGHT_LONG, _LARGEST_WEIGHT)
         self.reweight(steady)
 
     def reweight(self, steady: Matrix) -> None:
         steady, self.values = as_sparse(steady), np.zeros(self.analysis.lower.nnz)
-        _add_to_sparse(
+        add_to_sparse(
             self.values, *self.pattern, self.steady, steady.data, np.ones(steady.shape[0])
         )
         self.values[self.diagonal[self.size :]] = -1.0
@@ -341,48 +293,41 @@ class SparseNormal:
         norms = np.maximum(column_norms(sizes), np.finfo(float).tiny ** 0.5)
         self.least = _LONG_ROUNDING * norms * ((sizes @ (1 / norms)) @ sizes)
 
-    def _factor(self, values: Array, shift: Array) -> SupernodalFactor:
-        """Return the factors of the matrix with these values, which it overwrites, and this shift.
-
-        The pivots are kept at least as large as the shift, so that rounding can't change their
-        signs.
-        """
-        own, nodes = self.diagonal[: self.size], values[self.diagonal[self.size :]]
-        shift = shift + _CANCELLATION * np.abs(values[own])
-        values[own] += shift
-        least = np.append(shift, np.where(nodes < 0, nodes, _CANCELLATION))
-        return SupernodalFactor.sparse(self.analysis, values, least)
+    def plan(self, rows: Matrix) -> Plan:
+        """Return all that the kernels of `weighted` need, for rows R with this pattern."""
+        analysis = self.analysis
+        require_memory(8.0 * analysis.entries, "a sparse factorization", ADVICE)
+        own = analysis.nodes, np.argsort(analysis.order), analysis.places, *self.pattern
+        diagonal = self.diagonal.astype(np.int64)
+        return Plan(*own, diagonal, self.values, self.rows, *index_arrays(rows), self.long)
 
     def inverse(self, shift: float) -> Callable[[Array], Array]:
         """Return a function that solves with SᵀS + shift I, for a vector or each column."""
-        factor = self._factor(self.values.copy(), np.asarray(shift))
-        extra = len(self.diagonal) - self.size
-        return lambda right: factor.solve(
-            np.concatenate([right, np.zeros((extra, *right.shape[1:]))])
-        )[: self.size]
+        return self.weighted_inverse(
+            np.zeros(0), np.full(self.size, shift), sp.csr_array((0, self.size))
+        )
+
+    def weighted_inverse(
+        self, weights: Array, shift: Array, rows: Matrix
+    ) -> Callable[[Array], Array]:
+        """Return a function that solves with the whole matrix, for a vector or each column."""
+        factor = factor_room(plan := self.plan(rows))
+        factorize_weighted(plan, factor, rows.data, weights, shift)
+
+        def solve(right: Array) -> Array:
+            x = np.zeros((len(plan.place), *right.shape[1:]))
+            x[plan.place[: self.size]] = right
+            method = supernodes.solve if x.ndim == 1 else supernodes.solve_many
+            method(plan.nodes, factor.panels, factor.signs, x)
+            return x[plan.place[: self.size]]
+
+        return solve
 
     def solver(self, weights: Array, shift: Array, rows: Matrix) -> Solve:
         """Factorize SᵀS + Rᵀ diag(weights) R + diag(shift) sparsely, and return a `Solve`."""
-        values, short = self.values.copy(), weights * ~self.long
-        adjoint = with_values(self.adjoint, rows.data)
-        if len(weights):
-            _add_to_sparse(values, *self.pattern, self.rows, rows.data, weights)
-        values[self.diagonal[self.first :]] = np.where(weights[self.long] < 0, 1.0, -1.0)
-        factor = self._factor(values, np.maximum(shift, self.least))
-        roots = np.sqrt(np.abs(weights[self.long]))
-
-        def solve(gradient: Array, residual: Array) -> tuple[Array, Array]:
-            right = (
-                gradient + adjoint @ (short * residual),
-                np.zeros(self.first - self.size),
-                roots * residual[self.long],
-            )
-            both = -factor.solve(np.concatenate(right))
-            multipliers = short * (rows @ both[: self.size] + residual)
-            multipliers[self.long] = roots * both[self.first :]
-            return both[: self.size], multipliers
-
-        return solve
+        factor = factor_room(plan := self.plan(rows))
+        factorize_weighted(plan, factor, rows.data, weights, np.maximum(shift, self.least))
+        return partial(solve_weighted, plan, factor, rows.data, weights)
 
     def inertia(self, shift: float, definite: bool) -> Inertia:
         """Count the eigenvalues above `shift`, from the signs of the pivots.

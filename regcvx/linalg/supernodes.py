@@ -14,6 +14,7 @@ from regcvx.inputs.jit import jit
 WIDEST = 64  # columns: wider panels make faster products, but are themselves slower to factorize
 _PADDING, _SMALL = 0.15, 24  # the share of a panel, or the count, that may be zeros
 _BLAS_FROM = 500  # multiplications, below which a loop beats the call
+_BLAS_MANY = 1000  # the same for a product with several columns, whose loops are faster
 _SCATTERED = 16  # multiplications of a matrix product, in the time that it takes to scatter one sum
 
 vectorized = jit(fastmath={"reassoc", "contract"})  # the error bounds hold in any order of summing
@@ -258,34 +259,62 @@ def solve(nodes: Supernodes, values: Array, signs: Array, x: Array) -> None:
                 x[first + k] -= value * values[start + k]
 
 
+@jit(inline="always")
+def _subtract_row(x: Array, target: int, factor: float, source: int) -> None:
+    i, j = np.uint64(target), np.uint64(source)
+    for k in range(np.uint64(x.shape[1])):
+        x[i, k] -= factor * x[j, k]
+
+
 @vectorized
 def solve_many(nodes: Supernodes, values: Array, signs: Array, x: Array) -> None:
-    """Overwrite each column of x with its solution."""
-    count, many = len(nodes.columns) - 1, x.shape[1]
+    """Overwrite each column of x with its solution.
+
+    The rows below a wide panel's own go through one matrix product, and all others through loops.
+    """
+    columns, starts, rows, offsets = nodes
+    count, many, work = len(columns) - 1, x.shape[1], np.empty(x.shape)
     for s in range(count):
-        panel, own = _panel(nodes, values, s), x[nodes.columns[s] : nodes.columns[s + 1]]
-        for i in range(len(own)):
-            for j in range(i + 1):
+        first, width, height = columns[s], columns[s + 1] - columns[s], starts[s + 1] - starts[s]
+        looped = width if (height - width) * width * many > _BLAS_MANY else height
+        for i in range(looped):
+            at, row = offsets[s] + i * width, rows[starts[s] + i]
+            for j in range(min(i, width)):
+                if values[at + j] != 0:
+                    _subtract_row(x, row, values[at + j], first + j)
+            inverse = 1 / values[at + min(i, width - 1)]
+            for k in range(many if i < width else 0):
+                x[row, k] *= inverse
+        if looped < height:
+            np.dot(_panel(nodes, values, s)[width:], x[first : first + width], work[: height - width])
+            for i in range(height - width):
+                row = rows[starts[s] + width + i]
                 for k in range(many):
-                    own[i, k] = (
-                        own[i, k] - panel[i, j] * own[j, k] if j < i else own[i, k] / panel[i, i]
-                    )
-        change = np.dot(panel[len(own) :], own)
-        for i in range(len(change)):
-            row = x[nodes.rows[nodes.starts[s] + len(own) + i]]
-            for k in range(many):
-                row[k] -= change[i, k]
+                    x[row, k] -= work[i, k]
+    for j in range(len(x)):
+        for k in range(many if signs[j] < 0 else 0):
+            x[j, k] = -x[j, k]
     for s in range(count - 1, -1, -1):
-        panel, own = _panel(nodes, values, s), x[nodes.columns[s] : nodes.columns[s + 1]]
-        below = nodes.rows[nodes.starts[s] + len(own) : nodes.starts[s + 1]]
-        change = np.dot(panel[len(own) :].T, x[below])
-        for i in range(len(own) - 1, -1, -1):
-            sign = signs[nodes.columns[s] + i]
-            for k in range(many):
-                own[i, k] = (sign * own[i, k] - change[i, k]) / panel[i, i]
-            for j in range(i):
+        first, width, height = columns[s], columns[s + 1] - columns[s], starts[s + 1] - starts[s]
+        looped = width if (height - width) * width * many > _BLAS_MANY else height
+        if looped < height:
+            below, change = work[: height - width], work[height - width : height]
+            for i in range(height - width):
+                row = rows[starts[s] + width + i]
                 for k in range(many):
-                    change[j, k] += panel[i, j] * own[i, k]
+                    below[i, k] = x[row, k]
+            np.dot(_panel(nodes, values, s)[width:].T, below, change)
+            for j in range(width):
+                for k in range(many):
+                    x[first + j, k] -= change[j, k]
+        for i in range(looped - 1, -1, -1):
+            at, row = offsets[s] + i * width, rows[starts[s] + i]
+            inverse = 1 / values[at + min(i, width - 1)]
+            for k in range(many if i < width else 0):
+                x[row, k] *= inverse
+            for j in range(min(i, width)):
+                if values[at + j] != 0:
+                    _subtract_row(x, first + j, values[at + j], row)
 
 
 @jit()

@@ -42,5 +42,6 @@ class Slopes:
     def dual_norms(self, u: Array) -> Array:
         """Return each group's dual norm of u over its weight. It is at most 1 for a valid u."""
         groups = self.table.groups
-        norms = group_norms(u[groups.rows] / groups.unit, groups.starts, groups.p / (groups.p - 1))
+        own = u[..., groups.rows] / groups.unit
+        norms = group_norms(own, groups.starts, groups.p / (groups.p - 1))
         return np.asarray(norms / self.group_weights)

@@ -24,7 +24,7 @@ from regcvx.proof.evidence.calibration import Calibration
 from regcvx.proof.evidence.operators import distance_in_x
 from regcvx.proof.gap import Radius, radius
 from regcvx.proof.magnitudes import within_range
-from regcvx.proof.opening import face_of_x, signs_of_x
+from regcvx.proof.opening import faces_of_x, signs_of_x
 from regcvx.proof.proposal import Proposal, Splits
 from regcvx.proof.reasons import Assumption, Reason
 from regcvx.proof.residual import STATIONARY, kkt_residual, relative_residual
@@ -149,6 +149,11 @@ class Claim:
             getattr(self, name)[start:stop] = getattr(other, name)[: max(stop - start, 0)]
         return stop
 
+    def place(self, rows: Array, other: "Claim") -> None:
+        """Overwrite these rows with those of `other`."""
+        for name in STORED:
+            getattr(self, name)[rows] = getattr(other, name)
+
 
 def judge(objective: Objective, data: Array, proposal: Proposal) -> Claim:
     """Return what can be claimed of each proposal, as an answer for the same row of `data`.
@@ -156,8 +161,7 @@ def judge(objective: Objective, data: Array, proposal: Proposal) -> Claim:
     A result is certified if the proposed face is proved. Otherwise its `reason` is the first
     condition that failed, and it has no bound until `Claim.with_gap_bound` is asked for one.
     """
-    together = not (objective.function.curved or objective.outer or _by_products(objective))
-    if len(data) > 1 and not together:
+    if len(data) > 1 and _by_products(objective):
         each = (judge(objective, row[None], proposal[k]) for k, row in enumerate(data))
         return Claim.joined(list(each))
     with np.errstate(all="ignore"):  # overflow gives ∞ or NaN, and those pass no test
@@ -236,11 +240,9 @@ def _claim(grounds: Grounds, given: Array | None = None) -> Claim:
     points, bound = _points_and_bounds(grounds, given)
     x, reason = np.ascontiguousarray(points[:, : table.entries]), grounds.reason.copy()
     signs, dimension = proposal.signs, grounds.dimension
-    if objective.function.auxiliaries and reason[0] == 0:
-        if face := face_of_x(grounds):
-            signs, dimension = face[0][None], np.array([face[1]])
-        else:
-            reason[0] = Reason.AUXILIARY_VARIABLES
+    if objective.function.auxiliaries and grounds.proved.any():
+        signs, dimension = faces_of_x(grounds)
+        reason[grounds.proved & (dimension < 0)] = Reason.AUXILIARY_VARIABLES
     unique = np.where(grounds.unique, 1, np.where(grounds.many, 0, -1)).astype(np.int8)
     if not grounds.unique.all() and _is_strictly_convex(objective):
         unique[:] = 1
@@ -314,10 +316,12 @@ def _residuals(grounds: Grounds, points: Array) -> Array:
     if grounds.conditions is not None and proposal.z.limbs == 1:  # they are evaluated already
         residuals = relative_residual(objective, y, z, u, grounds.conditions.residual.middle)
         left = ~grounds.proved
-    for k in () if _by_products(objective) else np.flatnonzero(left).tolist():
-        own = z[k] if grounds.proved[k] else lift(table, points[k])
-        signs = proposal.signs[k] if grounds.proved[k] else signs_at(table, own)
-        residuals[k] = kkt_residual(objective, y[k], own, signs, u[k])
+    if left.any() and not _by_products(objective):
+        own = np.where(grounds.proved[left, None], z[left], lift(table, points[left]))
+        signs = proposal.signs[left] if grounds.proved[left].all() else signs_at(table, own)
+        if (proved := grounds.proved[left]).any():
+            signs[proved] = proposal.signs[left][proved]
+        residuals[left] = kkt_residual(objective, y[left], own, signs, u[left])
     return residuals
 
 
@@ -329,8 +333,8 @@ def _claim_about(claim: Claim, point: Array) -> Claim:
     signs, x, residual = signs_at(table, z), found.x[0], np.nan
     if (u := _multipliers(grounds)) is not None:
         own = objective.products.to_z(x) if isinstance(objective, OnProducts) else z
-        y = objective.targets.whiten(grounds.data[0])
-        residual = kkt_residual(objective, y, own, signs, u[0])
+        y = objective.targets.whiten(grounds.data)
+        residual = kkt_residual(objective, y, own[None], signs[None], u)[0]
     feasible = objective.function.opaque or not table.forbidden(signs).any()
     found = replace(found, kkt_residual=np.array([residual if feasible else np.inf]))
     if not found.certified[0]:

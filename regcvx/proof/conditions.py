@@ -38,6 +38,14 @@ class Conditions:
     curved: Curved | None
     operator_error: float
 
+    def problem(self, k: int) -> "Conditions":
+        """Return the conditions at the k-th proposal of a batch."""
+        if len(self.slack) == 1:
+            return self
+        values, u, residual = (each.problem(k) for each in (self.values, self.u, self.residual))
+        curved = self.curved and self.curved.problem(k)
+        return Conditions(values, u, self.slack[k : k + 1], residual, curved, self.operator_error)
+
 
 def conditions(objective: Objective, data: Array, proposal: Proposal) -> Conditions:
     """Evaluate the rows, and the gradient of the Lagrangian, at a proposal on its face.
@@ -56,7 +64,7 @@ def conditions(objective: Objective, data: Array, proposal: Proposal) -> Conditi
     )
     curved = None
     if table.function.curved:
-        curved = Curved(objective, signs[0], z, values, factors, depth)
+        curved = Curved(objective, signs, z, values, factors, depth)
         u, slack = curved.admissible(u, slack)
         values, terms = joined(values, *curved.gaps), terms + curved.pressures(u)
     misfits, error = statement.misfit_gradient(objective, data, z, depth)

@@ -61,9 +61,9 @@ class Enclosure:
     def __getitem__(self, entries: Any) -> "Enclosure":
         return Enclosure(np.ascontiguousarray(self.parts[..., entries]), self.limbs)
 
-    def problem(self, k: int) -> "Enclosure":
-        """Return the k-th vector of the batch, as a batch of one."""
-        return Enclosure(self.parts[k : k + 1], self.limbs)
+    def problem(self, k: int | Array) -> "Enclosure":
+        """Return the k-th vector of the batch as a batch of one, or those at an array of places."""
+        return Enclosure(self.parts[np.atleast_1d(k)], self.limbs)
 
     def centre(self) -> "Enclosure":
         """Return the sum of the limbs, without the radius, as an exact value."""

@@ -5,6 +5,8 @@ dual is a change of the auxiliary values that opens the rows of the others. Both
 which `projection` checks in rationals.
 """
 
+from functools import partial
+
 import numpy as np
 import scipy.sparse as sp
 from scipy.optimize import linprog
@@ -20,29 +22,35 @@ from regcvx.proof.statement import Statement
 from regcvx.proof.verdict import Grounds
 
 
-def face_of_x(grounds: Grounds) -> tuple[Array, int] | None:
-    """Return the signs and the dimension of x's face, from one proved face of x and auxiliaries.
+def faces_of_x(grounds: Grounds) -> tuple[Array, Array]:
+    """Return the signs and the dimension of each x's face, from a proved face with auxiliaries.
 
-    It can have fewer active rows than that one. The result is None if it isn't proved.
+    It can have fewer active rows than that one. The dimension is −1 where it isn't proved.
     """
-    objective, signs, strict = grounds.objective, grounds.proposal.signs[0], grounds.strict[0]
+    objective, signs, whole = grounds.objective, grounds.proposal.signs.copy(), grounds.dimension
+    dimensions = np.full(len(signs), -1)
+    if (strict := grounds.strict).any():
+        dimensions[strict] = projection.dimensions(objective, signs[strict] == 0, whole[strict])
+    for k in np.flatnonzero(grounds.proved & ~strict).tolist():
+        own = partial(_opened_face, grounds.problem(k))
+        if not objective.table.balls:  # their normals depend on the point, and not only on signs
+            key = signs[k].tobytes(), whole[k]
+            own = partial(Statement.of(objective).remembered, "face of x", key, own)
+        signs[k], dimensions[k] = own()
+    return signs, dimensions
 
-    def find() -> tuple[Array, int] | None:
-        dimension = int(grounds.dimension[0])
-        if (opened := signs if strict else signs_of_x(objective, signs)) is None:
-            return None
-        if not np.array_equal(opened, signs):
-            assert grounds.conditions is not None
-            if (hull := hull_of(objective, opened == 0, grounds.conditions, precise=True)) is None:
-                return None
-            dimension = int(hull.labels.max()) + 1 - hull.rank.value
-        dimension = projection.dimension(objective, opened == 0, dimension)
-        return (opened, dimension) if dimension >= 0 else None
 
-    if objective.table.balls:  # their normals depend on the point, and not only on the signs
-        return find()
-    key = signs.tobytes(), strict, grounds.dimension[0]
-    return Statement.of(objective).remembered("face of x", key, find)
+def _opened_face(grounds: Grounds) -> tuple[Array, int]:
+    """Return what `faces_of_x` does for one problem, whose multipliers may have no slack."""
+    objective, signs, whole = grounds.objective, grounds.proposal.signs[0], grounds.dimension
+    if (opened := signs_of_x(objective, signs)) is None:
+        return signs, -1
+    if not np.array_equal(opened, signs):
+        assert grounds.conditions is not None
+        if (hull := hull_of(objective, opened == 0, grounds.conditions, precise=True)) is None:
+            return signs, -1
+        whole = np.array([hull.labels.max() + 1 - hull.rank.value])
+    return opened, int(projection.dimensions(objective, (opened == 0)[None], whole)[0])
 
 
 def signs_of_x(objective: Objective, signs: Array) -> Array | None:

@@ -14,13 +14,14 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from regcvx.geometry.hulls import Hull
 from regcvx.inputs.arrays import Array, Matrix
 from regcvx.inputs.matrices import stack
 from regcvx.objective import Objective
 from regcvx.proof.enclosure import Enclosure
+from regcvx.proof.evidence.compiled import ranks_of
 from regcvx.proof.evidence.flats import linear_part
 from regcvx.proof.evidence.rank import GeneralRows, exact_rank
+from regcvx.proof.regions import regions
 from regcvx.proof.statement import Statement
 
 
@@ -100,15 +101,19 @@ def open_together(objective: Objective, before: Array, after: Array, guess: Arra
     )
 
 
-def dimension(objective: Objective, active: Array, whole: int) -> int:
-    """Return the dimension in x of a hull of dimension `whole` in (x, t); −1 if undecided.
+def dimensions(objective: Objective, active: Array, whole: Array) -> Array:
+    """Return the dimension in x of each hull of dimension `whole` in (x, t); −1 if undecided.
 
     The difference is the dimension of what the hull leaves of t, with x held fixed.
     """
     statement, table = Statement.of(objective), objective.table
-    on = active[: table.rows] & table.edges.simple
-    labels = Hull.of_simple_rows(table, on).regions
-    seen = labels[: table.entries].max() + 1  # the regions that x is in are numbered first
-    labels = np.maximum(labels - seen, -1)
-    rank = exact_rank(GeneralRows(statement, np.flatnonzero(active[: table.rows] & ~on), labels))
-    return -1 if rank is None else whole - (int(labels.max()) + 1 - rank)
+    on = np.ascontiguousarray(active[:, : table.rows] & table.edges.simple)
+    labels = regions(table.size, table.edges.head, table.edges.tail, on)[1]
+    seen = labels[:, : table.entries].max(axis=1) + 1  # the regions that x is in are numbered first
+    labels = np.maximum(labels - seen[:, None], -1)
+    ranks = ranks_of(objective, active, labels, None)[0]
+    for k in np.flatnonzero(ranks < 0).tolist():
+        general = np.flatnonzero(active[k, : table.rows] & ~on[k])
+        rank = exact_rank(GeneralRows(statement, general, labels[k]))
+        ranks[k] = -1 if rank is None else rank
+    return np.where(ranks < 0, -1, whole - (labels.max(axis=1) + 1 - ranks))

@@ -83,9 +83,9 @@ class Proposal:
         """Return the same point and multipliers, on another face."""
         return replace(self, signs=np.atleast_2d(signs))
 
-    def __getitem__(self, k: int) -> "Proposal":
-        """Return the k-th proposal of a batch."""
-        signs = None if self.signs is None else self.signs[k : k + 1]
+    def __getitem__(self, k: int | Array) -> "Proposal":
+        """Return the k-th proposal of a batch; or for an array of places, those proposals."""
+        signs = None if self.signs is None else np.atleast_2d(self.signs[k])
         return replace(self, z=self.z.problem(k), u=self.u.problem(k), signs=signs)
 
 

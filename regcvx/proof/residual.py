@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from regcvx.geometry.points import jacobian_at, slopes_at
+from regcvx.geometry.points import slopes_at
 from regcvx.inputs.arrays import Array
 from regcvx.inputs.matrices import apply
 from regcvx.objective import Objective
@@ -13,20 +13,24 @@ STATIONARY = 1e-9  # the relative residual of a point that is a minimizer to wor
 _DATA_SHARE = 1e-4  # so that STATIONARY admits 1e-13 of the fit and the data: their rounding
 
 
-def kkt_residual(objective: Objective, y: Array, z: Array, signs: Array, u: Array) -> float:
-    """Return the relative residual, with u forced into the subdifferential on this face.
+def kkt_residual(objective: Objective, y: Array, z: Array, signs: Array, u: Array) -> Array:
+    """Return the relative residual of each row of z, with u forced into the subdifferential there.
 
     It is infinite if the face breaks a constraint.
     """
-    table = objective.table
-    if table.forbidden(signs).any():
-        return np.inf
+    table, design = objective.table, objective.design
     u = np.where(signs == 0, np.clip(u, objective.slopes.lower, objective.slopes.upper), 0.0)
-    if table.groups:
-        u[table.groups.rows] /= table.groups.spread(np.maximum(objective.slopes.dual_norms(u), 1.0))
+    if groups := table.groups:
+        u[:, groups.rows] /= groups.spread(np.maximum(objective.slopes.dual_norms(u), 1.0))
     u += objective.strength * slopes_at(table, z, signs)
-    residual = (objective.design.lifted @ z - y) @ objective.design.lifted + objective.slopes.cost
-    return float(relative_residual(objective, y, z, u, residual + u @ jacobian_at(table, z)))
+    residual = apply(Statement.of(objective).adjoint, u[:, : table.rows]) + objective.slopes.cost
+    residual[:, : table.n] += apply(design.adjoint, apply(design.lifted, z) - y)
+    for ball, pressure in zip(table.balls, u[:, table.rows :].T, strict=True):
+        inward = ball.offset - z[:, : table.entries]
+        lengths = np.linalg.norm(inward, axis=1, keepdims=True)
+        residual[:, : table.entries] += pressure[:, None] * inward / np.where(lengths, lengths, 1)
+    found = relative_residual(objective, y, z, u, residual)
+    return np.where(table.forbidden(signs).any(axis=1), np.inf, found)
 
 
 def relative_residual(objective: Objective, y: Array, z: Array, u: Array, residual: Array) -> Array:

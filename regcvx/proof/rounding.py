@@ -13,23 +13,32 @@ _NUDGES = 16  # the longest run of jumps, each below the spacing of doubles, tha
 def rounded_points(grounds: Grounds) -> Array:
     """Return each z in doubles, without the levels of its maxima.
 
-    A proved one that is held in several doubles is rounded so that it still shows its face.
+    A proved one that is held in several doubles is rounded so that it still shows its face, and its
+    zeros are exact.
     """
-    z = grounds.proposal.z
-    points = z.middle[:, : grounds.objective.n] + 0.0
-    if z.limbs > 1:
-        for k in np.flatnonzero(grounds.proved).tolist():
-            points[k] = _on_its_face(grounds, k)
-    return np.asarray(points)
+    z, table = grounds.proposal.z, grounds.objective.table
+    if z.limbs == 1 or not grounds.proved.any():
+        return np.asarray(z.middle[:, : table.n] + 0.0)
+    vanished = np.abs(z.middle) <= grounds.to_face * grounds.within(USABLE)[:, None]
+    points = np.where(vanished & grounds.proved[:, None], 0.0, z.middle) + 0.0
+    edges, signs = table.edges, grounds.proposal.signs[:, : table.rows]
+    ends = np.pad(points, ((0, 0), (0, 1)))
+    shown = signs * (ends[:, edges.head] - ends[:, edges.tail] - table.offset) > 0
+    delicate = np.any(edges.exact[: table.rows] & (signs != 0) & ~shown, axis=1)
+    if table.size > table.entries:
+        sizes = np.sort(np.abs(points[:, : table.entries]), axis=1)
+        delicate |= np.any(sizes[:, 1:] == np.nextafter(sizes[:, :-1], np.inf), axis=1)
+    for k in np.flatnonzero(grounds.proved & delicate).tolist():
+        points[k, : table.n] = _on_its_face(grounds, k, points[k])
+    return np.asarray(points[:, : table.n])
 
 
-def _on_its_face(grounds: Grounds, k: int) -> Array:
-    """Return the k-th point in doubles, in which zeros are exact and no jump rounds away.
+def _on_its_face(grounds: Grounds, k: int, z: Array) -> Array:
+    """Return the k-th point z with equal entries rounded alike, and with no jump rounded away.
 
     A jump below the spacing of doubles is widened to one spacing.
     """
     table, distance, own = grounds.objective.table, grounds.to_face[k], grounds.proposal[k]
-    z = np.where(np.abs(own.point) <= distance * grounds.within(USABLE)[k], 0.0, own.point)
     if table.size > table.entries:
         z[: table.entries] = _rounded_alike(own.z, z[: table.entries], distance)
     edges, signs = table.edges, own.signs[0, : table.rows]

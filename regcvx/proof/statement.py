@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 import numpy as np
 import scipy.sparse as sp
 
-from regcvx.inputs.arrays import EPS, Array, Matrix, dense
+from regcvx.inputs.arrays import Array, Matrix
 from regcvx.inputs.matrices import (
     column_norms,
     gram_entries,
@@ -23,7 +23,6 @@ from regcvx.inputs.matrices import (
     scale_rows,
     stack,
 )
-from regcvx.linalg.cholesky import SPARE_ROUNDINGS
 from regcvx.objective import Objective
 from regcvx.proof.accumulate import INFLATION
 from regcvx.proof.enclosure import Enclosure, Linear, norm, quotient, total
@@ -226,11 +225,9 @@ class Statement:
         return _stacked([each.seen[0] for each in self.misfits])
 
     @_common
-    def gram(self) -> tuple[Array, float]:
-        """Return matrixᵀ diag(least) matrix, and a bound on its error once summed over regions."""
-        gram = dense(self.matrix.T @ scale_rows(self.least, self.matrix))
-        terms = self.matrix.shape[0] + 4 * self.table.size + SPARE_ROUNDINGS
-        return gram, terms * EPS * max(self._largest([(self.matrix, self.least)]), 1.0)
+    def least_norm(self) -> float:
+        """Return at least the norm of |matrix|ᵀ diag(least) |matrix|, and at least 1."""
+        return max(self._largest([(self.matrix, self.least)]), 1.0)
 
     @_common
     def independence(self) -> float:

@@ -5,7 +5,7 @@ z° and from the multipliers there. If every inactive row keeps its sign over th
 every active one's multiplier stays in its interval, then z° is a minimizer and lies on the face.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -108,6 +108,14 @@ class Grounds:
         """Return whether a minimizer lies on the proposed face, within `distance` of z."""
         return np.asarray(self.reason == 0)
 
+    def problem(self, k: int) -> "Grounds":
+        """Return the grounds for the k-th proposal of a batch."""
+        if len(self.data) == 1:
+            return self
+        arrays = {name: v[k : k + 1] for name, v in vars(self).items() if isinstance(v, np.ndarray)}
+        conditions = self.conditions and self.conditions.problem(k)
+        return replace(self, proposal=self.proposal[k], conditions=conditions, **arrays)
+
     def within(self, share: float) -> Array:
         """Return whether it is proved, with a distance under this share of x's largest entry.
 
@@ -146,7 +154,7 @@ class _Radii:
 def prove(objective: Objective, data: Array, proposal: Proposal) -> Grounds:
     """Decide whether a minimizer lies on the proposed face, and bound its distance from z.
 
-    `data` has a row for each problem. With groups, balls or products, there is only one problem.
+    `data` has a row for each problem. With products, there is only one problem.
     Overflow gives ∞ or NaN, and those pass no test.
     """
     found = conditions(objective, data, proposal)
@@ -192,8 +200,8 @@ def _decide(
         # touches it. In a wider hull, the dimension would depend on which it does.
         exact = (found.values.magnitude + changes)[:, table.rows :] == 0
         isolated = np.all(exact | ~loose, axis=1) & (dimension <= (table.size == table.entries))
-        require(isolated, Reason.DEPENDENT_ROWS)
-        dimension = 0 * dimension
+        require(isolated | ~loose.any(axis=1), Reason.DEPENDENT_ROWS)
+        dimension = dimension * ~loose.any(axis=1)
     degenerate, overrun = _degenerate(objective, signs, found, face, radii)
     strict, distance = ~np.asarray(degenerate.any(axis=1)), to_face.copy()
     convexity = statement.convexity(statement.eigenvalue_bound, objective.design.weights)
@@ -304,30 +312,31 @@ def _radii(objective: Objective, proposal: Proposal, found: Conditions, face: Fa
         valid &= ~nearby | (constraint_residual + to_hard <= _ROUNDED * length)
         constraint_residual = np.where(nearby, to_hard, constraint_residual)
         residual += face.truncated * norm(found.u.magnitude * face.lengths * (face.general & ~hard))
-    balls = np.flatnonzero(face.general[0, table.rows :])
+    balls = face.general[:, table.rows :]
     if curved and table.balls:  # their second-order terms are allowed for now, and checked below
         bending = curved.kappa / statement.scale.min() ** 2
-        highest += bending @ found.u[table.rows :].magnitude[0]
-        allowance = (residual + constraint_residual + fixed) * bool(len(balls))
+        highest += np.sum(bending * found.u[table.rows :].magnitude, axis=1)
+        allowance = (residual + constraint_residual + fixed) * balls.any(axis=1)
     hull = (fixed + (constraint_residual + allowance + size * fixed) / tau) * UP
 
-    def variation(extent: Array) -> float:
-        if not curved:
+    def variation(extent: Array) -> Array | float:
+        if not (curved and table.groups):
             return 0.0
         distance = _entrywise(statement, face, fixed, extent)
-        return curved.variation(_row_changes(objective, found, distance)[0])
+        return curved.variation(_row_changes(objective, found, distance))
 
     on_hull = (residual + allowance + _times(highest, hull) + variation(hull)) * UP
     point = (hull + on_hull / mu) * UP
     change = (on_hull + on_hull * np.sqrt(highest / mu) + variation(point)) * UP
     general = change / tau * UP
     valid &= np.isfinite(point + change)
-    if curved and len(balls):
-        second = np.sum(bending[balls] / face.lengths[table.rows + balls]) * UP
-        valid &= second * point * np.maximum(general, point) <= allowance
-    if curved and face.bend < np.inf:
-        distance = _entrywise(statement, face, fixed, point)
-        valid &= curved.largest_rotation(_row_changes(objective, found, distance)[0]) <= face.bend
+    if curved and balls.any():
+        second = np.sum(bending / face.lengths[:, table.rows :], axis=1, where=balls) * UP
+        valid &= ~balls.any(axis=1) | (second * point * np.maximum(general, point) <= allowance)
+    if curved and len(bent := np.flatnonzero(face.bend < np.inf)):
+        changes = _row_changes(objective, found, _entrywise(statement, face, fixed, point))
+        for k in bent.tolist():
+            valid[k] &= curved.problem(k).largest_rotation(changes[k]) <= face.bend[k]
     return _Radii(fixed, point, width * (change + size * general) * UP, general, valid)
 
 

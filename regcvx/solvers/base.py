@@ -31,7 +31,7 @@ class RestatedSolver:
 
     def __init__(self, objective: Objective, inner: Solver) -> None:
         self.base, self.inner = objective.tabulated(), inner
-        self.batch = 1 if objective.function.lifted else inner.batch
+        self.batch = inner.batch
 
     def solve(
         self, objective: Objective, data: Array, count: int, start: Array | None = None

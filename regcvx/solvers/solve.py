@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
+from itertools import chain
 from typing import Protocol
 
 import cvxpy as cp
@@ -15,9 +16,11 @@ from regcvx.objective import Objective
 from regcvx.proof.claim import Claim, judge, room_for
 from regcvx.proof.proposal import Proposal, as_it_shows
 from regcvx.solvers import giving_up
+from regcvx.solvers.batch import proposer
+from regcvx.solvers.batch.proposer import Proposer
+from regcvx.solvers.batch.acceptance import is_final
 from regcvx.solvers.fallback import no_worse_than_cvxpy, plain_solutions
 from regcvx.solvers.finish.general import GeneralCorrector
-from regcvx.solvers.finish.goals import TIGHT
 from regcvx.solvers.finish.iterate import Iterate
 from regcvx.solvers.finish.pivots import Corrector
 from regcvx.solvers.finish.refinement import finish, iterates
@@ -29,6 +32,12 @@ from regcvx.solvers.starts.conic.start import ConicStart
 from regcvx.solvers.system import System
 
 _BATCH_DATA = 500_000  # numbers in one batch of data, of which several copies are alive at once
+# The most draws in a batch, and the most entries of z and rows in all. For each of those the judge
+# holds some hundreds of bytes.
+_BATCH, _BATCH_ENTRIES = 64, 200_000
+# CVXPY's solves are slow, and a run reports and saves only whole batches. So theirs have at most so
+# many draws, and so many nonzeros in all, where an entry or a row counts as the third number.
+_CONIC_BATCH, _CONIC_NONZEROS, _PER_ENTRY = 16, 400_000, 20
 
 
 class FirstStart(Protocol):
@@ -62,7 +71,8 @@ class ExactSolver:
     """Solves a problem of plain rows exactly: it tries starts until the judge certifies one.
 
     `conic` names the solver behind CVXPY that gives the first start. Without one, the accelerator
-    and the interior-point method come first, and CVXPY is the last resort.
+    comes first, or else the batch's start. Then comes the interior-point method, and CVXPY is the
+    last resort.
     """
 
     def __init__(
@@ -73,30 +83,65 @@ class ExactSolver:
         self.conic = ConicStart(objective, conic or cp.CLARABEL)
         self.shortcuts = shortcuts = shortcuts or Shortcuts()
         self.first_start = shortcuts.start(self._map_estimate) if shortcuts.start else None
-        fitting = max(_BATCH_DATA // len(objective.targets.centre), 1)
-        self.batch = int(np.clip(self.first_start.batch if self.first_start else 1, 1, fitting))
+        fitting = _BATCH_DATA // len(objective.targets.centre)
+        self.batch = max(min(self._preferred_batch(), fitting), 1)
+        self._proposer: Proposer | None = None
+
+    def _preferred_batch(self) -> int:
+        """Return how many draws this solver's first start would take at once."""
+        objective, table = self.base, self.base.table
+        if self.first_start or not proposer.suits(objective):
+            return self.first_start.batch if self.first_start else 1
+        entries = table.size + table.rows + table.entries * len(table.balls)
+        if not self.conic_first:
+            return min(_BATCH, _BATCH_ENTRIES // entries)
+        nonzeros = objective.design.matrix.size + self.system.rows.size + _PER_ENTRY * entries
+        return int(min(_CONIC_BATCH, _CONIC_NONZEROS // nonzeros))
 
     def solve(
         self, objective: Objective, data: Array, count: int, start: Array | None = None
     ) -> Claim:
         """Return the judge's claims for the first `count` rows of data.
 
-        A start may finish a whole batch by itself. The judge then sees it at once, and only the
-        rows that could get a better claim go through the finish.
+        The judge sees at once all the proposals that an accelerator or the batch has finished. Only
+        the draws that could get a better claim go on, one by one. A single problem pays for none of
+        a batch's set-up.
         """
+        conic = [self.conic.proposals(objective, row.copy()) for row in data[:count]]
         firsts = self.first_proposals(objective, data, count, start)
-        if isinstance(firsts, Proposal):
-            claim = judge(objective, data[:count], firsts)
-            tight = claim.error_bound <= TIGHT.bound * np.abs(claim.x).max(axis=1)
-            waiting = np.flatnonzero(~(claim.certified & (claim.unique == 1) & tight)).tolist()
-        else:
-            claim, waiting = room_for(objective, count), list(range(count))
-        for k in waiting:
-            own = self.solve_one(objective, data[k], firsts[k])
+        finished = np.full(count, isinstance(firsts, Proposal))
+        if len(data) > 1 and not self.first_start and proposer.suits(objective):
+            firsts, finished, conic = self._together(objective, data, conic)
+        claim, done = room_for(objective, count), np.zeros(count, bool)
+        if isinstance(firsts, Proposal) and len(own := np.flatnonzero(finished)):
+            judged = judge(objective, data[own], firsts if len(own) == count else firsts[own])
+            done[own] = is_final(judged)
+            if count == 1 and done[0]:
+                return judged
+            claim.place(own, judged)
+        for k in np.flatnonzero(~done).tolist():
+            first = firsts[k] if finished[k] or not self.conic_first else None
+            found = self.solve_one(objective, data[k], first, conic[k])
             if count == 1:
-                return own
-            claim.fill(k, own)
-        return claim if count == 1 else claim.rows(slice(None))
+                return found
+            claim.fill(k, found)
+        return claim
+
+    def _together(
+        self, objective: Objective, data: Array, conic: list[Iterator[Proposal]]
+    ) -> tuple[Proposal, Array, list[Iterator[Proposal]]]:
+        """Return the batch's proposals and a mask of the finished ones; and CVXPY's, as they came.
+
+        The batch begins from CVXPY's proposals if those come first.
+        """
+        with np.errstate(all="ignore"):
+            if not (self._proposer and self._proposer.serves(objective)):
+                self._proposer = Proposer(objective, self.system)
+            if not self.conic_first:
+                return *self._proposer(data.copy(), len(conic)), conic
+            starts = [next(each, None) for each in conic]
+            again = [chain(filter(None, [a]), b) for a, b in zip(starts, conic, strict=True)]
+            return *self._proposer(data.copy(), len(conic), starts), list(again)
 
     def first_proposals(
         self, objective: Objective, data: Array, count: int, near: Array | None = None
@@ -107,18 +152,23 @@ class ExactSolver:
         with np.errstate(all="ignore"):
             return self.first_start(objective, data.copy(), count, near)
 
-    def solve_one(self, objective: Objective, data: Array, first: Proposal | None = None) -> Claim:
+    def solve_one(
+        self, objective: Objective, data: Array, first: Proposal | None, conic: Iterator[Proposal]
+    ) -> Claim:
         """Return the best claim for one problem, after a search for a second minimizer if due."""
         with np.errstate(all="ignore"):  # in extreme units a proposal is wrong, and no more
-            found = self.best_claim(objective, data, first)
+            found = self.best_claim(objective, data, first, conic)
             if found.certified[0] and found.unique[0] < 0 and (start := rival_start(found.grounds)):
                 return found.with_rival(self.claim_from(objective, data, start).with_gap_bound())
             return found
 
-    def best_claim(self, objective: Objective, data: Array, first: Proposal | None = None) -> Claim:
+    def best_claim(
+        self, objective: Objective, data: Array, first: Proposal | None = None, conic: Iterator[Proposal] | None = None
+    ) -> Claim:
         """Return the first claim whose face is proved, or else that about the best point found."""
         unproved, met = list[Claim](), list[Proposal]()
-        for start, system in self.starts(objective, data.copy(), first):
+        conic = conic or self.conic.proposals(objective, data.copy())
+        for start, system in self.starts(objective, data.copy(), first, conic):
             found = self._finish(objective, data, start, system)
             early = not unproved and giving_up.multiprecision_comes_early(objective)
             if found.grounds.proved[0] or early:
@@ -147,13 +197,12 @@ class ExactSolver:
         return self._with_multiprecision(self._finish(objective, data, start, self.system))
 
     def starts(
-        self, objective: Objective, data: Array, first: Proposal | None
+        self, objective: Objective, data: Array, first: Proposal | None, conic: Iterator[Proposal]
     ) -> Iterator[tuple[Proposal, System]]:
         """Yield starting points, cheapest first, each with the linear system to refine it in."""
-        table, conic = objective.table, self.conic.proposals(objective, data)
         first = first if first and first.finite else None
         if not (first or data.any()):  # the minimizer may be 0, which refinement only approaches
-            first = as_it_shows(objective, np.zeros(table.size))
+            first = as_it_shows(objective, np.zeros(objective.table.size))
 
         def on(system: System, proposals: Iterator[Proposal]) -> Iterator[tuple[Proposal, System]]:
             return ((each, system) for each in proposals if each.finite)

@@ -65,7 +65,7 @@ class System:
         return np.bincount(self.owner, values, len(self.sizes))
 
     @cached_property
-    def _all_rows(self) -> tuple[Matrix, Matrix]:
+    def all_rows(self) -> tuple[Matrix, Matrix]:
         """Return the rows with one more for each cone's term of rank one.
 
         The second matrix maps the cones' directions to the values of those new rows.
@@ -95,7 +95,7 @@ class System:
 
     def _analysed(self) -> Normal:
         """Return the matrix in double-doubles if that is cheap or asked for, else in doubles."""
-        steady, rows = self.base.design.lifted, self._all_rows[0]
+        steady, rows = self.base.design.lifted, self.all_rows[0]
         most = DOUBLED_WORK / _USES if self.doubled else _CHEAP + _CHEAP_EACH * rows.shape[1]
         if self.doubled or products(rows) + 4 * products(steady) / _USES <= 4 * most:
             found = DoubledNormal(steady, rows, bordered=self.doubled)
@@ -152,7 +152,7 @@ class System:
         self, objective: Objective, units: Units, weights: Array, direction: Array, radial: Array
     ) -> Solve:
         """Factorize for W = diag(weights) + Σ radial × direction directionᵀ, summed over cones."""
-        normal, (rows, spread), count = self.normal, self._all_rows, len(weights)
+        normal, (rows, spread), count = self.normal, self.all_rows, len(weights)
         if objective.design.weights != self._prepared[1]:
             normal.reweight(objective.design.lifted)
             self._prepared[1] = objective.design.weights

@@ -14,14 +14,14 @@ from regcvx.objective import Objective
 from regcvx.proof.accumulate import INFLATION
 from regcvx.proof.conditions import Conditions
 from regcvx.proof.enclosure import norm
+from regcvx.proof.evidence.compiled import curvatures_of, ranks_of
 from regcvx.proof.evidence.flats import Flats, flats_of
-from regcvx.proof.evidence.rank import GeneralRows, Rank, rank_of
-from regcvx.proof.evidence.spectrum import AMPLE, Spectrum, least_on_regions
+from regcvx.proof.evidence.rank import _SHARED, GeneralRows, Rank, rank_of
+from regcvx.proof.evidence.spectrum import AMPLE, Spectrum
 from regcvx.proof.regions import fixed_values, indicators, masses, regions
 from regcvx.proof.statement import UP, Statement
 
 PRECISE_FROM = 4  # a proposal this deep has had its chance without multiprecision
-_SMALL_GRAM, _FEW_REGIONS = 2000, 120  # up to these, compiled loops beat LAPACK's overhead
 _TURNED = 1e-20  # a smaller μ would not outlast the rounding of the groups' directions
 
 Part = tuple[Matrix, Array]  # rows, and the weights of their squares in a Hessian
@@ -140,7 +140,7 @@ def spectrum_on(
 
 def ball_part(statement: Statement, found: Conditions, unit: float = 1.0) -> list[Part]:
     """Return the curvature that the active balls add, over `unit`, but no more than the data's."""
-    table, pressure = statement.table, found.curved.pressure(found.u) if found.curved else 0.0
+    table, pressure = statement.table, found.curved.pressure(found.u)[0] if found.curved else 0.0
     weights = np.minimum(pressure / unit, statement.scale[: table.entries] ** 2)
     return [(identity(table.size)[: table.entries], weights)] if pressure > 0 else []
 
@@ -240,7 +240,7 @@ class Faces:
     constraints: Array
     general: Array
     lengths: Array
-    bend: float = np.inf
+    bend: Array
     # For each simple row, at least the share of ‖D‖ that the region which it lies in has. Only that
     # region's residual flows through the row.
     reach: Array | float = 1.0
@@ -250,48 +250,66 @@ class Faces:
 def faces_of(objective: Objective, signs: Array, found: Conditions, precise: bool) -> Faces:
     """Return the dimension, μ and τ of each problem's face.
 
-    Faces of simple rows alone, which their proposals meet exactly, are done in one batch.
+    Faces whose simple rows the proposals meet exactly are first tried in one compiled pass.
     """
-    statement = Statement.of(objective)
-    table = objective.table
-    active = signs == 0
-    count = len(signs)
+    statement, table, active = Statement.of(objective), objective.table, signs == 0
     on = np.ascontiguousarray(active[:, : table.rows] & table.edges.simple)
     free, labels = regions(table.size, table.edges.head, table.edges.tail, on)
-    zeros, endless = np.zeros(count, dtype=int), np.full(count, np.inf)
-    lengths = np.append(statement.lengths, np.ones(len(table.balls)))
+    zeros, endless = np.zeros(len(signs)), np.full(len(signs), np.inf)
+    lengths = np.tile(np.append(statement.lengths, np.ones(len(table.balls))), (len(signs), 1))
     faces = Faces(
-        labels,
-        free,
-        0.0 * zeros,
-        zeros,
-        zeros.copy(),
-        endless,
-        0.0 * zeros,
-        endless.copy(),
-        np.zeros_like(active),
-        lengths,
+        labels=labels,
+        free_regions=free,
+        curvature=zeros.copy(),
+        many=zeros.astype(int),
+        rank=zeros.astype(int),
+        independence=endless.copy(),
+        truncated=zeros,
+        constraints=endless.copy(),
+        general=active & ~table.simple,
+        lengths=lengths,
+        bend=endless,
     )
-    plain = ~np.any(active & (~table.simple | (found.values.magnitude != 0)), axis=1)
-    if statement.eigenvalue_bound >= AMPLE:
-        faces.curvature[:] = statement.eigenvalue_bound
-    elif table.size <= _SMALL_GRAM and (small := plain & (free <= _FEW_REGIONS)).any():
-        gram, error = statement.gram
-        faces.curvature[:] = least_on_regions(gram, statement.scale**2, error, labels, small)
-    faces.curvature[free == 0] = np.inf
-    for k in np.flatnonzero(~plain | (faces.curvature == 0)).tolist():
-        hull = (
-            ProvedHull(labels[k], faces.general[k], Rank(0, np.inf), np.inf, lengths)
-            if plain[k]
-            else hull_of(objective, active[k], found, precise)
-        )
-        if hull is None:
-            faces.independence[k] = 0.0
+    known = ~np.any(active & table.simple & (found.values.magnitude != 0), axis=1)
+    if len(own := np.flatnonzero(known & faces.general.any(axis=1))):
+        _find_ranks(objective, active, found, faces, own)
+        known &= faces.independence > 0
+    faces.curvature[known & (free == faces.rank)] = np.inf  # such a face is a point
+    if len(own := np.flatnonzero(known & (faces.curvature == 0))):
+        faces.curvature[own] = statement.eigenvalue_bound
+    if len(own) and statement.eigenvalue_bound < AMPLE:
+        pressures = found.curved.pressure(found.u) if found.curved else zeros
+        faces.curvature[own] = curvatures_of(objective, active[own], labels[own], pressures[own])
+    for k in np.flatnonzero(faces.curvature == 0).tolist():
+        alone, rank = found.problem(k), Rank(faces.rank[k], faces.independence[k])
+        hull = ProvedHull(labels[k], faces.general[k], rank, np.inf, lengths[k])
+        if (proved := hull if known[k] else hull_of(objective, active[k], alone, precise)) is None:
+            faces.independence[k], faces.rank[k], faces.general[k] = 0.0, 0, False
             continue
-        own = face_curvature(objective, signs[k], hull, found, precise)
-        faces.curvature[k], faces.bend = own.bound, own.bend
-        faces.many[k] = -1 if own.many is None else own.many
-        faces.rank[k], faces.independence[k] = hull.rank.value, hull.rank.least
-        faces.truncated[k], faces.constraints[k] = hull.rank.truncated, hull.constraints
-        faces.general[k], faces.lengths = hull.general, hull.lengths
+        curvature = face_curvature(objective, signs[k], proved, alone, precise)
+        faces.curvature[k], endless[k] = curvature.bound, curvature.bend
+        faces.many[k] = -1 if curvature.many is None else curvature.many
+        faces.rank[k], faces.independence[k] = proved.rank.value, proved.rank.least
+        faces.truncated[k], faces.constraints[k] = proved.rank.truncated, proved.constraints
+        faces.general[k], lengths[k] = proved.general, proved.lengths
     return faces
+
+
+def _find_ranks(
+    objective: Objective, active: Array, found: Conditions, faces: Faces, chosen: Array
+) -> None:
+    """Fill in the rank and τ of the chosen faces, and their balls' lengths; τ is 0 if undecided."""
+    statement, table = Statement.of(objective), objective.table
+    apart = (faces.free_regions == table.size) & ~active[:, table.rows :].any(axis=1)
+    if (shared := chosen[apart[chosen]]).size and statement.independence >= _SHARED:
+        faces.rank[shared] = faces.general[shared].sum(axis=1)
+        faces.independence[shared], chosen = statement.independence, chosen[~apart[chosen]]
+    normals, errors = np.zeros((len(chosen), len(table.balls), table.size)), 0.0
+    for k, normal in enumerate(found.curved.normals if found.curved else ()):
+        on, middle = active[chosen, table.rows + k], normal.middle[chosen]
+        lengths = np.where(on & middle.any(axis=1), norm(np.abs(middle), statement.scale), 1.0)
+        faces.lengths[chosen, table.rows + k], normals[:, k] = lengths, middle / lengths[:, None]
+        errors += np.where(on, norm(normal.radius[chosen], statement.scale) / lengths, 0.0)
+    if len(chosen):
+        faces.rank[chosen], least = ranks_of(objective, active[chosen], faces.labels[chosen], normals)
+        faces.independence[chosen] = np.fmax(least - errors * UP, 0.0)

@@ -82,7 +82,8 @@ def faces_from_products(objective: OnProducts, data: Array, signs: Array) -> Fac
         truncated=np.zeros(1),
         constraints=np.array([np.inf]),
         general=np.zeros((1, len(on)), dtype=bool),
-        lengths=statement.lengths,
+        lengths=statement.lengths[None],
+        bend=np.array([np.inf]),
         reach=np.sqrt(masses) / statement.scale_norm * UP,
         accurate=calibration.highest_is_shown and (curvature > 0 or not rough),
     )

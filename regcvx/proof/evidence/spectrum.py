@@ -12,7 +12,6 @@ import scipy.sparse as sp
 
 from regcvx.errors import TooLargeError
 from regcvx.inputs.arrays import EPS, Array, Matrix, compact
-from regcvx.inputs.jit import jit
 from regcvx.inputs.matrices import row_spans, scale_columns, scale_rows
 from regcvx.linalg.cholesky import SPARE_ROUNDINGS
 from regcvx.linalg.doubled import DOUBLED_EPS, DoubledNormal
@@ -185,46 +184,3 @@ def diagonal_part(rows: Matrix) -> float:
     rows = sp.csr_array(rows)
     own = rows.indptr[:-1][np.diff(rows.indptr) == 1]
     return float(np.bincount(rows.indices[own], rows.data[own] ** 2, rows.shape[1]).min())
-
-
-@jit(fastmath={"reassoc"})  # the bounds hold for any order of summation
-def least_on_regions(
-    gram: Array, metric: Array, error: float, labels: Array, wanted: Array
-) -> Array:
-    """Return `Spectrum.least` for each of a batch of small faces, from one dense Gram matrix.
-
-    `error` bounds that matrix's rounding.
-
-    A row of `labels` numbers each entry's region, with −1 for none.
-    """
-    found = np.zeros(len(labels))
-    for problem in np.flatnonzero(wanted):
-        own, count = labels[problem], labels[problem].max() + 1
-        sums, mass = np.zeros((count, len(own))), np.zeros(count)
-        for i in range(len(own)):
-            if own[i] >= 0:
-                mass[own[i]] += metric[i]
-                source, target = gram[i], sums[own[i]]
-                for j in range(len(own)):
-                    target[j] += source[j]
-        reduced, lower = np.zeros((count, count)), np.zeros((count, count))
-        for j in range(len(own)):
-            if own[j] >= 0:
-                for a in range(count):
-                    reduced[own[j], a] += sums[a, j]
-        for a in range(count):
-            for b in range(count):
-                reduced[a, b] /= np.sqrt(mass[a] * mass[b])
-        lost, shift = error + (count + SPARE_ROUNDINGS) * EPS * np.trace(reduced), 1 / _RETREAT
-        while found[problem] == 0 and shift > 2 * lost:
-            value = 1.0
-            for a in range(count):
-                for b in range(a + 1):
-                    value = reduced[a, b] - (shift if a == b else 0.0)
-                    for k in range(b):
-                        value -= lower[a, k] * lower[b, k]
-                    lower[a, b] = value / lower[b, b] if b < a else np.sqrt(value)
-                if not value > 0:
-                    break
-            found[problem], shift = (shift / 2 if value > 0 else 0.0), shift / _RETREAT
-    return found

@@ -19,7 +19,7 @@ def dimension_of(objective: Objective, active: Array, z: Array) -> int:
     except TooLargeError:
         return -1
     return (
-        projection.dimension(objective, active, whole)
+        int(projection.dimensions(objective, active[None], np.array([whole]))[0])
         if objective.function.auxiliaries and whole >= 0
         else whole
     )

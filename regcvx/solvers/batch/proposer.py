@@ -1,0 +1,138 @@
+"""Proposals for a batch of draws: ADMM, the finish, and the path for the draws that are left.
+
+Each draw's proposal depends on the model, on its own data and on its place in the batch alone.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from regcvx.inputs.arrays import Array
+from regcvx.linalg.normal import SparseNormal, supernodal_equations
+from regcvx.objective import Objective
+from regcvx.proof.enclosure import Enclosure
+from regcvx.proof.proposal import Proposal
+from regcvx.solvers.batch.finish import HELD, FacePoint, meet_simple_rows, settle
+from regcvx.solvers.batch.layout import Layout
+from regcvx.solvers.batch.path import Limits, PathPoint, follow_path
+from regcvx.solvers.batch.start import BatchStart
+from regcvx.solvers.finish.iterate import face_of
+from regcvx.solvers.system import EPSILON, System
+from regcvx.solvers.units import Units
+
+_USES = 200  # factorizations, over which to spread the cost of an analysis
+# The gap of the central point. The objective is a log-density, so draws differ by about 1 in it.
+# Anything from a tenth of this to ten times it serves about as well.
+_CENTRE = 1e-2
+_BELOW_FIRST = 1e-2  # of the first gap: a weak penalty needs a lower centre than that
+_PATH_STEPS = 40  # for the centre, or for one draw; either takes about 10
+# The finish is first tried at this share of the centre's gap, and again at the second share of that.
+_DUE, _AGAIN, _TRIES = 1e-4, 1e-3, 3
+_ROUNDS, _LATER_ROUNDS = 5, 3  # of the finish after a start, and after the path, which is nearer
+# The rest are in `Units`. ADMM's ρ is the central point's weight, within a range that leaves digits.
+_RHO = (1e-6, 1e10)
+# The finish's σ is so many times ρ, so that a step of refinement gains about four digits. Beside
+# the least σ, rounding changes the Hessian by about as much as the finish's shift does.
+_STIFFER, _SIGMA, _SHIFT = 1e4, (1e7, 1e12), 1e-9
+
+
+def suits(objective: Objective) -> bool:
+    """Return whether every group has the 2-norm, which is the only one that the kernels know."""
+    return bool(np.all(objective.table.groups.p == 2))
+
+
+class Proposer:
+    """Proposes minimizers of one objective for batches of data, once its set-up is done."""
+
+    def __init__(self, objective: Objective, system: System) -> None:
+        self.objective, self.system = objective, system
+        self.normal = normal = _analysed(objective, system)
+        self.layout = layout = Layout.of(objective, system, normal)
+        sets, squares, rows = layout.sets, layout.smooth.scale**2, len(system.offset)
+        shift = np.maximum(EPSILON * squares, normal.least)
+        self.limits, self.shift = Limits.of(sets, normal.largest_weights, shift), _SHIFT * squares
+        # Begin where every row is pulled towards its kink as hard as the data pull.
+        weights = sets.lengths**-2.0 * (np.arange(len(sets.lengths)) < rows)
+        y, solve = objective.targets.y, normal.weighted_inverse(weights, self.shift, system.all_rows[0])
+        z = solve(y @ objective.design.lifted + system.adjoint @ (weights[:rows] * system.offset))
+        self.centre = at = PathPoint.first(layout, self.limits, z)
+        self.gap = min(_CENTRE, _BELOW_FIRST * np.min(at.primal * at.slack, initial=np.inf))
+        follow_path(layout, self.limits, y, at, self.gap, 0.0, _PATH_STEPS)
+        rho = np.clip(layout.newton.weights * sets.lengths**2, *_RHO)
+        largest = np.minimum(_SIGMA[1], 10 * normal.largest_weights)
+        self.rho = rho / sets.lengths**2
+        self.sigma = np.clip(_STIFFER * rho, _SIGMA[0], largest) / sets.lengths**2
+
+    def serves(self, objective: Objective) -> bool:
+        """Return whether this is the set-up for that reweighting of the same model."""
+        return self.objective.reweighted_as(objective) is self.objective
+
+    @cached_property
+    def start(self) -> BatchStart:
+        point = self.centre.z[0], self.centre.t, self.centre.u
+        return BatchStart(self.objective, self.system, self.normal, self.layout, self.rho, point)
+
+    def __call__(
+        self, data: Array, count: int, starts: Sequence[Proposal | None] | None = None
+    ) -> tuple[Proposal, Array]:
+        """Return a proposal for the first `count` rows of data, and a mask of the finished ones.
+
+        They begin from the `starts`, if any are given, and otherwise from ADMM's. The others are as
+        near as the path came, and have no face if it was lost.
+        """
+        table, y = self.objective.table, np.ascontiguousarray(self.objective.targets.whiten(data))
+        firsts = zip(*self.start(y), strict=True) if starts is None else map(self._read, starts)
+        found = [self._one(own, first) for own, first in zip(y[:count], firsts, strict=False)]
+        z, u, signs, finished = (np.array(each) for each in zip(*found, strict=True))
+        on = (signs[:, : table.rows] == 0) & table.edges.simple & finished[:, None]
+        meet_simple_rows(z, table.edges.head, table.edges.tail, table.offset, on)
+        # The second double is for the general rows and the groups, which z can't meet exactly.
+        points = Enclosure.of(z[:, 0]) if table.edges.only else Enclosure(z, 2)
+        return Proposal.of(points, u, signs), finished
+
+    def _read(self, start: Proposal | None) -> tuple[Array, Array, Array] | None:
+        """Return another solver's start as z, u and the signs that they point to."""
+        if start is None or not start.finite:
+            return None
+        signs = face_of(self.objective, Units.of(self.objective), start)
+        return start.point, start.u.middle[0], signs
+
+    def _one(
+        self, y: Array, first: tuple[Array, Array, Array] | None
+    ) -> tuple[Array, Array, Array, bool]:
+        """Return one draw's z, u and signs, and whether they are finished."""
+        layout, limits = self.layout, self.limits
+        if first and (found := self._finished(y, *first, _ROUNDS)):
+            return *found, True
+        at, due, left = PathPoint(*map(np.copy, self.centre)), _DUE * self.gap, _PATH_STEPS
+        for _ in range(_TRIES):
+            taken, gap = follow_path(layout, limits, y, at, 0.0, due, left)
+            u, signs = at.u[layout.places], at.signs(layout, limits)
+            if found := self._finished(y, at.z[0], u, signs, _LATER_ROUNDS):
+                return *found, True
+            due, left = _AGAIN * gap, left - taken
+            if not (left and 0 < due < np.inf):
+                break
+        return at.z, u, signs, False
+
+    def _finished(
+        self, y: Array, z: Array, u: Array, signs: Array, rounds: int
+    ) -> tuple[Array, Array, Array] | None:
+        """Return the z, u and signs at which the finish ends from these; None if it gives up."""
+        places, count = self.layout.places, len(self.sigma)
+        at = FacePoint(np.zeros((2, len(z))), *np.zeros((2, count)), np.ones(count, np.int8))
+        at.z[0], at.u[places], at.signs[places] = z, u, signs
+        if not settle(self.layout, y, at, self.sigma, self.shift, rounds):
+            return None
+        return at.z, at.u[places], (at.signs * (at.signs != HELD))[places]
+
+
+def _analysed(objective: Objective, system: System) -> SparseNormal:
+    """Return the system's matrix for the kernels. Models that differ in data or slopes share it."""
+
+    def analyse() -> SparseNormal:
+        return supernodal_equations(objective.design.lifted, system.all_rows[0], _USES)
+
+    weights = objective.design.weights
+    return objective.setup(Proposer, analyse) if set(weights) == {1} else analyse()
