@@ -15,6 +15,7 @@ WIDEST = 64  # columns: wider panels make faster products, but are themselves sl
 _PADDING, _SMALL = 0.15, 24  # the share of a panel, or the count, that may be zeros
 _BLAS_FROM = 500  # multiplications, below which a loop beats the call
 _BLAS_MANY = 1000  # the same for a product with several columns, whose loops are faster
+_TALL, _STRIP = 16, 8  # rows below a panel that are worth transposing; and columns taken at once
 _SCATTERED = 16  # multiplications of a matrix product, in the time that it takes to scatter one sum
 
 vectorized = jit(fastmath={"reassoc", "contract"})  # the error bounds hold in any order of summing
@@ -155,6 +156,42 @@ def _subtract_gathered(panel: Array, gathered: Array, signs: Array, used: int, w
 
 
 @vectorized
+def _divide_below(panel: Array, signs: Array, work: Array) -> None:
+    """Finish the rows below a panel's own, which are factorized already, by substitution.
+
+    They are transposed first, so that the loops are long, and taken a few columns at a time, so
+    that most of the work is a matrix product.
+    """
+    width, tall = panel.shape[1], len(panel) - panel.shape[1]
+    columns, count = work[0, : width * tall].reshape(width, tall), np.uint64(tall)
+    for i in range(tall):
+        for j in range(width):
+            columns[j, i] = panel[width + i, j]
+    for first in range(0, width, _STRIP):
+        wide = min(_STRIP, width - first)
+        product = work[1, : wide * tall].reshape(wide, tall)
+        if first:
+            factors = np.empty((wide, first))
+            for j in range(wide):
+                for k in range(first):
+                    factors[j, k] = panel[first + j, k]
+            np.dot(factors, columns[:first], product)
+        for j in range(first, first + wide):
+            own, inverse = np.uint64(j), 1 / panel[j, j]
+            for i in range(count if first else np.uint64(0)):
+                columns[own, i] -= product[np.uint64(j - first), i]
+            for k in range(np.uint64(first), own):
+                factor = panel[own, k]
+                for i in range(count):
+                    columns[own, i] -= factor * columns[k, i]
+            for i in range(count):
+                columns[own, i] *= inverse
+    for i in range(tall):
+        for j in range(width):
+            panel[width + i, j] = columns[j, i] * signs[j]
+
+
+@vectorized
 def factorize(nodes: Supernodes, values: Array, least: Array) -> Array:
     """Overwrite the panels with L, and return S.
 
@@ -217,6 +254,7 @@ def factorize(nodes: Supernodes, values: Array, least: Array) -> Array:
                     values[target + across[j]] -= product[source + j]
         if used:
             _subtract_gathered(_panel(nodes, values, s), gathered, their_signs, used, work)
+        looped = width if width > 2 and height - width >= _TALL else height
         for j in range(width):
             at = offsets[s] + j * width
             for k in range(j):
@@ -227,8 +265,10 @@ def factorize(nodes: Supernodes, values: Array, least: Array) -> Array:
             inverse = sign / values[at + j]
             for k in range(j + 1, width):
                 values[at + k] = 0.0
-            for row in range(at + width, offsets[s + 1], width):
+            for row in range(at + width, offsets[s] + looped * width, width):
                 values[row + j] = (values[row + j] - _dot(values, row, signed, 0, j)) * inverse
+        if looped < height:
+            _divide_below(_panel(nodes, values, s), signs[first : first + width], work)
         if height > width:
             reached[s], later = starts[s] + width, owner[rows[starts[s] + width]]
             waiting[later], following[s] = s, waiting[later]

@@ -112,7 +112,7 @@ class ExactSolver:
         finished = np.full(count, isinstance(firsts, Proposal))
         if len(data) > 1 and not self.first_start and proposer.suits(objective):
             firsts, finished, conic = self._together(objective, data, conic)
-        claim, done = room_for(objective, count), np.zeros(count, bool)
+        claim, done = room_for(objective.outer or objective, count), np.zeros(count, bool)
         if isinstance(firsts, Proposal) and len(own := np.flatnonzero(finished)):
             judged = judge(objective, data[own], firsts if len(own) == count else firsts[own])
             done[own] = is_final(judged)

@@ -31,7 +31,7 @@ _SHORT, _CENTRING = 0.1, 0.3
 _NEARLY_WHOLE = 0.9  # a step that leaves little of the residuals
 _DECIDED = 0.5  # a row is decided when its a and its slack shrink at rates this far apart
 _UNDECIDED = 1e-4  # of the gap that is due: there the method stops even if some rows are open
-_CONSTRAINT_FACTOR = 10  # times the other multipliers: a constraint's falls fast, and grows slowly
+_CONSTRAINT_FACTOR = 1e3  # times the other multipliers: a constraint's falls fast, and grows slowly
 
 
 class Limits(NamedTuple):
