@@ -7,6 +7,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from regcvx.errors import UnsupportedError, import_extra
+from regcvx.inputs.arguments import also_as_posterior
 from regcvx.inputs.arrays import OPERATOR_LIMIT, Array, Grid, Matrix, sparse_doubles
 from regcvx.inputs.likelihood import Likelihood
 from regcvx.inputs.matrices import differences, same_entries
@@ -19,7 +20,8 @@ from regcvx.terms.variation import TV
 _LINEAR = 1e-6  # of a product's size: single precision passes, and a real nonlinearity doesn't
 
 
-def from_cuqi(posterior: Any) -> Posterior:
+@also_as_posterior
+def from_cuqi(model: Any) -> Posterior:
     """The same posterior as CUQIpy's `LinearRTO` or `RegularizedLinearRTO` aims at.
 
     The model must be linear or affine, with Gaussian noise. The prior is a `Gaussian`, a `GMRF`,
@@ -31,17 +33,16 @@ def from_cuqi(posterior: Any) -> Posterior:
 
     Parameters
     ----------
-    posterior : cuqi.distribution.Posterior, MultipleLikelihoodPosterior or BayesianProblem
+    model : cuqi.distribution.Posterior, MultipleLikelihoodPosterior or BayesianProblem
     """
     cuqi = import_extra("cuqi", "from_cuqi needs CUQIpy", "cuqi")
-    if isinstance(posterior, cuqi.problem.BayesianProblem):
-        posterior = posterior._target
+    posterior = model._target if isinstance(model, cuqi.problem.BayesianProblem) else model
     several = isinstance(posterior, cuqi.distribution.MultipleLikelihoodPosterior)
     if not (several or isinstance(posterior, cuqi.distribution.Posterior)):
         if isinstance(posterior, cuqi.distribution.JointDistribution):
             free = ", ".join(posterior.get_parameter_names())
             raise _refused(f"a JointDistribution of {free}; fix the data and any hyperparameters")
-        raise TypeError(f"posterior must be CUQIpy's Posterior, got {type(posterior).__name__}")
+        raise TypeError(f"model must be CUQIpy's Posterior, got {type(posterior).__name__}")
     given = posterior.likelihoods if several else [posterior.likelihood]
     likelihoods = [_likelihood(cuqi, each) for each in given]
     prior, regularized = posterior.prior, cuqi.implicitprior.RegularizedGaussian

@@ -6,7 +6,6 @@ import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from pathlib import Path
 from typing import Any
 
 
@@ -83,7 +82,7 @@ class LockWarning(RegcvxWarning):
 
 
 class SlowWarning(RegcvxWarning):
-    """Each draw is expected to take minutes, and another solver would be faster."""
+    """A run will take over a minute, and `solver="auto"` would be five times as fast."""
 
 
 class MatrixFreeWarning(RegcvxWarning):
@@ -125,10 +124,13 @@ def quietly(category: type[Warning] = Warning) -> Iterator[None]:
 
 
 def warn(message: str, category: type[RegcvxWarning]) -> None:
-    """Issue a warning that points at the first caller outside the package."""
-    package = str(Path(__file__).parent)
-    frame, level = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+    """Issue a warning that points at the first caller outside the package.
+
+    Frames of `cached_property` and of context managers lie between the package's own, and are
+    passed over too.
+    """
+    frame, level, inside = sys._getframe(), 1, ("regcvx", "functools", "contextlib")
+    while frame.f_back is not None and str(frame.f_globals.get("__name__")).split(".")[0] in inside:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
 

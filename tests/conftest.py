@@ -55,6 +55,12 @@ def oracles(reference):
 
 
 @pytest.fixture(autouse=True)
+def _stop_the_clock_of_slow_warnings(monkeypatch):
+    """Whether a test warns must not depend on the machine's load. Estimates still warn."""
+    monkeypatch.setattr("regcvx.sampling.pace._clock", lambda: 0.0)
+
+
+@pytest.fixture(autouse=True)
 def _close_figures():
     yield
     import matplotlib.pyplot as plt

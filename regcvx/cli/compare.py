@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 import regcvx as rc
+from regcvx.choice import NAMES
 from regcvx.cli.export import add_name
 from regcvx.cli.files import PICTURES, Variables, check_output, new_figure, read_npy, save_figure
 from regcvx.cli.tables import TABLES, read_table
@@ -22,6 +23,14 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--alpha", type=float, default=0.01, help="the rate of false alarms (default: 0.01)")
     add("--tolerance", type=float, help="the error accepted in an entry (default: 1%% of spread)")
     add("--seed", type=int, default=0, help="for the exact draws and the test (default: 0)")
+    add(
+        "--exact",
+        "--solver",
+        type=str.lower,
+        choices=NAMES,
+        default="active-set",
+        help="the solver for the exact draws (default: active-set)",
+    )
     add("--jobs", type=int, default=1, help="workers; -1 for every core (default: 1)")
     add("--plot", type=Path, metavar="FILE", help="a picture, as .png, .pdf or .svg")
     add("--overwrite", action="store_true", help="replace an existing --plot")
@@ -43,6 +52,7 @@ def run(options: Namespace) -> int:
             alpha=options.alpha,
             tolerance=options.tolerance,
             seed=options.seed,
+            exact=options.exact,
             n_jobs=options.jobs,
             progress=not options.quiet,
         )

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 import regcvx as rc
-from regcvx.choice import EXACT
+from regcvx.choice import NAMES
 from regcvx.cli.files import PICTURES, check_output, new_figure, save_figure
 
 _PICTURE = Path("regcvx-demo.png")
@@ -15,7 +15,7 @@ _PICTURE = Path("regcvx-demo.png")
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--draws", type=int, default=500, help="how many (default: 500)")
     parser.add_argument("--seed", type=int, default=0, help="for the draws (default: 0)")
-    parser.add_argument("--solver", choices=EXACT, default="clarabel")
+    parser.add_argument("--solver", type=str.lower, choices=NAMES, default="clarabel")
     parser.add_argument("--out", type=Path, help=f"the picture (default: {_PICTURE}, replaced)")
     parser.add_argument("--overwrite", action="store_true", help="replace an existing --out")
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 import regcvx as rc
-from regcvx.choice import EXACT
+from regcvx.choice import NAMES
 from regcvx.cli.files import PICTURES, Variables, check_output, new_figure, save_figure
 from regcvx.inputs.arrays import as_number, as_vector
 
@@ -43,7 +43,13 @@ def add_arguments(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("sampling").add_argument
     add("--draws", type=int, default=100, help="how many (default: 100)")
     add("--seed", type=int, help="by default a random one, which is recorded")
-    add("--solver", choices=(*EXACT, "admm"), default="clarabel", help="admm is inexact")
+    add(
+        "--solver",
+        type=str.lower,
+        choices=(*NAMES, "admm"),
+        default="clarabel",
+        help="auto takes the one that suits the problem; admm is inexact (default: clarabel)",
+    )
     add("--iterations", type=int, help="for admm (default: 200)")
     add("--rho", type=float, help="for admm (default: from the problem's scale)")
     add("--jobs", type=int, default=1, help="workers; -1 for every core (default: 1)")
@@ -78,7 +84,10 @@ def run(options: Namespace) -> None:
     )
     if options.tune:
         tuned = rc.tune(
-            posterior, estimate_noise=options.noise_precision is None, progress=not options.quiet
+            posterior,
+            estimate_noise=options.noise_precision is None,
+            solver=solver if solver in ("auto", "matrix-free") else "active-set",
+            progress=not options.quiet,
         )
         posterior = tuned.posterior
         if not options.quiet:

@@ -114,7 +114,7 @@ class Transform:
     @cached_property
     def matrix(self) -> Matrix:
         """Return the rows of the details, or raise `TooLargeError`."""
-        advice = "use solver='matrix-free' or 'active-set', fewer levels, or a shorter filter"
+        advice = "use solver='auto' or 'matrix-free', fewer levels, or a shorter filter"
         require_memory(_BYTES * self.nonzeros, f"the matrix of {self.name}", advice)
         parts = [reduce(lambda a, b: sp.kron(a, b, "csr"), own) for own in self.factors()]
         matrix, grid = sp.csr_array(stack(parts)), self.grid

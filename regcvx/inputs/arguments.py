@@ -1,6 +1,8 @@
 """Keeping a model's arguments, giving them back read-only, and changing some of them."""
 
-from typing import Any
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -9,6 +11,25 @@ from regcvx.inputs.arrays import as_gappy, is_operator, sparse_doubles
 from regcvx.inputs.labels import axes_of
 
 _RIVALS = (("noise_precision", "noise_cov"), ("precision", "cov"))  # of each pair, one is given
+Given = ParamSpec("Given")
+Returned = TypeVar("Returned")
+
+
+def also_as_posterior(function: Callable[Given, Returned]) -> Callable[Given, Returned]:
+    """Let a function whose first argument is `model` take it as `posterior=` too."""
+
+    @wraps(function)
+    def either(*args: Given.args, **kwargs: Given.kwargs) -> Returned:
+        if "posterior" in kwargs:
+            if args or "model" in kwargs:
+                raise TypeError(
+                    f"{function.__name__} got both model and posterior, which are two names for "
+                    "its first argument; give one"
+                )
+            kwargs["model"] = kwargs.pop("posterior")
+        return function(*args, **kwargs)
+
+    return either
 
 
 def kept_copy(given: Any, checked: Any = None) -> Any:

@@ -132,12 +132,33 @@ def _uneven(found: Probed) -> Iterator[Array]:
         yield from (x * chosen, x * (1 - chosen))
 
 
+def estimated_nonzeros(operator: Any) -> float:
+    """Return about how many nonzeros the operator's matrix has, from a few of its rows."""
+    return operator.shape[0] * float(np.mean([seen.sum() for seen in _footprints(operator)]))
+
+
+def require_room_to_probe(operator: Any, nonzeros: float) -> None:
+    """Raise `TooLargeError` if a solver can't hold the operator's matrix, of so many nonzeros."""
+    if _BYTES * nonzeros > memory_limit():
+        raise TooLargeError(
+            f"A is a {operator.shape[0]} × {operator.shape[1]} operator whose matrix has too many "
+            "nonzeros for this machine's memory; solver='matrix-free' needs only products"
+        )
+
+
+def _footprints(operator: Any) -> Iterator[Array]:
+    """Yield, for a few random data, a mask of the entries of x that each sees."""
+    count = operator.shape[0]
+    for row in np.random.default_rng(0).integers(count, size=_FOOTPRINTS):
+        sizes = np.abs(operator.T @ np.eye(1, count, row)[0])
+        yield sizes > _NOISE * sizes.max()
+
+
 def _reach(operator: Any, sides: tuple[int, ...]) -> Array:
     """Along each axis, the longest stretch of x that one datum sees; it may wrap around."""
-    reach, count = np.ones(len(sides), dtype=int), operator.shape[0]
-    for row in np.random.default_rng(0).integers(count, size=_FOOTPRINTS):
-        seen = np.abs(operator.T @ np.eye(1, count, row)[0]).reshape(sides)
-        for axis, places in enumerate(np.nonzero(seen > _NOISE * seen.max())):
+    reach = np.ones(len(sides), dtype=int)
+    for seen in _footprints(operator):
+        for axis, places in enumerate(np.nonzero(seen.reshape(sides))):
             if len(places := np.unique(places)):
                 gaps = np.diff(places, append=places[0] + sides[axis])
                 reach[axis] = max(reach[axis], sides[axis] - gaps.max() + 1)
@@ -168,10 +189,7 @@ def _probe(operator: Any, known: _RowProducts, sides: tuple[int, ...], strides: 
             places.append(np.clip(np.rint(ratios), 0, count - 1).astype(int))
         parts.append((values[rows], rows.astype(np.int32), columns[tuple(places)].astype(np.int32)))
         filled += len(rows)
-        if _BYTES * filled * max(1, index.size / (len(parts) * columns.size) / 2) > memory_limit():
-            raise TooLargeError(
-                f"A is a {operator.shape[0]} × {index.size} operator whose matrix has too many "
-                "nonzeros for this machine's memory; solver='matrix-free' needs only products"
-            )
+        expected = filled * max(1, index.size / (len(parts) * columns.size) / 2)
+        require_room_to_probe(operator, expected)
     values, rows, columns = map(np.concatenate, zip(*parts, strict=True))
     return sp.csr_array((values, (rows, columns)), shape=operator.shape)

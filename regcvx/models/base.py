@@ -4,12 +4,13 @@ import copy
 import threading
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, Self, cast
+from typing import Any, Self
 
 import numpy as np
 
 from regcvx.certificates.certificate import Certificate, make_certificate, require_checkable
-from regcvx.choice import certify_point, checked_solver, prepare
+from regcvx.choice import certify_point, checked_name, checked_solver, prepare
+from regcvx.choice.explanation import explanation
 from regcvx.errors import UnsupportedError
 from regcvx.geometry.face import Face
 from regcvx.geometry.function import Function
@@ -25,15 +26,16 @@ from regcvx.inputs.labels import axes_of, check_order
 from regcvx.inputs.likelihood import DataRows
 from regcvx.inputs.observations import DataLayout, flatten_data, users_data
 from regcvx.inputs.resources import one_thread, require_memory, within_memory
-from regcvx.matrix_free.solver import MatrixFreeSolver
 from regcvx.models.arrays import to_arrays
 from regcvx.models.prior import GaussianPrior
 from regcvx.objective import Objective
 from regcvx.results.perturbations import Perturbations
 from regcvx.results.samples import Samples
 from regcvx.results.solution import Solution
+from regcvx.results.statistics import Text
 from regcvx.results.troubles import Troubles
 from regcvx.sampling import independent
+from regcvx.sampling.pace import watch_pace
 from regcvx.sampling.progress import watching_compiler
 from regcvx.solvers.admm.settings import ADMM
 from regcvx.solvers.auxiliary.completion import locate
@@ -213,9 +215,20 @@ class Model:
         """The minimizer for these data and this prior offset; by default, the MAP estimate."""
         choice, data = checked_solver(solver), self._data(b_hat, prior_offset)
         with one_thread(), within_memory():
-            claim = self._solver(choice).solve(self._objective, data[None], 1)
+            prepared = self._solver(choice)
+            watch_pace(self._objective, choice, prepared, 1)
+            claim = prepared.solve(self._objective, data[None], 1)
         Troubles.of(self._objective, claim).warn(self._objective)
-        return Solution._from_claim(self._objective, claim, data)
+        return Solution._from_claim(self._objective, claim, data, choice)
+
+    def explain(self) -> str:
+        """Return text that says what `solver="auto"` takes here, and what each solver can claim.
+
+        Nothing is solved. The choice depends on the model, and on what fits in memory.
+        """
+        self._check_operators()
+        with one_thread():
+            return Text(explanation(self._objective))
 
     def certify(
         self, x: Any, b_hat: Any = None, *, prior_offset: Any = None, solver: str = "active-set"
@@ -224,18 +237,14 @@ class Model:
 
         It is certified if the minimizer is proved to lie on the face that `face_of` reads from x,
         and x is that minimizer to working precision. `error_bound` needs only the first. `solver`
-        is "active-set" or "matrix-free". The second starts from x, so a converged x costs little.
+        is any name that `sample` takes. "matrix-free" starts from x, so a converged x costs little.
         """
-        if checked_solver(solver) not in ("active-set", "matrix-free"):
-            raise ValueError(f"solver must be 'active-set' or 'matrix-free', got {solver!r}")
+        name = checked_name(solver)
         objective, data = self._objective, self._data(b_hat, prior_offset)
         point = objective.grid.flatten("x", x)
         with one_thread():
-            if solver.lower() == "matrix-free":
-                claim = cast(MatrixFreeSolver, self._solver("matrix-free")).certify(data, point)
-            else:
-                claim = certify_point(objective, data, point)
-        return Solution._from_claim(objective, claim, data)
+            claim = certify_point(objective, data, point, name, self._solver)
+        return Solution._from_claim(objective, claim, data, name)
 
     def certificate(
         self, b_hat: Any = None, *, prior_offset: Any = None, solver: Any = "active-set"
@@ -291,9 +300,10 @@ class Model:
         ----------
         seed : int or numpy.random.Generator, optional
             The one used is recorded in the result.
-        solver : {"clarabel", "osqp", "active-set", "matrix-free"} or ADMM
-            The first three give the same exact, certified draws; "active-set" is the fastest.
-            "matrix-free" needs only products with A, and is for large images.
+        solver : {"auto", "clarabel", "osqp", "active-set", "matrix-free"} or ADMM
+            "auto" takes the solver that suits the model, as `explain` tells, and is usually far
+            faster than the default. The next three give the same exact, certified draws.
+            "matrix-free" needs only products with A. Names may be in any letter case.
         n_jobs : int
             Workers, through joblib; −1 for every core. The draws don't depend on it.
         progress : bool

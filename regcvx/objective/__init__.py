@@ -229,11 +229,11 @@ class Source:
         return self
 
 
-def objective_of(model: Any, name: str = "model") -> Objective:
+def objective_of(model: Any) -> Objective:
     """Return the objective behind a `Posterior` or a `RegularizedGaussian`."""
     objective = getattr(model, "_objective", None)
     if not isinstance(objective, Objective):
-        raise TypeError(f"{name} must be a Posterior or a RegularizedGaussian, got {model!r:.60}")
+        raise TypeError(f"model must be a Posterior or a RegularizedGaussian, got {model!r:.60}")
     objective.require_unchanged()
     return objective
 
@@ -244,9 +244,9 @@ def require_matrix(objective: Objective, purpose: str) -> None:
         rows, columns = objective.targets.data_rows, objective.n
         raise TooLargeError(
             f"A is a {rows} × {columns} operator, and {purpose} needs a matrix; operators of "
-            f"up to {OPERATOR_LIMIT:,} entries are turned into one. Use solver='active-set', "
-            "which probes a larger one; or solver='matrix-free' or rc.ADMM(...), which need only "
-            "products; or pass A as a sparse matrix"
+            f"up to {OPERATOR_LIMIT:,} entries are turned into one. Use solver='auto', which "
+            "takes 'active-set' to probe a larger one or 'matrix-free' to use products alone; or "
+            "pass A as a sparse matrix"
         )
 
 

@@ -16,6 +16,7 @@ from regcvx.inputs.labels import Axes, Names
 from regcvx.objective import Source
 from regcvx.proof.reasons import Assumption, Reason, phrases
 from regcvx.results.draws import Draws
+from regcvx.results.provenance import USED
 from regcvx.results.statistics import Statistics
 
 HYPERPARAMETERS = ("noise_precision", "prior_precision", "strength")
@@ -39,6 +40,7 @@ class DrawsOnFaces(Draws):
     names: Names | None = None
     _reason: Array  # each a `Reason`
     _assumes: Array  # each an `Assumption`
+    _solver: Array  # each a place in `USED`
     _pattern: Array
     _layout: Layout
     _links: Array
@@ -64,6 +66,11 @@ class DrawsOnFaces(Draws):
     def assumes(self) -> Array:
         """For each draw, what its face or its bound rests on, or "" for a plain proof."""
         return phrases(Assumption, self._assumes)
+
+    @cached_property
+    def solver(self) -> Array:
+        """For each draw, the name of the exact solver that made it, or "" if none is known to."""
+        return np.asarray(np.array(USED)[self._solver])
 
     @property
     def _lead(self) -> tuple[int, ...]:

@@ -18,6 +18,7 @@ from regcvx.proof.reasons import Reason
 from regcvx.proof.records import check_claims, older_assumptions
 from regcvx.results.draws import Draws
 from regcvx.results.faces import HYPERPARAMETERS, DrawsOnFaces
+from regcvx.results.provenance import USED, number_of
 
 FORMAT_VERSION = 5
 _IN_HEADER = ("order", "seed", "settings", "versions", "names", "_layout", "_notes", "_runs")
@@ -81,6 +82,7 @@ def save_mat(result: Draws, path: Any) -> None:
         public = {k: v for k, v in values.items() if not k.startswith("_") and v is not None}
         public |= {"seed": str(result.seed), "settings": json.dumps(result.settings)}
         public |= {"reason": result.reason.astype(object), "assumes": result.assumes.astype(object)}
+        public["solver"] = result.solver.astype(object)
     if result.names:
         public["names"] = np.array(list(map(str, result.names)), dtype=object)
     lower, upper = result.credible_interval()
@@ -154,7 +156,7 @@ def _plain_draws(header: dict[str, Any], x: Array) -> Draws:
 
 
 def _older_claims(settings: dict[str, Any], arrays: dict[str, Any]) -> dict[str, Array]:
-    """Return what a file before version 5 lets one know of each draw's reason and assumptions."""
+    """Return what a file before version 5 lets one know of each draw's claim and its solver."""
     certified, pattern, by_products = arrays["certified"], arrays["pattern"], "assumes" in settings
     cases = {
         Reason.NONE: certified,
@@ -167,7 +169,11 @@ def _older_claims(settings: dict[str, Any], arrays: dict[str, Any]) -> dict[str,
     general = np.setdiff1d(np.arange(pattern.shape[-1]), arrays["links"][:, 0])
     # Such a file doesn't say whether an operator was small enough to give its columns.
     probed = bool(settings.get("probes")) & np.isfinite(arrays["error_bound"])
+    solver = settings["solver"]
+    if by_products and solver != "matrix-free":  # the active set turned to it, at some draw
+        solver = ""
     return {
+        "solver": np.full(certified.shape, number_of(solver), np.int8),
         "reason": np.select(list(cases.values()), list(cases), Reason.NOT_RECORDED).astype(np.int8),
         "assumes": older_assumptions(
             probed | (certified & np.any(pattern[..., general] == 0, axis=-1)),
@@ -230,7 +236,7 @@ def _check_arrays(result: DrawsOnFaces, arrays: dict[str, Array]) -> None:
         "links": ("i", (len(links), 4)),
     }
     due |= dict.fromkeys(("face_dimension", "unique", "index", "run", "step", "chain"), ("i", lead))
-    due |= dict.fromkeys(("reason", "assumes"), ("i", lead))
+    due |= dict.fromkeys(("reason", "assumes", "solver"), ("i", lead))
     due |= {"certified": ("b", lead), "limits": ("f", (2, n)), "units": ("f", (n,))}
     due |= {"tied": ("b", (n,)), "data": ("f", lead + arrays.get("data", result.x).shape[-1:])}
     if len(lead) == 2:
@@ -248,6 +254,7 @@ def _check_arrays(result: DrawsOnFaces, arrays: dict[str, Array]) -> None:
     if (
         np.any((result.index < 0) | (result.certified != (result._reason == 0)))
         or np.any(result._steps < 0)
+        or np.any((result._solver < 0) | (result._solver >= len(USED)))
         or (result._step is None) == result._chained
         or np.any((result._run < 0) | (result._run >= len(result._runs)))
         or (result._units is not None and not np.all(result._units > 0))

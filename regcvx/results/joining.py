@@ -66,6 +66,8 @@ def _difference(first: Any, other: Any) -> str | None:
     for name in ("sampler", *["solver"] * (not exact), *HYPERPARAMETERS):
         if (own := first.settings.get(name)) != (theirs := other.settings.get(name)):
             return f"different settings of {name}, {own} and {theirs}"
+    if first._approximate != other._approximate and "used" in first.settings | other.settings:
+        return "different solvers, of which only one is exact"
     return None
 
 

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from regcvx.certificates.certificate import Certificate, make_certificate
-from regcvx.choice import EXACT
+from regcvx.choice import NAMES
 from regcvx.digest import Digest
 from regcvx.errors import UnsupportedError
 from regcvx.geometry.entries import bounds_of, links_of, tied_entries, units_of
@@ -20,6 +20,7 @@ from regcvx.results.certifying import source_of, step_certificate
 from regcvx.results.draws import Draws
 from regcvx.results.face_plots import FacePlots
 from regcvx.results.plots import plot_traces
+from regcvx.results.provenance import solvers_of, with_used
 from regcvx.results.statistics import Text
 from regcvx.results.summary import summary_lines
 from regcvx.streams import GIBBS, noise, stream
@@ -27,7 +28,7 @@ from regcvx.streams import GIBBS, noise, stream
 # The fields that have a value for each draw, where they aren't None.
 PER_DRAW = (
     *("x", "face_dimension", "certified", "kkt_residual", "error_bound", "unique", "index"),
-    *("_reason", "_assumes", "_pattern", "_run", "_step", "_data"),
+    *("_reason", "_assumes", "_solver", "_pattern", "_run", "_step", "_data"),
     *("noise_precision", "prior_precision", "strength", "_chain", "_solved_at"),
 )
 
@@ -57,6 +58,7 @@ class _Result(FacePlots):
         if claim.seems_non_unique.any():
             about["seems_non_unique"] = True
         index = first + np.arange(dimension.shape[-1]) + 0 * dimension
+        used = solvers_of(objective, settings["solver"], claim).reshape(lead)
         return cls(
             x=objective.grid.unflatten(claim.x.reshape(*dimension.shape, objective.n)),
             face_dimension=dimension,
@@ -68,10 +70,11 @@ class _Result(FacePlots):
             order=objective.grid.order,
             seed=origin if isinstance(origin, int) else None,
             names=objective.names,
-            settings=settings | about,
+            settings=with_used(settings | about, used),
             versions=dict(files.library_versions()),
             _reason=claim.reason.reshape(lead),
             _assumes=claim.assumes.reshape(lead),
+            _solver=used,
             _pattern=claim.pattern.reshape(*dimension.shape, claim.pattern.shape[1]),
             _layout=objective.layout,
             _links=links_of(table),
@@ -106,6 +109,7 @@ class _Result(FacePlots):
         used, run = np.unique(arrays["_run"], return_inverse=True)
         runs, counts = tuple(runs[k] for k in used), arrays["_run"].shape
         arrays["_run"] = run.reshape(counts)
+        settings = with_used(settings, arrays["_solver"])
         return replace(
             self,
             **arrays,
@@ -123,7 +127,7 @@ class _Result(FacePlots):
     @property
     def _exact(self) -> bool:
         """Whether only the solvers that aim at exact draws were asked for."""
-        return set(self.settings["solver"].split(" and ")) <= set(EXACT)
+        return set(self.settings["solver"].split(" and ")) <= set(NAMES)
 
     @property
     def _approximate(self) -> bool:
@@ -199,6 +203,8 @@ class Samples(_Result):
         `error_bound` NaN.
     reason, assumes : ndarray of str, (draws,)
         As in `Solution`: why each draw isn't certified, and what its proof rests on.
+    solver : ndarray of str, (draws,)
+        The solver that made each draw, as `solver="auto"` chose it. It is empty for ADMM.
     unique : ndarray, (draws,)
         1 where the minimizer is proved to be unique, 0 where it is proved not to be, and else −1.
     index : ndarray, (draws,)
@@ -250,7 +256,7 @@ class Chains(_Result):
     ----------
     x : ndarray, (chains, draws, *shape)
     face_dimension, certified, kkt_residual, error_bound, unique, index : ndarray, (chains, draws)
-    reason, assumes : ndarray of str, (chains, draws)
+    reason, assumes, solver : ndarray of str, (chains, draws)
     noise_precision, prior_precision, strength : ndarray, (chains, draws)
         Constant where they were fixed. `prior_precision` is None without a Gaussian prior.
         `strength` is what multiplies the regularizer: √δ in the (λ, δ) model. A joint model's

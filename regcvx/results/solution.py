@@ -14,6 +14,7 @@ from regcvx.matrix_free import derivatives
 from regcvx.objective import Objective, Source
 from regcvx.proof.claim import Claim
 from regcvx.proof.reasons import Assumption, Reason
+from regcvx.results.provenance import USED, solvers_of
 from regcvx.solvers.jacobian import jacobian
 
 
@@ -36,6 +37,8 @@ class Solution:
     assumes : str
         Empty for a plain proof; else what the face or the bound rests on, such as a rule for ties
         or an operator's tests.
+    solver : str
+        The exact solver that found it, as `solver="auto"` chose it. It is empty for ADMM.
     kkt_residual : float
         Relative; infinite for an infeasible x, and NaN where it isn't computed. It proves nothing.
     error_bound : float
@@ -63,10 +66,13 @@ class Solution:
     _from_products: bool = field(default=False, repr=False)
     reason: str = ""
     assumes: str = ""
+    solver: str = ""
 
     @classmethod
-    def _from_claim(cls, objective: Objective, claim: Claim, data: Array) -> "Solution":
-        """Return the first row of the claim, which is about these data."""
+    def _from_claim(
+        cls, objective: Objective, claim: Claim, data: Array, asked: object
+    ) -> "Solution":
+        """Return the first row of the claim, which is about these data, from the solver `asked`."""
         value = objective.value(claim.x[:1], objective.targets.whiten(data), claim.penalty)
         u = None if claim.multipliers is None else claim.multipliers[0]
         return cls(
@@ -80,6 +86,7 @@ class Solution:
             multipliers=None if u is None else by_term(objective.extended.table, u),
             reason=Reason(claim.reason[0]).phrase,
             assumes=Assumption(int(claim.assumes[0])).phrase,
+            solver=USED[solvers_of(objective, str(asked), claim)[0]],
             _source=Source(objective),
             _data=data,
             _from_products=bool(claim.from_products[0]),

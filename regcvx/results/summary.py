@@ -16,6 +16,7 @@ def summary_lines(result: DrawsOnFaces) -> list[str]:
     rows = {
         "regularizer": settings["regularizer"],
         "solver": f"{settings['solver']}, {_origin(result)}",
+        "used": _counted(result.solver) if "used" in settings else None,
         "noise precision": settings.get("noise"),
         "certified": _certified(result),
         "why not": _counted(result.reason),

@@ -80,11 +80,11 @@ _REMEDIES = {
     Reason.APPROXIMATE_METHOD: (
         "from products alone, these terms get only ADMM, which is not exact. A face is proved "
         "under L1 on entries, anisotropic TV, GraphTV and bounds, or one orthogonal Wavelet. Use "
-        "those, or solver='active-set' if A fits in memory"
+        "those, or solver='auto', which solves on matrices if they fit in memory"
     ),
     Reason.TOO_MANY_PRODUCTS: (
-        "the matrix-free solver didn't converge within its cap. Use solver='active-set' if A fits "
-        "in memory, or add a GaussianPrior"
+        "the matrix-free solver didn't converge within its cap. Add a GaussianPrior, or use "
+        "solver='auto', which tries such a draw again on matrices if they fit in memory"
     ),
     Reason.NOT_RECORDED: "they come from an older checkpoint. Draw them again to learn the reason",
 }

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from regcvx.errors import UnsupportedError
 from regcvx.geometry.pieces import Kinks, Quadratic
 from regcvx.geometry.points import signs_at
+from regcvx.inputs.arguments import also_as_posterior
 from regcvx.inputs.arrays import Array, as_count, as_number, dense
 from regcvx.inputs.matrices import gram_entries, scale_rows, symmetric_lu
 from regcvx.inputs.resources import one_thread, require_memory
@@ -26,8 +27,9 @@ _LEAST_ROW = 1e-12  # of the prior's own scale: a row that vanishes is taken to 
 _NEAR = (1e-6, 1e6)  # times the data's curvature: precisions that keep a first solve well posed
 
 
+@also_as_posterior
 def sample_continuous(
-    posterior: Any,
+    model: Any,
     draws: int,
     *,
     method: str = "scale-mixture",
@@ -43,7 +45,7 @@ def sample_continuous(
 
     Parameters
     ----------
-    posterior : Posterior or RegularizedGaussian
+    model : Posterior or RegularizedGaussian
         With a regularizer made of `L1`, anisotropic `TV` and `Tikhonov`.
     method : {"scale-mixture", "metropolis"}
         The first writes each Laplace factor as a Gaussian of random variance, and alternates exact
@@ -56,7 +58,7 @@ def sample_continuous(
     step : float, optional
         The standard deviation of Metropolis's proposal. By default, warm-up tunes it.
     """
-    objective, draws = objective_of(posterior, "posterior"), as_count("draws", draws)
+    objective, draws = objective_of(model), as_count("draws", draws)
     if method not in ("scale-mixture", "metropolis"):
         raise ValueError(f"method must be 'scale-mixture' or 'metropolis', got {method!r}")
     walks = method == "metropolis"

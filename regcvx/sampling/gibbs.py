@@ -11,6 +11,7 @@ import numpy as np
 from regcvx.choice import checked_solver, prepare
 from regcvx.errors import UncertifiedWarning, warn
 from regcvx.inputs.archives import check_array
+from regcvx.inputs.arguments import also_as_posterior
 from regcvx.inputs.arrays import Array, as_count
 from regcvx.inputs.resources import one_thread
 from regcvx.objective import Objective, objective_of
@@ -23,6 +24,7 @@ from regcvx.results.troubles import Troubles, explained
 from regcvx.sampling.checkpoint import Checkpoint, Record
 from regcvx.sampling.hierarchy import Hierarchy, at
 from regcvx.sampling.independent import require_room
+from regcvx.sampling.pace import watch_pace
 from regcvx.sampling.progress import progress_bar, watching_compiler
 from regcvx.sampling.runaway import warn_of_collapse, warn_of_interpolation
 from regcvx.sampling.start import fit
@@ -35,8 +37,9 @@ _LONGEST = 4096  # steps between two reports
 _ROUND_SECONDS = 0.7  # a round that is shorter is doubled, so that reports come about every second
 
 
+@also_as_posterior
 def gibbs(
-    posterior: Any,
+    model: Any,
     draws: int,
     *,
     noise_precision: Any = None,
@@ -60,7 +63,7 @@ def gibbs(
 
     Parameters
     ----------
-    posterior : Posterior
+    model : Posterior
         With a polyhedral regularizer. To sample δ or γ, its penalties must be positively
         homogeneous; its constraints need not be.
     draws : int
@@ -86,7 +89,7 @@ def gibbs(
     >>> rc.gibbs(posterior, 20, warmup=20, noise_precision=vague, strength=vague, seed=0)
     Chains(2 × 20 draws of shape (128,), 40 certified)
     """
-    objective, choice = objective_of(posterior, "posterior"), checked_solver(solver)
+    objective, choice = objective_of(model), checked_solver(solver)
     draws, chains = as_count("draws", draws), as_count("chains", chains)
     hierarchy = Hierarchy.checked(objective, noise_precision, prior_precision, strength)
     plan = _Plan(hierarchy, as_count("warmup", warmup, 0), as_count("thin", thin))
@@ -100,9 +103,12 @@ def gibbs(
     collected, steps = _Collected(objective, plan, chains, draws), plan.warmup + draws * plan.thin
     with Checkpoint(checkpoint, seed, objective, settings) as log:
         log.replay(collected.add_stored)
+        done = sum(min(state.step, steps) for state in collected.states.values())
+        pace = watch_pace(
+            objective, choice, workers.local, chains * steps - done, min(workers.count, chains)
+        )
         with watching_compiler(progress):
             collected.begin(first, workers.local)
-        done = sum(min(state.step, steps) for state in collected.states.values())
         with progress_bar(chains * steps, done, progress, "step") as bar:
             length = 1  # steps between reports, which grows
             while waiting := {c: s for c, s in collected.states.items() if s.step < steps}:
@@ -113,7 +119,8 @@ def gibbs(
                 for record in workers.map(_advance, tasks, bar):
                     log.append(record)
                     collected.add(record)
-                    bar.update(int(record["stop"] - record["begin"]))
+                    bar.update(taken := int(record["stop"] - record["begin"]))
+                    pace.update(taken, (at(objective, record["last_values"]), record["last_x"]))
                 length = (
                     min(2 * length, _LONGEST)
                     if time.monotonic() - began < _ROUND_SECONDS

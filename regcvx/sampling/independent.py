@@ -17,6 +17,7 @@ from regcvx.proof.records import stored_claim
 from regcvx.results.samples import Samples
 from regcvx.results.troubles import Troubles
 from regcvx.sampling.checkpoint import Checkpoint, Record
+from regcvx.sampling.pace import watch_pace
 from regcvx.sampling.progress import progress_bar, watching_compiler
 from regcvx.sampling.workers import Task, Workers
 from regcvx.solvers.admm.settings import ADMM
@@ -73,6 +74,8 @@ class Run:
     def _collect(
         self, task: Task, arguments: Any, claim: Claim, done: int, log: Checkpoint | None
     ) -> None:
+        left = len(claim.x) - done
+        pace = watch_pace(self.objective, self.choice, self.solver, left, self.workers.count)
         with (
             progress_bar(len(claim.x), done, self.progress, "draw") as bar,
             closing(self.workers.map(task, arguments, bar)) as parts,
@@ -82,6 +85,7 @@ class Run:
                     log.append({"start": done, **part.arrays()})
                 done = claim.fill(done, part)
                 bar.update(len(part.x))
+                pace.update(len(part.x))
 
     def _samples(self, claim: Claim, origin: Any, settings: Any, **more: Any) -> Samples:
         troubles = Troubles.of(self.objective, claim)
@@ -130,10 +134,10 @@ def _solve_rows(objective: Objective, solver: Solver, data: Array, start: int) -
 
 
 def exact_draws(
-    objective: Objective, draws: int, seed: int, n_jobs: Any, progress: bool
+    objective: Objective, draws: int, seed: int, solver: str, n_jobs: Any, progress: bool
 ) -> Samples:
-    """Return draws from the fastest exact solver."""
+    """Return draws from the exact solver of this name."""
     require_room(objective, draws)
     with one_thread(), watching_compiler(progress):
-        run = Run(objective, "active-set", prepare(objective, "active-set"), n_jobs, progress)
+        run = Run(objective, solver, prepare(objective, solver), n_jobs, progress)
     return run.sample(range(draws), seed, None)

@@ -25,7 +25,6 @@ class Bar(tqdm):  # type: ignore[misc]
     def show_products(self, count: int) -> None:
         """Show how far a long matrix-free solve has got, at the bar's usual intervals."""
         self.set_postfix_str(f"{count:,} products in this one", refresh=False)
-        self.miniters = 0
         self.update(0)
 
     def skip(self, seconds: float) -> None:
@@ -65,7 +64,13 @@ def watching_compiler(show: bool, bar: Bar | None = None) -> Iterator[None]:
 
 @contextmanager
 def progress_bar(total: int | None, done: int, show: bool, unit: str) -> Iterator[Bar]:
-    bar = Bar(total=total, initial=done, disable=not show, unit=unit, delay=_DELAY, smoothing=0.1)
+    """Open a bar whose rate is all the work of this run over all of its time.
+
+    tqdm's moving average would leave out each interval in which the bar is redrawn and nothing is
+    finished, as within a long draw, and it swings when draws come in batches.
+    """
+    timing = {"delay": _DELAY, "smoothing": 0, "miniters": 0}
+    bar = Bar(total=total, initial=done, disable=not show, unit=unit, **timing)
     token = WATCHER.set(bar.show_products if show else None)
     try:
         with bar, watching_compiler(show, bar):

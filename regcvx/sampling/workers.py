@@ -55,7 +55,7 @@ class Workers:
         self.n_jobs = (default or 1) if n_jobs is None else int(n_jobs)
         self.count = max(1, self._backend.effective_n_jobs(self.n_jobs))
         # A cluster gets the work even if it has just one worker.
-        self.remote, self._started = self.count > 1 or hasattr(self._backend, "client"), False
+        self.remote = self.count > 1 or hasattr(self._backend, "client")
         if self.remote:
             import cloudpickle
 
@@ -74,15 +74,9 @@ class Workers:
             if not self.remote:
                 yield from (task(self.objective, self.local, *each) for each in arguments)
                 return
-            if bar is not None and not (bar.disable or self._started):
-                total(
-                    2, (1.0, 1.0)
-                )  # if this must compile, so must the workers, and the bar says so
-            for result in self._elsewhere(_Call(self._token, task, each) for each in arguments):
-                if bar is not None and not (bar.disable or self._started):
-                    bar.unpause()  # the first result waits for the workers to start and to compile
-                self._started = True
-                yield result
+            if bar is not None and not bar.disable:
+                total(2, (1.0, 1.0))  # if this must compile, so must the workers: the bar says so
+            yield from self._elsewhere(_Call(self._token, task, each) for each in arguments)
 
     def _elsewhere(self, calls: Iterable[_Call]) -> Iterable[Any]:
         if hasattr(self._backend, "client"):

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from regcvx.inputs.arguments import also_as_posterior
 from regcvx.inputs.arrays import as_count
 from regcvx.results.accuracy import AccuracyStudy
 from regcvx.solvers.admm.settings import ADMM
@@ -13,6 +14,7 @@ from regcvx.studies.audit.answers import Bench
 from regcvx.studies.audit.measures import report
 
 
+@also_as_posterior
 def accuracy(
     model: Any,
     solver: Any,

@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 
 from regcvx.choice import checked_solver, prepare, uses_products
+from regcvx.choice.automatic import AutoSolver
 from regcvx.errors import RegcvxWarning, quietly
 from regcvx.geometry.entries import links_of
 from regcvx.geometry.face import FLAT, ZERO
+from regcvx.inputs.arguments import also_as_posterior
 from regcvx.inputs.arrays import Array, as_count, as_flag, as_level
 from regcvx.inputs.resources import one_thread
 from regcvx.objective import Objective, objective_of
@@ -18,6 +20,7 @@ from regcvx.results.coverage import Coverage, Part
 from regcvx.results.draws import derive
 from regcvx.results.troubles import Troubles
 from regcvx.sampling.independent import require_room
+from regcvx.sampling.pace import watch_pace
 from regcvx.sampling.progress import progress_bar
 from regcvx.sampling.workers import Workers
 from regcvx.solvers.base import Solver
@@ -27,8 +30,9 @@ from regcvx.studies.tune import best_strength
 _ROUNDING = 1e-12  # of a derived quantity's size: a band that misses by less holds it but for that
 
 
+@also_as_posterior
 def coverage(
-    posterior: Any,
+    model: Any,
     truth: Any,
     repeats: int = 100,
     draws: int = 200,
@@ -48,7 +52,7 @@ def coverage(
 
     Parameters
     ----------
-    posterior : Posterior or RegularizedGaussian
+    model : Posterior or RegularizedGaussian
     truth : array
         An x, of the model's shape.
     repeats, draws : int
@@ -67,7 +71,7 @@ def coverage(
     >>> rc.coverage(gaussian, [0, 3], repeats=20).pointwise
     array([1., 0.])
     """
-    objective, choice = objective_of(posterior, "posterior"), checked_solver(solver)
+    objective, choice = objective_of(model), checked_solver(solver)
     x, seed, level = objective.grid.flatten("truth", truth), as_seed(seed), as_level(level)
     repeats, draws = as_count("repeats", repeats, 2), as_count("draws", draws, 2)
     require_room(objective, draws)
@@ -79,6 +83,9 @@ def coverage(
     with progress_bar(repeats, 0, progress, "repeat") as bar:
         with one_thread():
             workers = Workers(objective, choice, prepare(objective, choice), n_jobs)
+        pace = watch_pace(
+            objective, choice, workers.local, repeats * draws, min(workers.count, repeats)
+        )
         with closing(workers.map(_repeat, ((plan, k) for k in range(repeats)), bar)) as bands:
             for (lower, upper), strength, own in bands:
                 slack = _ROUNDING * np.maximum(np.abs(lower), np.abs(upper)) * (of is not None)
@@ -86,6 +93,7 @@ def coverage(
                 width, troubles = width + (upper - lower), troubles + own
                 strengths.append(strength)
                 bar.update()
+                pace.update(draws)
     troubles.warn(objective)
     held = np.array(inside)
     cautious = (held.sum(axis=0) + 0.5) / (repeats + 1)  # no miss is no proof that there are none
@@ -162,6 +170,7 @@ def _repeat(
     if plan.tune:
         with quietly(RegcvxWarning):
             name = "matrix-free" if uses_products(solver) else "active-set"
+            name = "auto" if isinstance(solver, AutoSolver) else name
             strength = best_strength(objective.with_data(centre), name)
         current = objective.reweighted(1.0, 1.0, strength)
     for done in range(0, plan.draws, solver.batch):

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from regcvx.choice import checked_solver, prepare, uses_products
+from regcvx.choice import checked_name, prepare, uses_products
 from regcvx.errors import EndOfPathWarning, UncertifiedWarning, UnsupportedError, warn
+from regcvx.inputs.arguments import also_as_posterior
 from regcvx.inputs.arrays import Array, as_flag, as_vector
 from regcvx.inputs.evidence import warn_of_repeats
 from regcvx.inputs.resources import one_thread
@@ -16,6 +17,7 @@ from regcvx.objective import Objective, objective_of
 from regcvx.results.plots import new_axes
 from regcvx.results.statistics import Text
 from regcvx.sampling.hierarchy import penalty_rows
+from regcvx.sampling.pace import watch_pace
 from regcvx.sampling.progress import progress_bar
 from regcvx.solvers.sensitivity import CAUTION, dimension_is_freedom, freedom
 from regcvx.streams import noise
@@ -26,6 +28,7 @@ _PAST = 8  # fits beyond the best, each freer than the last, before the path may
 _SATURATED = 0.95  # of the data: a fit with this much freedom interpolates
 _STILL = 1e-3  # degrees of freedom, or share of the misfit: a fit that changes less has stopped
 _TRIAL_DRAWS, _MOST = 20, 0.8  # that share of so few draws still shows that it holds for most
+_USUAL_FITS = 40  # on a path that isn't given: enough to judge whether it will be slow
 _PASSES, _AGREED = 6, 0.02  # with a prior the path depends on the noise, so both are found in turn
 
 
@@ -102,10 +105,13 @@ class _Fit:
 class _Path:
     """Fits of the unperturbed data, with the given noise precision times `factor`."""
 
-    def __init__(self, objective: Objective, estimate: bool, solver: str, bar: Any) -> None:
+    def __init__(
+        self, objective: Objective, estimate: bool, solver: str, bar: Any, fits: int
+    ) -> None:
         self.solver, self.bar = prepare(objective, solver), bar
         self.objective = objective if uses_products(self.solver) else objective.tabulated()
         self.estimate, self.factor = estimate, 1.0
+        self.pace = watch_pace(objective, solver, self.solver, fits)
 
     def fit(self, strength: float, near: _Fit | None) -> _Fit:
         current = self.objective.reweighted(self.factor, 1.0, strength)
@@ -128,8 +134,11 @@ class _Path:
             if claim.from_products[0]:
                 degrees = derivatives.freedom(self.solver, current, x)
             else:
-                degrees = float(freedom(current, x, signs).sum())
+                degrees = float(
+                    freedom(self.objective.tabulated().reweighted_as(current), x, signs).sum()
+                )
         self.bar.update()
+        self.pace.update(1, (current, x))
         misfit = float(np.sum((current.design.matrix @ x - current.targets.y)[:rows] ** 2))
         return _Fit(strength, x, misfit, dimension, degrees, certified)
 
@@ -244,8 +253,9 @@ def _first_strength(objective: Objective, variation: float | None = None) -> flo
     )
 
 
+@also_as_posterior
 def tune(
-    posterior: Any,
+    model: Any,
     estimate_noise: bool = False,
     strengths: Any = None,
     *,
@@ -260,14 +270,15 @@ def tune(
 
     Parameters
     ----------
-    posterior : Posterior or RegularizedGaussian
+    model : Posterior or RegularizedGaussian
     estimate_noise : bool
         Scale the noise precision as well. The one given then only says how the data compare.
     strengths : sequence, optional
         Multiples of the regularizer to try, at the noise precision given. By default, the path
         runs from where the fit stops changing to well past the best.
-    solver : {"active-set", "matrix-free"}
-        With the second, an uncertified fit's degrees of freedom are estimated from a random probe.
+    solver : str
+        Any name that `sample` takes. From products alone, an uncertified fit's degrees of freedom
+        are estimated from a random probe.
 
     Examples
     --------
@@ -277,21 +288,20 @@ def tune(
     >>> round(rc.tune(model, estimate_noise=True).noise_precision ** -0.5)
     2
     """
-    objective = objective_of(posterior, "posterior")
+    objective = objective_of(model)
     estimate = as_flag("estimate_noise", estimate_noise)
     given = None if strengths is None else as_vector("strengths", strengths)
     if given is not None and given.min() <= 0:
         raise ValueError(f"strengths must be positive, got {given.min():g}")
-    if checked_solver(solver) not in ("active-set", "matrix-free"):
-        raise ValueError(f"solver must be 'active-set' or 'matrix-free', got {solver!r}")
+    name = checked_name(solver)
     with one_thread(), progress_bar(None, 0, progress, "fit") as bar:
-        path, fits, best, change = _choose(objective, estimate, given, solver.lower(), bar)
+        path, fits, best, change = _choose(objective, estimate, given, name, bar)
     _warn(fits, best, given is not None, _penalizes(objective))
     rising, factor = fits[::-1], path.factor * change
     scale = change if _penalizes(objective) else 1.0
     levels = factor * np.array([block.level for block in objective.likelihoods])
-    tuned = posterior.replace(**posterior._at_levels(levels) if estimate else {})
-    if posterior.regularizer is not None:
+    tuned = model.replace(**model._at_levels(levels) if estimate else {})
+    if model.regularizer is not None:
         tuned = tuned._at_strength(fits[best].strength * scale)
     return Tuned(
         posterior=tuned,
@@ -326,7 +336,7 @@ def _choose(
                 f"tune needs a penalty to scale, got {objective.function.description}"
             )
         given = np.ones(1)
-    path = _Path(objective, estimate, solver, bar)
+    path = _Path(objective, estimate, solver, bar, _USUAL_FITS if given is None else len(given))
     for block in path.objective.likelihoods if estimate else ():
         warn_of_repeats(block.matrix, block.target)
     fits, best, change = _search(path, given)

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from regcvx.errors import SolverError, UnsupportedError
 from regcvx.geometry.points import jacobian_at, signs_at, slopes_at
 from regcvx.geometry.table import Table
+from regcvx.inputs.arguments import also_as_posterior
 from regcvx.inputs.arrays import Array, Matrix, dense
 from regcvx.inputs.matrices import column_norms, scale_rows, unit_rows
 from regcvx.inputs.resources import one_thread
@@ -23,7 +24,8 @@ _ACCURACY, _MET = 1e-10, 1e-7  # asked of Clarabel; and, of the subgradient, saf
 _CANCELLED = 1e-6  # of a Tikhonov offset: with `_MET`, the rounding of a misfit that is 0
 
 
-def in_support(posterior: Any, x: Any) -> bool:
+@also_as_posterior
+def in_support(model: Any, x: Any) -> bool:
     """Whether some data make x the minimizer: whether ∂f(x) meets the range of Aᵀ.
 
     With a Gaussian prior, A includes its rows. This is a linear program (a cone program where a
@@ -37,7 +39,7 @@ def in_support(posterior: Any, x: Any) -> bool:
     >>> rc.in_support(lasso, [0, 5]), rc.in_support(lasso, [5, 0])
     (True, False)
     """
-    objective = objective_of(posterior, "posterior")
+    objective = objective_of(model)
     require_matrix(objective, "in_support")
     if objective.function.opaque:
         raise UnsupportedError(

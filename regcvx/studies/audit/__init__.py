@@ -2,13 +2,15 @@
 
 from typing import Any
 
+from regcvx.inputs.arguments import also_as_posterior
 from regcvx.results.report import AuditReport
 from regcvx.studies.audit.answers import Bench
 from regcvx.studies.audit.measures import report
 
 
+@also_as_posterior
 def audit(
-    posterior: Any,
+    model: Any,
     solver: Any,
     *,
     draws: int | None = None,
@@ -23,17 +25,17 @@ def audit(
 
     Parameters
     ----------
-    posterior : Posterior or RegularizedGaussian
+    model : Posterior or RegularizedGaussian
     solver : ADMM, str, callable or array
         A callable gets the vector `b_hat`, and `c_hat` where there is a prior, and returns x; or
         (x, signs), with the signs of its own face as `Face.signs` has them. An array holds a row
-        of answers for each row of ``posterior.perturbations(draws, seed=seed)``.
+        of answers for each row of ``model.perturbations(draws, seed=seed)``.
     draws : int, optional
         By default 100, or as many as an array or `exact` has.
     seed : int or numpy.random.Generator
         Required with an array.
     exact : str or Samples
-        The exact solver; or its draws, to use them for several audits.
+        The exact solver's name, such as "auto"; or its draws, to use them for several audits.
     thresholds : sequence, optional
         At which to read faces from a callable's or an array's x. By default, 0 and 1e-10 to 1e-2
         of the size of x. The main table reads x as it stands.
@@ -50,5 +52,5 @@ def audit(
     >>> report.statistics["wrong_face"].value
     0.0
     """
-    bench = Bench(posterior, [solver], draws, seed, exact, thresholds, level, n_jobs, progress)
+    bench = Bench(model, [solver], draws, seed, exact, thresholds, level, n_jobs, progress)
     return report(bench, bench.answers_of(solver))

@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from regcvx.choice import EXACT, checked_solver
+from regcvx.choice import checked_name, checked_solver
 from regcvx.digest import same_model
-from regcvx.errors import NonUniqueWarning, ViolationWarning, quietly
+from regcvx.errors import NonUniqueWarning, SlowWarning, ViolationWarning, quietly
 from regcvx.geometry.face import UNUSED, Face
 from regcvx.inputs.arrays import Array, as_array, as_count, as_level, as_vector
 from regcvx.inputs.observations import users_data
@@ -53,20 +53,14 @@ class Bench:
         n_jobs: int | None,
         progress: bool,
     ) -> None:
-        self.model, self.objective, self.level = (
-            model,
-            objective_of(model, "posterior"),
-            as_level(level),
-        )
+        self.model, self.objective, self.level = model, objective_of(model), as_level(level)
         self.thresholds = None if thresholds is None else as_vector("thresholds", thresholds)
         if self.thresholds is not None and self.thresholds.min() < 0:
             raise ValueError(f"thresholds must not be negative, got {self.thresholds.min():g}")
         if isinstance(exact, Samples):
             draws, seed = _reused(self.objective, exact, draws, seed)
-        elif not (isinstance(exact, str) and exact in EXACT):
-            raise ValueError(
-                f"exact must name an exact solver, or be its Samples, got {exact!r:.60}"
-            )
+        else:
+            exact = checked_name(exact, "exact", "an exact solver's Samples")
         for solver in solvers:
             if isinstance(solver, str | ADMM):
                 checked_solver(solver)
@@ -149,7 +143,8 @@ class Bench:
     def _from_own_solver(self, solver: str | ADMM) -> SolverAnswers:
         run = self.model._run(self.draws, solver, **self._run)
         data, began = self.data, time.perf_counter()
-        with quietly(ViolationWarning), quietly(NonUniqueWarning):  # the report has both
+        # The report has the first two, and this solver is the subject, however slow it is.
+        with quietly(ViolationWarning), quietly(NonUniqueWarning), quietly(SlowWarning):
             own = run.solve_each(data)
         seconds = np.full(self.draws, (time.perf_counter() - began) / self.draws)
         return SolverAnswers(

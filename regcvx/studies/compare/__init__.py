@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from regcvx.choice import checked_name
 from regcvx.errors import NonUniqueWarning, UncertifiedWarning, quietly
 from regcvx.inputs.arrays import Array, Grid, as_number
 from regcvx.inputs.resources import one_thread
@@ -31,6 +32,7 @@ def compare(
     alpha: float = 0.01,
     tolerance: Any = None,
     seed: Any = 0,
+    exact: str = "active-set",
     n_jobs: int | None = 1,
     progress: bool = True,
 ) -> Comparison:
@@ -49,6 +51,8 @@ def compare(
         The error in an entry that is accepted. By default, 1% of that entry's spread.
     seed : int or numpy.random.Generator
         For the permutations and the exact draws, which aren't those of `sample` with this seed.
+    exact : str
+        The solver for the exact draws, such as "auto".
     n_jobs, progress
         As in `Posterior.sample`.
 
@@ -67,6 +71,7 @@ def compare(
     """
     if (alpha := as_number("alpha", alpha)) >= 1:
         raise ValueError(f"alpha must be between 0 and 1, got {alpha:g}")
+    solver = checked_name(exact, "exact")
     rng, (objective, grid) = stream(as_seed(seed), COMPARE), _described(reference)
     accepted = None if tolerance is None else grid.flatten("tolerance", tolerance, fill=True)
     if accepted is not None and accepted.min() < 0:
@@ -77,24 +82,24 @@ def compare(
         assert objective is not None
         count = int(np.clip(given.shape[0] * given.shape[1], *_COUNTS)) + PILOT
         with quietly(UncertifiedWarning), quietly(NonUniqueWarning):  # the summary tells of both
-            exact = exact_draws(objective, count, as_seed(rng), n_jobs, progress)
-        return Reference(exact, accepted)
+            own = exact_draws(objective, count, as_seed(rng), solver, n_jobs, progress)
+        return Reference(own, accepted)
 
-    exact = Reference(reference, accepted) if isinstance(reference, Samples) else fresh_reference()
-    refuse_transposed(given, exact.pilot)
+    truth = Reference(reference, accepted) if isinstance(reference, Samples) else fresh_reference()
+    refuse_transposed(given, truth.pilot)
     notes = []
-    if shares_noise(given, exact):
+    if shares_noise(given, truth):
         if objective is None:
             raise ValueError(
                 "draws were made with the reference's own seed, so the two sets are not "
                 "independent. Use another seed, or pass the model as the reference"
             )
-        exact = fresh_reference()
+        truth = fresh_reference()
         notes.append("The draws share the reference's seed, so new exact draws were made.")
     with one_thread():
-        found = judge(given, exact, alpha, rng)
+        found = judge(given, truth, alpha, rng)
         if found.p_value <= alpha / 10:
-            _refuse_other_order(given, exact, grid, alpha, rng)
+            _refuse_other_order(given, truth, grid, alpha, rng)
     return replace(found, _notes=(*notes, *found._notes))
 
 
@@ -117,9 +122,13 @@ def _refuse_other_order(given: Array, exact: Reference, grid: Grid, alpha: float
 
 
 def assert_consistent(reference: Any, draws: Any, *, alpha: float = 0.001, **more: Any) -> None:
-    """`compare`, for a test suite: raise `AssertionError` with its summary if they differ."""
+    """`compare`, for a test suite: raise `AssertionError` with its summary if they differ.
+
+    Any other argument, such as `exact` or `seed`, is passed on.
+    """
     __tracebackhide__ = True  # pytest then points at the caller
-    found = compare(reference, draws, alpha=alpha, **{"progress": False} | more)
+    more.setdefault("progress", False)
+    found = compare(reference, draws, alpha=alpha, **more)
     if not found.consistent:
         raise AssertionError(str(found.summary()))
 

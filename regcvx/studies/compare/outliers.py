@@ -62,7 +62,7 @@ def _violations(x: Array, reference: Reference) -> Iterator[tuple[str, Array]]:
 
 def _rise_from_minimizer(objective: Objective, tolerance: Array) -> Callable[[Array], Array]:
     """Return a function that gives at most F(x) − F(x*), for any x within tolerance of a row."""
-    best = prepare(objective, "active-set").solve(objective, objective.targets.centre[None], 1)
+    best = prepare(objective, "auto").solve(objective, objective.targets.centre[None], 1)
     bound, matrix = best.error_bound[0], objective.design.matrix
     error = np.full(objective.n, bound if np.isfinite(bound) else 0.0)
     slack = np.linalg.norm(largest_change(matrix, tolerance + error))
