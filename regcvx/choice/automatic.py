@@ -10,6 +10,7 @@ from regcvx.choice.outlook import Outlook
 from regcvx.errors import SolverError, TooLargeError
 from regcvx.inputs.arrays import Array
 from regcvx.inputs.resources import within_memory
+from regcvx.matrix_free.solver import MatrixFreeSolver
 from regcvx.objective import Objective
 from regcvx.proof.claim import Claim
 from regcvx.proof.reasons import Reason
@@ -20,6 +21,7 @@ _FINAL = (
     *(Reason.OUT_OF_RANGE, Reason.CONVEXITY_UNPROVED, Reason.INFEASIBLE_POINT),
     *(Reason.NOT_A_MINIMIZER, Reason.ANOTHER_FACE),
 )
+_NEED_DIGITS = (Reason.SINGULAR_FACE, Reason.SMALL_MARGIN)
 
 
 class AutoSolver:
@@ -35,25 +37,33 @@ class AutoSolver:
         self._free = self.outlook.verdict[0] == "matrix-free"
         try:
             with within_memory():
-                self.inner = prepare(objective, "matrix-free" if self._free else "active-set")
+                self.inner = self._matrix_free() if self._free else prepare(objective, "active-set")
         except TooLargeError:  # the outlook's estimates of memory are rough
-            if self._free or self._products is None:
+            if self._free or self._last_resort is None:
                 raise
-            self.inner, self._free, self._second = self._products, True, None
+            self.inner, self._free, self._second = self._last_resort, True, None
         self.batch = self.inner.batch
 
+    def _matrix_free(self) -> Solver:
+        """Return the matrix-free solver, held to the products that the outlook finds it worth."""
+        solver = self._prepare(self.base, "matrix-free")
+        assert isinstance(solver, MatrixFreeSolver)
+        solver.worth = self.outlook.products_worth
+        return solver
+
     @cached_property
-    def _products(self) -> Solver | None:
-        """Return the matrix-free solver, whether it can certify or not; None if it refuses."""
+    def _last_resort(self) -> Solver | None:
+        """Return the matrix-free solver, for where no matrix fits, certified or not; or None."""
         return None if self.outlook.products_refusal else self._prepare(self.base, "matrix-free")
 
     @cached_property
     def _second(self) -> Solver | None:
         """Return the solver for retries, or None if there is none that fits in memory."""
-        if self.outlook.second != "active-set":
-            return self._products if self.outlook.second else None
         with suppress(TooLargeError), within_memory():
-            return self._prepare(self.base, "active-set")
+            if name := self.outlook.second:
+                return (
+                    self._matrix_free() if name == "matrix-free" else self._prepare(self.base, name)
+                )
         return None
 
     def solve(
@@ -64,9 +74,9 @@ class AutoSolver:
             with within_memory():
                 claim = self.inner.solve(objective, data, count, start)
         except TooLargeError:  # a factorization's size is known only once it is needed
-            if self._free or self._products is None:
+            if self._free or self._last_resort is None:
                 raise
-            return self._products.solve(objective, data, count, start)
+            return self._last_resort.solve(objective, data, count, start)
         for k in np.flatnonzero(~claim.certified).tolist():
             own = claim.rows(slice(k, k + 1))
             if not (may_improve(own) and (second := self._second)):
@@ -84,10 +94,11 @@ class AutoSolver:
 def may_improve(claim: Claim) -> bool:
     """Return whether the other solver might certify this one result.
 
-    Products prove only a unique minimizer, so they can't where the matrices have shown a second.
+    Products prove only a unique minimizer, and reach fewer digits than matrices do.
     """
-    many = claim.unique[0] == 0 and not claim.from_products[0]
-    return not (claim.certified[0] or claim.reason[0] in _FINAL or many)
+    beyond_products = claim.unique[0] == 0 or claim.reason[0] in _NEED_DIGITS
+    hopeless = claim.reason[0] in _FINAL or (beyond_products and not claim.from_products[0])
+    return not (claim.certified[0] or hopeless)
 
 
 def is_better(other: Claim, own: Claim) -> bool:

@@ -4,7 +4,7 @@ Both get near a minimizer by some hundreds of steps, each of which multiplies by
 of f. So their costs differ as the work of one step does. On matrices that is their nonzeros. The
 matrix-free solver applies an operator or a wavelet in a few passes over x, however dense its matrix
 is, but pays more for each entry of x. And where f has general rows, as a wavelet does, the active
-set must also factorize a Hessian that is nearly dense.
+set must also factorize a Hessian that soon fills in.
 
 Work is counted in nonzeros of a sparse matrix. docs/solvers.md has the times behind the constants.
 """
@@ -33,9 +33,13 @@ _WAVELET_BYTES = 190  # for each nonzero of its matrix, as measured in denoising
 _SMALL = 1500  # entries of x, up to which draws on matrices share so much work that they always win
 _SECONDS = 7e-7  # of a draw, for each unit of work in a step: within a factor of 3 for MRI and blur
 _DENSE_SHARE = 0.25  # what a dense entry costs, beside a sparse one
+_PROBED = 2.0  # for a large operator's matrix, which must be found, and is checked at each draw
 _STEP, _ENTRY = 1e5, 150  # the matrix-free solver's work for a step, and for each entry of x in it
 _OPERATOR_ENTRY = 30  # the work of an operator for each entry of x, as of an FFT or a few filters
 _FACTORIZATIONS = 4e-10  # seconds of a draw for each n³, where the Hessian is dense
+_FILLS = 0.05  # of n²: with so many nonzeros in M and f's rows, the Hessian's factor is dense
+_USUAL_PRODUCTS = 500  # of a matrix-free draw that takes as long as is estimated
+_FEWEST_PRODUCTS = 2000  # that it is allowed: most draws that it can prove take fewer
 _DENOISING = 0.02  # of the usual steps: orthogonal denoising takes a few, and no factorization
 
 SINGLE_PRECISION = "A is a large operator in single precision, whose products no matrix repeats"
@@ -80,13 +84,13 @@ class Outlook:
         if objective.function.opaque:
             return "clarabel", "only a conic solver can read the terms"
         if self.matrix_refusal and not self.products_refusal:
-            return "matrix-free", "the active set can't take the model"
+            return "matrix-free", self.matrix_refusal
         if not may_need_products(objective):
             return "active-set", "A is a matrix, so products alone would save no work"
         if objective.n <= _SMALL and not any(block.rows.probed for block in objective.likelihoods):
             return "active-set", "the model is small, and A is a matrix"
         if self.products_refusal:
-            return "active-set", "the matrix-free solver can't take the model"
+            return "active-set", "the matrix-free solver refuses the model"
         if self.products_obstacle:
             return "active-set", "the matrix-free solver can't certify the draws"
         if self.seconds("matrix-free") < self.seconds("active-set"):
@@ -99,6 +103,19 @@ class Outlook:
         if self.verdict[0] == "matrix-free":
             return None if self.matrix_refusal else "active-set"
         return None if self.products_refusal or self.products_obstacle else "matrix-free"
+
+    @property
+    def products_worth(self) -> float:
+        """Return how many products a matrix-free solve may take, if the active set is there too.
+
+        They grow without bound as the problem gets ill-conditioned, while the cost of factorizing
+        under a wavelet stays the same. So past that cost, the draw is better left to the active
+        set. Without a wavelet both slow down alike, so a solver that comes first isn't stopped.
+        """
+        if not self.second or (self.second == "active-set" and not self._wavelets):
+            return np.inf
+        ratio = self.seconds("active-set") / self.seconds("matrix-free")
+        return max(_USUAL_PRODUCTS * ratio, _FEWEST_PRODUCTS)
 
     @cached_property
     def matrix_refusal(self) -> str:
@@ -120,7 +137,7 @@ class Outlook:
         try:
             split_pieces(self.objective.function, self.objective.grid)
         except UnsupportedError as error:
-            return without_advice(error).replace("ADMM", "it", 1)
+            return without_advice(error).split(" (group")[0].replace("ADMM", "it", 1)
         return ""
 
     @cached_property
@@ -150,15 +167,15 @@ class Outlook:
         each = _SECONDS * (_DENOISING if self._is_denoising else 1.0)
         if solver == "matrix-free":
             fast = _OPERATOR_ENTRY * n
-            work = (min(w, fast) if k in self._operators else w for k, w in enumerate(self._work))
-            return each * (_STEP + _ENTRY * n + sum(work))
+            parts = (min(w, fast) if k in self._operators else w for k, w in enumerate(self._work))
+            return each * (_STEP + _ENTRY * n + sum(parts))
         # Tall data are reduced to a square.
-        steps = each * (min(sum(self._work), n**2) + sum(w.nonzeros for w in self._wavelets))
+        work = min(sum(self._work), n**2) + sum(w.nonzeros for w in self._wavelets)
         if self._is_denoising or (objective.table.edges.only and not self._wavelets):
-            return steps
-        if self._wavelets or self._large:
-            return steps + _FACTORIZATIONS * n**3
-        return steps + min(_FACTORIZATIONS * n**3, conic_cost(objective.extended).seconds)
+            return each * work
+        rows = 0 if self._wavelets else objective.table.explicit.size  # or they are in the work
+        filled = min((work + rows) / (_FILLS * n**2), 1.0)
+        return each * work + _FACTORIZATIONS * n**3 * filled**2
 
     @cached_property
     def _operators(self) -> dict[int, float]:
@@ -185,7 +202,7 @@ class Outlook:
         """Return the work of a product with each block's matrix, the likelihoods' first."""
         large = iter(self._large_nonzeros)
         return [
-            _work_of(block.source.shape, next(large))
+            _PROBED * _work_of(block.source.shape, next(large))
             if _is_operator(block.source)
             else _work_of(block.matrix.shape, block.matrix.size)  # a sparse one's is its nonzeros
             for _, block in self.objective.design.blocks

@@ -40,6 +40,7 @@ class MatrixFreeSolver:
     """
 
     batch = 1
+    worth = np.inf  # products for one solve, where a solver that stands by is then cheaper
 
     def __init__(self, objective: Objective, prepare_exact: Callable[[Objective], Solver]) -> None:
         split_pieces(objective.function, objective.grid)  # it refuses a term with no proximal map
@@ -71,7 +72,7 @@ class MatrixFreeSolver:
     def _map_estimate(self) -> Array:
         """Return the first start for the unperturbed data, which is near enough to begin from."""
         data, z = self.base.targets.centre, np.zeros(self.base.n)
-        self.products.begin(giving_up.MOST_PRODUCTS)
+        self.products.begin(min(giving_up.MOST_PRODUCTS, self.worth))
         if not self.working.has_faces:
             return self.approximation.settled(self.working, data, z)[0].x
         with suppress(OutOfProducts):
@@ -83,7 +84,7 @@ class MatrixFreeSolver:
     ) -> Claim:
         """Return the claim for one problem, trying the `first` starts before its own."""
         own = data.copy()
-        self.products.begin(giving_up.MOST_PRODUCTS)
+        self.products.begin(min(giving_up.MOST_PRODUCTS, self.worth))
         try:
             if self.working.has_faces:
                 starts = chain(first, self.starts.proposals(working, own, near))

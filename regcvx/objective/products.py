@@ -84,7 +84,7 @@ class Products:
         self.sizes = [part.shape[0] for part in self.parts]
         self.shape = sum(self.sizes), objective.n
 
-    def begin(self, cap: int) -> None:
+    def begin(self, cap: float) -> None:
         """Start counting the products of a new solve, which may take so many."""
         self.count, self.cap = 0, cap
 

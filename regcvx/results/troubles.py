@@ -171,8 +171,8 @@ class Troubles:
             )
         if count := self.reasons[Reason.TOO_MANY_PRODUCTS]:
             warn(
-                f"the matrix-free solver reached its cap of {giving_up.MOST_PRODUCTS:,} products "
-                f"before converging in {count} of {total} results, so x may be far off. "
+                f"the matrix-free solver reached its cap, of at most {giving_up.MOST_PRODUCTS:,} "
+                f"products, before converging in {count} of {total} results, so x may be far off. "
                 "A GaussianPrior or a stronger regularizer makes the problem better conditioned",
                 ConvergenceWarning,
             )

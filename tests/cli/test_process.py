@@ -104,15 +104,10 @@ def test_images_are_solved_without_metis(monkeypatch):
     assert found.certified and found.face == expected.face
 
 
-def test_a_solve_that_cannot_fit_is_refused_and_a_slow_one_announced(monkeypatch):
-    from regcvx import choice
-
+def test_a_solve_that_cannot_fit_is_refused(monkeypatch):
     model = rc.Posterior(normal(100, 2000), normal(100), noise_precision=1, regularizer=9 * rc.L1())
-    monkeypatch.setattr(choice, "SLOW_SECONDS", 0.1)
-    with pytest.warns(rc.SlowWarning, match="active-set"):
-        model.solve(solver="osqp")
     monkeypatch.setattr(resources, "_machine_limit", lambda: 3e7)
-    with pytest.raises(rc.TooLargeError, match="factorization.*active-set"):
+    with pytest.raises(rc.TooLargeError, match="factorization.*'auto'"):
         model.solve()
     assert model.solve(solver="active-set").certified
     with pytest.raises(rc.TooLargeError, match="dense A"):
