@@ -229,7 +229,7 @@ def test_inpainting_is_accurate_and_marked():
 @pytest.mark.filterwarnings("ignore::regcvx.UncertifiedWarning")
 def test_a_solve_ends_at_its_cap(monkeypatch, f, cap):
     monkeypatch.setattr(giving_up, "MOST_PRODUCTS", cap)
-    with pytest.warns(rc.ConvergenceWarning, match=f"cap of {cap} products"):
+    with pytest.warns(rc.ConvergenceWarning, match=f"at most {cap} products"):
         found = mri(f / 100).solve(solver="matrix-free")
     assert not found.certified and np.isfinite(found.x).all()
 
