@@ -12,9 +12,11 @@ from regcvx.inputs.jit import jit
 from regcvx.linalg.cholesky import SPARE_ROUNDINGS
 
 MOST_WORK = 1.5e7  # multiplications, past which an ordered or blocked factorization is faster
-_FIRST_SHIFT, _RETREAT = 1 / 8, 16  # on a unit diagonal; and what divides a shift that has failed
-# Past so many multiplications the first two shifts are skipped: they cost more than they tighten.
-_COSTLY = 1e6
+# LAPACK does about so many multiplications in the time of one here, from the second number of rows.
+_BLOCKED, _BLOCKED_FROM = 5, 40
+# The first shift, on a unit diagonal, and what divides one that has failed. The second pair is for
+# more than so many multiplications, where a tight bound costs more than it gives.
+_SHIFTS, _COSTLY_SHIFTS, _COSTLY = (1 / 8, 16.0), (1 / 512, 64.0), 3e4
 
 Rows = tuple[Array, Array, Array]  # a matrix in CSR form: its rows' ends, its columns, its values
 
@@ -60,6 +62,17 @@ def laid_out(first: Array) -> tuple[Array, int, float]:
 
 
 @jit()
+def filled_if_faster(first: Array) -> float:
+    """Widen the envelope to the whole triangle if LAPACK is faster on that; return the work."""
+    own, blocked = laid_out(first)[2], len(first) ** 3 / 6 / _BLOCKED
+    if len(first) < _BLOCKED_FROM or own <= blocked:
+        return own
+    for a in range(len(first)):
+        first[a] = 0
+    return blocked
+
+
+@jit()
 def add_gram(matrix: Array, origins: Array, rows: Rows, longest: int) -> None:
     """Add the Gram matrix of the rows with at most `longest` entries, in distinct columns."""
     ends, columns, values = rows
@@ -95,17 +108,35 @@ def _factorize(
 
 
 @jit()
+def _blocked_cholesky(matrix: Array, origins: Array, shift: float, lower: Array) -> bool:
+    """Do `_factorize` for a whole triangle and no negative signs, by LAPACK."""
+    square = np.zeros((len(origins), len(origins)))
+    for a in range(len(origins)):
+        for b in range(a + 1):
+            square[a, b] = matrix[origins[a] + b]
+        square[a, a] -= shift
+    try:
+        square = np.linalg.cholesky(square)
+    except Exception:  # a kernel can't name LinAlgError
+        return False
+    for a in range(len(origins)):
+        for b in range(a + 1):
+            lower[origins[a] + b] = square[a, b]
+    return True
+
+
+@jit(fastmath={"reassoc", "contract"})
 def _backward_error(lower: Array, first: Array, origins: Array) -> float:
     """Return the largest row sum of the bound that `cholesky` gives on the factors' error."""
     sums, worst, terms = np.zeros(len(first)), 0.0, 0
     for a in range(len(first)):
         terms = max(terms, a + 1 - first[a])
-        for b in range(first[a], a + 1):
-            sums[b] += abs(lower[origins[a] + b])
+        for b in range(np.uint64(first[a]), np.uint64(a + 1)):
+            sums[b] += abs(lower[np.uint64(origins[a]) + b])
     for a in range(len(first)):
         total = 0.0
-        for b in range(first[a], a + 1):
-            total += abs(lower[origins[a] + b]) * sums[b]
+        for b in range(np.uint64(first[a]), np.uint64(a + 1)):
+            total += abs(lower[np.uint64(origins[a]) + b]) * sums[b]
         worst = max(worst, total) if total < np.inf else np.inf
     return (terms + SPARE_ROUNDINGS) * EPS * worst
 
@@ -119,11 +150,17 @@ def bound_below(
     The result is 0 if no positive bound is found. If L S Lᵀ = matrix − s I + E, and S has so many
     positive signs, then so many eigenvalues are above s − ‖E‖.
     """
-    lower, shift = np.empty(len(matrix)), _FIRST_SHIFT / (1 if work < _COSTLY else _RETREAT**2)
-    while shift > 2 * error and count <= len(first):
-        if _factorize(matrix, first, origins, shift, len(first) - count, lower):
+    lower, (shift, retreat) = np.empty(len(matrix)), _SHIFTS if work < _COSTLY else _COSTLY_SHIFTS
+    size = len(first)
+    blocked = count == size >= _BLOCKED_FROM and 2 * len(matrix) == size * (size + 1)
+    while shift > 2 * error and count <= size:
+        if (
+            _blocked_cholesky(matrix, origins, shift, lower)
+            if blocked
+            else _factorize(matrix, first, origins, shift, size - count, lower)
+        ):
             bound = shift - error - _backward_error(lower, first, origins)
             if bound > shift / 4:
                 return bound
-        shift /= _RETREAT
+        shift /= retreat
     return 0.0

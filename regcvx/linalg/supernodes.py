@@ -326,7 +326,9 @@ def solve_many(nodes: Supernodes, values: Array, signs: Array, x: Array) -> None
             for k in range(many if i < width else 0):
                 x[row, k] *= inverse
         if looped < height:
-            np.dot(_panel(nodes, values, s)[width:], x[first : first + width], work[: height - width])
+            np.dot(
+                _panel(nodes, values, s)[width:], x[first : first + width], work[: height - width]
+            )
             for i in range(height - width):
                 row = rows[starts[s] + width + i]
                 for k in range(many):

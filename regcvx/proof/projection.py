@@ -18,7 +18,7 @@ from regcvx.inputs.arrays import Array, Matrix
 from regcvx.inputs.matrices import stack
 from regcvx.objective import Objective
 from regcvx.proof.enclosure import Enclosure
-from regcvx.proof.evidence.compiled import ranks_of
+from regcvx.proof.evidence.batched.ranks import ranks_of
 from regcvx.proof.evidence.flats import linear_part
 from regcvx.proof.evidence.rank import GeneralRows, exact_rank
 from regcvx.proof.regions import regions

@@ -3,8 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from itertools import chain
-from typing import Protocol
+from typing import Any, Protocol
 
 import cvxpy as cp
 import numpy as np
@@ -17,8 +16,8 @@ from regcvx.proof.claim import Claim, judge, room_for
 from regcvx.proof.proposal import Proposal, as_it_shows
 from regcvx.solvers import giving_up
 from regcvx.solvers.batch import proposer
+from regcvx.solvers.batch.together import is_final, solve_together
 from regcvx.solvers.batch.proposer import Proposer
-from regcvx.solvers.batch.acceptance import is_final
 from regcvx.solvers.fallback import no_worse_than_cvxpy, plain_solutions
 from regcvx.solvers.finish.general import GeneralCorrector
 from regcvx.solvers.finish.iterate import Iterate
@@ -108,40 +107,27 @@ class ExactSolver:
         a batch's set-up.
         """
         conic = [self.conic.proposals(objective, row.copy()) for row in data[:count]]
-        firsts = self.first_proposals(objective, data, count, start)
-        finished = np.full(count, isinstance(firsts, Proposal))
-        if len(data) > 1 and not self.first_start and proposer.suits(objective):
-            firsts, finished, conic = self._together(objective, data, conic)
+        firsts: Any = self.first_proposals(objective, data, count, start)
         claim, done = room_for(objective.outer or objective, count), np.zeros(count, bool)
-        if isinstance(firsts, Proposal) and len(own := np.flatnonzero(finished)):
-            judged = judge(objective, data[own], firsts if len(own) == count else firsts[own])
-            done[own] = is_final(judged)
-            if count == 1 and done[0]:
-                return judged
-            claim.place(own, judged)
+        if isinstance(firsts, Proposal):
+            claim = judge(objective, data[:count], firsts)
+            done = is_final(claim)
+        elif len(data) > 1 and not self.first_start and proposer.suits(objective):
+            starts = [next(each, None) for each in conic] if self.conic_first else None
+            with np.errstate(all="ignore"):
+                firsts, done = solve_together(self._proposer_for(objective), data, claim, starts)
         for k in np.flatnonzero(~done).tolist():
-            first = firsts[k] if finished[k] or not self.conic_first else None
-            found = self.solve_one(objective, data[k], first, conic[k])
+            found = self.solve_one(objective, data[k], firsts[k], conic[k])
             if count == 1:
                 return found
             claim.fill(k, found)
-        return claim
+        return claim if count == 1 else claim.rows(slice(None))
 
-    def _together(
-        self, objective: Objective, data: Array, conic: list[Iterator[Proposal]]
-    ) -> tuple[Proposal, Array, list[Iterator[Proposal]]]:
-        """Return the batch's proposals and a mask of the finished ones; and CVXPY's, as they came.
-
-        The batch begins from CVXPY's proposals if those come first.
-        """
-        with np.errstate(all="ignore"):
-            if not (self._proposer and self._proposer.serves(objective)):
-                self._proposer = Proposer(objective, self.system)
-            if not self.conic_first:
-                return *self._proposer(data.copy(), len(conic)), conic
-            starts = [next(each, None) for each in conic]
-            again = [chain(filter(None, [a]), b) for a, b in zip(starts, conic, strict=True)]
-            return *self._proposer(data.copy(), len(conic), starts), list(again)
+    def _proposer_for(self, objective: Objective) -> Proposer:
+        """Return the batch's set-up, which is kept for the last reweighting that needed one."""
+        if not (self._proposer and self._proposer.serves(objective)):
+            self._proposer = Proposer(objective, self.system)
+        return self._proposer
 
     def first_proposals(
         self, objective: Objective, data: Array, count: int, near: Array | None = None
@@ -163,7 +149,11 @@ class ExactSolver:
             return found
 
     def best_claim(
-        self, objective: Objective, data: Array, first: Proposal | None = None, conic: Iterator[Proposal] | None = None
+        self,
+        objective: Objective,
+        data: Array,
+        first: Proposal | None = None,
+        conic: Iterator[Proposal] | None = None,
     ) -> Claim:
         """Return the first claim whose face is proved, or else that about the best point found."""
         unproved, met = list[Claim](), list[Proposal]()

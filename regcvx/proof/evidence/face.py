@@ -14,9 +14,10 @@ from regcvx.objective import Objective
 from regcvx.proof.accumulate import INFLATION
 from regcvx.proof.conditions import Conditions
 from regcvx.proof.enclosure import norm
-from regcvx.proof.evidence.compiled import curvatures_of, ranks_of
+from regcvx.proof.evidence.batched.curvatures import curvatures_of
+from regcvx.proof.evidence.batched.ranks import ranks_of
 from regcvx.proof.evidence.flats import Flats, flats_of
-from regcvx.proof.evidence.rank import _SHARED, GeneralRows, Rank, rank_of
+from regcvx.proof.evidence.rank import SHARED, GeneralRows, Rank, rank_of
 from regcvx.proof.evidence.spectrum import AMPLE, Spectrum
 from regcvx.proof.regions import fixed_values, indicators, masses, regions
 from regcvx.proof.statement import UP, Statement
@@ -279,7 +280,9 @@ def faces_of(objective: Objective, signs: Array, found: Conditions, precise: boo
         faces.curvature[own] = statement.eigenvalue_bound
     if len(own) and statement.eigenvalue_bound < AMPLE:
         pressures = found.curved.pressure(found.u) if found.curved else zeros
-        faces.curvature[own] = curvatures_of(objective, active[own], labels[own], pressures[own])
+        faces.curvature[own], faces.many[own] = curvatures_of(
+            objective, signs[own], labels[own], pressures[own]
+        )
     for k in np.flatnonzero(faces.curvature == 0).tolist():
         alone, rank = found.problem(k), Rank(faces.rank[k], faces.independence[k])
         hull = ProvedHull(labels[k], faces.general[k], rank, np.inf, lengths[k])
@@ -301,7 +304,7 @@ def _find_ranks(
     """Fill in the rank and τ of the chosen faces, and their balls' lengths; τ is 0 if undecided."""
     statement, table = Statement.of(objective), objective.table
     apart = (faces.free_regions == table.size) & ~active[:, table.rows :].any(axis=1)
-    if (shared := chosen[apart[chosen]]).size and statement.independence >= _SHARED:
+    if (shared := chosen[apart[chosen]]).size and statement.independence >= SHARED:
         faces.rank[shared] = faces.general[shared].sum(axis=1)
         faces.independence[shared], chosen = statement.independence, chosen[~apart[chosen]]
     normals, errors = np.zeros((len(chosen), len(table.balls), table.size)), 0.0
@@ -311,5 +314,7 @@ def _find_ranks(
         faces.lengths[chosen, table.rows + k], normals[:, k] = lengths, middle / lengths[:, None]
         errors += np.where(on, norm(normal.radius[chosen], statement.scale) / lengths, 0.0)
     if len(chosen):
-        faces.rank[chosen], least = ranks_of(objective, active[chosen], faces.labels[chosen], normals)
+        faces.rank[chosen], least = ranks_of(
+            objective, active[chosen], faces.labels[chosen], normals
+        )
         faces.independence[chosen] = np.fmax(least - errors * UP, 0.0)

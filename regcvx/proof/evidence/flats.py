@@ -30,13 +30,13 @@ _WORK = 5e5  # word operations: flat directions have short or few numbers, and t
 _SUPPORT = 1e-9  # of its largest entry: where a computed null vector is more than its own error
 
 
-def linear_part(objective: Objective, signs: Array) -> Enclosure:
+def linear_part(objective: Objective, signs: Array, depth: int = _DEPTH) -> Enclosure:
     """Return the gradient of the linear term and the inactive scalar rows, without the strength."""
     table, statement = objective.table, Statement.of(objective)
     slopes = np.where(signs > 0, table.given.upper, table.given.lower)
     slopes = np.where((signs == 0) | table.hard | ~table.scalar, 0.0, slopes)
-    each = total(_DEPTH, (slopes, statement.factors))
-    return total(_DEPTH, (statement.backward, each), (1.0, statement.cost(_DEPTH)))
+    each = total(depth, (slopes, statement.factors))
+    return total(depth, (statement.backward, each), (1.0, statement.cost(depth)))
 
 
 @dataclass(eq=False)

@@ -47,7 +47,7 @@ def integer_ranks(rows: Matrix) -> Iterator[int]:
     ends, index = rows.indptr.astype(np.int64), rows.indices.astype(np.int64)
     by_first, by_last = (np.argsort(index[at], kind="stable") for at in (ends[:-1], ends[1:] - 1))
     for order in (by_first, by_last, by_first[::-1].copy()):
-        rank, skipped = _eliminate(order, ends, index, rows.data, rows.shape[1])
+        rank, skipped = eliminate(order, ends, index, rows.data, rows.shape[1])
         yield rank + skipped
         if not skipped:
             return
@@ -84,7 +84,7 @@ def _cancel(row: Array, pivot: Array, found: Array) -> int:
 
 
 @jit()
-def _eliminate(order: Array, ends: Array, index: Array, data: Array, width: int) -> Any:
+def eliminate(order: Array, ends: Array, index: Array, data: Array, width: int) -> Any:
     """Return the number of pivots, and the number of rows that were skipped.
 
     A row is a list of (column, value). Of two with the same lead, the shorter is the pivot.

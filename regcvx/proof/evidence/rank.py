@@ -25,7 +25,7 @@ from regcvx.proof.statement import UP, Statement
 # The rule for rows of penalties: singular values under the first count as zero, if the next is
 # over the second. Filters that were rounded to doubles leave 1e-16, and tabulated ones 1e-12.
 NEGLIGIBLE, SEPARATE = 1e-10, 1e-6
-_SHARED = 1e-9  # a τ for every face: from here up, it costs at most a round of refinement
+SHARED = 1e-9  # a τ for every face: from here up, it costs at most a round of refinement
 _NULL_ENTRIES = 1e8  # of a basis of null vectors: under a gigabyte
 
 
@@ -172,7 +172,7 @@ def rank_of(rows: GeneralRows, rule: bool, precise: bool) -> Rank | None:
         return Rank(0, np.inf)
     statement, apart = rows.statement, rows.count == len(rows.labels)
     general = not statement.table.edges.simple[rows.chosen].any()
-    if apart and general and statement.independence >= _SHARED:
+    if apart and general and statement.independence >= SHARED:
         return Rank(count, statement.independence)
     spectrum = rows.spectrum(by_rows=count <= rows.count) if rows.count else None
     if spectrum and count <= rows.count and (bound := spectrum.least()) > 0:

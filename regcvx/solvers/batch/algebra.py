@@ -53,7 +53,7 @@ def evaluate_rows(sets: Sets, z: Array, t: Array) -> None:
 
 @jit()
 def move(z: Array, length: float, step: Array) -> None:
-    """Add a multiple of the step to z, whose second row keeps what rounding takes from the first."""
+    """Add a multiple of the step to z, whose second row keeps what the first rounds away."""
     for j in range(z.shape[1]):
         change = length * step[j] + z[1, j]
         total = z[0, j] + change

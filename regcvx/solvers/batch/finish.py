@@ -69,6 +69,15 @@ def settle(
     return False
 
 
+def correction(
+    layout: Layout, at: FacePoint, sigma: Array, shift: Array, gradient: Array, t: Array
+) -> tuple[Array, Array]:
+    """Return Newton's changes in z and in u on a settled face, from an exact gradient and t."""
+    _weigh_face(layout.sets, layout.newton, at, sigma)
+    factorize(layout.sets, layout.newton, at.t, at.u, shift)
+    return newton_step(layout.sets, layout.newton, gradient, t * (at.signs == 0))  # type: ignore[no-any-return]
+
+
 @jit(fastmath={"reassoc", "contract"})
 def _dot(a: Array, b: Array) -> float:
     total = 0.0

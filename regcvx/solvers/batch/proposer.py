@@ -11,9 +11,10 @@ import numpy as np
 from regcvx.inputs.arrays import Array
 from regcvx.linalg.normal import SparseNormal, supernodal_equations
 from regcvx.objective import Objective
-from regcvx.proof.enclosure import Enclosure
+from regcvx.proof.enclosure import Enclosure, total
 from regcvx.proof.proposal import Proposal
-from regcvx.solvers.batch.finish import HELD, FacePoint, meet_simple_rows, settle
+from regcvx.proof.verdict import Grounds
+from regcvx.solvers.batch.finish import HELD, FacePoint, correction, meet_simple_rows, settle
 from regcvx.solvers.batch.layout import Layout
 from regcvx.solvers.batch.path import Limits, PathPoint, follow_path
 from regcvx.solvers.batch.start import BatchStart
@@ -27,10 +28,10 @@ _USES = 200  # factorizations, over which to spread the cost of an analysis
 _CENTRE = 1e-2
 _BELOW_FIRST = 1e-2  # of the first gap: a weak penalty needs a lower centre than that
 _PATH_STEPS = 40  # for the centre, or for one draw; either takes about 10
-# The finish is first tried at this share of the centre's gap, and again at the second share of that.
+# The finish is first tried at this share of the centre's gap, and then at each further share.
 _DUE, _AGAIN, _TRIES = 1e-4, 1e-3, 3
 _ROUNDS, _LATER_ROUNDS = 5, 3  # of the finish after a start, and after the path, which is nearer
-# The rest are in `Units`. ADMM's ρ is the central point's weight, within a range that leaves digits.
+# The rest are in `Units`. ADMM's ρ is the central point's weight, in a range that leaves digits.
 _RHO = (1e-6, 1e10)
 # The finish's σ is so many times ρ, so that a step of refinement gains about four digits. Beside
 # the least σ, rounding changes the Hessian by about as much as the finish's shift does.
@@ -54,14 +55,17 @@ class Proposer:
         self.limits, self.shift = Limits.of(sets, normal.largest_weights, shift), _SHIFT * squares
         # Begin where every row is pulled towards its kink as hard as the data pull.
         weights = sets.lengths**-2.0 * (np.arange(len(sets.lengths)) < rows)
-        y, solve = objective.targets.y, normal.weighted_inverse(weights, self.shift, system.all_rows[0])
+        y, solve = (
+            objective.targets.y,
+            normal.weighted_inverse(weights, self.shift, system.all_rows[0]),
+        )
         z = solve(y @ objective.design.lifted + system.adjoint @ (weights[:rows] * system.offset))
         self.centre = at = PathPoint.first(layout, self.limits, z)
         self.gap = min(_CENTRE, _BELOW_FIRST * np.min(at.primal * at.slack, initial=np.inf))
         follow_path(layout, self.limits, y, at, self.gap, 0.0, _PATH_STEPS)
         rho = np.clip(layout.newton.weights * sets.lengths**2, *_RHO)
         largest = np.minimum(_SIGMA[1], 10 * normal.largest_weights)
-        self.rho = rho / sets.lengths**2
+        self.rho, self.largest = rho / sets.lengths**2, largest / sets.lengths**2
         self.sigma = np.clip(_STIFFER * rho, _SIGMA[0], largest) / sets.lengths**2
 
     def serves(self, objective: Objective) -> bool:
@@ -85,11 +89,44 @@ class Proposer:
         firsts = zip(*self.start(y), strict=True) if starts is None else map(self._read, starts)
         found = [self._one(own, first) for own, first in zip(y[:count], firsts, strict=False)]
         z, u, signs, finished = (np.array(each) for each in zip(*found, strict=True))
-        on = (signs[:, : table.rows] == 0) & table.edges.simple & finished[:, None]
-        meet_simple_rows(z, table.edges.head, table.edges.tail, table.offset, on)
+        self._meet_simple_rows(z, (signs == 0) & finished[:, None])
         # The second double is for the general rows and the groups, which z can't meet exactly.
         points = Enclosure.of(z[:, 0]) if table.edges.only else Enclosure(z, 2)
         return Proposal.of(points, u, signs), finished
+
+    def sharpened(self, grounds: Grounds, rows: Array) -> Proposal:
+        """Return these of the judged proposals, corrected by the residuals that the judge found.
+
+        The finish's own residuals are rounded, which can leave an ill-conditioned face or a small
+        group without a proof. The judge's are exact, so one more step gains several digits.
+        """
+        assert grounds.conditions is not None
+        conditions, judged, places = grounds.conditions, grounds.proposal[rows], self.layout.places
+        z, u = judged.z.padded(2)[:, :2], conditions.u.problem(rows).centre()
+        dz, du = np.zeros_like(z[:, 0]), np.zeros_like(u.middle)
+        t = np.zeros((len(rows), len(self.sigma)))
+        t[:, places] = conditions.values.middle[rows]
+        for k, gradient in enumerate(conditions.residual.middle[rows]):
+            at = self._on_face(z[k], u.middle[k], judged.signs[k])
+            # A nonzero group's curvature is its own only where its σ is large.
+            sigma = np.where(at.signs == 0, self.sigma, self.largest)
+            dz[k], change = correction(self.layout, at, sigma, self.shift, gradient, t[k])
+            du[k] = change[places]
+        z = total(2, (1.0, judged.z), (1.0, dz)).centre().parts
+        self._meet_simple_rows(z, judged.signs == 0)
+        return Proposal(Enclosure(z, 2), total(2, (1.0, u), (1.0, du)).centre(), judged.signs)
+
+    def _meet_simple_rows(self, z: Array, active: Array) -> None:
+        table, edges = self.objective.table, self.objective.table.edges
+        on = active[:, : table.rows] & edges.simple
+        meet_simple_rows(z, edges.head, edges.tail, table.offset, on)
+
+    def _on_face(self, z: Array, u: Array, signs: Array) -> FacePoint:
+        """Return the finish's point for a z in one double or two, and the table's u and signs."""
+        places, count, limbs = self.layout.places, len(self.sigma), np.atleast_2d(z)
+        at = FacePoint(np.zeros((2, z.shape[-1])), *np.zeros((2, count)), np.ones(count, np.int8))
+        at.z[: len(limbs)], at.u[places], at.signs[places] = limbs, u, signs
+        return at
 
     def _read(self, start: Proposal | None) -> tuple[Array, Array, Array] | None:
         """Return another solver's start as z, u and the signs that they point to."""
@@ -120,9 +157,7 @@ class Proposer:
         self, y: Array, z: Array, u: Array, signs: Array, rounds: int
     ) -> tuple[Array, Array, Array] | None:
         """Return the z, u and signs at which the finish ends from these; None if it gives up."""
-        places, count = self.layout.places, len(self.sigma)
-        at = FacePoint(np.zeros((2, len(z))), *np.zeros((2, count)), np.ones(count, np.int8))
-        at.z[0], at.u[places], at.signs[places] = z, u, signs
+        at, places = self._on_face(z, u, signs), self.layout.places
         if not settle(self.layout, y, at, self.sigma, self.shift, rounds):
             return None
         return at.z, at.u[places], (at.signs * (at.signs != HELD))[places]
