@@ -1,13 +1,18 @@
 """The validation package's own machinery. `python -m validation` runs the claims themselves."""
 
+import cvxpy as cp
+import numba
 import numpy as np
 import pytest
 from scipy import stats
 
 import regcvx as rc
 from regcvx.sampling import independent
+from validation import clock
 from validation.__main__ import main
 from validation.benchmarks import peers
+from validation.breadth import peer
+from validation.breadth.models import Recipe
 from validation.claims.statistics import intervals
 from validation.claims.suite import LEVEL
 
@@ -36,3 +41,27 @@ def test_the_benchmarks_peers_solve_the_same_problem(compiled):
     x, _ = peers.cvxpy_loop(work, work.model().perturbations(2, seed=0).b_hat, "CLARABEL", compiled)
     assert rc.audit(work.model(), x, seed=0).error.max() < 1e-3
     assert not peers.has_cuqipy(None)
+
+
+@pytest.mark.parametrize("number", range(6))
+def test_the_peers_one_problem_is_each_draws_own(number):
+    model = rc.Posterior(**Recipe.draw(7, number, 0.2).arguments())
+    at = peer.parametrized(model)
+    for draw in (0, 1):
+        assert at(draw).is_dpp()
+        expected = peer.plain(model, draw).solve(cp.CLARABEL)
+        assert at(draw).solve(cp.CLARABEL) == pytest.approx(expected, rel=1e-5)
+
+
+@pytest.mark.skipif(numba.config.DISABLE_JIT, reason="nothing is compiled")
+def test_a_timing_that_compiles_is_repeated():
+    kernel, calls = numba.njit(lambda x: x + 1), []
+    clock.warm(lambda: calls.append(kernel(1)))
+    assert len(calls) == 2
+    clock.warm(lambda: calls.append(kernel(1)))
+    assert len(calls) == 3
+
+
+def test_work_is_stopped_at_its_limit():
+    with pytest.raises(clock.OutOfTime), clock.limit(0.01):
+        sum(1 for _ in range(10**9))

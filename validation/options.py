@@ -1,7 +1,7 @@
 """The options that the reports share."""
 
 import argparse
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from pathlib import Path
 
 
@@ -10,6 +10,8 @@ def parse(
     module: str,
     about: str | None,
     parts: Collection[str],
+    folders: Mapping[str, str] | None = None,
+    /,
     cuqipy: bool = False,
     **sizes: str,
 ) -> argparse.Namespace:
@@ -25,6 +27,8 @@ def parse(
     parser.add_argument("--out", type=Path, default=Path("reports"), help="the report's folder")
     if cuqipy:
         parser.add_argument("--cuqipy", metavar="PYTHON", help="an interpreter that has CUQIpy")
+    for name, text in (folders or {}).items():
+        parser.add_argument(f"--{name}", type=Path, metavar="FOLDER", help=text)
     options = parser.parse_args(arguments)
     if options.seed < 0:
         parser.error("--seed must not be negative")

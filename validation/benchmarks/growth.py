@@ -1,18 +1,14 @@
 """Time and peak memory at ten times the usual size. Each case has a process to itself."""
 
-import multiprocessing
-import resource
-import sys
 import time
 import warnings
-from concurrent.futures import ProcessPoolExecutor
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import regcvx as rc
 from validation.benchmarks.structures import deblurring, denoising
+from validation.clock import alone, peak_bytes
 from validation.report import Report, table
 
 
@@ -52,7 +48,7 @@ _CASES: list[tuple[str, Any, tuple[int, int], Any, tuple[int, int]]] = [
     ("1-D TV denoising", _denoising, (10_000, 100_000), "clarabel", (5, 5)),
     ("lasso in 8 variables, rows", _tall, (20_000, 200_000), "active-set", (20, 20)),
     ("lasso in 8 variables, rows", _tall, (20_000, 200_000), "clarabel", (20, 20)),
-    ("CT, pixels a side", _tomography, (100, 316), rc.ADMM(200, 200), (16, 16)),
+    ("CT, pixels a side", _tomography, (100, 316), rc.ADMM(200, 200), (2, 2)),
     ("wavelet denoising, pixels a side", _wavelets, (64, 128), "active-set", (10, 10)),
     ("isotropic deblurring, pixels a side", _isotropic, (40, 128), "active-set", (1, 1)),
     ("deblurring", _deblurring, (128, 128), "active-set", (10_000, 100_000)),
@@ -60,17 +56,10 @@ _CASES: list[tuple[str, Any, tuple[int, int], Any, tuple[int, int]]] = [
 _TINY = [("deblurring", _deblurring, (16, 160), "active-set", (2, 2))]
 
 
-def peak_bytes() -> float:
-    status = Path("/proc/self/status")
-    if status.exists():  # on Linux, ru_maxrss starts from the parent's
-        return 1024 * float(status.read_text().split("VmHWM:")[1].split()[0])
-    unit = 1 if sys.platform == "darwin" else 1024
-    return unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-
-
 def _measure(build: Any, size: int, solver: Any, draws: int) -> list[str]:
     for small in (_deblurring(16), _denoising(300)):  # load the compiled kernels
-        small.sample(1, seed=0, progress=False)
+        for name in ("clarabel", "active-set"):
+            small.sample(8, seed=0, solver=name, progress=False)
     warnings.simplefilter("ignore", rc.ViolationWarning)
     began = time.perf_counter()
     samples = build(size).sample(draws, seed=0, solver=solver, progress=False)
@@ -83,8 +72,7 @@ def run(report: Report, tiny: bool) -> None:
     rows = []
     for name, build, sizes, solver, counts in _TINY if tiny else _CASES:
         for size, draws in zip(sizes, counts, strict=True):
-            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-                found = pool.submit(_measure, build, size, solver, draws).result()
+            found = alone(_measure, build, size, solver, draws)
             label = "ADMM, 200 iterations" if isinstance(solver, rc.ADMM) else solver
             rows.append([name, f"{size:,}", label, f"{draws:,}", *found])
             print(" | ".join(rows[-1]), flush=True)

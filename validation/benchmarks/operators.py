@@ -1,9 +1,7 @@
 """Matrix-free draws against plain first-order loops that use the same operator."""
 
-import multiprocessing
 import time
 from collections.abc import Iterator
-from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -13,13 +11,14 @@ from scipy.sparse.linalg import LinearOperator
 from threadpoolctl import threadpool_limits
 
 import regcvx as rc
-from validation.benchmarks.growth import peak_bytes
+from validation.clock import alone, peak_bytes
 from validation.report import Report, table
 
 _PRECISION, _BLUR = 2500.0, 2.0  # a noise of 0.02, and the blur's standard deviation in pixels
 _STRENGTHS = {"TV": 25.0, "db4": 50.0}
 _CLOSE = 1e-8  # of max |x|: where a peer stops
-_PATIENCE = 3  # times our own time, after which a peer is stopped, since it has lost by then
+_PATIENCE = 2  # times our own time, after which a peer is stopped, since it has lost by then
+_DRAWS = {("MRI", 128): 20, ("MRI", 256): 10, ("blur", 128): 10, ("blur", 256): 1}
 
 
 def _photograph(shape: tuple[int, ...]) -> Any:
@@ -103,6 +102,7 @@ def _against_peer(kind: str, side: int, term: str, draws: int) -> list[str]:
         if error <= _CLOSE or theirs > _PATIENCE * ours:
             break
     ratio = f"{ours / theirs:.2f}" if error <= _CLOSE else f"under {ours / theirs:.2f}"
+    few = kind != "MRI" or products <= 3000
     bound = np.max(samples.error_bound[samples.certified], initial=0.0)
     return [
         f"{kind}, {side}², {term}",
@@ -112,17 +112,18 @@ def _against_peer(kind: str, side: int, term: str, draws: int) -> list[str]:
         f"{bound:.0e}",
         ratio,
         f"{error:.0e}",
+        _verdict(ours <= 5 * theirs and few and samples.certified.mean() >= 0.95),
     ]
 
 
-def _alone(shape: tuple[int, ...], term: str) -> tuple[float, float, int]:
-    """Return the seconds for each pixel of a draw, the peak memory, and the draws certified."""
+def _large(shape: tuple[int, ...], term: str) -> tuple[float, float, bool]:
+    """Return the seconds for each pixel of a draw, the peak memory, and whether it is certified."""
     with threadpool_limits(1):
         model = _model("MRI", shape, term)
         model.sample(1, seed=1, solver="matrix-free", progress=False)
         began = time.process_time()
-        samples = model.sample(2, seed=0, solver="matrix-free", progress=False)
-        return (time.process_time() - began) / samples.x.size, peak_bytes(), samples.certified.sum()
+        samples = model.sample(1, seed=0, solver="matrix-free", progress=False)
+        return (time.process_time() - began) / samples.x.size, peak_bytes(), samples.certified[0]
 
 
 def _denoising(side: int) -> float:
@@ -138,38 +139,40 @@ def _denoising(side: int) -> float:
     return (middle - began) / (time.process_time() - middle)
 
 
+def _verdict(met: bool) -> str:
+    return "met" if met else "**missed**"
+
+
 def run(report: Report, tiny: bool) -> None:
-    rows, sides, draws = [], (32,) if tiny else (128, 256), 1 if tiny else 20
-    for kind in ("MRI", "blur"):
-        for side, term in ((side, term) for side in sides for term in _STRENGTHS):
+    rows, grown = [], []
+    for (kind, side), draws in ({("MRI", 32): 1, ("blur", 32): 1} if tiny else _DRAWS).items():
+        for term in _STRENGTHS:
             rows.append(_against_peer(kind, side, term, draws))
             print(" | ".join(rows[-1]), flush=True)
-    header = ["problem", "seconds", "products with A", "certified", "largest bound"]
-    grown = []
+    shapes = [(32, 32)] if tiny else [(256, 256), (512, 512), (64, 64, 64)]
     for term in ["TV"] if tiny else _STRENGTHS:
-        shapes = [(32, 32)] if tiny else [(256, 256), (512, 512), (64, 64, 64)]
-        found = []
-        for shape in shapes:
-            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-                found.append(pool.submit(_alone, shape, term).result())
-            each, memory, certified = found[-1]
-            name = f"MRI, {shape[0]}{'²³'[len(shape) - 2]}, {term}"
+        found = [alone(_large, shape, term) for shape in shapes]
+        for shape, (each, memory, certified) in zip(shapes, found, strict=True):
+            name, ratio = f"MRI, {shape[0]}{'²³'[len(shape) - 2]}, {term}", each / found[0][0]
             grown.append(
-                [name, f"{each / found[0][0]:.2f}", f"{memory / 1e6:,.0f}", f"{certified}"]
+                [name, f"{ratio:.1f}", f"{memory / 1e6:,.0f}", ("no", "yes")[int(certified)]]
             )
+            grown[-1].append(_verdict(ratio <= 2 and memory <= 2e9))
             print(" | ".join(grown[-1]), flush=True)
+    header = ["problem", "seconds", "products with A", "certified", "largest bound"]
     report.add(
         "## Operators",
         "A photograph is seen through a third of its Fourier data, or through a Gaussian blur of "
         f"{_BLUR:g} pixels, with noise of 0.02. Processor times and products are for each draw of "
-        '`solver="matrix-free"`, after the set-up. The peer is FISTA with restarts for db4, and '
-        "linearized ADMM for TV. It runs until it is within 1e-8 of the exact draw, or has "
-        f"taken {_PATIENCE} times as long. The targets are 5 times the peer's time, 3,000 products "
-        "for MRI, and 19 draws certified of 20. ADMM's ρ suits MRI. A smaller one is faster under "
-        "the blur, but at 64² it had still not converged in eight times our time.",
-        table([*header, "time over the peer's", "the peer's error"], rows),
-        "At larger sizes the targets are 2 GB, and twice the time for each pixel that 256² takes.",
-        table(["problem", "time for each pixel", "peak MB", "certified, of 2"], grown),
+        '`solver="matrix-free"`, after the set-up; the slower problems have fewer draws. The peer '
+        "is FISTA with restarts for db4, and linearized ADMM for TV, whose ρ suits MRI. It runs "
+        f"on one draw until it is within 1e-8 of the exact one, or has taken {_PATIENCE} times as "
+        "long. The targets are 5 times the peer's time, 3,000 products for MRI, and 95% of draws "
+        "certified.",
+        table([*header, "time over the peer's", "the peer's error", ""], rows),
+        "At larger sizes the targets are 2 GB, and twice the time for each pixel that 256² takes. "
+        "Each row is one draw, in a process of its own.",
+        table(["problem", "time for each pixel", "peak MB", "certified", ""], grown),
         f"Wavelet denoising at {(side := 32 if tiny else 512)}² takes {_denoising(side):.0f} times "
         "as long as one transform and its inverse in PyWavelets. The target is 50.",
     )

@@ -10,6 +10,7 @@ import numpy as np
 import regcvx as rc
 from validation.benchmarks import peers
 from validation.benchmarks.peers import Work
+from validation.clock import timed
 from validation.report import Report, table
 
 _PLAIN = "plain CVXPY loop"
@@ -40,6 +41,7 @@ class _Table:
         self.work, self.run, self.model = work, run, work.model()
         self.seconds: dict[str, float] = {}
         self.rows: list[list[str]] = []
+        self.samples: dict[Any, Any] = {}
 
     def _add(self, name: str, seconds: float, draws: int, error: float, *faces: str) -> None:
         each = self.seconds[name] = seconds / draws
@@ -69,12 +71,15 @@ class _Table:
     def ours(self, name: str, draws: int, solver: Any, checked: int) -> None:
         """The time includes building the model. The first draws meet another exact solver's."""
         draws, checked = self.run.size(draws), self.run.size(checked)
-        began = time.perf_counter()
-        samples = self.work.model().sample(draws, seed=0, solver=solver, progress=False)
-        seconds = time.perf_counter() - began
+        samples, seconds = timed(
+            lambda: self.work.model().sample(draws, seed=0, solver=solver, progress=False)
+        )
+        self.samples[solver] = samples
         other = "clarabel" if solver == "active-set" else "active-set"
-        exact = self.model.sample(checked, seed=0, solver=other, progress=False)
-        error = np.abs(samples.x[:checked] - exact.x).max()
+        exact = self.samples.get(other)
+        if exact is None or len(exact.x) < checked:
+            exact = self.model.sample(checked, seed=0, solver=other, progress=False)
+        error = np.abs(samples.x[:checked] - exact.x[:checked]).max()
         wrong = np.mean([samples.face(k) != exact.face(k) for k in range(checked)])
         self._add(name, seconds, draws, error, f"{wrong:.0%}", f"{samples.certified.mean():.0%}")
 
@@ -88,9 +93,9 @@ class _Table:
 
 def _deblurring(run: Run) -> tuple[list[str], list[Target]]:
     found = _Table(Work(rc.testproblems.deblurring(), 20), run)
-    found.loops(200)
-    found.cuqipy("CUQIpy's RegularizedLinearRTO, its defaults", 100, "sampler")
-    found.cuqipy(_THEIR_ADMM, 50, "admm")
+    found.loops(100)
+    found.cuqipy("CUQIpy's RegularizedLinearRTO, its defaults", 30, "sampler")
+    found.cuqipy(_THEIR_ADMM, 30, "admm")
     found.ours(_OUR_ADMM, 2000, _ADMM, 200)
     for solver in ("clarabel", "osqp", "active-set"):
         found.ours(f"regcvx, {solver}", 500 if solver == "osqp" else 2000, solver, 200)
@@ -105,12 +110,11 @@ def _gibbs(run: Run) -> tuple[list[str], list[Target]]:
     problem, vague, steps = rc.testproblems.deblurring(), rc.Gamma(1, 1e-4), run.size(5000)
     found = _Table(Work(replace(problem, noise_precision=1270), 5, nonnegative=True), run)
     found.loops(100, ())
-    model, began = problem.posterior(rc.TV() + rc.NonNegative()), time.perf_counter()
     settings: dict[str, Any] = {"chains": 1, "warmup": 0, "seed": 0, "progress": False}
-    chains = rc.gibbs(
-        model, steps, noise_precision=vague, strength=vague, solver="active-set", **settings
-    )
-    each, plain = (time.perf_counter() - began) / steps, found.seconds[_PLAIN]
+    settings |= {"noise_precision": vague, "strength": vague, "solver": "active-set"}
+    f = rc.TV() + rc.NonNegative()
+    chains, seconds = timed(lambda: rc.gibbs(problem.posterior(f), steps, **settings))
+    each, plain = seconds / steps, found.seconds[_PLAIN]
     text = (
         f"With TV and x ≥ 0, a step of the (λ, γ) sampler takes {1e3 * each:.2f} ms, and "
         f"{chains.certified.sum():,} of {steps:,} are certified. The plain solve alone takes "
@@ -122,13 +126,13 @@ def _gibbs(run: Run) -> tuple[list[str], list[Target]]:
 def _tomography(run: Run) -> tuple[list[str], list[Target]]:
     problem = rc.testproblems.tomography(run.size(100, 12))
     found, fast = _Table(Work(problem, 10, True), run), "regcvx, active-set"
-    found.loops(3, ("Clarabel",))
-    found.cuqipy(_THEIR_ADMM, 10, "admm")
-    found.ours(_OUR_ADMM, 96, _ADMM, 10)
-    found.ours("regcvx, clarabel", 3, "clarabel", 3)
-    found.ours(fast, 20, "active-set", 3)
+    found.loops(2, ("Clarabel",))
+    found.cuqipy(_THEIR_ADMM, 5, "admm")
+    found.ours(_OUR_ADMM, 64, _ADMM, 10)
+    found.ours("regcvx, clarabel", 2, "clarabel", 2)
+    found.ours(fast, 32, "active-set", 2)
     return ["## CT, 100 × 100, TV with x ≥ 0", found.text()], [
-        ("CT, active set, against plain with faer", found.ratio(_PLAIN, fast), 10),
+        ("CT, active set, against plain with faer", found.ratio(_PLAIN, fast), 25),
         ("CT, active set, against CUQIpy's 200 iterations", found.ratio(_THEIR_ADMM, fast), 1),
         ("CT, ADMM, against CUQIpy's ADMM", found.ratio(_THEIR_ADMM, _OUR_ADMM), 3),
     ]
@@ -138,7 +142,7 @@ def _lasso(run: Run) -> tuple[list[str], list[Target]]:
     A, truth = np.array([[1, 0.4, 0.1], [0, 0.8, -0.3], [0, 0, 1.1]]), np.array([0.6, 0.2, -0.4])
     problem = rc.testproblems.Problem(A, A @ truth, truth, 1.0, (3,), "C")
     found, fast = _Table(Work(problem, 0.5, tv=False), run), "regcvx, active-set"
-    found.loops(1000)
+    found.loops(500)
     found.ours(fast, 100_000, "active-set", 1000)
     target = ("lasso, active set, against plain", found.ratio(_PLAIN, fast), 50.0)
     return ["## The lasso in three variables", found.text()], [target]
@@ -147,13 +151,13 @@ def _lasso(run: Run) -> tuple[list[str], list[Target]]:
 def _parallel(run: Run) -> tuple[list[str], list[Target]]:
     work = Work(rc.testproblems.deblurring(), 20)
 
-    def timed(draws: int, jobs: int) -> tuple[Any, float]:
+    def on(draws: int, jobs: int) -> tuple[Any, float]:
         began = time.perf_counter()
         x = work.model().sample(draws, seed=0, n_jobs=jobs, progress=False).x
         return x, time.perf_counter() - began
 
-    draws = 4 if run.tiny else int(60 * 500 / timed(500, 1)[1])
-    (one, serial), (two, parallel) = timed(draws, 1), timed(draws, 2)
+    draws = 4 if run.tiny else int(40 * 500 / on(500, 1)[1])
+    (one, serial), (two, parallel) = on(draws, 1), on(draws, 2)
     text = (
         f"{draws:,} deblurring draws with the default solver take {serial:.1f} s on one worker and "
         f"{parallel:.1f} s on two, their start included. The largest difference between the two "
@@ -177,9 +181,6 @@ def run(report: Report, names: list[str], python: str | None, tiny: bool) -> Non
     if not peers.has_cuqipy(python):
         print("CUQIpy is skipped: pass --cuqipy with an interpreter that has it")
         python = None
-    small = Work(rc.testproblems.tomography(16), 1), Work(rc.testproblems.deblurring(16), 1)
-    for work in small:  # load the compiled kernels
-        work.model().sample(1, seed=0, solver="active-set", progress=False)
     parts, rows = [PARTS[name](Run(python, tiny)) for name in names], []
     for name, ratio, wanted in (target for _, targets in parts for target in targets):
         verdict = "skipped" if np.isnan(ratio) else "met" if ratio >= wanted else "missed"

@@ -15,6 +15,7 @@ import scipy.sparse as sp
 from scipy.optimize import isotonic_regression
 
 import regcvx as rc
+from validation.clock import timed
 from validation.report import Report, table
 
 Peer = Callable[[Any], Any]  # from perturbed data to x
@@ -129,7 +130,7 @@ def deblurring(side: int, f: Any) -> Callable[[], Any]:
 def images(scale: float, strength: float) -> Iterator[Race]:
     side, f, faer = 2 * int(128 * scale**0.5), 30 * strength * rc.TV(), "plain CVXPY with faer"
     small, large = denoising(side, f), denoising(2 * side, f)
-    yield Race(f"TV denoising, {side}²", small, faer, _plain(small(), True), 3, 1 / 4, set_up=True)
+    yield Race(f"TV denoising, {side}²", small, faer, _plain(small(), True), 2, 1 / 4, set_up=True)
     seeds = iter(range(10**6))
     yield Race(
         f"TV denoising, {2 * side}²",
@@ -155,7 +156,7 @@ def priors(scale: float, strength: float) -> Iterator[Race]:
     yield Race(f"wavelet denoising, {2 * side}²", large, stopped, peer, 1, 1 / 10, set_up=True)
     for name, model, draws, target in (
         (f"wavelet denoising, {side}²", denoising(side, 30 * wavelet), 2, 1 / 10),
-        (f"wavelet deblurring, {side}²", deblurring(side, 20 * wavelet), 2, 1 / 2),
+        (f"wavelet deblurring, {side}²", deblurring(side, 20 * wavelet), 1, 1 / 2),
         (
             f"isotropic deblurring, {2 * side}²",
             deblurring(2 * side, 20 * strength * isotropic),
@@ -185,12 +186,13 @@ def _answers(peer: Peer, data: bytes) -> tuple[list[Any], float]:
 
 def _run(race: Race) -> list[str]:
     settings = {"solver": race.solver, "progress": False, "seed": 0}
-    began, model = time.perf_counter(), race.model()
+    model = race.model()
     if not race.set_up:
         model.sample(1, **settings)
-        began = time.perf_counter()
-    samples = model.sample(race.draws, **settings)
-    ours, data = time.perf_counter() - began, model.perturbations(race.draws, seed=0).b_hat
+    samples, ours = timed(
+        lambda: (race.model() if race.set_up else model).sample(race.draws, **settings)
+    )
+    data = model.perturbations(race.draws, seed=0).b_hat
     answers, theirs = _answers(race.peer, pickle.dumps(data))
     pairs = zip(answers, samples.x, strict=True)
     gaps = [np.abs(x - own.ravel()).max() for x, own in pairs if x is not None]

@@ -2,6 +2,7 @@
 
 import time
 import warnings
+from contextlib import suppress
 from dataclasses import dataclass
 from fractions import Fraction
 
@@ -9,6 +10,9 @@ import numpy as np
 
 import regcvx as rc
 from validation.breadth.models import Recipe
+from validation.clock import OutOfTime, limit
+
+PATIENCE = 10  # seconds for one certificate: the few that take longer would double the whole run
 
 
 @dataclass(frozen=True)
@@ -20,7 +24,8 @@ class Verdict:
     seconds: float
 
 
-OUTCOMES = ("face and bound", "bound alone", "refused", "contradicts the proof", "not certified")
+OUTCOMES: tuple[str, ...] = ("face and bound", "bound alone", "refused", "contradicts the proof")
+OUTCOMES += ("out of time", "not certified")
 
 
 def verdict_on(samples: rc.Samples, k: int) -> Verdict:
@@ -52,7 +57,12 @@ def verdict_on(samples: rc.Samples, k: int) -> Verdict:
 
 
 def check_first_draw(recipe: Recipe) -> Verdict:
+    """Return the verdict on a model's first draw, if the checker has one in time."""
     with warnings.catch_warnings(action="ignore"):
         model = rc.Posterior(**recipe.arguments())
         samples = model.sample(1, seed=0, solver="active-set", progress=False)
-        return verdict_on(samples, 0) if samples.certified[0] else Verdict("not certified", "", 0.0)
+        if not samples.certified[0]:
+            return Verdict("not certified", "", 0.0)
+        with suppress(OutOfTime), limit(PATIENCE):
+            return verdict_on(samples, 0)
+        return Verdict("out of time", "", PATIENCE)

@@ -1,98 +1,146 @@
-"""Three draws of one model, by plain CVXPY and by each solver, with their set-up."""
+"""Many draws of one model by each of our solvers, with their set-up."""
 
-import time
+import pickle
+import subprocess
+import sys
 import warnings
-from dataclasses import dataclass
-from functools import cache
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
 from typing import Any
 
-import cvxpy as cp
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 import regcvx as rc
 from validation.breadth.models import Recipe
+from validation.breadth.peer import ONE_SUFFICES
+from validation.clock import OutOfTime, limit, peak_bytes, stopwatch, warm
 
-DRAWS = 3
-SOLVERS = {"default solver": "clarabel", "active set": "active-set"}
+AUTO, DEFAULT = "auto", "clarabel"
+MOST_TIMED = 32  # draws, from which a solver other than "auto" is scaled: enough to fill a batch
+_SECONDS = 1.0  # that those draws may take, though two are always made
+WHOLE_UP_TO = 40  # seconds of the peer's, past which "auto" is scaled too, from a fifth of that
+# The matrix-free solver certifies no model that has another term.
+_FROM_PRODUCTS = {"L1", "TV", "isotropic TV", "TV on a domain", "GraphTV", "mesh differences"}
+_FROM_PRODUCTS |= {"Wavelet", "Tikhonov", "NonNegative", "Box", "Monotone", "hinge"}
 
 
 @dataclass(frozen=True)
 class Run:
-    """`unbounded` counts the draws with no finite bound."""
+    """The seconds for all draws, and the shares that are certified and that have no bound."""
 
     seconds: float
-    certified: int
-    unbounded: int
-    many: bool  # whether a warning said that the minimizer isn't unique
+    certified: float
+    unbounded: float
+    from_products: bool
+
+    @classmethod
+    def of(cls, seconds: float, parts: list[Any]) -> "Run":
+        """Return the run that these samples make up."""
+        certified = np.concatenate([each.certified for each in parts])
+        bounds = np.concatenate([each.error_bound for each in parts])
+        products = "products" in str(getattr(parts[0], "assumes", "")[:1])  # older versions lack it
+        return cls(seconds, certified.mean(), np.isinf(bounds).mean(), products)
 
 
-def plain(arguments: dict[str, Any]) -> float:
-    """The better of Clarabel's two factorizations. The slower is stopped once it has lost."""
-    model, best = rc.Posterior(**arguments), np.inf
-    data = model.perturbations(DRAWS, seed=0)
-    for method in ("faer", "qdldl"):
-        began = time.perf_counter()
-        for k in range(DRAWS):
-            offset = None if data.c_hat is None else data.c_hat[k]
-            problem = model.to_cvxpy(data.b_hat[k], prior_offset=offset)
-            left = best - (time.perf_counter() - began)
-            if left <= 0:
-                break
-            with warnings.catch_warnings(action="ignore"):  # an inaccurate answer counts too
-                try:
-                    problem.solve(
-                        cp.CLARABEL, direct_solve_method=method, max_threads=1, time_limit=left
-                    )
-                except cp.SolverError:
-                    continue
-        best = min(best, time.perf_counter() - began)
-    return float(best)
+def _whole(arguments: dict[str, Any], solver: str, count: int) -> Run:
+    elapsed = stopwatch()
+    samples = rc.Posterior(**arguments).sample(count, seed=0, solver=solver, progress=False)
+    return Run.of(elapsed(), [samples])
 
 
-def ours(arguments: dict[str, Any], solver: str) -> Run:
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        began = time.perf_counter()
-        samples = rc.Posterior(**arguments).sample(DRAWS, seed=0, solver=solver, progress=False)
-        seconds = time.perf_counter() - began
-    many = any(each.category is rc.NonUniqueWarning for each in caught or ())
-    return Run(
-        seconds, int(samples.certified.sum()), int(np.isinf(samples.error_bound).sum()), many
-    )
+def _scaled(
+    arguments: dict[str, Any],
+    solver: str,
+    count: int,
+    most: int = MOST_TIMED,
+    seconds: float = _SECONDS,
+) -> Run:
+    """Double the number of draws while that is quick, and scale the last half to the rest."""
+    elapsed = stopwatch()
+    sample = partial(rc.Posterior(**arguments).sample, seed=0, solver=solver, progress=False)
+    parts, done, each = [sample(1)], 1, 0.0
+    while done < min(count, most) and done * each < seconds / 2:
+        before, more = elapsed(), min(done, count - done)
+        parts.append(sample(more, first=done))
+        each, done = (elapsed() - before) / more, done + more
+    return Run.of(elapsed() + (count - done) * each, parts)
+
+
+def _rival(arguments: dict[str, Any], solver: str, count: int, seconds: float) -> Run | None:
+    """Return a solver's run; or None if it refuses the model, or needs more than these seconds."""
+    with suppress(OutOfTime, rc.UnsupportedError), limit(seconds):
+        return _scaled(arguments, solver, count)
+    return None
 
 
 @dataclass(frozen=True, eq=False)
 class Result:
+    """`best` is the time of our fastest solver among those that certify as much as "auto"."""
+
     recipe: Recipe
+    count: int
     isotropic: bool
-    plain: float
-    runs: dict[str, Run]
+    peer: float
+    auto: Run
+    default: Run
+    best: float
 
-    def ratio(self, name: str) -> float:
-        return self.runs[name].seconds / self.plain
-
-
-def measure(recipe: Recipe) -> Result:
-    with threadpool_limits(1):
-        warm_up()
-        arguments = recipe.arguments()
-        runs = {name: ours(arguments, solver) for name, solver in SOLVERS.items()}
-        isotropic = len(recipe.shape) > 1 and "isotropic=True" in repr(arguments["regularizer"])
-        return Result(recipe, isotropic, plain(arguments), runs)
+    @property
+    def ratios(self) -> tuple[float, float]:
+        """Return the times of "auto" and of the default solver, over the peer's."""
+        return self.auto.seconds / self.peer, self.default.seconds / self.peer
 
 
-@cache
-def warm_up() -> None:
-    """Load every compiled kernel, and the libraries that some models import."""
-    rng, blur = np.random.default_rng(0), rc.testproblems.deblurring(40)
-    scan, image = rc.testproblems.tomography(14, angles=range(0, 180, 36)), rng.random((16, 16))
-    terms = rc.TV(), rc.TV(True), rc.L1(), rc.Trend(1, axis=0), rc.Wavelet("db2", redundant=True)
-    models: list[Any] = [rc.RegularizedGaussian(image, 0.01, regularizer=3 * f) for f in terms]
-    models += [scan.posterior(f + rc.NonNegative()) for f in (rc.TV(), rc.L1())]
-    models += [blur.posterior(f) for f in (rc.TV(), rc.Monotone() + rc.Concave())]
-    models += [rc.RegularizedGaussian(image.ravel(), 1, regularizer=rc.TV())]
-    with warnings.catch_warnings(action="ignore"):
-        for model in models:
-            for solver in SOLVERS.values():
-                model.sample(1, seed=0, solver=solver, progress=False)
-        models[-1].to_cvxpy().solve(cp.CLARABEL)
+def measure(recipe: Recipe, count: int, timed_peer: Callable[[Recipe, int], float]) -> Result:
+    """Time that many draws by the peer, by "auto", and by each solver that may be faster."""
+    arguments, peer = recipe.arguments(), timed_peer(recipe, count)
+    if peer <= WHOLE_UP_TO:
+        auto = warm(lambda: _whole(arguments, AUTO, count))
+    else:
+        auto = warm(lambda: _scaled(arguments, AUTO, count, count, WHOLE_UP_TO / 5))
+    if peer <= ONE_SUFFICES * count:
+        default = warm(lambda: _scaled(arguments, DEFAULT, count))
+    else:
+        one = warm(lambda: _whole(arguments, DEFAULT, 1))
+        default = replace(one, seconds=count * one.seconds)
+    rivals: list[Run | None] = [default]
+    if auto.from_products or _FROM_PRODUCTS.issuperset(recipe.terms):
+        other = "active-set" if auto.from_products else "matrix-free"
+        rivals.append(warm(lambda: _rival(arguments, other, count, auto.seconds)))
+    best = min(run.seconds for run in (auto, *rivals) if run and run.certified >= auto.certified)
+    isotropic = len(recipe.shape) > 1 and "isotropic=True" in repr(arguments["regularizer"])
+    return Result(recipe, count, isotropic, peer, auto, default, best)
+
+
+def added_bytes(recipe: Recipe, counts: tuple[int, ...]) -> list[float]:
+    """Return how far each count of draws raises the peak past that of one, apart from their x."""
+    model = rc.Posterior(**recipe.arguments())
+
+    def peak(count: int) -> float:
+        with warnings.catch_warnings(action="ignore"):
+            x = model.sample(count, seed=0, solver=AUTO, progress=False).x
+        return peak_bytes() - x.nbytes
+
+    one = peak(1)
+    return [max(peak(count) - one, 0.0) for count in counts]
+
+
+def release_seconds(folder: Path, work: list[tuple[Recipe, int]]) -> list[float]:
+    """Return the times of the active set in another version of regcvx, which this folder holds."""
+    script = (
+        "import sys; sys.path.insert(0, sys.argv[1]); import regcvx; sys.path[0] = sys.argv[2]; "
+        f"from {__name__} import _serve; _serve()"
+    )
+    command = [sys.executable, "-c", script, str(folder), str(Path(__file__).parents[2])]
+    answer = subprocess.run(command, input=pickle.dumps(work), stdout=subprocess.PIPE, check=True)
+    return list(map(float, answer.stdout.split()))
+
+
+def _serve() -> None:
+    if not Path(rc.__file__).resolve().is_relative_to(Path(sys.argv[1]).resolve()):
+        raise SystemExit(f"{sys.argv[1]} holds no regcvx")
+    for recipe, count in pickle.load(sys.stdin.buffer):
+        print(warm(partial(_scaled, recipe.arguments(), "active-set", count)).seconds)
