@@ -16,9 +16,8 @@ _SOFTEST = 1e-4  # the δ of a row with no slack, which still takes what no othe
 # curvature would take their share of a correction, so it gets the second as its δ.
 _HELD, _YIELDING = 1e-12, 1e-6
 _LEAST_ENTRY = 1e-30  # of its group: stands for 0 under a negative power
-_SMALL_GROUP = (
-    1e-4  # of the largest group: below this, the δ of entries shrinks with the smallest one
-)
+_SMALL_GROUP = 1e-4  # of the largest group: below this, the δ of entries shrinks with the smallest
+_DOUBTED = 1e-6  # of a step: the largest overrun that is put down to its error, however poor it is
 
 
 class GeneralCorrector:
@@ -199,7 +198,11 @@ class GeneralCorrector:
         )
 
     def multipliers(self, at: Iterate, step: Step) -> tuple[Array, Array]:
-        """Return the change in the multipliers, and how far each passes its interval."""
+        """Return the change in the multipliers, and how far each passes its interval.
+
+        An overrun within the step's own error counts as none. A tie has one in half of its steps,
+        and would be released and activated in turn. A real one is all of the next step.
+        """
         objective, groups, lengths = at.objective, at.objective.table.groups, at.units.lengths
         down, up = at.slacks()
         overrun = np.maximum(step.du - up, 0.0) + np.minimum(step.du - down, 0.0)
@@ -208,7 +211,9 @@ class GeneralCorrector:
             overrun[groups.rows] = (
                 groups.spread(excess * objective.slopes.group_weights) * groups.unit
             )
-        return step.du, np.where(at.signs == 0, overrun * lengths, 0.0)
+        size = np.abs(np.append(step.dz * at.units.scale, step.du * lengths)).max()
+        real = np.abs(overrun * lengths) > min(step.share, _DOUBTED) * size
+        return step.du, np.where((at.signs == 0) & real, overrun * lengths, 0.0)
 
 
 def _direction_of_multiplier(at: Iterate) -> Array:
