@@ -1,6 +1,7 @@
 """Rank and null vectors, in exact rationals. Import it only when it is needed."""
 
 import heapq
+from collections import defaultdict
 from typing import Any
 
 import numpy as np
@@ -95,6 +96,36 @@ def echelon(rows: list[Row], width: int, cap: float = _WORK) -> dict[int, Row] |
         return _dense_echelon(rows, width)
     found = _eliminate(sorted(rows, key=len), cap)
     return None if found is None else found[0]
+
+
+def rank_beyond(pivots: list[Array], rows: list[Array]) -> int | None:
+    """Return how much some rows add to the rank of others in echelon form; None past the cap.
+
+    Each row is an array of (column, integer), by rising column, and the pivots' leads rise too.
+
+    Subtracting a multiple of a pivot keeps the span. In this order, that clears each lead from all
+    the rows at once, and no later pivot touches it again. What is left is then 0 in every lead,
+    as no combination of pivots but 0 is. So its rank adds to theirs.
+    """
+    if (count := len(rows)) * sum(map(len, rows)) > _WORK:
+        return None
+    columns: dict[int, Any] = defaultdict(lambda: fmpq_mat(1, count))
+    for k, row in enumerate(rows):
+        for column, value in row.tolist():
+            columns[column][0, k] = value
+    work = 0.0
+    for pivot in pivots:
+        (lead, first), *others = pivot.tolist()
+        if own := columns.pop(lead, None):
+            for column, value in others:
+                columns[column] -= own * fmpq(value, first)
+            work += len(others) * sum(1 + each.height_bits() / 64 for each in own.entries())
+            if work > _WORK:
+                return None
+    left = [own.entries() for own in columns.values() if own]
+    if len(left) * count > _DENSE_ENTRIES:
+        return None
+    return int(fmpq_mat(left).rank()) if left else 0
 
 
 def solution(rows: list[Row], guess: list[Any]) -> list[Any] | None:

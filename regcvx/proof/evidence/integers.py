@@ -39,18 +39,28 @@ def as_integers(rows: Matrix) -> tuple[Matrix, Array]:
 
 
 def integer_ranks(rows: Matrix) -> Iterator[int]:
-    """Yield upper bounds on the rank, which are exact unless the numbers or the work grow large.
+    """Yield upper bounds on the rank, which are of which the last is exact unless the work grows large.
 
-    How large they grow depends on the order of the rows, so a few are tried.
+    Rows whose numbers outgrow a machine word are set aside. How many do depends on the order of the
+    rows, so a few are tried, and the fewest are then eliminated in rationals.
     """
     rows = rows[np.diff(rows.indptr) > 0].sorted_indices()
     ends, index = rows.indptr.astype(np.int64), rows.indices.astype(np.int64)
     by_first, by_last = (np.argsort(index[at], kind="stable") for at in (ends[:-1], ends[1:] - 1))
+    width, tried = rows.shape[1], []
     for order in (by_first, by_last, by_first[::-1].copy()):
-        rank, skipped = _eliminate(order, ends, index, rows.data, rows.shape[1])
-        yield rank + skipped
-        if not skipped:
+        pool, firsts, lengths = _eliminate(order, ends, index, rows.data, width)
+        yield int(np.count_nonzero(lengths))
+        if not lengths[width:].any():
             return
+        tried.append((pool, firsts, lengths))
+    from regcvx.proof import rational
+
+    pool, firsts, lengths = min(tried, key=lambda each: np.count_nonzero(each[2][width:]))
+    found = [pool[first : first + length] for first, length in zip(firsts, lengths, strict=True)]
+    pivots, aside = ([row for row in own if len(row)] for own in (found[:width], found[width:]))
+    if (more := rational.rank_beyond(pivots, aside)) is not None:
+        yield len(pivots) + more
 
 
 @jit()
@@ -85,29 +95,27 @@ def _cancel(row: Array, pivot: Array, found: Array) -> int:
 
 @jit()
 def _eliminate(order: Array, ends: Array, index: Array, data: Array, width: int) -> Any:
-    """Return the number of pivots, and the number of rows that were skipped.
+    """Return rows with the same span: a pool of (column, value), and each row's start and length.
 
-    A row is a list of (column, value). Of two with the same lead, the shorter is the pivot.
+    The first `width` are the pivots, by their leading columns, and the others were set aside. Most
+    may be empty. Of two rows with the same lead, the shorter is the pivot.
     """
     pool, used = np.zeros((2 * len(data) + width, 2), np.int64), 0
-    firsts, lengths = np.zeros(width, np.int64), np.zeros(width, np.int64)
+    firsts, lengths = np.zeros(width + len(order), np.int64), np.zeros(width + len(order), np.int64)
     row, spare = np.zeros((width, 2), np.int64), np.zeros((width, 2), np.int64)
-    rank = skipped = work = 0
+    work = 0
     for r in order:
         length = ends[r + 1] - ends[r]
         for k in range(length):
             row[k, 0], row[k, 1] = index[ends[r] + k], data[ends[r] + k]
         while length:
-            if work > _WORK or not _reduce(row, length):
-                skipped += 1
-                break
-            lead, rest = row[0, 0], 0
+            lead, rest = row[0, 0] if work <= _WORK and _reduce(row, length) else width + r, 0
             if lengths[lead]:
                 rest = _cancel(
                     row[:length], pool[firsts[lead] : firsts[lead] + lengths[lead]], spare
                 )
             else:
-                rank, firsts[lead], used = rank + 1, used, used + length
+                firsts[lead], used = used, used + length
                 if used > len(pool):
                     pool = np.concatenate((pool, np.zeros_like(pool)))
             if length < lengths[lead] or not lengths[lead]:
@@ -115,4 +123,4 @@ def _eliminate(order: Array, ends: Array, index: Array, data: Array, width: int)
                 for k in range(length):
                     pool[firsts[lead] + k, 0], pool[firsts[lead] + k, 1] = row[k, 0], row[k, 1]
             row, spare, length, work = spare, row, rest, work + length + rest
-    return rank, skipped
+    return pool, firsts, lengths
