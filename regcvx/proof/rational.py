@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from flint import fmpq, fmpq_mat, nmod_mat
+from flint import fmpq, fmpq_mat
 
 from regcvx.inputs.arrays import Array, Matrix, dense
 
@@ -15,7 +15,6 @@ Row = dict[int, Any]
 _WORK = 1e7  # word operations of an elimination: about ten seconds
 _SHORT_ROW = 16  # nonzeros; longer rows fill in, and flint's dense method is far faster
 _DENSE_ENTRIES = 100_000  # up to which that takes seconds
-_PRIME = 2**61 - 1
 
 
 def exact(value: float) -> Any:
@@ -49,13 +48,6 @@ def _dense_echelon(rows: list[Row], width: int) -> dict[int, Row]:
     reduced, rank = _dense(rows, width).rref()
     found = ({k: value for k, value in enumerate(row) if value != 0} for row in reduced.tolist())
     return {min(row): row for row, _ in zip(found, range(rank), strict=False)}
-
-
-def exceeds(rows: list[Row], width: int, rank: int) -> bool:
-    """Return whether dense rows have a higher rank even modulo a prime, which is far quicker."""
-    if not _is_dense(rows, width):
-        return False
-    return bool(nmod_mat(_dense(rows, width).numer_denom()[0], _PRIME).rank() > rank)
 
 
 def _dense(rows: list[Row], width: int) -> Any:

@@ -18,7 +18,7 @@ from regcvx.inputs.arrays import Array, Matrix
 from regcvx.inputs.matrices import identity, stack
 from regcvx.objective import Objective
 from regcvx.proof.enclosure import Enclosure, Linear, total
-from regcvx.proof.evidence.integers import as_integers, integer_ranks
+from regcvx.proof.evidence.integers import as_integers, exceeds, integer_ranks, residues
 from regcvx.proof.evidence.rank import pattern_rank
 from regcvx.proof.evidence.spectrum import Spectrum
 from regcvx.proof.regions import indicators, masses
@@ -101,13 +101,15 @@ class Flats:
         from regcvx.proof import rational
 
         *limbs, lost = self.slope.padded(self.slope.limbs)[0]
+        reduced = residues(rows) @ indicators(self.labels, np.int64)
+        sloped = sp.csr_array(residues(np.array(limbs)).sum(axis=0)[None])
+        if lost.any() or exceeds(sp.vstack([reduced, sloped], format="csr"), most):
+            return None
         sums = (sum(map(rational.exact, own[own != 0])) for own in np.transpose(limbs))
         slope = {k: value for k, value in enumerate(sums) if value != 0}
         rows = sp.csr_array(rows[:, self.labels >= 0])
         exact = rational.rows_of(rows[np.diff(rows.indptr) > 0], self.labels[self.labels >= 0])
         exact = [*filter(None, [*exact, slope])]
-        if lost.any() or rational.exceeds(exact, self.width, most):
-            return None
         pivots = rational.echelon(exact, self.width, _WORK)
         return pivots if pivots is not None and len(pivots) <= most else None
 

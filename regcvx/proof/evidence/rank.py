@@ -17,7 +17,7 @@ from regcvx.inputs.arrays import EPS, Array, Matrix, compact
 from regcvx.inputs.matrices import identity
 from regcvx.linalg.normal import Inertia
 from regcvx.proof.accumulate import INFLATION
-from regcvx.proof.evidence.integers import as_integers, integer_ranks
+from regcvx.proof.evidence.integers import as_integers, exceeds, integer_ranks, residues
 from regcvx.proof.evidence.spectrum import Spectrum
 from regcvx.proof.regions import indicators, masses
 from regcvx.proof.statement import UP, Statement
@@ -194,6 +194,8 @@ def rank_of(rows: GeneralRows, rule: bool, precise: bool) -> Rank | None:
         due = rule and doubled == np.all(rows.integers[1] | statement.table.hard[rows.chosen])
         if due and (near := _by_the_rule(rows, _as_rank(best), precise)):
             return near
+    if not precise and exceeds(residues(rows.rows) @ indicators(rows.labels, np.int64), best.count):
+        return None  # some singular values are too small to bound, and yet not 0
     if (basis := rows.independent()) is None or len(basis) > rows.count:
         return None
     if len(basis) > best.count and precise:
