@@ -16,10 +16,12 @@ Work is counted in operations and never in seconds, so that every run gives the 
 
 import numpy as np
 
+from regcvx.linalg.doubled import DoubledNormal
 from regcvx.objective import Objective
 from regcvx.proof.evidence.face import PRECISE_FROM
 from regcvx.proof.proposal import Proposal
-from regcvx.proof.reasons import Assumption
+from regcvx.proof.reasons import Assumption, Reason
+from regcvx.proof.statement import Statement
 from regcvx.proof.verdict import USABLE, Grounds
 from regcvx.solvers.finish.goals import goal_of
 from regcvx.solvers.finish.iterate import Iterate, Move
@@ -47,6 +49,7 @@ MULTIPRECISION_WORK = 2e6  # multiplications that any problem may spend: about a
 # A start takes about 25 factorizations, and one multiplication in 1,280 bits costs as much as 5,000
 # operations of those. So this share of one factorization's operations is about two starts' time.
 _WORK_PER_OPERATION = 0.01
+_NEW_FACE = 25  # factorizations: the fewest in which it gets from dependent rows to the true face
 
 
 class Rounds:
@@ -116,10 +119,18 @@ def good_enough_share(found: Grounds, start: Proposal) -> float:
 
 
 def same_singular_face_twice(tried: list[Grounds]) -> bool:
-    """Return whether the last face was reached before, and is singular in doubles."""
+    """Return whether the last face was reached before, and both times failed for its own sake."""
     *earlier, last = tried
     alike = (each for each in earlier if np.array_equal(each.proposal.signs, last.proposal.signs))
-    return bool(last.singular[0] and any(each.singular[0] for each in alike))
+    return _is_singular(last) and any(map(_is_singular, alike))
+
+
+def _is_singular(found: Grounds) -> bool:
+    """Return whether a face's Hessian, or on a larger problem its rows, are singular in doubles."""
+    irregular = found.conditions is not None and not found.regular[0]
+    return bool(
+        found.singular[0] or (irregular and not multiprecision_comes_early(found.objective))
+    )
 
 
 def multiprecision_comes_early(objective: Objective) -> bool:
@@ -133,7 +144,7 @@ def multiprecision_may_help(found: Grounds) -> bool:
     Under the rule for dependent rows they are spent only on a small problem with an active
     constraint, so that its face is that of the model as given. They can't help on a face with more
     dimensions than there are data, unless the problem is small enough to move on to another face at
-    no cost.
+    no cost. Rows that are dependent only to rounding put the true face many factorizations away.
     """
     objective, active = found.objective, found.proposal.signs[0] == 0
     if objective.function.curved:
@@ -142,6 +153,10 @@ def multiprecision_may_help(found: Grounds) -> bool:
         return bool(multiprecision_comes_early(objective) and objective.table.hard[active].any())
     if found.within(USABLE)[0]:
         return False
+    if found.reason[0] == Reason.DEPENDENT_ROWS and not multiprecision_comes_early(objective):
+        factor = DoubledNormal(objective.design.lifted, Statement.of(objective).rows)
+        if _NEW_FACE * factor.cost > MULTIPRECISION_WORK:
+            return False
     underdetermined = objective.table.size - active.sum() > found.data.shape[1]
     return not underdetermined or found.regular[0] or multiprecision_comes_early(objective)
 
