@@ -12,7 +12,7 @@ from regcvx.errors import UnsupportedError
 from regcvx.geometry.pieces import Kinks, Maxima, Norms, Opaque, Piece, Quadratic, Sphere
 from regcvx.inputs.arrays import Array, Matrix, compact, dense
 from regcvx.inputs.matrices import as_sparse
-from regcvx.linalg.doubled import DoubledNormal, products
+from regcvx.linalg.ordering import analyse
 from regcvx.objective import Objective
 from regcvx.proof.proposal import Proposal
 from regcvx.solvers.searches.wellposed import unbounded
@@ -26,7 +26,9 @@ _GRAM_ENTRIES = 2000  # of x: past this, CVXPY takes longer to compile MᵀM tha
 _NEGLIGIBLE = 1e-13  # of its diagonal: an entry of MᵀM that can't move a first guess
 _TABLE_ENTRIES = 3e7  # of CVXPY's table of variables against parameters: past this, compile anew
 _TALL = 10  # data for each entry of x, from which their QR factors cost less than they do
-_SUPERNODAL_FROM, _BAND = 400, 60  # entries of x, and a band, from which faer beats QDLDL
+# faer beats QDLDL from so many entries of x, if a factor has this mean height or this much work.
+_SUPERNODAL_FROM, _HEIGHT, _LARGE = 400, 230, 5e8
+_SHORT = 4  # nonzeros: a row that adds little to the factor when it is eliminated first
 
 
 @dataclass(frozen=True)
@@ -171,13 +173,23 @@ class Program:
 
 
 def _is_wide(objective: Objective) -> bool:
-    """Return whether a factor will have dense blocks, because rows reach far in any order."""
+    """Return whether Clarabel's factor will have tall dense blocks, on which faer beats QDLDL.
+
+    On many thin columns faer can take several times as long. Clarabel has an unknown for each row,
+    and eliminates those of the short rows first.
+    """
+    matrix = objective.design.lifted
     if objective.n <= _SUPERNODAL_FROM:
         return False
-    matrix, rows = objective.design.lifted, as_sparse(objective.table.matrix)
-    if products(matrix) + products(rows) > _BAND**2 * objective.table.size:
+    if not sp.issparse(matrix) and len(matrix) > _HEIGHT:
         return True
-    return DoubledNormal(matrix, rows).cost > _BAND**2 * objective.table.size
+    rows = sp.vstack([as_sparse(matrix), as_sparse(objective.table.matrix)], format="csr") != 0
+    long, eye = np.diff(rows.indptr) > _SHORT, sp.eye_array(rows.shape[1], dtype=bool)
+    short, own = rows[~long], sp.eye_array(long.sum(), dtype=bool)
+    pattern = sp.block_array([[short.T @ short + eye, rows[long].T], [rows[long], own]])
+    found = analyse(sp.csr_array(pattern), _STEPS[0] // 2)
+    work = np.diff(found.nodes.offsets) @ np.diff(found.nodes.starts).astype(float)
+    return bool(work > min(_HEIGHT * found.entries, _LARGE))
 
 
 def _shortened(matrix: Matrix) -> tuple[Array | None, Matrix]:
