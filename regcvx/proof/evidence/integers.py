@@ -70,7 +70,7 @@ def _filled(rows: Matrix) -> tuple[Array, Array, Array]:
 
 
 def integer_ranks(rows: Matrix) -> Iterator[int]:
-    """Yield upper bounds on the rank, which are of which the last is exact unless the work grows large.
+    """Yield upper bounds on the rank, of which the last is exact unless the work grows large.
 
     Rows whose numbers outgrow a machine word are set aside. How many do depends on the order of the
     rows, so a few are tried, and the fewest are then eliminated in rationals.
