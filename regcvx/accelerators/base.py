@@ -16,6 +16,9 @@ class Start:
     """
 
     batch = 1  # how many problems it prefers at once
+    # Up to so many entries of x, the general batch is as fast, and this start gets only single
+    # problems. Its `batch` is then 0.
+    batched_from = 0
 
     @classmethod
     def suits(cls, objective: Objective) -> bool:
@@ -24,6 +27,7 @@ class Start:
 
     def __init__(self, objective: Objective, estimate: Callable[[], Array]) -> None:
         self.base, self.estimate = objective, estimate
+        self.batch = self.batch if objective.n > self.batched_from else 0
         self.prepare(objective)
 
     def prepare(self, objective: Objective) -> None:

@@ -19,6 +19,8 @@ class ChainStart(Start):
     no data takes its neighbour's value.
     """
 
+    batched_from = 1500
+
     @classmethod
     def suits(cls, objective: Objective) -> bool:
         table = objective.table

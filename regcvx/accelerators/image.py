@@ -87,6 +87,8 @@ class _Dual:
 
 
 class ImageStart(Start):
+    batched_from = 2000
+
     @classmethod
     def suits(cls, objective: Objective) -> bool:
         table = objective.table

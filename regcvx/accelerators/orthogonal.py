@@ -14,6 +14,8 @@ _PASSES = 2  # the second removes what the rounding of the rows has left of thei
 
 
 class OrthogonalStart(Start):
+    batched_from = 500
+
     @classmethod
     def suits(cls, objective: Objective) -> bool:
         table = objective.table

@@ -42,6 +42,8 @@ def _bounds(objective: Objective) -> tuple[Array, Array]:
 
 
 class ProximalStart(Start):
+    batched_from = 1000
+
     @classmethod
     def suits(cls, objective: Objective) -> bool:
         table = objective.table

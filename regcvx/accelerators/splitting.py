@@ -22,6 +22,7 @@ _RELAXATION = 1.8  # about the largest that is reliably stable
 
 class SplittingStart(Start):
     batch = 8  # its dense solves run several times faster on a batch
+    batched_from = 5000
 
     @classmethod
     def suits(cls, objective: Objective) -> bool:

@@ -131,6 +131,8 @@ def _advance(
 
 
 class WorkingSetStart(Start):
+    batched_from = 600
+
     @classmethod
     def suits(cls, objective: Objective) -> bool:
         table, groups = objective.table, objective.table.groups

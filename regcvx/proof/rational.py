@@ -1,11 +1,12 @@
 """Rank and null vectors, in exact rationals. Import it only when it is needed."""
 
 import heapq
+from collections import defaultdict
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from flint import fmpq, fmpq_mat, nmod_mat
+from flint import fmpq, fmpq_mat
 
 from regcvx.inputs.arrays import Array, Matrix, dense
 
@@ -14,7 +15,6 @@ Row = dict[int, Any]
 _WORK = 1e7  # word operations of an elimination: about ten seconds
 _SHORT_ROW = 16  # nonzeros; longer rows fill in, and flint's dense method is far faster
 _DENSE_ENTRIES = 100_000  # up to which that takes seconds
-_PRIME = 2**61 - 1
 
 
 def exact(value: float) -> Any:
@@ -48,13 +48,6 @@ def _dense_echelon(rows: list[Row], width: int) -> dict[int, Row]:
     reduced, rank = _dense(rows, width).rref()
     found = ({k: value for k, value in enumerate(row) if value != 0} for row in reduced.tolist())
     return {min(row): row for row, _ in zip(found, range(rank), strict=False)}
-
-
-def exceeds(rows: list[Row], width: int, rank: int) -> bool:
-    """Return whether dense rows have a higher rank even modulo a prime, which is far quicker."""
-    if not _is_dense(rows, width):
-        return False
-    return bool(nmod_mat(_dense(rows, width).numer_denom()[0], _PRIME).rank() > rank)
 
 
 def _dense(rows: list[Row], width: int) -> Any:
@@ -95,6 +88,36 @@ def echelon(rows: list[Row], width: int, cap: float = _WORK) -> dict[int, Row] |
         return _dense_echelon(rows, width)
     found = _eliminate(sorted(rows, key=len), cap)
     return None if found is None else found[0]
+
+
+def rank_beyond(pivots: list[Array], rows: list[Array]) -> int | None:
+    """Return how much some rows add to the rank of others in echelon form; None past the cap.
+
+    Each row is an array of (column, integer), by rising column, and the pivots' leads rise too.
+
+    Subtracting a multiple of a pivot keeps the span. In this order, that clears each lead from all
+    the rows at once, and no later pivot touches it again. What is left is then 0 in every lead,
+    as no combination of pivots but 0 is. So its rank adds to theirs.
+    """
+    if (count := len(rows)) * sum(map(len, rows)) > _WORK:
+        return None
+    columns: dict[int, Any] = defaultdict(lambda: fmpq_mat(1, count))
+    for k, row in enumerate(rows):
+        for column, value in row.tolist():
+            columns[column][0, k] = value
+    work = 0.0
+    for pivot in pivots:
+        (lead, first), *others = pivot.tolist()
+        if own := columns.pop(lead, None):
+            for column, value in others:
+                columns[column] -= own * fmpq(value, first)
+            work += len(others) * sum(1 + each.height_bits() / 64 for each in own.entries())
+            if work > _WORK:
+                return None
+    left = [own.entries() for own in columns.values() if own]
+    if len(left) * count > _DENSE_ENTRIES:
+        return None
+    return int(fmpq_mat(left).rank()) if left else 0
 
 
 def solution(rows: list[Row], guess: list[Any]) -> list[Any] | None:

@@ -42,7 +42,7 @@ _CONIC_BATCH, _CONIC_NONZEROS, _PER_ENTRY = 16, 400_000, 20
 class FirstStart(Protocol):
     """A start for one structure of problem, which is tried before the general ones."""
 
-    batch: int  # how many problems it prefers at once
+    batch: int  # how many problems it prefers at once, or 0 if the general batch is faster
 
     def __call__(
         self, objective: Objective, data: Array, count: int, near: Array | None
@@ -89,8 +89,10 @@ class ExactSolver:
     def _preferred_batch(self) -> int:
         """Return how many draws this solver's first start would take at once."""
         objective, table = self.base, self.base.table
-        if self.first_start or not proposer.suits(objective):
-            return self.first_start.batch if self.first_start else 1
+        if self.first_start and self.first_start.batch:
+            return self.first_start.batch
+        if not proposer.suits(objective):
+            return 1
         entries = table.size + table.rows + table.entries * len(table.balls)
         if not self.conic_first:
             return min(_BATCH, _BATCH_ENTRIES // entries)
@@ -106,22 +108,30 @@ class ExactSolver:
         the draws that could get a better claim go on, one by one. A single problem pays for none of
         a batch's set-up.
         """
+        many = len(data) > 1 and proposer.suits(objective)
         conic = [self.conic.proposals(objective, row.copy()) for row in data[:count]]
-        firsts: Any = self.first_proposals(objective, data, count, start)
+        firsts: Any = [None] * count
+        if self.first_start and (self.first_start.batch or not many):
+            firsts = self.first_proposals(objective, data, count, start)
         claim, done = room_for(objective.outer or objective, count), np.zeros(count, bool)
         if isinstance(firsts, Proposal):
             claim = judge(objective, data[:count], firsts)
-            done = is_final(claim)
-        elif len(data) > 1 and not self.first_start and proposer.suits(objective):
-            starts = [next(each, None) for each in conic] if self.conic_first else None
+            if (done := is_final(claim)).all():
+                return claim
+            claim = claim.rows(slice(None))
+            firsts = [own if (own := firsts[k]).finite else None for k in range(count)]
+        if many and (rows := [k for k in range(count) if not (done[k] or firsts[k])]):
+            if self.conic_first:
+                firsts = [next(each, None) for each in conic]
             with np.errstate(all="ignore"):
-                firsts, done = solve_together(self._proposer_for(objective), data, claim, starts)
+                own = self._proposer_for(objective)
+                done[solve_together(own, data, np.array(rows), firsts, claim)] = True
         for k in np.flatnonzero(~done).tolist():
             found = self.solve_one(objective, data[k], firsts[k], conic[k])
             if count == 1:
                 return found
             claim.fill(k, found)
-        return claim if count == 1 else claim.rows(slice(None))
+        return claim
 
     def _proposer_for(self, objective: Objective) -> Proposer:
         """Return the batch's set-up, which is kept for the last reweighting that needed one."""

@@ -78,16 +78,16 @@ class Proposer:
         return BatchStart(self.objective, self.system, self.normal, self.layout, self.rho, point)
 
     def __call__(
-        self, data: Array, count: int, starts: Sequence[Proposal | None] | None = None
+        self, data: Array, rows: Array, starts: Sequence[Proposal | None]
     ) -> tuple[Proposal, Array]:
-        """Return a proposal for the first `count` rows of data, and a mask of the finished ones.
+        """Return a proposal for these rows of the data, and a mask of the finished ones.
 
-        They begin from the `starts`, if any are given, and otherwise from ADMM's. The others are as
-        near as the path came, and have no face if it was lost.
+        A row begins from its entry in `starts`, or else from ADMM's. That runs on all of the data,
+        since the rounding of a matrix product depends on its shape.
         """
         table, y = self.objective.table, np.ascontiguousarray(self.objective.targets.whiten(data))
-        firsts = zip(*self.start(y), strict=True) if starts is None else map(self._read, starts)
-        found = [self._one(own, first) for own, first in zip(y[:count], firsts, strict=False)]
+        shared = [] if all(starts[k] for k in rows) else list(zip(*self.start(y), strict=True))
+        found = [self._one(y[k], self._read(starts[k]) or shared[k]) for k in rows]
         z, u, signs, finished = (np.array(each) for each in zip(*found, strict=True))
         self._meet_simple_rows(z, (signs == 0) & finished[:, None])
         # The second double is for the general rows and the groups, which z can't meet exactly.
@@ -130,17 +130,17 @@ class Proposer:
 
     def _read(self, start: Proposal | None) -> tuple[Array, Array, Array] | None:
         """Return another solver's start as z, u and the signs that they point to."""
-        if start is None or not start.finite:
+        if start is None:
             return None
         signs = face_of(self.objective, Units.of(self.objective), start)
         return start.point, start.u.middle[0], signs
 
     def _one(
-        self, y: Array, first: tuple[Array, Array, Array] | None
+        self, y: Array, first: tuple[Array, Array, Array]
     ) -> tuple[Array, Array, Array, bool]:
         """Return one draw's z, u and signs, and whether they are finished."""
         layout, limits = self.layout, self.limits
-        if first and (found := self._finished(y, *first, _ROUNDS)):
+        if found := self._finished(y, *first, _ROUNDS):
             return *found, True
         at, due, left = PathPoint(*map(np.copy, self.centre)), _DUE * self.gap, _PATH_STEPS
         for _ in range(_TRIES):

@@ -1,7 +1,5 @@
 """One batch from its data to its claims, and which of those the one-by-one finish can't improve."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from regcvx.geometry.points import lift, signs_at
@@ -18,23 +16,21 @@ _SHARPENINGS = 2  # of the proposals that fall short; each gains four digits or 
 
 
 def solve_together(
-    proposer: Proposer, data: Array, claim: Claim, starts: Sequence[Proposal | None] | None
-) -> tuple[list[Proposal | None], Array]:
-    """Fill the claim's rows for the first rows of data, and return a mask of those that are final.
+    proposer: Proposer, data: Array, rows: Array, firsts: list[Proposal | None], claim: Claim
+) -> list[int]:
+    """Solve for these rows of the data, fill them in the claim, and return those that are final.
 
-    The judge sees all the finished proposals at once, and then those few that had to be sharpened.
-    Each draw that is left gets the best proposal to go on from, if there is one. The batch begins
-    from `starts`, if another solver has given them.
+    The judge sees all the finished proposals at once, and then the few that had to be sharpened.
+    A draw begins from its entry in `firsts`, if it has one. If it ends on a face and yet isn't
+    final, that entry becomes the proposal to go on from.
     """
-    objective, count = proposer.objective, len(claim.x)
-    proposal, finished = proposer(data.copy(), count, starts)
-    done, rows = np.zeros(count, bool), np.flatnonzero(finished)
-    firsts: list[Proposal | None] = [None] * count if starts is None else list(starts)
-    proposal = proposal[rows]
+    objective, done = proposer.objective, list[int]()
+    proposal, finished = proposer(data.copy(), rows, firsts)
+    proposal, rows = proposal[np.flatnonzero(finished)], rows[finished]
     for left in range(_SHARPENINGS if len(rows) else -1, -1, -1):
         judged = judge(objective, data[rows], proposal)
         claim.place(rows, judged)
-        done[rows] = final = is_final(judged)
+        done += rows[final := is_final(judged)].tolist()
         # More digits don't show a rank or a curvature, nor whether the minimizer is unique.
         hopeful = ~final & judged.grounds.regular & ~(judged.certified & (judged.unique < 0))
         for k in np.flatnonzero(~final).tolist():
@@ -42,7 +38,7 @@ def solve_together(
         if not (left and hopeful.any()):
             break
         proposal, rows = proposer.sharpened(judged.grounds, np.flatnonzero(hopeful)), rows[hopeful]
-    return firsts, done
+    return done
 
 
 def is_final(claim: Claim) -> Array:

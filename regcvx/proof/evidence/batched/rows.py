@@ -154,8 +154,10 @@ def highest_rank(general: General, on: Array, columns: Array, constants: Array, 
             touched += not used[min(own[p], free)]
             used[min(own[p], free)] = True
     ends, own, values = transposed(transposed(exact, width), count)
-    rank, skipped = eliminate(np.arange(count), ends, own, values, width)
-    return int(min(rank + skipped + len(others[0]) - 1, touched))
+    rank = len(others[0]) - 1
+    for length in eliminate(np.arange(count), ends, own, values, width, False, width)[2]:
+        rank += length > 0  # a pivot, or a row that was set aside
+    return min(rank, touched)
 
 
 @jit()
