@@ -5,6 +5,7 @@ factorizes once, and its solves are of the data's size.
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -13,15 +14,18 @@ from regcvx.accelerators.image import sees_lines
 from regcvx.inputs.arrays import Array
 from regcvx.objective import Objective
 from regcvx.proof.proposal import Proposal
-from regcvx.solvers.admm.iteration import Splitting
+from regcvx.solvers.admm.iteration import AdmmRun, Splitting
 from regcvx.solvers.admm.settings import ADMM
 
-_ITERATIONS = 180  # on CT, more cost more than the pivots that they save
+# On CT, more iterations cost more than the pivots that they save. The second number is for a batch,
+# which begins from the unperturbed problem's last iterate.
+_ITERATIONS, _WARM_ITERATIONS = 170, 120
+_STIFFNESS = 2.5  # times the usual ρ: x converges more slowly, but the face shows sooner
 _RELAXATION = 1.8  # about the largest that is reliably stable
 
 
 class SplittingStart(Start):
-    batch = 8  # its dense solves run several times faster on a batch
+    batch = 16  # its dense solves run several times faster on a batch
     batched_from = 5000
 
     @classmethod
@@ -30,12 +34,19 @@ class SplittingStart(Start):
         return edges.only and not edges.unary.all() and sees_lines(objective)
 
     def prepare(self, objective: Objective) -> None:
-        self.splitting = Splitting(objective, ADMM(iterations=_ITERATIONS), np.float32, _RELAXATION)
+        settings = ADMM(iterations=_ITERATIONS)
+        self.splitting = Splitting(objective, settings, np.float32, _RELAXATION, _STIFFNESS)
+
+    @cached_property
+    def _unperturbed(self) -> AdmmRun:
+        return self.splitting.run(self.base, self.base.targets.y[None])
 
     def __call__(
         self, objective: Objective, data: Array, count: int, near: Array | None
     ) -> Sequence[Proposal | None]:
         if not self.splitting.is_direct(objective):  # the general start is then far faster
             return [None] * count
-        run = self.splitting.run(objective, objective.targets.whiten(data))
+        shares = len(data) > 1 and self.base.reweighted_as(objective) is self.base
+        warm = (self._unperturbed, _WARM_ITERATIONS) if shares else None
+        run = self.splitting.run(objective, objective.targets.whiten(data), warm)
         return [Proposal.of(*each) for each in zip(run.x, run.multipliers, run.signs, strict=True)]

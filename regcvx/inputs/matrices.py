@@ -47,6 +47,8 @@ def apply(matrix: Matrix, x: Array) -> Array:
     """
     if x.ndim == 2 and isinstance(matrix, np.ndarray):
         return np.matmul(matrix, np.ascontiguousarray(x)[..., None])[..., 0]
+    if x.ndim == 2 and len(x) == 1:  # SciPy is far quicker with a vector
+        return np.asarray(matrix @ x[0])[None]
     return np.ascontiguousarray((matrix @ x.T).T)
 
 

@@ -14,7 +14,7 @@ import scipy.sparse as sp
 
 from regcvx.inputs.arrays import EPS, Array, Matrix, dense
 from regcvx.inputs.jit import jit
-from regcvx.inputs.matrices import as_sparse, column_norms, gram_of, with_values
+from regcvx.inputs.matrices import as_sparse, column_norms, gram_of, row_spans, with_values
 from regcvx.inputs.resources import require_memory
 from regcvx.linalg import supernodes
 from regcvx.linalg.cholesky import ADVICE, DenseFactor, SupernodalFactor
@@ -33,6 +33,8 @@ from regcvx.linalg.weighted import (
 _DENSE_UP_TO = 150  # unknowns for which ordering a sparse matrix costs more than it saves
 _ANALYSIS = 8e7  # the least that it costs, in the units of `dense_cost`: a few milliseconds
 _SHORT = 16  # nonzeros: a row that is always multiplied out
+_STENCIL, _FAR = 4, 0.1  # the most nonzeros of a difference, and the share of x that a grid's spans
+_SAVING = 2  # times: what rows as unknowns must save, since their weights have two digits fewer
 _FILL = 12  # times their own nonzeros: the most that longer rows may add when multiplied out
 _SAMPLED = 8  # columns, from which that is estimated
 _FULL = 0.25  # the share of a matrix's entries from which no order saves much
@@ -115,9 +117,31 @@ def _sparse_form(steady: Matrix, rows: Matrix, uses: int) -> "SparseNormal | Non
     pattern = _pattern(sparse, rows, *long)
     if pattern[:size, :size].nnz >= _FULL * size**2:
         return None
-    analysis = analyse(pattern, uses, np.repeat([0, 1, 2], [size, long[0].sum(), long[1].sum()]))
+    analysis = analyse(pattern, uses, _stages(size, *long))
+    more = long[0], long[1] | _scattered(sparse, rows)
+    least = dense_cost(more[1].sum()) + _ANALYSIS / uses
+    if (more[1] != long[1]).any() and _SAVING * least < analysis.cost:
+        other = analyse(_pattern(sparse, rows, *more), uses, _stages(size, *more))
+        if _SAVING * other.cost < analysis.cost:
+            analysis, long = other, more
     cheaper = analysis.cost < dense_cost(size) + long[1].sum() * size**2
     return SparseNormal(analysis, sparse, rows, *long) if cheaper else None
+
+
+def _stages(size: int, long_steady: Array, long_rows: Array) -> Array:
+    """Return the stage in which each unknown of a `_pattern` is eliminated."""
+    return np.repeat([0, 1, 2], [size, long_steady.sum(), long_rows.sum()])
+
+
+def _scattered(steady: Matrix, rows: Matrix) -> Array:
+    """Return a mask of the rows that join far entries, and may cost less as unknowns of their own.
+
+    Each adds only 1 to the rank, but multiplied out they fill in a block that has all their
+    entries. A row stays out if an entry has no data, since a tiny pivot would then come before it.
+    """
+    blind = np.bincount(steady.indices, minlength=steady.shape[1]) == 0
+    far = (np.diff(rows.indptr) > _STENCIL) & (row_spans(rows) > _FAR * rows.shape[1])
+    return np.asarray(far & (_ones(rows) @ blind == 0))
 
 
 def factor_size(rows: Matrix) -> tuple[float, float]:
@@ -194,17 +218,18 @@ def _pattern(steady: Matrix, rows: Matrix, long_steady: Array, long_rows: Array)
 
 @jit()
 def _add_to_dense(matrix: Array, ends: Array, index: Array, data: Array, weights: Array) -> None:
-    """Add Rᵀ diag(weights) R to a dense matrix, for R in CSR form."""
+    """Add Rᵀ diag(weights) R to the upper triangle of a dense matrix, for R in CSR form."""
     for r in range(len(weights)):
-        if weights[r] != 0:
-            for a in range(ends[r], ends[r + 1]):
-                target, factor = matrix[index[a]], weights[r] * data[a]
-                for b in range(ends[r], ends[r + 1]):
-                    target[index[b]] += factor * data[b]
+        first, stop = np.uint64(ends[r]), np.uint64(ends[r + 1] if weights[r] != 0 else 0)
+        for a in range(first, stop):
+            factor = weights[r] * data[a]
+            for b in range(a, stop):
+                i, j = min(index[a], index[b]), max(index[a], index[b])
+                matrix[np.uint64(i), np.uint64(j)] += factor * data[b]
 
 
 class DenseNormal:
-    """A `Normal` that LAPACK factorizes."""
+    """A `Normal` that LAPACK factorizes. Only the upper triangle of its matrix is read."""
 
     def __init__(self, steady: Matrix, rows: Matrix) -> None:
         require_memory(24.0 * steady.shape[1] ** 2, "a dense factorization", ADVICE)
@@ -214,6 +239,13 @@ class DenseNormal:
         self.reweight(steady)
 
     def reweight(self, steady: Matrix) -> None:
+        rows, size = steady.shape
+        if sp.issparse(steady):
+            steady = as_sparse(steady)
+            if np.sum(np.diff(steady.indptr) ** 2.0) * _SCATTER_SLOWDOWN < rows * size**2:
+                self.gram = np.zeros((size, size))
+                _add_to_dense(self.gram, *index_arrays(steady), steady.data, np.ones(rows))
+                return
         self.gram = dense(gram_of(steady))
 
     def _shifted(self, matrix: Array, shift: Array | float) -> Array:
@@ -254,9 +286,8 @@ class DenseNormal:
         return solve
 
     def inertia(self, shift: float, definite: bool) -> Inertia:
-        factor = (DenseFactor if definite else SupernodalFactor.dense)(
-            self._shifted(self.gram, -shift)
-        )
+        matrix = self._shifted(self.gram, -shift)
+        factor = DenseFactor(matrix) if definite else SupernodalFactor.dense(matrix.T)
         return Inertia(factor.positives, shift - factor.errors.max())
 
 

@@ -16,6 +16,7 @@ from regcvx.inputs.jit import fma, jit
 _BLOCK = 256  # entries that are summed side by side, within the fastest cache
 _SMALL = 2.0**-960  # from this size on, a product's error is a double
 _UNDERFLOW = 2.0**-1000  # more than any smaller product can lose
+_LEAST_NORM = 1e-250  # a nonzero norm is raised to this, so that no later bound underflows
 # A radius is itself summed in floating point, from fewer than 2³² nonnegative terms.
 INFLATION = 1 + 2.0**-20
 
@@ -194,3 +195,20 @@ def collapse(parts: Array, limbs: int) -> tuple[Array, Array]:
                     value[i], error = _two_sum(value[i], error)
                 lost[i] += abs(error) * INFLATION
     return middle, radius
+
+
+@jit()
+def row_norms(values: Array, nonzero: Array) -> Array:
+    """Return at least the 2-norm of each row of values ≥ 0, and 0 for one with nothing `nonzero`.
+
+    A value may have underflowed to 0 where its entry of `nonzero` is set. NaN gives NaN.
+    """
+    found = np.zeros(len(values))
+    for k in range(len(values)):
+        peak, squares, anything = _LEAST_NORM, 0.0, False
+        for i in range(values.shape[1]):
+            peak, anything = max(peak, values[k, i]), anything | nonzero[k, i]
+        for i in range(values.shape[1] if anything else 0):
+            squares += (values[k, i] / peak) ** 2
+        found[k] = peak * np.sqrt(1.0 if squares < 1 else squares) * INFLATION * anything
+    return found

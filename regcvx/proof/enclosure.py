@@ -12,10 +12,16 @@ import numpy as np
 import scipy.sparse as sp
 
 from regcvx.inputs.arrays import Array, Matrix
-from regcvx.proof.accumulate import INFLATION, add_dense, add_entrywise, add_sparse, collapse
+from regcvx.proof.accumulate import (
+    INFLATION,
+    add_dense,
+    add_entrywise,
+    add_sparse,
+    collapse,
+    row_norms,
+)
 
 _SPARSE = 0.25  # the share of nonzeros below which gathering them beats a dense sweep
-_LEAST_NORM = 1e-250  # a nonzero norm is raised to this, so that no later bound underflows
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +39,8 @@ class Enclosure:
         """Return a number, a vector or a batch of doubles as an enclosure of radius 0."""
         if isinstance(value, Enclosure):
             return value
-        return cls(np.ascontiguousarray(np.atleast_2d(value), dtype=float)[:, None], 1)
+        parts = np.ascontiguousarray(value, dtype=float)
+        return cls(parts[:, None] if parts.ndim == 2 else parts[None, None], 1)
 
     @cached_property
     def _collapsed(self) -> tuple[Array, Array]:
@@ -114,14 +121,18 @@ def total(depth: int, *terms: tuple[Any, Any]) -> Enclosure:
 
     A product is entry by entry, unless a is a `Linear`, which acts as a matrix.
     """
-    pairs = [(a if isinstance(a, Linear) else Enclosure.of(a), Enclosure.of(x)) for a, x in terms]
-    shapes = [
-        (len(x.parts), 1, each.rows) if isinstance(each, Linear) else each.parts.shape
-        for a, x in pairs
-        for each in ((a,) if isinstance(a, Linear) else (a, x))
-    ]
-    sizes = {shape[2] for shape in shapes} - {1}
-    parts = np.zeros((max(shape[0] for shape in shapes), depth + 1, sizes.pop() if sizes else 1))
+    pairs, problems, sizes = [], 1, {1}
+    for first, second in terms:
+        a, x = first if isinstance(first, Linear) else Enclosure.of(first), Enclosure.of(second)
+        if isinstance(a, Linear):
+            sizes.add(a.rows)
+        else:
+            sizes.update((a.parts.shape[2], x.parts.shape[2]))
+            problems = max(problems, len(a.parts))
+        problems = max(problems, len(x.parts))
+        pairs.append((a, x))
+    sizes.remove(1)
+    parts = np.zeros((problems, depth + 1, sizes.pop() if sizes else 1))
     assert not sizes, "the terms differ in length"
     for a, x in pairs:
         if isinstance(a, Linear):
@@ -169,8 +180,7 @@ def quotient(depth: int, top: Array, bottom: Array) -> Enclosure:
 
 def norm(sizes: Array, scale: Any = 1.0) -> Array:
     """Return at least the 2-norm of each row of sizes / scale, for sizes ≥ 0."""
-    values = sizes / scale
-    peak = np.maximum(values.max(axis=-1, initial=0.0), _LEAST_NORM)
-    values /= peak[..., None]
-    size = peak * np.sqrt(np.maximum(np.einsum("...i,...i", values, values), 1.0)) * INFLATION
-    return np.where(sizes.any(axis=-1), size, 0.0)
+    values = np.ascontiguousarray(sizes / scale, dtype=float)
+    if sizes.ndim == 1:
+        return row_norms(values[None], np.ascontiguousarray(sizes)[None] != 0)[0]  # type: ignore[no-any-return]
+    return row_norms(values, np.ascontiguousarray(sizes) != 0)  # type: ignore[no-any-return]

@@ -7,6 +7,8 @@ can then take from a product with a small residual is less than `UNDERFLOW`, whi
 adds. Overflow needs no care, since it gives ∞ or NaN, and those pass no test.
 """
 
+from typing import Any
+
 import numpy as np
 
 from regcvx.inputs.arrays import Array
@@ -24,15 +26,15 @@ def within_range(objective: Objective, data: Array) -> Array:
     whitened datum, the lengths of the table's rows, their slopes and the balls' radii. A size that
     is exactly 0 is in range.
     """
-    weights = np.array([*objective.design.weights, objective.strength])
+    roots = (weight**0.5 for weight in (*objective.design.weights, objective.strength))
     with np.errstate(all="ignore"):
-        model = objective.shared(_model_within_range) and _inside(np.sqrt(weights)).all()
+        model = objective.shared(_model_within_range) and all(map(_inside, roots))
         largest = np.abs(objective.targets.whiten(data)).max(axis=1)
     return np.asarray(model & _inside(largest) & ((largest > 0) | ~data.any(axis=1)))
 
 
-def _inside(sizes: Array) -> Array:
-    return np.asarray((sizes == 0) | ((RANGE[0] <= sizes) & (sizes <= RANGE[1])))
+def _inside(sizes: Any) -> Any:
+    return (sizes == 0) | ((RANGE[0] <= sizes) & (sizes <= RANGE[1]))
 
 
 def _model_within_range(objective: Objective) -> bool:

@@ -173,7 +173,7 @@ def _decide(
     reason, assumes = np.zeros((2, len(signs)), np.int8)
 
     def require(holds: Any, otherwise: Reason | Array) -> None:
-        if not np.all(holds):
+        if not (holds is True or np.asarray(holds).all()):
             reason[:] = np.where((reason == 0) & np.logical_not(holds), otherwise, reason)
 
     def lacking_margin(rows: Array) -> Array:
@@ -356,7 +356,7 @@ def _row_changes(objective: Objective, found: Conditions, distance: Array) -> Ar
             changes.append(
                 np.sum((normal.magnitude + kappa * distance) * distance, 1, keepdims=True)
             )
-    return np.hstack(changes) * UP
+    return (np.hstack(changes) if len(changes) > 1 else changes[0]) * UP
 
 
 def _degenerate(

@@ -24,6 +24,7 @@ from regcvx.solvers.admm.settings import ADMM
 from regcvx.solvers.base import Solver
 from regcvx.streams import noise
 
+_FIRST_BATCH = 8  # draws: a product with fewer columns than this takes nearly as long
 _SPAN_ENTRIES = 500_000  # of x, in one task's results: a few megabytes to send back
 
 
@@ -107,9 +108,14 @@ class Run:
 
 
 def _batch_around(draw: int, most: int) -> tuple[int, int]:
-    """Batches double in size from 1 up to `most`, so that a short run solves little in vain."""
-    size = 1 << (min(max(draw, 1), most).bit_length() - 1)
-    return draw - draw % size, draw - draw % size + size
+    """Return the first draw of the batch that holds this one, and the first of the next batch.
+
+    Draw 0 is alone, so that it pays for no batch's set-up. The next few share a batch, and from
+    there on batches double in size up to `most`, so that a short run solves little in vain.
+    """
+    size = 1 << (min(max(draw, _FIRST_BATCH), most).bit_length() - 1)
+    first = draw - draw % size
+    return (max(first, 1), first + size) if draw else (0, 1)
 
 
 def _draw(objective: Objective, solver: Solver, seed: int, start: int, stop: int) -> Claim:

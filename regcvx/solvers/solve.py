@@ -113,8 +113,9 @@ class ExactSolver:
         firsts: Any = [None] * count
         if self.first_start and (self.first_start.batch or not many):
             firsts = self.first_proposals(objective, data, count, start)
-        claim, done = room_for(objective.outer or objective, count), np.zeros(count, bool)
-        if isinstance(firsts, Proposal):
+        if not isinstance(firsts, Proposal):
+            claim, done = room_for(objective.outer or objective, count), np.zeros(count, bool)
+        else:
             claim = judge(objective, data[:count], firsts)
             if (done := is_final(claim)).all():
                 return claim

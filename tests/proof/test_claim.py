@@ -153,7 +153,7 @@ def test_auxiliary_variables_are_left_out_of_the_claim(monkeypatch):
     assert found.face.dimension == 3 and found.objective == approx(0.8125 + 4.75)
     monkeypatch.setattr(judging, "signs_of_x", lambda *_: None)
     assert model.certify(found.x).reason == "auxiliary variables"
-    monkeypatch.setattr(judging, "face_of_x", lambda _: None)
+    monkeypatch.setattr(judging, "faces_of_x", lambda own: (own.proposal.signs, np.array([-1])))
     found = model.solve()
     assert found.reason == "auxiliary variables" and found.error_bound < 1e-12
     extended = model._objective.extended

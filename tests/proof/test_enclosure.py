@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from regcvx.proof.enclosure import Enclosure, Linear, inverse_root, norm, quotient, total
-from regcvx.proof.evidence.spectrum import Spectrum, least_on_regions
+from regcvx.proof.evidence.spectrum import Spectrum
 from tests.helpers import normal
 from validation.judges.rational import exact
 
@@ -91,10 +91,6 @@ def test_a_singular_matrix_has_no_least(precise):
     rows = np.round(1e3 * normal(9, 4))
     rows[:, 3] = rows[:, 0] - 3 * rows[:, 1]
     assert least(rows, np.eye(4), np.full(9, 0.3), np.ones(4), precise=precise) == 0
-    labels = np.array([[0, 1, 2, 3], [0, 0, 1, -1]])
-    gram = rows.T @ rows
-    bounds = least_on_regions(gram, gram.diagonal().copy(), 1e-14, labels, np.ones(2, bool))
-    assert bounds[0] == 0 < bounds[1]
 
 
 def test_a_sparse_bound_has_the_closed_form_of_a_path():

@@ -91,11 +91,11 @@ def test_the_radii_on_a_polyhedral_face(truncated):
     offer.found, face = replace(offer.found, operator_error=0.7), offer.face
     face.truncated[0], face.constraints[0] = truncated, 0.5
     mu, L, tau = face.curvature[0], offer.statement.highest, face.independence[0]
-    width, t, rho = norm(offer.statement.scale), np.abs(offer.t) / face.lengths, offer.rho + 0.7
+    width, t, rho = norm(offer.statement.scale), np.abs(offer.t) / face.lengths[0], offer.rho + 0.7
     fixed, e, K = width * 0.2, norm(t[1:]), min(2**0.5, offer.statement.rows_norm + 1)
     if truncated:
         e = t[2] + K * (t[2] + K * fixed) / 0.5
-        rho += truncated * 0.2 * face.lengths[1]
+        rho += truncated * 0.2 * face.lengths[0, 1]
     a = fixed + (e + K * fixed) / tau
     g = rho + L * a
     c = g + g * (L / mu) ** 0.5
@@ -135,9 +135,9 @@ def curved(error):
 def test_the_radii_with_a_group_and_a_ball():
     offer = curved(1e-6)
     face, statement = offer.face, offer.statement
-    offer.found.curved.variation = lambda changes: 3 * changes[1]
+    offer.found.curved.variation = lambda changes: 3 * changes[:, 1]
     mu, L, tau = face.curvature[0], statement.highest + 2, face.independence[0]
-    fixed, e = 3**0.5 * 5e-7, abs(offer.t[3]) / face.lengths[3]
+    fixed, e = 3**0.5 * 5e-7, abs(offer.t[3]) / face.lengths[0, 3]
     allowance = offer.rho + e + fixed
     a = fixed + (e + allowance + fixed) / tau
     g = offer.rho + allowance + L * a + 3 * a
@@ -153,7 +153,7 @@ def test_a_ball_must_bend_little_within_the_radius():
         offer = curved(error)
         offer.found.curved.variation = lambda changes: 0.0
         offer.face.lengths = offer.face.lengths * [100, 1, 1, 1]  # only the ball's own counts
-        radii, length = offer.radii(), offer.face.lengths[3]
+        radii, length = offer.radii(), offer.face.lengths[0, 3]
         allowance = offer.rho + abs(offer.t[3]) / length + radii.fixed[0]
         bend = radii.point[0] * max(radii.general[0], radii.point[0]) / length
         assert radii.valid[0] == (bend <= allowance)
@@ -166,9 +166,9 @@ def test_a_group_must_rotate_less_than_its_curvature_allows():
     changes, rounding = np.array([0, 1e-6, 2e-6, 0]), 8 * EPS * 6
     assert offer.found.curved.largest_rotation(changes) == near(2 * 3e-6 / 0.8)
     assert offer.found.curved.largest_rotation(0 * changes) == near(rounding)
-    offer.face.bend = 1e-3
+    offer.face.bend[0] = 1e-3
     assert offer.radii().valid[0]
-    offer.face.bend = 1e-12
+    offer.face.bend[0] = 1e-12
     assert not offer.radii().valid[0]
     offer.found.curved.values = offer.found.values.widened(changes)
     assert offer.found.curved.largest_rotation(0 * changes) == near(2 * 3e-6 / 0.8)

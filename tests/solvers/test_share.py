@@ -66,3 +66,10 @@ def test_multiprecision_still_finds_that_face_on_a_narrow_band():
 def test_faer_gets_the_tall_factors_alone(key, wide):
     """The other factorization takes from 3 to 20 times as long on these."""
     assert _is_wide(model_of(*key)._objective.extended) == wide
+
+
+def test_flat_directions_are_counted_where_a_small_shift_gives_no_bound():
+    model = model_of(7, 64)
+    samples = model.sample(1, first=1, seed=0, solver="active-set", progress=False)
+    assert samples.certified[0]
+    assert_like_cvxpy(model, samples.x[0], 1)

@@ -26,6 +26,7 @@ _UNDERFLOW = 1e-200  # more than underflow can cost a Gram matrix
 _RETREAT = 8  # a shift that fails is divided by this
 # Shifts for counting eigenvalues, down to what double precision and double-doubles can prove.
 _SHIFTS, _DOUBLED_SHIFTS = (1e-4, 1e-8, 1e-11), (1e-15, 1e-20, 1e-25)
+_BETWEEN = 100  # times a shift that finds more eigenvalues, and no bound for them
 _SWEEPS, _GAIN = 4, 1e-5  # towards a null vector, and what each leaves of its error
 
 
@@ -153,6 +154,9 @@ class Spectrum:
         for shift in _DOUBLED_SHIFTS if doubled else _SHIFTS:
             if matrix and shift > error and shift not in self._counted:
                 count, bound = matrix.inertia(shift, definite=False)
+                known = max((k for k, own in self._counted.values() if own > 0), default=0)
+                if bound <= error and count > known:  # a small shift lets the factors grow
+                    count, bound = matrix.inertia(_BETWEEN * shift, definite=False)
                 self._counted[shift] = Inertia(count, self._true(bound - error))
             if shift in self._counted and self._counted[shift].bound > 0:
                 yield self._counted[shift]

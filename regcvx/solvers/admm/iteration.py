@@ -40,15 +40,25 @@ class AdmmRun:
     multipliers: Array
     converged: bool
     singular: bool
+    state: tuple[Array, Array]  # y and u, with a column for each problem
 
 
 class Splitting:
-    """The split form of a problem, and the factorizations that its runs share."""
+    """The split form of a problem, and the factorizations that its runs share.
+
+    `stiffness` multiplies the default ρ.
+    """
 
     def __init__(
-        self, objective: Objective, settings: ADMM, dtype: Any = float, relaxation: float = 1.0
+        self,
+        objective: Objective,
+        settings: ADMM,
+        dtype: Any = float,
+        relaxation: float = 1.0,
+        stiffness: float = 1.0,
     ) -> None:
         self.settings, self.dtype, self.relaxation = settings, dtype, relaxation
+        self.stiffness = stiffness
         self.pieces = split_pieces(objective.function, objective.grid, settings.direct_tv)
         empty = sp.csr_array((0, objective.n))
         self.rows = compact(stack([empty, *(piece.matrix for piece in self.pieces.values())]))
@@ -68,7 +78,7 @@ class Splitting:
         if self.settings.rho is not None:
             return self.settings.rho
         diagonal = float((self.rows * self.rows).sum()) / objective.n
-        return 4 * objective.design.curvature / (diagonal or 1.0)
+        return 4 * self.stiffness * objective.design.curvature / (diagonal or 1.0)
 
     def _system(self, objective: Objective, rho: float) -> LinearStep:
         key = (objective.design.weights, rho)
@@ -85,17 +95,24 @@ class Splitting:
         """Return whether its linear systems are solved without an iteration of their own."""
         return not self._system(objective, self.first_rho(objective)).iterative
 
-    def run(self, objective: Objective, targets: Array) -> AdmmRun:
-        """Iterate for each row of targets. With a tolerance or an adaptive ρ, pass only one."""
+    def run(
+        self, objective: Objective, targets: Array, warm: tuple[AdmmRun, int] | None = None
+    ) -> AdmmRun:
+        """Iterate for each row of targets. With a tolerance or an adaptive ρ, pass only one.
+
+        `warm` has a run for one problem to go on from, and the number of iterations to take then.
+        """
         settings, rho = self.settings, self.first_rho(objective)
         rows = self.rows.astype(self.dtype)
         adjoint = sp.csr_array(rows.T) if sp.issparse(rows) else rows.T
         linear = np.ascontiguousarray(objective.design.matrix.T @ targets.T, dtype=self.dtype)
         x, y = np.zeros_like(linear), np.zeros((len(self.offset), len(targets)), dtype=self.dtype)
         u, (solve, singular, _) = np.zeros_like(y), self._system(objective, rho)
+        if warm:
+            y[:], u[:] = warm[0].state
         shifted, watched = self.offset.any(), settings.tolerance is not None or settings.adaptive
         converged, adaptations = settings.tolerance is None, 0
-        for iteration in range(1, (settings.iterations or 0) + 1):
+        for iteration in range(1, (warm[1] if warm else settings.iterations or 0) + 1):
             x = solve(linear + rho * (adjoint @ (y - u + self.offset if shifted else y - u)), x)
             t = rows @ x - self.offset if shifted else rows @ x
             u += t if self.relaxation == 1 else y + self.relaxation * (t - y)
@@ -125,7 +142,8 @@ class Splitting:
                 solve = self._system(objective, rho).solve
         if settings.feasible:
             self._feasible(x, y)
-        return AdmmRun(x.T.astype(float), *self._face(objective, y, rho * u), converged, singular)
+        face = self._face(objective, y, rho * u)
+        return AdmmRun(x.T.astype(float), *face, converged, singular, (y, u))
 
     def _feasible(self, x: Array, y: Array) -> None:
         """Overwrite x with the split variables of bounds and balls; an active one wins."""

@@ -135,9 +135,7 @@ class Proposer:
         signs = face_of(self.objective, Units.of(self.objective), start)
         return start.point, start.u.middle[0], signs
 
-    def _one(
-        self, y: Array, first: tuple[Array, Array, Array]
-    ) -> tuple[Array, Array, Array, bool]:
+    def _one(self, y: Array, first: tuple[Array, Array, Array]) -> tuple[Array, Array, Array, bool]:
         """Return one draw's z, u and signs, and whether they are finished."""
         layout, limits = self.layout, self.limits
         if found := self._finished(y, *first, _ROUNDS):
