@@ -16,8 +16,8 @@ from regcvx.proof.claim import Claim, judge, room_for
 from regcvx.proof.proposal import Proposal, as_it_shows
 from regcvx.solvers import giving_up
 from regcvx.solvers.batch import proposer
-from regcvx.solvers.batch.together import is_final, solve_together
 from regcvx.solvers.batch.proposer import Proposer
+from regcvx.solvers.batch.together import is_final, solve_together
 from regcvx.solvers.fallback import no_worse_than_cvxpy, plain_solutions
 from regcvx.solvers.finish.general import GeneralCorrector
 from regcvx.solvers.finish.iterate import Iterate

@@ -1,8 +1,8 @@
 """The dimension of a face that is read from a point or given by an inexact solver."""
 
-from regcvx.errors import TooLargeError
 import numpy as np
 
+from regcvx.errors import TooLargeError
 from regcvx.geometry.hulls import hull_of
 from regcvx.inputs.arrays import Array
 from regcvx.objective import Objective

@@ -11,7 +11,6 @@ from regcvx.solvers.batch.proposer import Proposer
 from regcvx.solvers.finish.goals import TIGHT
 from regcvx.solvers.giving_up import multiprecision_comes_early
 
-
 _SHARPENINGS = 2  # of the proposals that fall short; each gains four digits or more
 
 
