@@ -30,6 +30,9 @@ from regcvx.solvers.units import Units
 
 MOST_ROUNDS = 60  # most draws take one or two, a tie about six, and each pivot one or two more
 MOST_DOUBLES = 12  # 190 digits: a tie's 50, and room for a condition number of 1e40 thrice
+# Of its summands: a tie's 50 digits and 35 for the face's condition. Only tiny groups, or a problem
+# that is small enough for multiprecision, need a smaller residual.
+_PAST_TIES = 1e-85
 _DIGITS = 15  # that one double adds
 _GAIN = 0.3  # a round that doesn't shrink something by this factor has gained nothing
 # Rounds that gain nothing, after which a better start costs less. The second is for where rounds
@@ -98,7 +101,9 @@ def face_is_settled(found: Grounds, at: Iterate) -> bool:
     """Return whether a better proposal on this face would change nothing."""
     if found.proved[0]:
         return bool(found.within(goal_of(at).bound)[0] or _rests_on_dependent_rows(found))
-    return at.proposal.depth >= PRECISE_FROM and not found.regular[0]
+    extreme = found.objective.function.curved or multiprecision_comes_early(found.objective)
+    spent = not extreme and at.largest_residual < _PAST_TIES * at.summands
+    return bool(at.proposal.depth >= PRECISE_FROM and (spent or not found.regular[0]))
 
 
 def _rests_on_dependent_rows(found: Grounds) -> bool:
