@@ -138,6 +138,9 @@ class WorkingSetStart(Start):
         table, groups = objective.table, objective.table.groups
         if table.balls or table.size > table.n or not (table.rows and table.edges.unary.all()):
             return False
+        matrix = objective.design.matrix
+        if groups and sp.issparse(matrix) and matrix.shape[0] >= table.n:
+            return False  # most groups may move, and their dense steps then dwarf a sparse factor
         counts = np.bincount(np.minimum(table.edges.head, table.edges.tail), minlength=table.n)
         grouped = table.edges.head[groups.rows]
         plain = np.all(groups.p == 2) and np.all(groups.unit == 1) and np.all(grouped < table.n)

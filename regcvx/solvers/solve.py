@@ -109,7 +109,6 @@ class ExactSolver:
         a batch's set-up.
         """
         many = len(data) > 1 and proposer.suits(objective)
-        conic = [self.conic.proposals(objective, row.copy()) for row in data[:count]]
         firsts: Any = [None] * count
         if self.first_start and (self.first_start.batch or not many):
             firsts = self.first_proposals(objective, data, count, start)
@@ -123,12 +122,13 @@ class ExactSolver:
             firsts = [own if (own := firsts[k]).finite else None for k in range(count)]
         if many and (rows := [k for k in range(count) if not (done[k] or firsts[k])]):
             if self.conic_first:
-                firsts = [next(each, None) for each in conic]
+                loose = partial(self.conic.proposals, objective, attempts=self.conic.loose)
+                firsts = [next(loose(row.copy()), None) for row in data[:count]]
             with np.errstate(all="ignore"):
                 own = self._proposer_for(objective)
                 done[solve_together(own, data, np.array(rows), firsts, claim)] = True
         for k in np.flatnonzero(~done).tolist():
-            found = self.solve_one(objective, data[k], firsts[k], conic[k])
+            found = self.solve_one(objective, data[k], firsts[k])
             if count == 1:
                 return found
             claim.fill(k, found)
@@ -149,27 +149,18 @@ class ExactSolver:
         with np.errstate(all="ignore"):
             return self.first_start(objective, data.copy(), count, near)
 
-    def solve_one(
-        self, objective: Objective, data: Array, first: Proposal | None, conic: Iterator[Proposal]
-    ) -> Claim:
+    def solve_one(self, objective: Objective, data: Array, first: Proposal | None = None) -> Claim:
         """Return the best claim for one problem, after a search for a second minimizer if due."""
         with np.errstate(all="ignore"):  # in extreme units a proposal is wrong, and no more
-            found = self.best_claim(objective, data, first, conic)
+            found = self.best_claim(objective, data, first)
             if found.certified[0] and found.unique[0] < 0 and (start := rival_start(found.grounds)):
                 return found.with_rival(self.claim_from(objective, data, start).with_gap_bound())
             return found
 
-    def best_claim(
-        self,
-        objective: Objective,
-        data: Array,
-        first: Proposal | None = None,
-        conic: Iterator[Proposal] | None = None,
-    ) -> Claim:
+    def best_claim(self, objective: Objective, data: Array, first: Proposal | None = None) -> Claim:
         """Return the first claim whose face is proved, or else that about the best point found."""
         unproved, met = list[Claim](), list[Proposal]()
-        conic = conic or self.conic.proposals(objective, data.copy())
-        for start, system in self.starts(objective, data.copy(), first, conic):
+        for start, system in self.starts(objective, data.copy(), first):
             found = self._finish(objective, data, start, system)
             early = not unproved and giving_up.multiprecision_comes_early(objective)
             if found.grounds.proved[0] or early:
@@ -198,12 +189,13 @@ class ExactSolver:
         return self._with_multiprecision(self._finish(objective, data, start, self.system))
 
     def starts(
-        self, objective: Objective, data: Array, first: Proposal | None, conic: Iterator[Proposal]
+        self, objective: Objective, data: Array, first: Proposal | None
     ) -> Iterator[tuple[Proposal, System]]:
         """Yield starting points, cheapest first, each with the linear system to refine it in."""
+        table, conic = objective.table, self.conic.proposals(objective, data)
         first = first if first and first.finite else None
         if not (first or data.any()):  # the minimizer may be 0, which refinement only approaches
-            first = as_it_shows(objective, np.zeros(objective.table.size))
+            first = as_it_shows(objective, np.zeros(table.size))
 
         def on(system: System, proposals: Iterator[Proposal]) -> Iterator[tuple[Proposal, System]]:
             return ((each, system) for each in proposals if each.finite)

@@ -20,7 +20,8 @@ from validation.clock import OutOfTime, limit, peak_bytes, stopwatch, warm
 
 AUTO, DEFAULT = "auto", "clarabel"
 MOST_TIMED = 32  # draws, from which a solver other than "auto" is scaled: enough to fill a batch
-_SECONDS = 1.0  # that those draws may take, though two are always made
+_FIRST_BATCH = 8
+_SECONDS = 1.0  # that those draws may take, though a second part is always made
 WHOLE_UP_TO = 40  # seconds of the peer's, past which "auto" is scaled too, from a fifth of that
 # The matrix-free solver certifies no model that has another term.
 _FROM_PRODUCTS = {"L1", "TV", "isotropic TV", "TV on a domain", "GraphTV", "mesh differences"}
@@ -41,7 +42,7 @@ class Run:
         """Return the run that these samples make up."""
         certified = np.concatenate([each.certified for each in parts])
         bounds = np.concatenate([each.error_bound for each in parts])
-        products = "products" in str(getattr(parts[0], "assumes", "")[:1])  # older versions lack it
+        products = "matrix-free" in getattr(parts[0], "solver", ())  # older versions lack it
         return cls(seconds, certified.mean(), np.isinf(bounds).mean(), products)
 
 
@@ -63,7 +64,10 @@ def _scaled(
     sample = partial(rc.Posterior(**arguments).sample, seed=0, solver=solver, progress=False)
     parts, done, each = [sample(1)], 1, 0.0
     while done < min(count, most) and done * each < seconds / 2:
-        before, more = elapsed(), min(done, count - done)
+        # Draws 1 to 7 are one batch, unless CVXPY's solves are slow. Parts of it would repeat work.
+        before = elapsed()
+        together = done == 1 and (solver != DEFAULT or before < seconds / 2)
+        more = min(_FIRST_BATCH - 1 if together else done, count - done)
         parts.append(sample(more, first=done))
         each, done = (elapsed() - before) / more, done + more
     return Run.of(elapsed() + (count - done) * each, parts)

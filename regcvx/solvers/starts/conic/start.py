@@ -21,6 +21,7 @@ from regcvx.solvers.starts.conic.rows import relative_slopes
 # A flow mends a loose start on a graph for less than a tight one costs. Other faces need one that
 # is about the tightest that each solver meets.
 _ON_GRAPH, _TIGHT = {cp.CLARABEL: 1e-8, cp.OSQP: 1e-6}, {cp.CLARABEL: 1e-10, cp.OSQP: 1e-8}
+_FOR_BATCH = {cp.CLARABEL: 1e-6, cp.OSQP: 1e-5}  # the compiled finish mends such a start for less
 _KEPT = 4  # compiled programs, for the few units that a sweep over data sets meets
 _SAME_UNIT = 1e3  # the factor by which a solver's own scaling can make up for a wrong unit
 
@@ -37,6 +38,7 @@ class ConicStart:
         self.base, self.demanded = objective, demanded
         tolerance = (_ON_GRAPH if objective.table.edges.only else _TIGHT)[name]
         self.attempts = [Attempt(name, tolerance, suits_gram(objective))]
+        self.loose = [Attempt(name, _FOR_BATCH[name], suits_gram(objective))]
         if np.any(objective.table.groups.p != 2):  # no other start takes these
             self.attempts += [
                 Attempt(cp.CLARABEL, each, refined=True) for each in (_TIGHT[name], _ON_GRAPH[name])
