@@ -175,8 +175,8 @@ def add_sparse(total: Array, ends: Array, index: Array, data: Array, x: Array, l
                     if first[i] + slot < stop[i]:
                         left[0, i], place[i] = data[entry], index[entry]
                 for k in used:
-                    for i in range(width):
-                        right[0, i] = own[k, place[i]]
+                    for i in range(width):  # a row that has ended must not meet another's NaN
+                        right[0, i] = own[k, place[i]] if first[i] + slot < stop[i] else 0.0
                     _absorb(sums, width, left, right, k if k < limbs else len(sums))
             _exchange(sums, total[problem], start, width, True)
 

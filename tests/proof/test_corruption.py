@@ -21,6 +21,8 @@ from regcvx.matrix_free.starts import Starts
 from regcvx.proof.enclosure import Enclosure
 from regcvx.proof.proposal import Proposal
 from regcvx.solvers import giving_up
+from regcvx.solvers.batch import together
+from regcvx.solvers.batch.proposer import Proposer
 from regcvx.solvers.finish import iterate, multiprecision, refinement
 from regcvx.solvers.finish.general import GeneralCorrector
 from regcvx.solvers.finish.iterate import Iterate
@@ -140,6 +142,15 @@ def test_every_general_start_at_once(monkeypatch, corrupt, name, lie):
     corrupt(interior, "proposals", lambda found: spoiled(found, lie))
     corrupt(multiprecision, "solve", lambda found: spoiled(found, lie))
     gullible(monkeypatch)
+    assert_no_false_claim(name, exact, "clarabel")
+
+
+@pytest.mark.parametrize("lie", [*LIES, None])
+@pytest.mark.parametrize("name", ["TV", "trend", "groups", "auxiliaries", "isotropic"])
+def test_the_batch(monkeypatch, corrupt, name, lie):
+    exact = truth(name)
+    corrupt(Proposer, "__call__", lambda found: (spoiled(found[0], lie), found[1]))
+    monkeypatch.setattr(together, "is_final", lambda claim: np.ones(len(claim.x), bool))
     assert_no_false_claim(name, exact, "clarabel")
 
 

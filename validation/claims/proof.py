@@ -197,14 +197,15 @@ def judge_curved(seed: int, index: int) -> Counter[str]:
         ball = (0.1 * rng.normal(size=4), rng.uniform(0.3, 2))
         f = f + rc.Ball(ball[1], ball[0])
     model = rc.Posterior(A, 3 * rng.normal(size=len(A)), noise_precision=1, regularizer=f)
-    b_hat = model.perturbations(1, seed=index).b_hat[0]
+    first = index // 4 % 2  # draw 0 is solved alone, and draw 1 in a batch
+    b_hat = model.perturbations(1, seed=index, first=first).b_hat[0]
     truth = decimals.minimizer(A, b_hat, groups, weight, p, ball)
     signs = [int(max(abs(decimals.decimals(D) @ truth)) > _DECIMAL_ZERO) for D in groups]
     if ball is not None:
         gap = (truth - decimals.decimals(ball[0])).astype(float)
         signs.append(int(np.linalg.norm(gap) < ball[1] * (1 - 1e-14)))
     for solver in ("clarabel", "active-set"):
-        samples = model.sample(1, seed=index, solver=solver, progress=False)
+        samples = model.sample(1, seed=index, solver=solver, progress=False, first=first)
         error = max(abs(decimals.decimals(samples.x[0]) - truth))
         within = error <= Decimal(samples.error_bound[0]) + _DECIMAL_ERROR
         right = samples.certified[0] and signs_of(samples.face(0)) == signs and within

@@ -79,7 +79,8 @@ def _integer_slopes(objective: Objective, signs: Array, labels: Array) -> tuple[
     sums = total(_DEPTH, (Linear(indicators(regions).T), each))
     sizes = np.where(sums.middle[0] != 0, np.abs(sums.middle[0]), np.inf)
     least = sums[np.lexsort([sizes, owner])[firsts][owner]]
-    multiples = np.nan_to_num(np.round(_PARTS * sums.middle[0] / least.middle[0]))
+    units = np.where(least.middle[0] != 0, least.middle[0], 1.0)
+    multiples = np.nan_to_num(np.round(_PARTS * sums.middle[0] / units))
     multiples = np.clip(multiples, -_LARGEST, _LARGEST)
     missed = total(_DEPTH + 1, (multiples, least), (-float(_PARTS), sums)).magnitude[0] != 0
     found, member = np.zeros(labels.shape, np.int64), np.zeros(len(owner), int)

@@ -1,0 +1,183 @@
+"""The batch gives the draws that the one-by-one way gives, and each depends on its number alone."""
+
+import warnings
+from collections import Counter
+
+import cvxpy as cp
+import joblib
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import regcvx as rc
+from regcvx import accelerators
+from regcvx.solvers.batch import proposer, together
+from regcvx.solvers.solve import ExactSolver
+from tests.helpers import VAGUE, assert_close, assert_same_draws, blur, normal
+from tests.random_models import POLYHEDRAL, plain_solve, random_model
+
+TRUTH = np.repeat([0.0, 1, 0.4, 0], 12)
+TERMS = {
+    "graph": lambda: 8 * rc.TV() + rc.Box(0, 0.9),
+    "trend": lambda: 300 * rc.Trend(2),
+    "dependent rows": lambda: 8 * rc.TV() + 20 * rc.Trend() + rc.NonNegative(),
+    "constraints": lambda: rc.Concave() + rc.Simplex(15),
+    "maxima": lambda: 40 * rc.MaxAffine(normal(6, 48), 0) + 3 * rc.L1(),
+    "wavelet": lambda: 20 * rc.Wavelet("db2", 2),
+    "groups": lambda: 60 * rc.GroupNorm(np.arange(48).reshape(12, 4)) + 2 * rc.TV(),
+    "ball": lambda: rc.Ball(3) + 8 * rc.TV(),
+    "auxiliaries": lambda: 20 * rc.Custom(lambda x: cp.sum(cp.huber(cp.diff(x), 0.1))),
+    "free auxiliaries": lambda: 30 * rc.Custom(lambda x: cp.sum_largest(x, 3)) + rc.L1Ball(40),
+}
+
+
+def model_with(name, scale=1.0):
+    """A dense A and correlated noise, whose products would round differently in a batch."""
+    A, mixing = normal(70, 48), np.eye(70) + 0.1 * normal(70, 70, seed=1)
+    return rc.Posterior(
+        scale * A,
+        scale * A @ TRUTH,
+        noise_cov=scale**2 * mixing @ mixing.T,
+        regularizer=TERMS[name](),
+    )
+
+
+@pytest.fixture
+def calls(monkeypatch):
+    """Counts the batch's set-ups, the judge's calls for it, and the draws solved one by one."""
+    counts = Counter()
+    monkeypatch.setattr(accelerators, "STARTS", ())
+    places = (proposer.Proposer, "__init__"), (together, "judge"), (ExactSolver, "solve_one")
+    for owner, name in places:
+
+        def counted(*arguments, sound=getattr(owner, name), name=name):
+            counts[name] += 1
+            return sound(*arguments)
+
+        monkeypatch.setattr(owner, name, counted)
+    return counts
+
+
+@pytest.mark.parametrize("solver", ["active-set", "clarabel"])
+@pytest.mark.parametrize("name", TERMS)
+def test_it_finishes_every_kind_of_row_as_single_solves_and_cvxpy_do(calls, name, solver):
+    model = model_with(name)
+    samples = model.sample(8, seed=0, solver=solver, first=8)
+    assert samples.certified.all() and calls["solve_one"] == 0 and calls["__init__"] == 1
+    assert np.all(samples.error_bound <= 1e-8 * np.abs(samples.x).max(axis=1))
+    for k, b_hat in enumerate(model.perturbations(3, seed=0, first=8).b_hat):
+        single = model.solve(b_hat)
+        assert samples.face(k) == single.face == model.face_of(samples.x[k])
+        assert np.abs(samples.x[k] - single.x).max() <= samples.error_bound[k] + single.error_bound
+        assert_close(samples.x[k], plain_solve(model, b_hat)[1], 1e-3)
+
+
+@pytest.mark.parametrize("scale", [1e-9, 1e9])
+@pytest.mark.parametrize("name", ["dependent rows", "groups", "ball"])
+def test_the_data_s_units_change_nothing(calls, name, scale):
+    plain, scaled = (
+        model_with(name, each).sample(8, seed=0, solver="active-set", first=8)
+        for each in (1.0, scale)
+    )
+    assert scaled.certified.all() and calls["solve_one"] == 0
+    assert_close(scaled.x, plain.x)
+
+
+def test_osqp_starts_a_batch_too(calls):
+    model = model_with("dependent rows")
+    own, other = (model.sample(8, seed=0, solver=name, first=8) for name in ("osqp", "active-set"))
+    assert own.certified.all() and calls["solve_one"] == 0
+    assert_close(own.x, other.x)
+
+
+def test_the_judge_is_called_once_for_a_batch(calls):
+    assert model_with("auxiliaries").sample(32, seed=0, solver="active-set", first=32).certified.all()
+    assert calls == {"__init__": 1, "judge": 1}
+
+
+def test_single_problems_pay_for_no_set_up(calls):
+    model = blur(20 * rc.TV() + rc.Convex())
+    for solver in ("clarabel", "active-set", "auto"):
+        model.solve(solver=solver), model.sample(1, seed=0, solver=solver)
+        rc.gibbs(model, 2, warmup=0, noise_precision=VAGUE, seed=0, solver=solver)
+    assert calls["solve_one"] > 0 == calls["__init__"]
+
+
+@pytest.mark.parametrize("solver", ["active-set", "clarabel"])
+@pytest.mark.parametrize("name", ["dependent rows", "groups", "ball", "free auxiliaries"])
+def test_a_draw_is_the_same_bit_for_bit_whatever_the_run(tmp_path, name, solver):
+    def run(draws, **more):
+        return model_with(name).sample(draws, seed=5, solver=solver, **more)
+
+    whole, path = run(21), tmp_path / "run"
+    for draws in (2, 9, 17):
+        assert_same_draws(run(draws, checkpoint=path), whole[:draws])
+    assert_same_draws(run(21, checkpoint=path), whole)
+    assert_same_draws(run(3, first=11), whole[11:14])
+    with joblib.parallel_config("threading"):
+        assert_same_draws(run(21, n_jobs=2), whole)
+    model = model_with(name)
+    own = model.solve_each(model.perturbations(19, seed=5), solver=solver)
+    assert np.array_equal(own.x, whole.x[:19])
+
+
+def test_the_path_finishes_draws_whose_start_is_useless(calls, monkeypatch):
+    expected = model_with("groups").sample(8, seed=0, solver="active-set", first=8)
+    start = proposer.BatchStart.__call__
+    monkeypatch.setattr(
+        proposer.BatchStart, "__call__", lambda *a: (np.nan * start(*a)[0], *start(*a)[1:])
+    )
+    found = model_with("groups").sample(8, seed=0, solver="active-set", first=8)
+    assert found.certified.all() and calls["solve_one"] == 0
+    assert_close(found.x, expected.x)
+
+
+def test_an_ill_conditioned_face_is_sharpened_within_the_batch(calls):
+    """Under a ball's pressure, residuals at the rounding of doubles leave no tight bound."""
+    model = model_with("ball")
+    samples = model.sample(8, seed=0, solver="active-set", first=8)
+    assert samples.certified.all() and calls["judge"] > 1 and calls["solve_one"] == 0
+    assert np.all(samples.error_bound <= 1e-8 * np.abs(samples.x).max(axis=1))
+
+
+def test_what_an_accelerator_gives_up_goes_to_the_batch(monkeypatch):
+    """Pivoting refuses a minimizer that isn't unique."""
+    seen = np.arange(40) % 3 > 0
+    model = rc.Posterior(
+        np.eye(40)[seen], np.arange(40.0)[seen], noise_precision=1, regularizer=rc.TV()
+    )
+    monkeypatch.setattr(ExactSolver, "solve_one", None)
+    with pytest.warns(rc.NonUniqueWarning):
+        samples = model.sample(8, seed=0, solver="active-set", first=8)
+    assert samples.certified.all() and np.all(samples.unique == 0)
+
+
+def test_data_far_from_the_model_s_own_are_solved():
+    model, b_hats = (
+        model_with("dependent rows"),
+        normal(6, 70) * np.geomspace(1e-6, 1e9, 6)[:, None],
+    )
+    b_hats[2] = 0
+    found = model.solve_each(b_hats, solver="active-set")
+    assert found.certified.all()
+    for x, b_hat in zip(found.x, b_hats, strict=True):
+        assert_close(x, model.solve(b_hat).x, 1e-9 * np.abs(x).max())
+
+
+kinds = [*POLYHEDRAL, "groups", "general groups", "ball", "isotropic tv"]
+
+
+@given(st.integers(0, 2**32), st.lists(st.sampled_from(kinds), min_size=1, max_size=3))
+@settings(max_examples=40)
+def test_on_random_models_it_claims_what_single_solves_claim(seed, kinds):
+    model = random_model(seed, kinds)
+    with warnings.catch_warnings(action="ignore"):
+        samples = model.sample(4, seed=0, solver="active-set")
+        data = model.perturbations(4, seed=0)
+        for k in range(1, 4):
+            offset = None if data.c_hat is None else data.c_hat[k]
+            single = model.solve(data.b_hat[k], prior_offset=offset)
+            apart = np.abs(samples.x[k] - single.x).max()
+            assert apart <= samples.error_bound[k] + single.error_bound
+            assert samples.face(k) == single.face or not single.certified
