@@ -16,8 +16,8 @@ class Start:
     """
 
     batch = 1  # how many problems it prefers at once
-    # Up to so many entries of x, the general batch is as fast, and this start gets only single
-    # problems. Its `batch` is then 0.
+    # Up to so many entries of x, the general batch measures as fast, since this start's draws cost
+    # milliseconds each in Python. It then gets only single problems, and its `batch` is 0.
     batched_from = 0
 
     @classmethod

@@ -40,7 +40,7 @@ def _capacity(way: float, u: float, lower: float, upper: float) -> float:
     return upper - u if way > 0 else u - lower
 
 
-@jit()
+@jit(inner=True)
 def _along_trees(graph: Any, lower: Array, upper: Array, u: Array, residual: Array) -> None:
     """Sweep residuals from leaves to roots over unsaturated rows. On a tree, that is all."""
     first, row, other, way = graph
@@ -72,7 +72,7 @@ def _along_trees(graph: Any, lower: Array, upper: Array, u: Array, residual: Arr
             residual[parent[node] - 1] += moved
 
 
-@jit()
+@jit(inner=True)
 def _search(
     graph: Any, lower: Array, upper: Array, u: Array, sense: float, level: Array, queue: Array
 ) -> int:
@@ -99,7 +99,7 @@ def _search(
     return size
 
 
-@jit()
+@jit(inner=True)
 def _drain(
     graph: Any,
     lower: Array,

@@ -57,6 +57,7 @@ class Kernel:
             return njit(**self.options)(copy)
 
     def __call__(self, *arguments: Any) -> Any:
+        assert not self.options.get("no_cpython_wrapper"), "only kernels may call an inner one"
         try:
             return self.compiled(*arguments)
         except SystemError as error:
@@ -70,8 +71,14 @@ class Kernel:
             raise cause from None
 
 
-def jit(**options: Any) -> Callable[[Any], Any]:
-    return lambda function: Kernel(function, {"error_model": "numpy"} | options)
+def jit(inner: bool = False, **options: Any) -> Callable[[Any], Any]:
+    """Return a decorator that makes a `Kernel`, with these options of Numba's.
+
+    An `inner` kernel may be called only by other kernels. It compiles sooner, since it needs no
+    code to unpack Python's arguments.
+    """
+    own = {"error_model": "numpy", "no_cfunc_wrapper": True, "no_cpython_wrapper": inner}
+    return lambda function: Kernel(function, own | options)
 
 
 def _fma_in_python(a: float, b: float, c: float) -> float:

@@ -21,7 +21,7 @@ _SHIFTS, _COSTLY_SHIFTS, _COSTLY = (1 / 8, 16.0), (1 / 512, 64.0), 3e4
 Rows = tuple[Array, Array, Array]  # a matrix in CSR form: its rows' ends, its columns, its values
 
 
-@jit()
+@jit(inner=True)
 def transposed(rows: Rows, width: int) -> Rows:
     """Return the transpose of a matrix with so many columns. Each of its rows is sorted."""
     ends, columns, values = rows
@@ -61,7 +61,7 @@ def laid_out(first: Array) -> tuple[Array, int, float]:
     return origins, size, work
 
 
-@jit()
+@jit(inner=True)
 def filled_if_faster(first: Array) -> float:
     """Widen the envelope to the whole triangle if LAPACK is faster on that; return the work."""
     own, blocked = laid_out(first)[2], len(first) ** 3 / 6 / _BLOCKED
@@ -83,7 +83,9 @@ def add_gram(matrix: Array, origins: Array, rows: Rows, longest: int) -> None:
                 matrix[np.uint64(origins[a] + b)] += values[p] * values[q]
 
 
-@jit(fastmath={"reassoc", "contract"})  # the bound on the error holds for any order of summation
+@jit(
+    inner=True, fastmath={"reassoc", "contract"}
+)  # the bound on the error holds for any order of summation
 def _factorize(
     matrix: Array, first: Array, origins: Array, shift: float, negatives: int, lower: Array
 ) -> bool:
@@ -107,7 +109,7 @@ def _factorize(
     return True
 
 
-@jit()
+@jit(inner=True)
 def _blocked_cholesky(matrix: Array, origins: Array, shift: float, lower: Array) -> bool:
     """Do `_factorize` for a whole triangle and no negative signs, by LAPACK."""
     square = np.zeros((len(origins), len(origins)))
@@ -125,7 +127,7 @@ def _blocked_cholesky(matrix: Array, origins: Array, shift: float, lower: Array)
     return True
 
 
-@jit(fastmath={"reassoc", "contract"})
+@jit(inner=True, fastmath={"reassoc", "contract"})
 def _backward_error(lower: Array, first: Array, origins: Array) -> float:
     """Return the largest row sum of the bound that `cholesky` gives on the factors' error."""
     sums, worst, terms = np.zeros(len(first)), 0.0, 0

@@ -19,6 +19,7 @@ _TALL, _STRIP = 16, 8  # rows below a panel that are worth transposing; and colu
 _SCATTERED = 16  # multiplications of a matrix product, in the time that it takes to scatter one sum
 
 vectorized = jit(fastmath={"reassoc", "contract"})  # the error bounds hold in any order of summing
+within = jit(inner=True, fastmath={"reassoc", "contract"})
 
 
 class Supernodes(NamedTuple):
@@ -138,7 +139,7 @@ def _dot(left: Array, i: int, right: Array, j: int, count: int) -> float:
     return total
 
 
-@vectorized
+@within
 def _subtract_gathered(panel: Array, gathered: Array, signs: Array, used: int, work: Array) -> None:
     """Subtract G S Gᵀ from the panel, and clear `gathered`, which has G's columns end to end."""
     height, width = panel.shape
@@ -155,7 +156,7 @@ def _subtract_gathered(panel: Array, gathered: Array, signs: Array, used: int, w
     gathered[: used * height] = 0.0
 
 
-@vectorized
+@within
 def _divide_below(panel: Array, signs: Array, work: Array) -> None:
     """Finish the rows below a panel's own, which are factorized already, by substitution.
 

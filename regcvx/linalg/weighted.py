@@ -1,6 +1,6 @@
 """Summing and factorizing SᵀS + Rᵀ diag(weights) R + diag(shift) on an analysed pattern. Compiled.
 
-`normal` analyses the matrix and makes a `Plan`. The kernels here can be called from other kernels.
+`normal` analyses the matrix and makes a `Plan`. `solve_weighted` can be called from other kernels.
 A long row r of weight w has an unknown ν, and the equation √|w| (r d + residual) = sign(w) ν.
 """
 
@@ -125,7 +125,6 @@ def factor_room(plan: Plan) -> Factor:
     return Factor(*(np.empty(size) for size in sizes))
 
 
-@jit()
 def factorize_weighted(
     plan: Plan, factor: Factor, data: Array, weights: Array, shift: Array
 ) -> None:
@@ -133,12 +132,19 @@ def factorize_weighted(
 
     The pivots are kept at least as large as the shift, so that rounding can't change their signs.
     """
-    lower, panels, count = factor.lower, factor.panels, len(plan.place)
-    for p in range(len(lower)):
-        lower[p] = plan.steady[p]
-    least, node = np.full(count, -1.0), count
+    factor.lower[:] = plan.steady
     if len(weights):
-        add_to_sparse(lower, plan.lower_ends, plan.lower_index, plan.scatter, data, weights)
+        add_to_sparse(factor.lower, plan.lower_ends, plan.lower_index, plan.scatter, data, weights)
+    least = _fill_panels(plan, factor, weights, shift)
+    factor.signs[:] = factorize(plan.nodes, factor.panels, least)
+
+
+@jit()
+def _fill_panels(plan: Plan, factor: Factor, weights: Array, shift: Array) -> Array:
+    """Shift the lower triangle and copy it into the panels. Return the least pivots, with signs."""
+    lower, panels, node = factor.lower, factor.panels, len(plan.place)
+    least = np.empty(node)
+    least[:] = -1.0
     for r in range(len(weights) - 1, -1, -1):
         node -= plan.long[r]
         if plan.long[r] and weights[r] < 0:
@@ -149,9 +155,7 @@ def factorize_weighted(
     panels[:] = 0.0
     for p in range(len(lower)):
         panels[np.uint64(plan.places[p])] = lower[p]
-    signs = factorize(plan.nodes, panels, least)
-    for j in range(count):
-        factor.signs[j] = signs[j]
+    return least
 
 
 @jit()

@@ -35,7 +35,7 @@ def _underflow(a: float, x: float) -> float:
     return _UNDERFLOW if (abs(a * x) < _SMALL) & (a != 0) & (x != 0) else 0.0
 
 
-@jit()
+@jit(inner=True)
 def _absorb(sums: Array, width: int, a: Array, x: Array, level: int) -> None:
     """Add a x to the sums, from the limb `level` on. Past the last limb, it goes to the radius."""
     last = len(sums) - 1
@@ -57,7 +57,7 @@ def _absorb(sums: Array, width: int, a: Array, x: Array, level: int) -> None:
         sums[last, i] += abs(x[1, i]) + abs(x[2, i])
 
 
-@jit()
+@jit(inner=True)
 def _fetch(buffer: Array, source: Array, problem: int, part: int, start: int, width: int) -> bool:
     """Copy a block of one part into the buffer, and return whether any of it is nonzero."""
     row, nonzero = source[problem % len(source), part], 0
@@ -71,7 +71,7 @@ def _fetch(buffer: Array, source: Array, problem: int, part: int, start: int, wi
     return nonzero > 0
 
 
-@jit()
+@jit(inner=True)
 def _exchange(sums: Array, total: Array, start: int, width: int, back: bool) -> None:
     """Copy a block of the total into the sums, or with `back` the other way."""
     for k in range(len(sums)):
@@ -82,7 +82,7 @@ def _exchange(sums: Array, total: Array, start: int, width: int, back: bool) -> 
             target[i] = source[i]
 
 
-@jit()
+@jit(inner=True)
 def _buffers(total: Array) -> tuple[Array, Array, Array]:
     return np.empty((total.shape[1], _BLOCK)), np.empty((1, _BLOCK)), np.empty((3, _BLOCK))
 
@@ -104,7 +104,7 @@ def add_entrywise(total: Array, a: Array, a_limbs: int, x: Array, limbs: int) ->
             _exchange(sums, total[problem], start, width, True)
 
 
-@jit()
+@jit(inner=True)
 def _usual_column(high: Array, low: Array, lost: Array, a: Array, x: float, radius: float) -> None:
     """Do `_absorb` in one pass, for a sum of two limbs and an x of one.
 

@@ -128,7 +128,7 @@ def test_a_row_s_claim_doesn_t_depend_on_the_others(name):
     proposal.signs[6] = proposal.signs[6] == 0
     whole = judge(objective, data, proposal)
     assert whole.certified[1::2].all() and not whole.certified[[2, 6]].any()
-    for k in (0, 1, *range(3, 8)):  # the row of zeros has NaN for the gradients of its groups
+    for k in (0, 1, 3, 4, 5, 7):  # the others have NaN for the gradients of their vanished groups
         for field, own in judge(objective, data[k : k + 1], proposal[k]).arrays().items():
             np.testing.assert_array_equal(getattr(whole, field)[k], own[0], err_msg=field)
 

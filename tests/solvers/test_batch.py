@@ -92,7 +92,9 @@ def test_osqp_starts_a_batch_too(calls):
 
 
 def test_the_judge_is_called_once_for_a_batch(calls):
-    assert model_with("auxiliaries").sample(32, seed=0, solver="active-set", first=32).certified.all()
+    assert (
+        model_with("auxiliaries").sample(32, seed=0, solver="active-set", first=32).certified.all()
+    )
     assert calls == {"__init__": 1, "judge": 1}
 
 

@@ -6,6 +6,7 @@ of its rows, and the error in the gradient. `Faces` holds them, whichever way th
 | from a matrix | job |
 |---|---|
 | `face` | a face's dimension, μ and τ |
+| `batched/` | the same in compiled code, for each face that doubles can decide |
 | `rank`, `integers` | the rank of its general rows, exactly or by the rule for dependent rows |
 | `orthogonal` | τ for orthogonal rows, found once for a model |
 | `spectrum`, `flats` | bounds on eigenvalues; the directions in which they are exactly 0 |

@@ -93,7 +93,7 @@ def integer_ranks(rows: Matrix) -> Iterator[int]:
         yield len(pivots) + more
 
 
-@jit()
+@jit(inner=True)
 def _reduce(row: Array, length: int) -> bool:
     """Divide a row's values by their gcd, and return whether they can be multiplied safely."""
     peak = common = 0
@@ -105,7 +105,7 @@ def _reduce(row: Array, length: int) -> bool:
     return peak // common <= _LARGEST
 
 
-@jit()
+@jit(inner=True)
 def _cancel(row: Array, pivot: Array, found: Array, modular: bool) -> int:
     """Write the combination of two rows that has no leading entry, and return its length."""
     common = np.gcd(row[0, 1], pivot[0, 1])

@@ -8,7 +8,7 @@ from regcvx.linalg.weighted import factorize_weighted, solve_weighted
 from regcvx.solvers.batch.layout import Compressed, Newton, Sets, Smooth
 
 
-@jit()
+@jit(inner=True)
 def multiply(matrix: Compressed, x: Array, found: Array) -> None:
     """Write the matrix's product with x into the first entries of `found`."""
     ends, columns, data = matrix
@@ -19,7 +19,7 @@ def multiply(matrix: Compressed, x: Array, found: Array) -> None:
         found[r] = total
 
 
-@jit()
+@jit(inner=True)
 def _add_adjoint(matrix: Compressed, u: Array, found: Array) -> None:
     """Add the transposed matrix's product with the first entries of u to `found`."""
     ends, columns, data = matrix
@@ -51,7 +51,7 @@ def evaluate_rows(sets: Sets, z: Array, t: Array) -> None:
         t[len(sets.offset) + cone] = (sets.radii[cone] - squares / sets.radii[cone]) / 2
 
 
-@jit()
+@jit(inner=True)
 def move(z: Array, length: float, step: Array) -> None:
     """Add a multiple of the step to z, whose second row keeps what the first rounds away."""
     for j in range(z.shape[1]):
@@ -82,16 +82,22 @@ def gradient_at(sets: Sets, smooth: Smooth, y: Array, z: Array, t: Array, u: Arr
     return found
 
 
-@jit()
 def factorize(sets: Sets, newton: Newton, t: Array, u: Array, shift: Array) -> None:
     """Factorize with the weights and directions in `newton`, and with the balls' curvature."""
+    if len(sets.radii):
+        _complete_cones(sets, newton, t, u)
+    factorize_weighted(newton.plan, newton.factor, newton.data, newton.weights, shift)
+
+
+@jit()
+def _complete_cones(sets: Sets, newton: Newton, t: Array, u: Array) -> None:
+    """Give each ball its curvature and its normal, and each cone its row of rank one."""
     for cone in range(sets.groups, len(sets.radii)):
         pressure = max(-u[len(sets.offset) + cone], 0.0) / sets.radii[cone]
         for r in range(sets.firsts[cone], sets.firsts[cone + 1]):
             newton.weights[r] = pressure
             newton.direction[r - sets.firsts[0]] = -t[r] / sets.radii[cone]
     multiply(newton.spread, newton.direction, newton.data[len(sets.rows.data) :])
-    factorize_weighted(newton.plan, newton.factor, newton.data, newton.weights, shift)
 
 
 @jit()

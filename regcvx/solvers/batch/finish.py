@@ -78,7 +78,7 @@ def correction(
     return newton_step(layout.sets, layout.newton, gradient, t * (at.signs == 0))  # type: ignore[no-any-return]
 
 
-@jit(fastmath={"reassoc", "contract"})
+@jit(inner=True, fastmath={"reassoc", "contract"})
 def _dot(a: Array, b: Array) -> float:
     total = 0.0
     for i in range(len(a)):
@@ -86,13 +86,13 @@ def _dot(a: Array, b: Array) -> float:
     return total
 
 
-@jit()
+@jit(inner=True)
 def _add(target: Array, factor: float, source: Array) -> None:
     for i in range(len(target)):
         target[i] += factor * source[i]
 
 
-@jit()
+@jit(inner=True)
 def _aim(sets: Sets, at: FacePoint, sigma: Array, shares: Array) -> bool:
     """Evaluate the rows, give the inactive ones their slopes, and return whether a group turned.
 
@@ -135,7 +135,7 @@ def _weigh_face(sets: Sets, newton: Newton, at: FacePoint, sigma: Array) -> None
         newton.weights[len(sets.offset) + g] = -across * moving
 
 
-@jit()
+@jit(inner=True)
 def _accelerate(step: Array, history: Array, kept: int) -> tuple[Array, int]:
     """Return Anderson's combination of this step with the earlier ones, and how many are kept.
 

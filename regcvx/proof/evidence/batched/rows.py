@@ -77,7 +77,7 @@ def kept(objective: Objective, build: Any) -> Any:
     return objective.setup(build, lambda: build(Statement.of(objective)))
 
 
-@jit()
+@jit(inner=True)
 def columns_of(general: General, labels: Array) -> tuple[Array, Array]:
     """Return each entry's column, or −1 if it is fixed; and one over each column's norm.
 
@@ -98,7 +98,7 @@ def columns_of(general: General, labels: Array) -> tuple[Array, Array]:
     return columns, factors
 
 
-@jit()
+@jit(inner=True)
 def _summed(rows: Rows, chosen: Array, columns: Array, width: int, more: Array) -> Any:
     """Return the chosen rows and `more` with each entry added into its column, without the zeros.
 
@@ -129,7 +129,7 @@ def _summed(rows: Rows, chosen: Array, columns: Array, width: int, more: Array) 
     return (own_ends[: count + 1], own_columns, values), longest
 
 
-@jit()
+@jit(inner=True)
 def highest_rank(general: General, on: Array, columns: Array, constants: Array, more: Array) -> int:
     """Return at least the rank of the active general rows, and of `more` rows of integers.
 
@@ -160,7 +160,7 @@ def highest_rank(general: General, on: Array, columns: Array, constants: Array, 
     return min(rank, touched)
 
 
-@jit()
+@jit(inner=True)
 def on_regions(general: General, on: Array, labels: Array, more: Array) -> Any:
     """Return B, the two arrays of `columns_of`, and the most terms that a row of B sums."""
     columns, factors = columns_of(general, labels)
