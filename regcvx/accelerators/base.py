@@ -16,9 +16,10 @@ class Start:
     """
 
     batch = 1  # how many problems it prefers at once
-    # Up to so many entries of x, the general batch measures as fast, since this start's draws cost
-    # milliseconds each in Python. It then gets only single problems, and its `batch` is 0.
-    batched_from = 0
+    # On a small problem, of up to so many entries, the general batch measures as fast, since this
+    # start's draws cost milliseconds each in Python. It then gets only single problems, and its
+    # `batch` is 0.
+    small_up_to = 0
 
     @classmethod
     def suits(cls, objective: Objective) -> bool:
@@ -27,7 +28,7 @@ class Start:
 
     def __init__(self, objective: Objective, estimate: Callable[[], Array]) -> None:
         self.base, self.estimate = objective, estimate
-        self.batch = self.batch if objective.n > self.batched_from else 0
+        self.batch = self.batch if objective.n > self.small_up_to else 0
         self.prepare(objective)
 
     def prepare(self, objective: Objective) -> None:

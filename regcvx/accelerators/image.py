@@ -87,7 +87,7 @@ class _Dual:
 
 
 class ImageStart(Start):
-    batched_from = 2000
+    small_up_to = 2000
 
     @classmethod
     def suits(cls, objective: Objective) -> bool:

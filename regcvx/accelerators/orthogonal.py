@@ -14,7 +14,7 @@ _PASSES = 2  # the second removes what the rounding of the rows has left of thei
 
 
 class OrthogonalStart(Start):
-    batched_from = 500
+    small_up_to = 500
 
     @classmethod
     def suits(cls, objective: Objective) -> bool:

@@ -131,7 +131,7 @@ def _advance(
 
 
 class WorkingSetStart(Start):
-    batched_from = 600
+    small_up_to = 600
 
     @classmethod
     def suits(cls, objective: Objective) -> bool:

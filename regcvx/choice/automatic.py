@@ -12,7 +12,7 @@ from regcvx.inputs.arrays import Array
 from regcvx.inputs.resources import within_memory
 from regcvx.matrix_free.solver import MatrixFreeSolver
 from regcvx.objective import Objective
-from regcvx.proof.claim import Claim
+from regcvx.proof.claim import Claim, room_for
 from regcvx.proof.reasons import Reason
 from regcvx.solvers.base import Solver
 
@@ -71,12 +71,18 @@ class AutoSolver:
     ) -> Claim:
         """Return, for each problem, the first solver's claim or a better one from the second."""
         try:
-            with within_memory():
-                claim = self.inner.solve(objective, data, count, start)
+            return self._with_retries(objective, data, count, start)
         except TooLargeError:  # a factorization's size is known only once it is needed
             if self._free or self._last_resort is None:
                 raise
-            return self._last_resort.solve(objective, data, count, start)
+            return self._as_far_as_fits(self._last_resort, objective, data, count, start)
+
+    def _with_retries(
+        self, objective: Objective, data: Array, count: int, start: Array | None
+    ) -> Claim:
+        """Do `solve`, or raise `TooLargeError` if the first solver has no room for some draw."""
+        with within_memory():
+            claim = self.inner.solve(objective, data, count, start)
         for k in np.flatnonzero(~claim.certified).tolist():
             own = claim.rows(slice(k, k + 1))
             if not (may_improve(own) and (second := self._second)):
@@ -88,6 +94,25 @@ class AutoSolver:
                         return other  # with its multipliers
                     claim = claim.rows(slice(None))  # without the first solver's multipliers
                     claim.fill(k, other)
+        return claim
+
+    def _as_far_as_fits(
+        self, last: Solver, objective: Objective, data: Array, count: int, start: Array | None
+    ) -> Claim:
+        """Return the first solver's claims up to the draw that has no room, and then `last`'s.
+
+        The earlier draws are thus the ones that a shorter run has.
+        """
+        claim, fitted = room_for(objective.outer or objective, count), 0
+        with suppress(TooLargeError):
+            while fitted < count - 1:
+                found = self._with_retries(objective, data, fitted + 1, start)
+                claim.fill(fitted, found.rows(slice(fitted, None)))
+                fitted += 1
+        rest = last.solve(objective, data[fitted:], count - fitted, start)
+        if not fitted:
+            return rest
+        claim.place(np.arange(fitted, count), rest)
         return claim
 
 

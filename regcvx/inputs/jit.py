@@ -4,6 +4,7 @@ import hashlib
 from collections.abc import Callable
 from fractions import Fraction
 from functools import cached_property
+from inspect import get_annotations
 from pathlib import Path
 from types import CodeType, FunctionType
 from typing import Any
@@ -27,7 +28,7 @@ class Kernel:
 
     @cached_property
     def fingerprint(self) -> str:
-        """A hash of its own file, and of the kernels and the constants that it takes from others.
+        """A hash of its own file, and of the kernels, constants and records that others give it.
 
         Numba compiles those into the kernel, but looks only at the kernel's own file to see whether
         its cache is stale.
@@ -35,11 +36,13 @@ class Kernel:
         digest = hashlib.sha256(repr(self.options).encode())
         if (path := Path(self.function.__code__.co_filename)).is_file():
             digest.update(path.read_bytes())
-        for value in self._globals.values():
+        for value in (*self._globals.values(), *self.function.__annotations__.values()):
             if isinstance(value, Kernel):
                 digest.update(value.fingerprint.encode())
             elif isinstance(value, int | float | tuple):
                 digest.update(repr(value).encode())
+            else:
+                digest.update(_fields_of(value).encode())
         return digest.hexdigest()[:12]
 
     @cached_property
@@ -69,6 +72,14 @@ class Kernel:
             if cause is None:
                 raise
             raise cause from None
+
+
+def _fields_of(kind: Any) -> str:
+    """Return the name and the fields of a class of named tuples, at every depth; else nothing."""
+    if not (isinstance(kind, type) and issubclass(kind, tuple)):
+        return ""
+    fields = [name + _fields_of(each) for name, each in get_annotations(kind).items()]
+    return f"{kind.__module__}.{kind.__name__}{fields}"
 
 
 def jit(inner: bool = False, **options: Any) -> Callable[[Any], Any]:
@@ -103,6 +114,5 @@ class _FusedMultiplyAdd(Kernel):
         return intrinsic(typed)
 
 
-fma: Any = _FusedMultiplyAdd(
-    _fma_in_python, {}
-)  # a b + c with one rounding, for use within kernels
+# a b + c with one rounding, for use within kernels.
+fma: Any = _FusedMultiplyAdd(_fma_in_python, {})

@@ -12,11 +12,13 @@ from regcvx.inputs.jit import jit
 from regcvx.linalg.cholesky import SPARE_ROUNDINGS
 
 MOST_WORK = 1.5e7  # multiplications, past which an ordered or blocked factorization is faster
-# LAPACK does about so many multiplications in the time of one here, from the second number of rows.
-_BLOCKED, _BLOCKED_FROM = 5, 40
-# The first shift, on a unit diagonal, and what divides one that has failed. The second pair is for
-# more than so many multiplications, where a tight bound costs more than it gives.
-_SHIFTS, _COSTLY_SHIFTS, _COSTLY = (1 / 8, 16.0), (1 / 512, 64.0), 3e4
+_BLOCKED = 5  # multiplications that LAPACK does in the time of one here
+_BLOCKED_FROM = 40  # rows, below which a call to LAPACK costs more than it saves
+_BLOCKED_UP_TO = 2000  # rows, at which LAPACK's two square arrays take 64 MB
+# The first shift, on a unit diagonal, and what divides one that has failed.
+_SHIFTS = (1 / 8, 16.0)
+_COSTLY = 3e4  # multiplications, from which a tight bound costs more than it gives
+_COSTLY_SHIFTS = (1 / 512, 64.0)
 
 Rows = tuple[Array, Array, Array]  # a matrix in CSR form: its rows' ends, its columns, its values
 
@@ -65,11 +67,20 @@ def laid_out(first: Array) -> tuple[Array, int, float]:
 def filled_if_faster(first: Array) -> float:
     """Widen the envelope to the whole triangle if LAPACK is faster on that; return the work."""
     own, blocked = laid_out(first)[2], len(first) ** 3 / 6 / _BLOCKED
-    if len(first) < _BLOCKED_FROM or own <= blocked:
+    if not _BLOCKED_FROM <= len(first) <= _BLOCKED_UP_TO or own <= blocked:
         return own
     for a in range(len(first)):
         first[a] = 0
     return blocked
+
+
+@jit(inner=True)
+def goes_to_lapack(first: Array, count: int) -> bool:
+    """Return whether `bound_below` uses LAPACK: for the least eigenvalue of a whole triangle."""
+    whole = _BLOCKED_FROM <= len(first) <= _BLOCKED_UP_TO and count == len(first)
+    for column in first:
+        whole = whole and column == 0
+    return whole
 
 
 @jit()
@@ -118,12 +129,12 @@ def _blocked_cholesky(matrix: Array, origins: Array, shift: float, lower: Array)
             square[a, b] = matrix[origins[a] + b]
         square[a, a] -= shift
     try:
-        square = np.linalg.cholesky(square)
+        factor = np.linalg.cholesky(square)
     except Exception:  # a kernel can't name LinAlgError
         return False
     for a in range(len(origins)):
         for b in range(a + 1):
-            lower[origins[a] + b] = square[a, b]
+            lower[origins[a] + b] = factor[a, b]
     return True
 
 
@@ -153,8 +164,7 @@ def bound_below(
     positive signs, then so many eigenvalues are above s − ‖E‖.
     """
     lower, (shift, retreat) = np.empty(len(matrix)), _SHIFTS if work < _COSTLY else _COSTLY_SHIFTS
-    size = len(first)
-    blocked = count == size >= _BLOCKED_FROM and 2 * len(matrix) == size * (size + 1)
+    size, blocked = len(first), goes_to_lapack(first, count)
     while shift > 2 * error and count <= size:
         if (
             _blocked_cholesky(matrix, origins, shift, lower)

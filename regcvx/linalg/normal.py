@@ -38,7 +38,6 @@ _SAVING = 2  # times: what rows as unknowns must save, since their weights have 
 _FILL = 12  # times their own nonzeros: the most that longer rows may add when multiplied out
 _SAMPLED = 8  # columns, from which that is estimated
 _FULL = 0.25  # the share of a matrix's entries from which no order saves much
-_FULL_BYTES = 40  # for each entry of a dense matrix that is analysed as if it were sparse
 _LONG_ROUNDING = 50 * EPS  # of their Gram matrix: the least pivot that may come before long rows
 # Weights that leave five digits. A long row's pivot grows by its weight over the least before it.
 _LARGEST_WEIGHT, _LARGEST_WEIGHT_LONG = 1e11, 1e9
@@ -94,7 +93,6 @@ def supernodal_equations(steady: Matrix, rows: Matrix, uses: int) -> "SparseNorm
     if found := _sparse_form(steady, rows, uses):
         return found
     size, long = steady.shape[1], _long_rows(rows)
-    require_memory(_FULL_BYTES * float(size) ** 2, "a dense factorization", ADVICE)
     long &= long.sum() < 2 * _FULL * size
     pattern = as_sparse(np.ones((size + long.sum(),) * 2))
     analysis = Analysis.in_order(pattern, np.arange(pattern.shape[0]))

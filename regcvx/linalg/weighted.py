@@ -111,7 +111,7 @@ class Plan(NamedTuple):
     long: Array
 
 
-class Factor(NamedTuple):
+class WeightedFactor(NamedTuple):
     """The L and S of a factorization L S Lᵀ, and room for the matrix's lower triangle."""
 
     panels: Array
@@ -119,14 +119,14 @@ class Factor(NamedTuple):
     lower: Array
 
 
-def factor_room(plan: Plan) -> Factor:
+def factor_room(plan: Plan) -> WeightedFactor:
     """Return the arrays that `factorize_weighted` fills in."""
     sizes = plan.nodes.offsets[-1], len(plan.place), len(plan.steady)
-    return Factor(*(np.empty(size) for size in sizes))
+    return WeightedFactor(*(np.empty(size) for size in sizes))
 
 
 def factorize_weighted(
-    plan: Plan, factor: Factor, data: Array, weights: Array, shift: Array
+    plan: Plan, factor: WeightedFactor, data: Array, weights: Array, shift: Array
 ) -> None:
     """Overwrite `factor` with that of the matrix in which R has the values `data`.
 
@@ -140,7 +140,7 @@ def factorize_weighted(
 
 
 @jit()
-def _fill_panels(plan: Plan, factor: Factor, weights: Array, shift: Array) -> Array:
+def _fill_panels(plan: Plan, factor: WeightedFactor, weights: Array, shift: Array) -> Array:
     """Shift the lower triangle and copy it into the panels. Return the least pivots, with signs."""
     lower, panels, node = factor.lower, factor.panels, len(plan.place)
     least = np.empty(node)
@@ -160,7 +160,12 @@ def _fill_panels(plan: Plan, factor: Factor, weights: Array, shift: Array) -> Ar
 
 @jit()
 def solve_weighted(
-    plan: Plan, factor: Factor, data: Array, weights: Array, gradient: Array, residual: Array
+    plan: Plan,
+    factor: WeightedFactor,
+    data: Array,
+    weights: Array,
+    gradient: Array,
+    residual: Array,
 ) -> tuple[Array, Array]:
     """Return the step d and the multipliers v, as `normal.Solve` defines them."""
     ends, index, place = plan.ends, plan.index, plan.place

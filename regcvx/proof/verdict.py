@@ -112,7 +112,8 @@ class Grounds:
         """Return the grounds for the k-th proposal of a batch."""
         if len(self.data) == 1:
             return self
-        arrays = {name: v[k : k + 1] for name, v in vars(self).items() if isinstance(v, np.ndarray)}
+        own = vars(self).items()
+        arrays: Any = {name: v[k : k + 1] for name, v in own if isinstance(v, np.ndarray)}
         conditions = self.conditions and self.conditions.problem(k)
         return replace(self, proposal=self.proposal[k], conditions=conditions, **arrays)
 

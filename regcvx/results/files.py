@@ -132,6 +132,8 @@ def _from_archive(path: Path, archive: Any, kinds: dict[str, Any]) -> Draws:
     if version < 5:
         arrays |= _markov_arrays(version, header["settings"], arrays)
         arrays |= _older_claims(header["settings"], arrays)
+    elif "solver" not in arrays:  # version 5 may leave it to the settings
+        arrays["solver"] = _older_claims(header["settings"], arrays)["solver"]
     header["runs"] = tuple(header["runs"])
     header["layout"] = tuple(
         (name, as_count("a count of signs", size)) for name, size in header["layout"]

@@ -1,4 +1,4 @@
-"""Every decision to give up on one problem. Nothing here can make an answer wrong: it only saves time.
+"""Every decision to give up on one problem. None can make an answer wrong: they only save time.
 
 | if the judge refuses | then | until | decided by |
 |---|---|---|---|

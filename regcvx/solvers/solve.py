@@ -15,8 +15,7 @@ from regcvx.objective import Objective
 from regcvx.proof.claim import Claim, judge, room_for
 from regcvx.proof.proposal import Proposal, as_it_shows
 from regcvx.solvers import giving_up
-from regcvx.solvers.batch import proposer
-from regcvx.solvers.batch.proposer import Proposer
+from regcvx.solvers.batch.proposer import Proposer, analysed
 from regcvx.solvers.batch.together import is_final, solve_together
 from regcvx.solvers.fallback import no_worse_than_cvxpy, plain_solutions
 from regcvx.solvers.finish.general import GeneralCorrector
@@ -31,12 +30,12 @@ from regcvx.solvers.starts.conic.start import ConicStart
 from regcvx.solvers.system import System
 
 _BATCH_DATA = 500_000  # numbers in one batch of data, of which several copies are alive at once
-# The most draws in a batch, and the most entries of z and rows in all. For each of those the judge
-# holds some hundreds of bytes.
-_BATCH, _BATCH_ENTRIES = 64, 200_000
-# CVXPY's solves are slow, and a run reports and saves only whole batches. So theirs have at most so
-# many draws, and so many nonzeros in all, where an entry or a row counts as the third number.
-_CONIC_BATCH, _CONIC_NONZEROS, _PER_ENTRY = 16, 400_000, 20
+_BATCH = 64  # draws, past which a call of the judge costs no less for each
+_BATCH_ENTRIES = 200_000  # entries of z and rows in a batch; the judge holds some 100 bytes of each
+# CVXPY's solves are slow, and a run reports and saves only whole batches. So theirs are smaller.
+_CONIC_BATCH = 16  # draws
+_CONIC_NONZEROS = 400_000  # in all the draws' problems
+_PER_ENTRY = 20  # nonzeros that an entry of z or a row counts as
 
 
 class FirstStart(Protocol):
@@ -84,14 +83,14 @@ class ExactSolver:
         self.first_start = shortcuts.start(self._map_estimate) if shortcuts.start else None
         fitting = _BATCH_DATA // len(objective.targets.centre)
         self.batch = max(min(self._preferred_batch(), fitting), 1)
-        self._proposer: Proposer | None = None
+        self._batched: tuple[Objective, Proposer | None] | None = None
 
     def _preferred_batch(self) -> int:
         """Return how many draws this solver's first start would take at once."""
         objective, table = self.base, self.base.table
         if self.first_start and self.first_start.batch:
             return self.first_start.batch
-        if not proposer.suits(objective):
+        if not interior.suits(objective):
             return 1
         entries = table.size + table.rows + table.entries * len(table.balls)
         if not self.conic_first:
@@ -108,7 +107,7 @@ class ExactSolver:
         the draws that could get a better claim go on, one by one. A single problem pays for none of
         a batch's set-up.
         """
-        many = len(data) > 1 and proposer.suits(objective)
+        many = len(data) > 1 and interior.suits(objective)
         firsts: Any = [None] * count
         if self.first_start and (self.first_start.batch or not many):
             firsts = self.first_proposals(objective, data, count, start)
@@ -120,13 +119,13 @@ class ExactSolver:
                 return claim
             claim = claim.rows(slice(None))
             firsts = [own if (own := firsts[k]).finite else None for k in range(count)]
-        if many and (rows := [k for k in range(count) if not (done[k] or firsts[k])]):
-            if self.conic_first:
-                loose = partial(self.conic.proposals, objective, attempts=self.conic.loose)
-                firsts = [next(loose(row.copy()), None) for row in data[:count]]
+        if rows := [k for k in range(count) if many and not (done[k] or firsts[k])]:
             with np.errstate(all="ignore"):
-                own = self._proposer_for(objective)
-                done[solve_together(own, data, np.array(rows), firsts, claim)] = True
+                if (proposer := self._proposer_for(objective)) and self.conic_first:
+                    loose = partial(self.conic.proposals, objective, attempts=self.conic.loose)
+                    firsts = [next(loose(row.copy()), None) for row in data[:count]]
+                if proposer:
+                    done[solve_together(proposer, data, np.array(rows), firsts, claim)] = True
         for k in np.flatnonzero(~done).tolist():
             found = self.solve_one(objective, data[k], firsts[k])
             if count == 1:
@@ -134,11 +133,12 @@ class ExactSolver:
             claim.fill(k, found)
         return claim
 
-    def _proposer_for(self, objective: Objective) -> Proposer:
-        """Return the batch's set-up, which is kept for the last reweighting that needed one."""
-        if not (self._proposer and self._proposer.serves(objective)):
-            self._proposer = Proposer(objective, self.system)
-        return self._proposer
+    def _proposer_for(self, objective: Objective) -> Proposer | None:
+        """Return the batch's set-up, or None if it has no room. The last reweighting's is kept."""
+        if not self._batched or self._batched[0].reweighted_as(objective) is not self._batched[0]:
+            normal = analysed(objective, self.system)
+            self._batched = objective, Proposer(objective, self.system, normal) if normal else None
+        return self._batched[1]
 
     def first_proposals(
         self, objective: Objective, data: Array, count: int, near: Array | None = None

@@ -33,11 +33,11 @@ def accuracy(
     Parameters
     ----------
     model : Posterior or RegularizedGaussian
-    solver : generator function, ADMM or mapping
+    solver : generator function, ADMM, mapping or str
         A generator function gets `b_hat`, and `c_hat` where there is a prior. After each iteration
         it yields x; or (x, signs), with the signs of its own face as `Face.signs` has them. It runs
         once for each draw. An `ADMM` is stopped at each count. A mapping goes from labels to
-        anything that `audit` takes, and needs no `at`.
+        anything that `audit` takes, and needs no `at`. A solver's name is its own label.
     at : sequence of int
         The counts of iterations.
     draws, seed, exact, thresholds, level, n_jobs, progress
@@ -55,9 +55,13 @@ def accuracy(
     >>> rc.accuracy(model, halving, at=[1, 2, 8], seed=0).sufficient
     8
     """
+    if isinstance(solver, str):  # a named solver has no iterations to count
+        solver = {solver: solver}
     if isinstance(solver, Mapping):
         if at is not None or not solver:
-            raise ValueError("solver, as a mapping, must have a label or more, and takes no at=")
+            raise ValueError(
+                "solver, as a mapping, must have a label or more; it, or a name, takes no at="
+            )
         solvers = dict(solver)
     elif isinstance(solver, ADMM) or callable(solver):
         if at is None or not np.size(at):

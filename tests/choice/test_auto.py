@@ -171,12 +171,14 @@ def test_a_point_is_judged_on_matrices_if_products_give_up(products_first, monke
 def test_products_retry_a_row_of_a_batch_unless_it_needs_more_digits(monkeypatch, reason, used):
     solve = ExactSolver.solve
 
-    def last_of_four_fails(self, objective, data, count, start=None):
+    def last_of_seven_fails(self, objective, data, count, start=None):
         claim = solve(self, objective, data, count, start)
-        claim.fill(3, unjudged(objective, np.zeros((1, objective.n)), reason))
+        if count == 7:
+            claim = claim.rows(slice(None))
+            claim.fill(6, unjudged(objective, np.zeros((1, objective.n)), reason))
         return claim
 
-    monkeypatch.setattr(ExactSolver, "solve", last_of_four_fails)
+    monkeypatch.setattr(ExactSolver, "solve", last_of_seven_fails)
     samples = blur(20 * rc.TV()).sample(8, **AUTO)
     assert list(samples.solver) == ["active-set"] * 7 + [used]
     assert samples.certified[7] == (used == "matrix-free")
@@ -211,6 +213,21 @@ def test_running_out_of_memory_in_one_draw_changes_no_other(monkeypatch):
 
     monkeypatch.setattr(ExactSolver, "solve", fails_once)
     assert list(model.sample(2, **AUTO).solver) == ["matrix-free", "active-set"]
+
+
+def test_a_draw_without_room_leaves_the_earlier_ones_of_its_batch_alone(monkeypatch):
+    model, solve = blur(20 * rc.TV()), ExactSolver.solve
+
+    def no_room_for_the_fourth(self, objective, data, count, start=None):
+        if count >= 4:
+            raise MemoryError
+        return solve(self, objective, data, count, start)
+
+    monkeypatch.setattr(ExactSolver, "solve", no_room_for_the_fourth)
+    samples = model.sample(8, **AUTO)  # its second batch begins at draw 1
+    assert list(samples.solver) == ["active-set"] * 4 + ["matrix-free"] * 4
+    for count in (3, 6):
+        assert np.array_equal(model.sample(count, **AUTO).x, samples.x[:count])
 
 
 def test_workers_make_the_same_choice():

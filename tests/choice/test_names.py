@@ -103,3 +103,8 @@ def test_a_warning_within_a_study_points_at_the_callers_line():
     with pytest.warns(rc.UncertifiedWarning) as caught:
         rc.audit(denoise([1.0, 2], rc.Ball(1)), lambda b: b, draws=2, exact="matrix-free")
     assert {each.filename for each in caught} == {__file__}
+
+
+def test_accuracy_studies_a_named_solver_under_its_name():
+    study = rc.accuracy(MODEL, "Auto", draws=2, seed=0, progress=False)
+    assert list(study.reports) == ["Auto"]

@@ -43,6 +43,15 @@ def test_the_bound_allows_for_the_matrix_s_error():
     assert bound(0.2 * np.eye(3), 3, error=0.05) == 0 == bound(np.nan * np.eye(3), 3)
 
 
+def test_a_wide_envelope_goes_to_lapack_only_while_the_square_is_small():
+    goes_to_lapack = envelope.goes_to_lapack.function  # an inner kernel, as plain Python
+    for size, filled in [(1000, True), (9000, False)]:
+        first = np.maximum(np.arange(size) - size // 2, 0)
+        envelope.filled_if_faster.function(first)
+        assert goes_to_lapack(first, size) == filled == (not first.any())
+    assert not goes_to_lapack(np.zeros(9000, np.int64), 9000)
+
+
 def test_a_pivot_that_nearly_vanishes_gives_no_bound_at_its_shift():
     """At the first shift the factors grow to 1e16, and the signs that they show mean nothing."""
     rows = np.linalg.cholesky([[1 / 8 + 2**-55, 0.3], [0.3, 1]]).T

@@ -17,7 +17,7 @@ from regcvx.proof.evidence.batched.ranks import ranks_of
 from regcvx.proof.proposal import Proposal
 from regcvx.proof.regions import fixed_values, regions
 from regcvx.proof.statement import Statement
-from regcvx.solvers.batch.proposer import Proposer
+from regcvx.solvers.batch.proposer import Proposer, analysed
 from regcvx.solvers.system import System
 from tests.helpers import denoise, normal
 from tests.solvers.test_batch import TERMS, model_with
@@ -118,7 +118,8 @@ def test_a_row_s_claim_doesn_t_depend_on_the_others(name):
     objective = model_with(name)._objective.extended
     data = objective.targets.perturbed(normal(8, objective.targets.random_rows))
     with np.errstate(all="ignore"):
-        own, rows = Proposer(objective, System(objective)), np.arange(8)
+        system, rows = System(objective), np.arange(8)
+        own = Proposer(objective, system, analysed(objective, system))
         proposal = own(data, rows, [None] * 8)[0]
         for _ in range(2):
             proposal = own.sharpened(judge(objective, data, proposal).grounds, rows)

@@ -204,13 +204,19 @@ EVERY_ROUTE = [
 @pytest.mark.parametrize(("name", "solver"), EVERY_ROUTE)
 def test_a_finish_that_has_other_data(monkeypatch, name, solver):
     """It converges to the minimizer of another problem, even if it scales its data in place."""
-    exact, first = truth(name), Iterate.first.__func__
+    exact, first, propose = truth(name), Iterate.first.__func__, Proposer.__call__
 
     def scaling(cls, objective, data, start):
         data *= 1 + 1e-4
         return first(cls, objective, data, start)
 
+    def scaling_a_batch(self, data, *more):
+        data *= 1 + 1e-4
+        return propose(self, data, *more)
+
     monkeypatch.setattr(Iterate, "first", classmethod(scaling))
+    monkeypatch.setattr(Proposer, "__call__", scaling_a_batch)
+    monkeypatch.setattr(together, "_SHARPENINGS", 0)  # these mend it from the judge's residuals
     found = assert_no_false_claim(name, exact, solver)
     assert not np.any(found.certified & (found.error_bound < 1e-7))
 

@@ -48,7 +48,7 @@ def test_a_long_run_is_stopped_early_if_the_warning_is_an_error(timed, run):
     solved = timed(1.0, 0.1)
     with pytest.raises(rc.SlowWarning, match=r"[23] min with solver='clarabel'.* 10 times as fast"):
         RUNS[run](blur(rc.TV(), 8))
-    assert len(solved) <= 12
+    assert len(solved) <= 1 + 7 + 8  # the first batch, and one for each of two windows
 
 
 def test_it_warns_once_and_changes_no_draw(timed):

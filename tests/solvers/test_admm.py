@@ -73,7 +73,7 @@ def test_an_operator_too_large_to_tabulate_runs_on_products(monkeypatch):
     )
     samples = model.sample(2, seed=0, solver=rc.ADMM(tolerance=1e-10))
     assert_close(samples.x, problem.posterior(f).sample(2, seed=0).x, 1e-7)
-    with pytest.raises(rc.TooLargeError, match="ADMM"):
+    with pytest.raises(rc.TooLargeError, match="solver='auto'"):
         model.solve()
 
 

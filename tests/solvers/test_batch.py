@@ -49,13 +49,12 @@ def calls(monkeypatch):
     counts = Counter()
     monkeypatch.setattr(accelerators, "STARTS", ())
     places = (proposer.Proposer, "__init__"), (together, "judge"), (ExactSolver, "solve_one")
+
+    def counted(name, sound):
+        return lambda *arguments: counts.update([name]) or sound(*arguments)
+
     for owner, name in places:
-
-        def counted(*arguments, sound=getattr(owner, name), name=name):
-            counts[name] += 1
-            return sound(*arguments)
-
-        monkeypatch.setattr(owner, name, counted)
+        monkeypatch.setattr(owner, name, counted(name, getattr(owner, name)))
     return counts
 
 
@@ -96,6 +95,12 @@ def test_the_judge_is_called_once_for_a_batch(calls):
         model_with("auxiliaries").sample(32, seed=0, solver="active-set", first=32).certified.all()
     )
     assert calls == {"__init__": 1, "judge": 1}
+
+
+def test_draws_go_one_by_one_where_the_batch_has_no_room(calls, monkeypatch):
+    monkeypatch.setattr(proposer, "_MEMORY", 1e3)
+    assert model_with("trend").sample(4, seed=0, solver="active-set").certified.all()
+    assert calls == {"solve_one": 4}
 
 
 def test_single_problems_pay_for_no_set_up(calls):

@@ -139,6 +139,7 @@ def test_active_set_needs_no_clarabel_and_can_fall_back_on_it(monkeypatch, solve
     expected = blur(f).sample(20, seed=0, solver="active-set")
     assert not solves
     monkeypatch.setattr(accelerators, "STARTS", ())
+    monkeypatch.setattr("regcvx.solvers.solve.solve_together", lambda *_: [])
     monkeypatch.setattr(interior, "proposals", lambda *_: ())
     assert_close(blur(f).sample(20, seed=0, solver="active-set").x, expected.x, 1e-8)
     assert len(solves) == 20

@@ -73,10 +73,3 @@ def test_flat_directions_are_counted_where_a_small_shift_gives_no_bound():
     samples = model.sample(1, first=1, seed=0, solver="active-set", progress=False)
     assert samples.certified[0]
     assert_like_cvxpy(model, samples.x[0], 1)
-
-
-def test_flat_directions_are_counted_where_a_small_shift_gives_no_bound():
-    model = model_of(7, 64)
-    samples = model.sample(1, first=1, seed=0, solver="active-set", progress=False)
-    assert samples.certified[0]
-    assert_like_cvxpy(model, samples.x[0], 1)

@@ -52,6 +52,7 @@ def test_single_faces_of_an_image_sum_to_one_on_their_own():
     assert_close(found[:, 0].sum(), 1, 1e-5)
 
 
+@pytest.mark.filterwarnings("ignore::regcvx.UnresolvedWarning")  # no draw may lie on such a face
 @given(st.integers(0, 2**32), st.lists(st.sampled_from(POLYHEDRAL), min_size=1, max_size=2))
 @settings(max_examples=25)
 def test_random_models_match_their_frequencies(seed, kinds):

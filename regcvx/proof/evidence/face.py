@@ -307,7 +307,7 @@ def _find_ranks(
     if (shared := chosen[apart[chosen]]).size and statement.independence >= SHARED:
         faces.rank[shared] = faces.general[shared].sum(axis=1)
         faces.independence[shared], chosen = statement.independence, chosen[~apart[chosen]]
-    normals, errors = np.zeros((len(chosen), len(table.balls), table.size)), 0.0
+    normals, errors = np.zeros((len(chosen), len(table.balls), table.size)), np.zeros(len(chosen))
     for k, normal in enumerate(found.curved.normals if found.curved else ()):
         on, middle = active[chosen, table.rows + k], normal.middle[chosen]
         lengths = np.where(on & middle.any(axis=1), norm(np.abs(middle), statement.scale), 1.0)

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from regcvx.inputs.arrays import Array, Matrix
 from regcvx.linalg.normal import SparseNormal
-from regcvx.linalg.weighted import Factor, Plan, factor_room, index_arrays
+from regcvx.linalg.weighted import Plan, WeightedFactor, factor_room, index_arrays
 from regcvx.objective import Objective
 from regcvx.solvers.system import System
 from regcvx.solvers.units import Units
@@ -76,7 +76,7 @@ class Newton(NamedTuple):
     """
 
     plan: Plan
-    factor: Factor
+    factor: WeightedFactor
     spread: Compressed
     data: Array
     weights: Array

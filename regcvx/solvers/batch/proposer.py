@@ -3,13 +3,14 @@
 Each draw's proposal depends on the model, on its own data and on its place in the batch alone.
 """
 
+import copy
 from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 
 from regcvx.inputs.arrays import Array
-from regcvx.linalg.normal import SparseNormal, supernodal_equations
+from regcvx.linalg.normal import DenseNormal, SparseNormal, supernodal_equations
 from regcvx.objective import Objective
 from regcvx.proof.enclosure import Enclosure, total
 from regcvx.proof.proposal import Proposal
@@ -23,6 +24,9 @@ from regcvx.solvers.system import EPSILON, System
 from regcvx.solvers.units import Units
 
 _USES = 200  # factorizations, over which to spread the cost of an analysis
+# The bytes that the two factors may take, at so many for each of their entries and for each nonzero
+# of the matrix. A dense matrix is given up before it is analysed, past so many entries of z.
+_MEMORY, _PER_ENTRY, _PER_NONZERO, _LARGEST_FULL = 3e8, 16, 40, 2200
 # The gap of the central point. The objective is a log-density, so draws differ by about 1 in it.
 # Anything from a tenth of this to ten times it serves about as well.
 _CENTRE = 1e-2
@@ -38,17 +42,11 @@ _RHO = (1e-6, 1e10)
 _STIFFER, _SIGMA, _SHIFT = 1e4, (1e7, 1e12), 1e-9
 
 
-def suits(objective: Objective) -> bool:
-    """Return whether every group has the 2-norm, which is the only one that the kernels know."""
-    return bool(np.all(objective.table.groups.p == 2))
-
-
 class Proposer:
     """Proposes minimizers of one objective for batches of data, once its set-up is done."""
 
-    def __init__(self, objective: Objective, system: System) -> None:
-        self.objective, self.system = objective, system
-        self.normal = normal = _analysed(objective, system)
+    def __init__(self, objective: Objective, system: System, normal: SparseNormal) -> None:
+        self.objective, self.system, self.normal = objective, system, normal
         self.layout = layout = Layout.of(objective, system, normal)
         sets, squares, rows = layout.sets, layout.smooth.scale**2, len(system.offset)
         shift = np.maximum(EPSILON * squares, normal.least)
@@ -67,10 +65,6 @@ class Proposer:
         largest = np.minimum(_SIGMA[1], 10 * normal.largest_weights)
         self.rho, self.largest = rho / sets.lengths**2, largest / sets.lengths**2
         self.sigma = np.clip(_STIFFER * rho, _SIGMA[0], largest) / sets.lengths**2
-
-    def serves(self, objective: Objective) -> bool:
-        """Return whether this is the set-up for that reweighting of the same model."""
-        return self.objective.reweighted_as(objective) is self.objective
 
     @cached_property
     def start(self) -> BatchStart:
@@ -124,7 +118,8 @@ class Proposer:
     def _on_face(self, z: Array, u: Array, signs: Array) -> FacePoint:
         """Return the finish's point for a z in one double or two, and the table's u and signs."""
         places, count, limbs = self.layout.places, len(self.sigma), np.atleast_2d(z)
-        at = FacePoint(np.zeros((2, z.shape[-1])), *np.zeros((2, count)), np.ones(count, np.int8))
+        t, own = np.zeros((2, count))
+        at = FacePoint(np.zeros((2, z.shape[-1])), t, own, np.ones(count, np.int8))
         at.z[: len(limbs)], at.u[places], at.signs[places] = limbs, u, signs
         return at
 
@@ -161,11 +156,15 @@ class Proposer:
         return at.z, at.u[places], (at.signs * (at.signs != HELD))[places]
 
 
-def _analysed(objective: Objective, system: System) -> SparseNormal:
-    """Return the system's matrix for the kernels. Models that differ in data or slopes share it."""
-
-    def analyse() -> SparseNormal:
-        return supernodal_equations(objective.design.lifted, system.all_rows[0], _USES)
-
-    weights = objective.design.weights
-    return objective.setup(Proposer, analyse) if set(weights) == {1} else analyse()
+def analysed(objective: Objective, system: System) -> SparseNormal | None:
+    """Return the system's matrix for the kernels; or None if it would take too much memory."""
+    if isinstance(system.normal, SparseNormal):
+        found = copy.copy(system.normal)  # it shares the analysis
+        found.reweight(objective.design.lifted)
+    elif objective.table.size <= _LARGEST_FULL or not isinstance(system.normal, DenseNormal):
+        found = supernodal_equations(objective.design.lifted, system.all_rows[0], _USES)
+    else:
+        return None
+    analysis = found.analysis
+    size = _PER_ENTRY * analysis.entries + _PER_NONZERO * analysis.lower.nnz
+    return found if size <= _MEMORY else None

@@ -12,6 +12,7 @@ from regcvx.linalg.envelope import (
     add_gram,
     bound_below,
     filled_if_faster,
+    goes_to_lapack,
     laid_out,
     widen,
 )
@@ -20,9 +21,8 @@ from regcvx.proof.evidence.batched.nullities import nullities_of
 from regcvx.proof.evidence.batched.rows import General, csr_arrays, general_rows, kept, on_regions
 from regcvx.proof.statement import UP, Statement
 
-_GRAM_ENTRIES = (
-    4e6  # of the data's Gram matrix: summing more for each face costs more than it saves
-)
+# Entries of the data's Gram matrix: summing more for each face costs more than it saves.
+_GRAM_ENTRIES = 4e6
 # The active rows vanish on the hull, so their squares may be added to the Hessian with any weight.
 # Times this they hide little of the data's curvature, and their rounding costs three digits.
 _STIFF = 32.0
@@ -83,8 +83,8 @@ def _curvature(
     widen(first, rows, short)
     work = laid_out(first)[2] if flats else filled_if_faster(first)
     origins, size, _ = laid_out(first)
-    if work > (MOST_WORK if flats or 2 * size < len(first) ** 2 else np.inf):
-        return 0.0
+    if work > MOST_WORK and not goes_to_lapack(first, len(first) - flats):
+        return 0.0  # the face's own evidence orders its sparse factorization
     matrix, sums = np.zeros(size), np.zeros(len(factors) + 1)
     for j in range(len(labels)):
         a = columns[j]

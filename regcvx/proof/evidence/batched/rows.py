@@ -131,12 +131,11 @@ def _summed(rows: Rows, chosen: Array, columns: Array, width: int, more: Array) 
 
 @jit(inner=True)
 def highest_rank(general: General, on: Array, columns: Array, constants: Array, more: Array) -> int:
-    """Return at least the rank of the active general rows, and of `more` rows of integers.
+    """Return an upper bound on the rank of the active general rows and `more` rows of integers.
 
-    Each class of constants has a column of its own.
-
-    It is the exact rank of the rows of integers, plus the number of the others that have an entry;
-    or, if that is less, the number of columns that have one, with all the constants in one.
+    Each class of constants has a column of its own. The bound is the smaller of two numbers. One
+    is the exact rank of the rows of integers, plus the number of other rows that have an entry.
+    The other is the number of columns that have an entry, with all the constants counted as one.
     """
     free, wide, kinds = 0, columns.copy(), np.zeros((2, len(general.places)), np.bool_)
     for a in columns:
