@@ -5,8 +5,12 @@ from typing import NamedTuple
 from regcvx.inputs.jit import jit
 
 
+def record_of(name, fields):
+    return NamedTuple(name, fields)
+
+
 def fingerprint(name="Outer", inner=("a", "b")):
-    record = NamedTuple(name, [("part", NamedTuple("Inner", [(each, int) for each in inner]))])
+    record = record_of(name, [("part", record_of("Inner", [(each, int) for each in inner]))])
 
     def kernel(value: record):
         return value.part.a
