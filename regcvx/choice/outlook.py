@@ -30,7 +30,7 @@ from regcvx.solvers.starts.conic.cost import conic_cost
 _DENSE_COPIES = 8  # of a dense A, the user's among them, that the start and the proof keep alive
 _WAVELET_BYTES = 190  # for each nonzero of its matrix, as measured in denoising at 128²
 
-_SMALL = 1500  # entries of x, up to which draws on matrices share so much work that they always win
+_SMALL = 1500  # entries of x, up to which a batch shares so much work that matrices mostly win
 _SECONDS = 7e-7  # of a draw, for each unit of work in a step: within a factor of 3 for MRI and blur
 _DENSE_SHARE = 0.25  # what a dense entry costs, beside a sparse one
 _PROBED = 2.0  # for a large operator's matrix, which must be found, and is checked at each draw
