@@ -117,7 +117,8 @@ class Troubles:
     def of(cls, objective: Objective, claim: Claim) -> "Troubles":
         """Count the claim's reasons, and measure how far its unproved points break constraints."""
         unproved = ~claim.certified
-        violations, serious = _violations(objective, claim.x, np.flatnonzero(unproved))
+        measurable = np.flatnonzero(unproved & np.isfinite(claim.x).all(axis=1))
+        violations, serious = _violations(objective, claim.x, measurable)
         return cls(
             reasons=Counter(claim.reason.tolist()),
             bounded=int(np.sum(unproved & np.isfinite(claim.error_bound))),

@@ -90,7 +90,7 @@ def corrupt(monkeypatch):
 
     def wrap(owner, name, spoil):
         sound = getattr(owner, name)
-        monkeypatch.setattr(owner, name, lambda *a: calls.append(1) or spoil(sound(*a)))
+        monkeypatch.setattr(owner, name, lambda *a, **k: calls.append(1) or spoil(sound(*a, **k)))
 
     monkeypatch.setattr(giving_up, "MOST_PRODUCTS", 400)
     yield wrap

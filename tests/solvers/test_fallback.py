@@ -139,7 +139,8 @@ def test_a_constraint_that_the_kept_point_breaks_is_named(monkeypatch):
     model = blur(rc.Polyhedron(np.ones((1, 32)), [1]) + rc.Box(-5, 5))
     start = interior.Proposal.of(np.ones(32), np.zeros(65), np.ones(65, np.int8))
     for owner in (ConicStart, interior):
-        monkeypatch.setattr(owner, "proposals", lambda *_: iter([start]))
+        monkeypatch.setattr(owner, "proposals", lambda *_, **__: iter([start]))
+    monkeypatch.setattr("regcvx.solvers.solve.solve_together", lambda *_: [])
     monkeypatch.setattr(giving_up, "MOST_ROUNDS", 0)
     monkeypatch.setattr(giving_up, "multiprecision_may_help", lambda _: False)
     with pytest.warns(rc.UncertifiedWarning):
