@@ -16,6 +16,7 @@ from regcvx.solvers.batch import proposer, together
 from regcvx.solvers.solve import ExactSolver
 from tests.helpers import VAGUE, assert_close, assert_same_draws, blur, normal
 from tests.random_models import POLYHEDRAL, plain_solve, random_model
+from validation.judges.problems import hard_case
 
 TRUTH = np.repeat([0.0, 1, 0.4, 0], 12)
 TERMS = {
@@ -188,3 +189,8 @@ def test_on_random_models_it_claims_what_single_solves_claim(seed, kinds):
             apart = np.abs(samples.x[k] - single.x).max()
             assert apart <= samples.error_bound[k] + single.error_bound
             assert samples.face(k) == single.face or not single.certified
+
+
+def test_a_draw_that_is_zero_is_bounded_as_tightly_in_a_batch_as_alone():
+    samples = hard_case(2824967387, 191).model.sample(3, seed=191, solver="active-set")
+    assert samples.certified.all() and not samples.x.any() and samples.error_bound.max() < 1e-36

@@ -48,7 +48,6 @@ def is_final(claim: Claim) -> Array:
     """
     objective, table = claim.grounds.objective, claim.grounds.objective.table
     tight = claim.error_bound <= TIGHT.bound * np.abs(claim.x).max(axis=1)
-    tight |= ~claim.x.any(axis=1) & (claim.dimension == 0)
     if not multiprecision_comes_early(objective):
         tight |= claim.assumes & Assumption.DEPENDENT_ROWS_RULE.value != 0
     final = claim.certified & (claim.unique >= 0) & tight
