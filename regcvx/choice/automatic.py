@@ -32,6 +32,7 @@ class AutoSolver:
     """
 
     def __init__(self, objective: Objective, prepare: Callable[[Objective, str], Solver]) -> None:
+        """Prepare the solver that suits the model, or the matrix-free one if that has no room."""
         self.base, self.outlook, self._prepare = objective, Outlook(objective), prepare
         # The active set hands terms that it can't read to Clarabel, once it has probed an operator.
         self._free = self.outlook.verdict[0] == "matrix-free"

@@ -79,6 +79,7 @@ class Workers:
             yield from self._elsewhere(_Call(self._token, task, each) for each in arguments)
 
     def _elsewhere(self, calls: Iterable[_Call]) -> Iterable[Any]:
+        """Run the calls on the cluster or on joblib's workers, and return their results."""
         if hasattr(self._backend, "client"):
             return self._cluster.map(_run, calls)
         from joblib import Parallel, delayed

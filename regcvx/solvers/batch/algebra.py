@@ -102,7 +102,11 @@ def _complete_cones(sets: Sets, newton: Newton, t: Array, u: Array) -> None:
 
 @jit()
 def newton_step(sets: Sets, newton: Newton, gradient: Array, missed: Array) -> tuple[Array, Array]:
-    """Return dz and du, with H dz + Kᵀdu = −gradient and du = W (missed + K dz)."""
+    """Return Newton's step for the point, dz, and for the multipliers, du.
+
+    They solve H dz + Kᵀdu = −gradient and du = W (missed + K dz), with the Hessian H, the rows K
+    and their weights W. `missed` is how far each row is from the value that it should have.
+    """
     count, first, direction = len(sets.offset), sets.firsts[0], newton.direction
     for cone in range(sets.groups):
         missed[count + cone] = 0.0
