@@ -32,6 +32,17 @@ def posterior(x, geometry=LINE, noise=None):
     return cuqi.distribution.JointDistribution(x, y)(y=A @ np.sin(np.arange(size)))
 
 
+def stable_step(target):
+    """Return a step at which CUQIpy's FISTA converges.
+
+    CUQIpy's own step rests on a random estimate of the norm that no seed fixes. About once in a
+    hundred runs the estimate is so low that FISTA diverges.
+    """
+    probe = cuqi.sampler.RegularizedLinearRTO(target, maxit=1)
+    probe.initialize()
+    return 0.99 / np.linalg.norm([probe.M(each, 1) for each in np.eye(target.dim)], 2) ** 2
+
+
 def converged(target, count=100):
     np.random.seed(0)  # noqa: NPY002
     if not hasattr(target.prior, "proximal"):
@@ -40,6 +51,7 @@ def converged(target, count=100):
         sampler = cuqi.sampler.RegularizedLinearRTO(
             target, maxit=100, inner_max_it=4, adaptive=callable(target.prior.proximal), abstol=1e-9
         )
+        sampler.stepsize = stable_step(target)
     return sampler.sample(count).get_samples()
 
 
