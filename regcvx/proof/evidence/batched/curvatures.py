@@ -57,6 +57,42 @@ def _hessian(statement: Statement) -> tuple[Rows, float] | None:
     return csr_arrays(gram), terms * EPS * statement.least_norm
 
 
+@jit(inner=True)
+def _lower_on_regions(hessian: Rows, diagonal: Array, columns: Array, factors: Array) -> Rows:
+    """Return the lower triangle of the Hessian plus a diagonal, on the regions at unit length.
+
+    Only the rows of a region are summed here. Its columns remain as repeated entries, so that no
+    sum has more than n + 1 terms here and n terms later.
+    """
+    (ends, index, data), size = hessian, len(diagonal)
+    member, next_member = np.full(len(factors) + 1, -1), np.empty(size, np.int64)
+    for j in range(size):
+        next_member[j], member[columns[j]] = member[columns[j]], j
+    own_ends, room = np.zeros(len(factors) + 1, np.int64), ends[-1] + size
+    own_columns, values = np.empty(room, np.int64), np.empty(room)
+    sums, seen, touched = np.zeros(size), np.full(size, -1), np.empty(size, np.int64)
+    for a in range(len(factors)):
+        j, count, filled = member[a], 0, own_ends[a]
+        while j >= 0:
+            if seen[j] != a:
+                seen[j], touched[count], count = a, j, count + 1
+            sums[j] += diagonal[j]
+            for p in range(np.uint64(ends[j]), np.uint64(ends[j + 1])):
+                i = np.uint64(index[p])
+                sums[i] += data[p]
+                if seen[i] != a:
+                    seen[i], touched[count], count = a, i, count + 1
+            j = next_member[j]
+        for k in touched[:count]:
+            b = columns[k]
+            if b >= 0 and b <= a:
+                own_columns[filled], values[filled] = b, sums[k] * factors[a] * factors[b]
+                filled += 1
+            sums[k] = 0.0
+        own_ends[a + 1] = filled
+    return own_ends, own_columns, values
+
+
 @jit()
 def _curvature(
     general: General,
@@ -74,29 +110,23 @@ def _curvature(
     A row is left out if it would more than double the envelope.
     """
     rows, columns, factors, longest = on_regions(general, on, labels, np.zeros((0, 0)))
-    (ends, index, data), first = hessian, np.arange(len(factors))
-    for j in range(len(labels)):
-        for p in range(ends[j], ends[j + 1] if columns[j] >= 0 else 0):
-            if columns[index[p]] >= 0:
-                first[columns[j]] = min(first[columns[j]], columns[index[p]])
+    diagonal, first = np.zeros(len(labels)), np.arange(len(factors))
+    for j in range(entries):
+        diagonal[j] = min(pressure, general.metric[j])
+    ends, index, data = _lower_on_regions(hessian, diagonal, columns, factors)
+    for a in range(len(first)):
+        for p in range(ends[a], ends[a + 1]):
+            first[a] = min(first[a], index[p])
     short = max(int(np.sqrt(2 * laid_out(first)[1])), _ALWAYS_SHORT)
     widen(first, rows, short)
     work = laid_out(first)[2] if flats else filled_if_faster(first)
     origins, size, _ = laid_out(first)
     if work > MOST_WORK and not goes_to_lapack(first, len(first) - flats):
         return 0.0  # the face's own evidence orders its sparse factorization
-    matrix, sums = np.zeros(size), np.zeros(len(factors) + 1)
-    for j in range(len(labels)):
-        a = columns[j]
-        if a >= 0:  # each row is summed by itself first, so that no sum has over 2 n terms
-            for p in range(ends[j], ends[j + 1]):
-                sums[np.uint64(columns[index[p]] + 1)] += data[p]
-            sums[a + 1] += min(pressure, general.metric[j]) * (j < entries)
-            for p in range(ends[j], ends[j + 1] + 1):
-                b = columns[index[p]] if p < ends[j + 1] else a
-                if 0 <= b <= a:
-                    matrix[origins[a] + b] += sums[b + 1] * factors[a] * factors[b]
-                sums[b + 1] = 0.0
+    matrix = np.zeros(size)
+    for a in range(len(first)):
+        for p in range(ends[a], ends[a + 1]):
+            matrix[origins[a] + index[p]] += data[p]
     for p in range(rows[0][-1]):
         rows[2][p] *= _STIFF
     add_gram(matrix, origins, rows, short)
