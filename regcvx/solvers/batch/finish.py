@@ -63,6 +63,8 @@ def settle(
                 break
             if not held:
                 return True
+        else:  # the multipliers return to their edges: these are ties, and the judge decides them
+            return True
         failures, fewest = failures + (wrong >= fewest), min(wrong, fewest)
         if failures > 1:
             break
