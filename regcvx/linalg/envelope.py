@@ -94,9 +94,8 @@ def add_gram(matrix: Array, origins: Array, rows: Rows, longest: int) -> None:
                 matrix[np.uint64(origins[a] + b)] += values[p] * values[q]
 
 
-@jit(
-    inner=True, fastmath={"reassoc", "contract"}
-)  # the bound on the error holds for any order of summation
+# The bound on the error holds for any order of summation.
+@jit(inner=True, fastmath={"reassoc", "contract"})
 def _factorize(
     matrix: Array, first: Array, origins: Array, shift: float, negatives: int, lower: Array
 ) -> bool:

@@ -22,7 +22,7 @@ INFLATION = 1 + 2.0**-20
 
 
 @jit(inline="always")
-def _two_sum(a: float, b: float) -> tuple[float, float]:
+def two_sum(a: float, b: float) -> tuple[float, float]:
     """Return the rounded sum, and the exact error of that rounding."""
     total = a + b
     share = total - a
@@ -48,11 +48,11 @@ def _absorb(sums: Array, width: int, a: Array, x: Array, level: int) -> None:
         product = left * right
         x[2, i] = fma(left, right, -product)
         sums[last, i] += _underflow(left, right)
-        sums[level, i], x[1, i] = _two_sum(sums[level, i], product)
+        sums[level, i], x[1, i] = two_sum(sums[level, i], product)
     for k in range(level + 1, last):
         for i in range(width):
-            total, x[1, i] = _two_sum(sums[k, i], x[1, i])
-            sums[k, i], x[2, i] = _two_sum(total, x[2, i])
+            total, x[1, i] = two_sum(sums[k, i], x[1, i])
+            sums[k, i], x[2, i] = two_sum(total, x[2, i])
     for i in range(width):
         sums[last, i] += abs(x[1, i]) + abs(x[2, i])
 
@@ -112,7 +112,7 @@ def _usual_column(high: Array, low: Array, lost: Array, a: Array, x: float, radi
     """
     for i in range(len(a)):
         product = a[i] * x
-        high[i], carry = _two_sum(high[i], product)
+        high[i], carry = two_sum(high[i], product)
         carry += fma(a[i], x, -product)
         low[i] += carry
         lost[i] += fma(abs(a[i]), radius, EPS * (abs(carry) + abs(low[i])))
@@ -192,7 +192,7 @@ def collapse(parts: Array, limbs: int) -> tuple[Array, Array]:
             for i in range(len(value)):
                 error = part[i]
                 if k < limbs:
-                    value[i], error = _two_sum(value[i], error)
+                    value[i], error = two_sum(value[i], error)
                 lost[i] += abs(error) * INFLATION
     return middle, radius
 

@@ -149,6 +149,20 @@ def test_an_ill_conditioned_face_is_sharpened_within_the_batch(calls):
     assert np.all(samples.error_bound <= 1e-8 * np.abs(samples.x).max(axis=1))
 
 
+def test_a_draw_with_ties_goes_on_from_the_batch_s_proposal(monkeypatch):
+    """A ridge puts each unseen entry at 0, which is its bound too, with a multiplier of 0."""
+    seen = np.arange(60) % 3 == 0
+    terms = rc.Tikhonov() + rc.NonNegative()
+    model = rc.Posterior(np.eye(60)[seen], normal(20), noise_precision=1, regularizer=terms)
+    starts, solve_one = [], ExactSolver.solve_one
+    monkeypatch.setattr(ExactSolver, "solve_one", lambda *a: starts.append(a[3]) or solve_one(*a))
+    samples = model.sample(8, seed=0, solver="active-set", first=8)
+    assert None not in starts
+    assert samples.certified.all() and not samples.x[:, ~seen].any()
+    b_hat = model.perturbations(8, seed=0, first=8).b_hat
+    assert_close(samples.x[:, seen], np.maximum(b_hat, 0) / 2)
+
+
 def test_what_an_accelerator_gives_up_goes_to_the_batch(monkeypatch):
     """Pivoting refuses a minimizer that isn't unique."""
     seen = np.arange(40) % 3 > 0

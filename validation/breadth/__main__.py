@@ -10,7 +10,7 @@ from joblib import Memory, Parallel, delayed, effective_n_jobs
 from validation.breadth.checking import OUTCOMES, PATIENCE, check_first_draw
 from validation.breadth.forward import FORWARD
 from validation.breadth.models import Recipe
-from validation.breadth.peer import ONE_SUFFICES, peer_seconds
+from validation.breadth.peer import MOST_PAIRS, ONE_SUFFICES, peer_seconds
 from validation.breadth.timing import (
     MOST_TIMED,
     WHOLE_UP_TO,
@@ -228,7 +228,9 @@ def _method(count: int) -> Iterable[str]:
     yield (
         "The *peer* is the faster of two CVXPY loops, with Clarabel and the better of QDLDL and "
         "faer: a new problem for each draw, or one problem with b and the prior's offset as a "
-        "parameter. It counts even if it is wrong. It is timed on a few draws and scaled, with "
+        f"parameter. The second is left out past {MOST_PAIRS:,.0f} variables times parameters, "
+        "where compiling it takes over ten gigabytes. "
+        "The peer counts even if it is wrong. It is timed on a few draws and scaled, with "
         'that one problem\'s compilation counted once. `"auto"` makes every draw, unless the peer '
         f"would take over {WHOLE_UP_TO} seconds. Then it is scaled from a few seconds' draws, and "
         f"our other solvers always are, from at most {MOST_TIMED}. Where the peer takes over "
@@ -272,7 +274,7 @@ def main(arguments: list[str] | None = None) -> None:
     report.write(
         "# Breadth",
         f"Written by `{options.command}{' --release FOLDER' * bool(options.release)}` on "
-        f"{machine()}. The solvers were tuned on seeds 1, 2, 3, 5, 7, 11 and 61225.",
+        f"{machine()}. The solvers were tuned on seeds 1, 2, 3, 5, 7, 11, 30 and 61225.",
         summary,
     )
 

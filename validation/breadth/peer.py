@@ -16,6 +16,9 @@ from validation.clock import stopwatch, warm
 _SECONDS = 0.25  # of draws, from which a loop's time is scaled
 ONE_SUFFICES = 2.0  # seconds for a draw, beside which a solver's set-up is small
 _NEGLIGIBLE = 0.05  # of a loop's time: less than two timings of one loop differ by
+# To compile a problem with parameters, CVXPY makes several arrays that have an entry for each
+# variable times each parameter. Past so many entries, those take over ten gigabytes.
+MOST_PAIRS = 4e8
 
 
 def plain(model: Any, draw: int) -> Any:
@@ -73,14 +76,18 @@ def _kept(model: Any, method: str, **options: Any) -> tuple[Callable[[int], Any]
     return at, seconds, seconds * solving / (solving + (problem.compilation_time or 0.0))
 
 
-def _anew(model: Any, draw: int, method: str) -> float:
+def _anew(model: Any, draw: int, method: str, **options: Any) -> float:
     elapsed = stopwatch()
-    _seconds(plain(model, draw), method)
+    _seconds(plain(model, draw), method, **options)
     return elapsed()
 
 
 def _loops(model: Any, count: int) -> float:
     """Return the time of the faster loop. The slower factorization is stopped once it has lost."""
+    variables = plain(model, 0).get_problem_data(cp.CLARABEL)[0]["c"].size
+    if variables * _parts(plain(model, 0))[1].size > MOST_PAIRS:
+        first = _anew(model, 0, "faer")
+        return count * min(first, _anew(model, 0, "qdldl", time_limit=first))
     method, (at, first, solving) = "faer", _kept(model, "faer")
     if (other := _kept(model, "qdldl", time_limit=first))[2] < solving:
         method, (at, first, solving) = "qdldl", other

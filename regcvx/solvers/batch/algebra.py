@@ -5,6 +5,7 @@ import numpy as np
 from regcvx.inputs.arrays import Array
 from regcvx.inputs.jit import fma, jit
 from regcvx.linalg.weighted import factorize_weighted, solve_weighted
+from regcvx.proof.accumulate import two_sum
 from regcvx.solvers.batch.layout import Compressed, Newton, Sets, Smooth
 
 
@@ -39,10 +40,8 @@ def evaluate_rows(sets: Sets, z: Array, t: Array) -> None:
         for p in range(np.uint64(ends[r]), np.uint64(ends[r + 1])):
             j = np.uint64(columns[p])
             product = data[p] * z[0, j]
-            total = high + product
-            share = total - high
-            low += (high - (total - share)) + (product - share)
-            high, low = total, low + fma(data[p], z[1, j], fma(data[p], z[0, j], -product))
+            high, lost = two_sum(high, product)
+            low += lost + fma(data[p], z[1, j], fma(data[p], z[0, j], -product))
         t[r] = high + low
     for cone in range(sets.groups, len(sets.radii)):
         squares = 0.0
@@ -55,10 +54,7 @@ def evaluate_rows(sets: Sets, z: Array, t: Array) -> None:
 def move(z: Array, length: float, step: Array) -> None:
     """Add a multiple of the step to z, whose second row keeps what the first rounds away."""
     for j in range(z.shape[1]):
-        change = length * step[j] + z[1, j]
-        total = z[0, j] + change
-        share = total - z[0, j]
-        z[0, j], z[1, j] = total, (z[0, j] - (total - share)) + (change - share)
+        z[0, j], z[1, j] = two_sum(z[0, j], length * step[j] + z[1, j])
 
 
 @jit(fastmath={"reassoc", "contract"})

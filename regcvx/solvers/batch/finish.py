@@ -21,6 +21,7 @@ from regcvx.solvers.batch.layout import Layout, Newton, Sets
 
 HELD = 2  # in place of a sign
 
+_ROUNDS, _NEAR_ROUNDS = 5, 3  # after a start, and after the path
 _REFINEMENTS = 20  # most faces take two or three; an ill-conditioned or a curved one takes more
 _SOLVED = 1e-12  # of z and u: after a step this small, the next would be rounding
 _ROUNDED = 1e-8  # of z and u: steps this small that no longer shrink are rounding, magnified
@@ -42,18 +43,18 @@ class FacePoint(NamedTuple):
     signs: Array
 
 
-def settle(
-    layout: Layout, y: Array, at: FacePoint, sigma: Array, shift: Array, rounds: int
-) -> bool:
-    """Move `at` to the minimizer in at most so many rounds, and return whether that succeeded.
+def settle(layout: Layout, y: Array, at: FacePoint, sigma: Array, shift: Array, near: bool) -> bool:
+    """Move `at` to the minimizer in a few rounds, and return whether that succeeded.
 
     It gives up at the second round that doesn't lower the number of rows on the wrong side.
+    `near` says that `at` comes from far along the central path. A multiplier that keeps returning
+    to its edge from there is taken for a tie, and left to the judge.
     """
     sets, fewest, failures = layout.sets, np.inf, 0
     extent = np.abs(at.z[0] * layout.smooth.scale).max()
     pull = np.abs(at.u * sets.lengths).max(initial=0.0)
     tiny = _VANISHING * extent + _VANISHING_PULL * pull
-    for _ in range(rounds):
+    for _ in range(_NEAR_ROUNDS if near else _ROUNDS):
         _weigh_face(sets, layout.newton, at, sigma)
         factorize(sets, layout.newton, at.t, at.u, shift)
         for _ in range(_HOLDINGS):
@@ -63,12 +64,10 @@ def settle(
                 break
             if not held:
                 return True
-        else:  # the multipliers return to their edges: these are ties, and the judge decides them
-            return True
         failures, fewest = failures + (wrong >= fewest), min(wrong, fewest)
         if failures > 1:
             break
-    return False
+    return near and converged and not wrong
 
 
 def correction(

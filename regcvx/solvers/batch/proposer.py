@@ -25,8 +25,9 @@ from regcvx.solvers.units import Units
 
 _USES = 200  # factorizations, over which to spread the cost of an analysis
 # The bytes that the two factors may take, at so many for each of their entries and for each nonzero
-# of the matrix. A dense matrix is given up before it is analysed, past so many entries of z.
-_MEMORY, _PER_ENTRY, _PER_NONZERO, _LARGEST_FULL = 3e8, 16, 40, 2200
+# of the matrix.
+_MEMORY, _PER_ENTRY, _PER_NONZERO = 3e8, 16, 40
+_LARGEST_FULL = 2200  # entries of z, past which a dense matrix is given up before it is analysed
 # The gap of the central point. The objective is a log-density, so draws differ by about 1 in it.
 # Anything from a tenth of this to ten times it serves about as well.
 _CENTRE = 1e-2
@@ -34,7 +35,6 @@ _BELOW_FIRST = 1e-2  # of the first gap: a weak penalty needs a lower centre tha
 _PATH_STEPS = 40  # for the centre, or for one draw; either takes about 10
 # The finish is first tried at this share of the centre's gap, and then at each further share.
 _DUE, _AGAIN, _TRIES = 1e-4, 1e-3, 3
-_ROUNDS, _LATER_ROUNDS = 5, 3  # of the finish after a start, and after the path, which is nearer
 # The rest are in `Units`. ADMM's ρ is the central point's weight, in a range that leaves digits.
 _RHO = (1e-6, 1e10)
 # The finish's σ is so many times ρ, so that a step of refinement gains about four digits. Beside
@@ -133,13 +133,13 @@ class Proposer:
     def _one(self, y: Array, first: tuple[Array, Array, Array]) -> tuple[Array, Array, Array, bool]:
         """Return one draw's z, u and signs, and whether they are finished."""
         layout, limits = self.layout, self.limits
-        if found := self._finished(y, *first, _ROUNDS):
+        if found := self._finished(y, *first, near=False):
             return *found, True
         at, due, left = PathPoint(*map(np.copy, self.centre)), _DUE * self.gap, _PATH_STEPS
         for _ in range(_TRIES):
             taken, gap = follow_path(layout, limits, y, at, 0.0, due, left)
             u, signs = at.u[layout.places], at.signs(layout, limits)
-            if found := self._finished(y, at.z[0], u, signs, _LATER_ROUNDS):
+            if found := self._finished(y, at.z[0], u, signs, near=True):
                 return *found, True
             due, left = _AGAIN * gap, left - taken
             if not (left and 0 < due < np.inf):
@@ -147,11 +147,11 @@ class Proposer:
         return at.z, u, signs, False
 
     def _finished(
-        self, y: Array, z: Array, u: Array, signs: Array, rounds: int
+        self, y: Array, z: Array, u: Array, signs: Array, near: bool
     ) -> tuple[Array, Array, Array] | None:
         """Return the z, u and signs at which the finish ends from these; None if it gives up."""
         at, places = self._on_face(z, u, signs), self.layout.places
-        if not settle(self.layout, y, at, self.sigma, self.shift, rounds):
+        if not settle(self.layout, y, at, self.sigma, self.shift, near):
             return None
         return at.z, at.u[places], (at.signs * (at.signs != HELD))[places]
 
