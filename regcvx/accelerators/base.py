@@ -16,9 +16,8 @@ class Start:
     """
 
     batch = 1  # how many problems it prefers at once
-    # On a small problem, of up to so many entries, the general batch measures as fast, since this
-    # start's draws cost milliseconds each in Python. It then gets only single problems, and its
-    # `batch` is 0.
+    # This start's draws cost milliseconds each in Python. So on a problem of up to so many entries
+    # its `batch` is 0, and the general batch takes its place unless the factorizations are costly.
     small_up_to = 0
 
     @classmethod

@@ -19,7 +19,7 @@ class ChainStart(Start):
     no data takes its neighbour's value.
     """
 
-    small_up_to = 1500
+    small_up_to = 400
 
     @classmethod
     def suits(cls, objective: Objective) -> bool:

@@ -42,7 +42,7 @@ def _bounds(objective: Objective) -> tuple[Array, Array]:
 
 
 class ProximalStart(Start):
-    small_up_to = 1000
+    small_up_to = 1500
 
     @classmethod
     def suits(cls, objective: Objective) -> bool:

@@ -26,7 +26,6 @@ _RELAXATION = 1.8  # about the largest that is reliably stable
 
 class SplittingStart(Start):
     batch = 16  # its dense solves run several times faster on a batch
-    small_up_to = 5000
 
     @classmethod
     def suits(cls, objective: Objective) -> bool:

@@ -36,12 +36,15 @@ _BATCH_ENTRIES = 200_000  # entries of z and rows in a batch; the judge holds so
 _CONIC_BATCH = 16  # draws
 _CONIC_NONZEROS = 400_000  # in all the draws' problems
 _PER_ENTRY = 20  # nonzeros that an entry of z or a row counts as
+# Operations of one factorization, of which a draw in the batch takes several. Past so many, they
+# cost more than the milliseconds that an accelerator spends in Python.
+_CHEAP_FACTOR = 3e7
 
 
 class FirstStart(Protocol):
     """A start for one structure of problem, which is tried before the general ones."""
 
-    batch: int  # how many problems it prefers at once, or 0 if the general batch is faster
+    batch: int  # how many problems it prefers at once, or 0 if the general batch may be faster
 
     def __call__(
         self, objective: Objective, data: Array, count: int, near: Array | None
@@ -109,7 +112,7 @@ class ExactSolver:
         """
         many = len(data) > 1 and interior.suits(objective)
         firsts: Any = [None] * count
-        if self.first_start and (self.first_start.batch or not many):
+        if self.first_start and (self.first_start.batch or not many or self._factors_are_costly):
             firsts = self.first_proposals(objective, data, count, start)
         if not isinstance(firsts, Proposal):
             claim, done = room_for(objective.outer or objective, count), np.zeros(count, bool)
@@ -132,6 +135,11 @@ class ExactSolver:
                 return found
             claim.fill(k, found)
         return claim
+
+    @property
+    def _factors_are_costly(self) -> bool:
+        """Return whether the batch's factorizations would lose to any accelerator."""
+        return bool(self.system.normal.cost > _CHEAP_FACTOR)
 
     def _proposer_for(self, objective: Objective) -> Proposer | None:
         """Return the batch's set-up, or None if it has no room. The last reweighting's is kept."""

@@ -163,6 +163,14 @@ def test_a_draw_with_ties_goes_on_from_the_batch_s_proposal(monkeypatch):
     assert_close(samples.x[:, seen], np.maximum(b_hat, 0) / 2)
 
 
+@pytest.mark.parametrize(("side", "set_ups"), [(12, 1), (28, 0)])
+def test_a_small_image_goes_to_the_batch_only_if_its_factors_are_cheap(calls, side, set_ups):
+    """CT's Hessian is dense, so that 784 pixels would take several times as long in the batch."""
+    model = rc.testproblems.tomography(side).posterior(10 * rc.TV() + rc.NonNegative())
+    assert model.sample(2, seed=0, solver="active-set", first=8).certified.all()
+    assert calls["__init__"] == set_ups
+
+
 def test_what_an_accelerator_gives_up_goes_to_the_batch(monkeypatch):
     """Pivoting refuses a minimizer that isn't unique."""
     seen = np.arange(40) % 3 > 0
