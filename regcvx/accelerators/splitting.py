@@ -20,8 +20,21 @@ from regcvx.solvers.admm.settings import ADMM
 # On CT, more iterations cost more than the pivots that they save. The second number is for a batch,
 # which begins from the unperturbed problem's last iterate.
 _ITERATIONS, _WARM_ITERATIONS = 170, 120
-_STIFFNESS = 2.5  # times the usual ρ: x converges more slowly, but the face shows sooner
+# The face shows soonest at a ρ near the slope of a difference over the size of x. The first number
+# is the factor that measures best, and the second the range for ρ, in multiples of the usual one.
+_STIFFNESS, _STIFFNESS_RANGE = 5.0, (0.4, 4.0)
 _RELAXATION = 1.8  # about the largest that is reliably stable
+
+
+def _stiffness(objective: Objective) -> float:
+    """Return what multiplies ADMM's usual ρ. That is 1 if no difference has a penalty."""
+    table, slopes, design = objective.table, objective.slopes, objective.design
+    if not (penalized := ~(table.edges.unary | table.hard)).any():
+        return 1.0
+    slope = np.mean((slopes.upper - slopes.lower)[penalized]) / 2
+    level = np.linalg.norm(objective.targets.y) / np.linalg.norm(design.matrix.sum(axis=1))
+    wanted = np.nan_to_num(_STIFFNESS * slope / (level * design.curvature), nan=1.0)
+    return float(np.clip(wanted, *_STIFFNESS_RANGE))
 
 
 class SplittingStart(Start):
@@ -34,7 +47,7 @@ class SplittingStart(Start):
 
     def prepare(self, objective: Objective) -> None:
         settings = ADMM(iterations=_ITERATIONS)
-        self.splitting = Splitting(objective, settings, np.float32, _RELAXATION, _STIFFNESS)
+        self.splitting = Splitting(objective, settings, np.float32, _RELAXATION, _stiffness)
 
     @cached_property
     def _unperturbed(self) -> AdmmRun:

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 
 import regcvx as rc
 from regcvx import accelerators
+from regcvx.solvers import solve
 from regcvx.solvers.batch import proposer, together
 from regcvx.solvers.solve import ExactSolver
 from tests.helpers import VAGUE, assert_close, assert_same_draws, blur, normal
@@ -163,12 +164,24 @@ def test_a_draw_with_ties_goes_on_from_the_batch_s_proposal(monkeypatch):
     assert_close(samples.x[:, seen], np.maximum(b_hat, 0) / 2)
 
 
-@pytest.mark.parametrize(("side", "set_ups"), [(12, 1), (28, 0)])
-def test_a_small_image_goes_to_the_batch_only_if_its_factors_are_cheap(calls, side, set_ups):
+@pytest.mark.parametrize(("side", "batched"), [(16, True), (28, False)])
+def test_a_small_image_goes_to_the_batch_only_if_its_factors_are_cheap(monkeypatch, side, batched):
     """CT's Hessian is dense, so that 784 pixels would take several times as long in the batch."""
+    batches = []
+    monkeypatch.setattr(solve, "solve_together", lambda *a: batches.append(a) or [])
     model = rc.testproblems.tomography(side).posterior(10 * rc.TV() + rc.NonNegative())
     assert model.sample(2, seed=0, solver="active-set", first=8).certified.all()
-    assert calls["__init__"] == set_ups
+    assert bool(batches) == batched
+
+
+@pytest.mark.parametrize(("precision", "strength"), [(10, 2), (10, 60), (1000, 100)])
+def test_ct_needs_no_general_start_at_any_usual_strength(monkeypatch, precision, strength):
+    """No one ρ shows ADMM the face in all three, and the general starts take ten times as long."""
+    monkeypatch.setattr(solve, "solve_together", None)
+    monkeypatch.setattr(solve.interior, "proposals", None)
+    problem = rc.testproblems.tomography(64, noise_precision=precision)
+    model = problem.posterior(strength * rc.TV() + rc.NonNegative())
+    assert model.sample(2, seed=0, solver="active-set", first=8).certified.all()
 
 
 def test_what_an_accelerator_gives_up_goes_to_the_batch(monkeypatch):

@@ -7,6 +7,7 @@ Each piece of f gets a split variable y = K x − offset and a scaled multiplier
     u ← u + K x − offset − y
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -46,7 +47,7 @@ class AdmmRun:
 class Splitting:
     """The split form of a problem, and the factorizations that its runs share.
 
-    `stiffness` multiplies the default ρ.
+    `stiffness` returns a factor for a problem's default ρ.
     """
 
     def __init__(
@@ -55,7 +56,7 @@ class Splitting:
         settings: ADMM,
         dtype: Any = float,
         relaxation: float = 1.0,
-        stiffness: float = 1.0,
+        stiffness: Callable[[Objective], float] | None = None,
     ) -> None:
         self.settings, self.dtype, self.relaxation = settings, dtype, relaxation
         self.stiffness = stiffness
@@ -78,7 +79,8 @@ class Splitting:
         if self.settings.rho is not None:
             return self.settings.rho
         diagonal = float((self.rows * self.rows).sum()) / objective.n
-        return 4 * self.stiffness * objective.design.curvature / (diagonal or 1.0)
+        factor = self.stiffness(objective) if self.stiffness else 1.0
+        return 4 * factor * objective.design.curvature / (diagonal or 1.0)
 
     def _system(self, objective: Objective, rho: float) -> LinearStep:
         key = (objective.design.weights, rho)
