@@ -22,7 +22,7 @@ from regcvx.solvers.admm.settings import ADMM
 _ITERATIONS, _WARM_ITERATIONS = 170, 120
 # The face shows soonest at a ρ near the slope of a difference over the size of x. The first number
 # is the factor that measures best, and the second the range for ρ, in multiples of the usual one.
-_STIFFNESS, _STIFFNESS_RANGE = 5.0, (0.4, 4.0)
+_STIFFNESS, _STIFFNESS_RANGE = 6.0, (0.4, 4.0)
 _RELAXATION = 1.8  # about the largest that is reliably stable
 
 
