@@ -105,7 +105,7 @@ def test_the_objective_is_its_log_density(boundary, geometry):
 
 def test_a_box_and_a_pair_of_terms():
     box = regularized(constraint="box", lower_bound=ZERO, upper_bound=ZERO + 0.4)
-    x = rc.from_cuqi(posterior(box)).sample(50, seed=0).x
+    x = rc.from_cuqi(model=posterior(box)).sample(50, seed=0).x
     assert (x.min(), x.max()) == (0, 0.4)
     both = regularized(constraint="nonnegativity", regularization="tv", strength=3)
     assert list(rc.from_cuqi(posterior(both)).solve().face.signs) == ["TV", "NonNegative"]
