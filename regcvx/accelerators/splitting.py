@@ -47,7 +47,14 @@ class SplittingStart(Start):
 
     def prepare(self, objective: Objective) -> None:
         settings = ADMM(iterations=_ITERATIONS)
-        self.splitting = Splitting(objective, settings, np.float32, _RELAXATION, _stiffness)
+        self.splitting = Splitting(objective, settings, np.float32, _RELAXATION, self._stiffness)
+
+    def _stiffness(self, objective: Objective) -> float:
+        """Return ρ's factor. `tune` and Gibbs keep the usual ρ, and so one factorization."""
+        return _stiffness(objective) if self._is_base(objective) else 1.0
+
+    def _is_base(self, objective: Objective) -> bool:
+        return self.base.reweighted_as(objective) is self.base
 
     @cached_property
     def _unperturbed(self) -> AdmmRun:
@@ -58,7 +65,7 @@ class SplittingStart(Start):
     ) -> Sequence[Proposal | None]:
         if not self.splitting.is_direct(objective):  # the general start is then far faster
             return [None] * count
-        shares = len(data) > 1 and self.base.reweighted_as(objective) is self.base
+        shares = len(data) > 1 and self._is_base(objective)
         warm = (self._unperturbed, _WARM_ITERATIONS) if shares else None
         run = self.splitting.run(objective, objective.targets.whiten(data), warm)
         return [Proposal.of(*each) for each in zip(run.x, run.multipliers, run.signs, strict=True)]

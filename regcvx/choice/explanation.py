@@ -3,6 +3,7 @@
 from textwrap import fill
 
 from regcvx.choice.outlook import (
+    INEXACT_ADJOINT,
     SINGLE_PRECISION,
     Outlook,
     may_need_products,
@@ -26,6 +27,7 @@ def explanation(objective: Objective) -> str:
     opening = f'solver="auto" takes "{first}": {why}.'
     if second:
         opening += f' A draw that it can\'t prove is tried again with "{second}".'
+    opening += " Each solver claims at best what follows, and a draw that is not proved says why."
     claims = {name: _conic(objective, name) for name in ("clarabel", "osqp")}
     claims["active-set"] = _active_set(outlook)
     claims |= {"matrix-free": _matrix_free(outlook), "ADMM": _admm(outlook)}
@@ -73,6 +75,8 @@ def _active_set(outlook: Outlook) -> str:
 def _matrix_free(outlook: Outlook) -> str:
     if outlook.products_refusal:
         return f"refuses: {outlook.products_refusal}"
+    if outlook.products_obstacle == INEXACT_ADJOINT:
+        return f"seldom proves a face: {INEXACT_ADJOINT}"
     if outlook.products_obstacle:
         return f"proves no face: {outlook.products_obstacle}"
     return f"{_PROVED}. That rests on tests of A's products, and on random probes"

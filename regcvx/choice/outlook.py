@@ -43,6 +43,7 @@ _FEWEST_PRODUCTS = 2000  # that it is allowed: most draws that it can prove take
 _DENOISING = 0.02  # of the usual steps: orthogonal denoising takes a few, and no factorization
 
 SINGLE_PRECISION = "A is a large operator in single precision, whose products no matrix repeats"
+INEXACT_ADJOINT = "A and its adjoint don't agree to double precision"
 
 
 def may_need_products(objective: Objective) -> bool:
@@ -151,12 +152,12 @@ class Outlook:
 
     @cached_property
     def products_obstacle(self) -> str:
-        """Return why the matrix-free solver proves no face of a model that it takes, or ""."""
+        """Return why the matrix-free solver seldom or never proves a face of this model, or ""."""
         with quietly(RegcvxWarning):  # on a copy, so that a solver still gives these warnings
             if not OnProducts.of(copy.copy(self.objective)).has_faces:
                 return "from products alone, these terms get only ADMM"
         if max(self._operators.values(), default=0.0) > DOUBLE:
-            return "A and its adjoint don't agree to double precision"
+            return INEXACT_ADJOINT
         return ""
 
     def seconds(self, solver: str) -> float:

@@ -9,8 +9,10 @@ import scipy.linalg as la
 from flint import fmpq, fmpq_mat
 
 import regcvx as rc
+from regcvx.linalg import envelope
 from regcvx.proof.claim import judge
 from regcvx.proof.conditions import conditions
+from regcvx.proof.evidence.batched import curvatures, ranks
 from regcvx.proof.evidence.batched.curvatures import curvatures_of
 from regcvx.proof.evidence.batched.nullities import nullities_of
 from regcvx.proof.evidence.batched.ranks import ranks_of
@@ -29,9 +31,13 @@ def labels_of(objective, active):
     return regions(table.size, table.edges.head, table.edges.tail, on)[1]
 
 
-def exact_rank(matrix):
+def rational(matrix):
     entries = [fmpq(*Fraction(value).as_integer_ratio()) for value in matrix.ravel()]
-    return fmpq_mat(*matrix.shape, entries).rank()
+    return fmpq_mat(*matrix.shape, entries)
+
+
+def exact_rank(matrix):
+    return rational(matrix).rank()
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -52,9 +58,9 @@ def test_ranks_and_bounds_on_random_faces(seed):
     active = rng.random((40, table.rows)) < rng.uniform(0.1, 0.5, (40, 1))
     active[:, table.edges.unary & (table.offset < 0)] = False  # upper bounds would conflict
     labels, K, decided = labels_of(objective, active), statement.rows.toarray(), 0
-    ranks, taus = ranks_of(objective, active, labels, np.zeros((40, 0, n)))
+    counts, taus = ranks_of(objective, active, labels, np.zeros((40, 0, n)))
     mus = curvatures_of(objective, (~active).astype(np.int8), labels, np.zeros(40))[0]
-    for on, own, rank, tau, mu in zip(active, labels, ranks, taus, mus, strict=True):
+    for on, own, rank, tau, mu in zip(active, labels, counts, taus, mus, strict=True):
         if rank < 0 or fixed_values(table, on & table.edges.simple) is None:
             continue
         dimension = own.max() + 1 - rank
@@ -70,6 +76,52 @@ def test_ranks_and_bounds_on_random_faces(seed):
             assert mu <= max(least, 0) and (mu > 0 or least < 1e-5)
         decided += 1
     assert decided >= 10
+
+
+def test_a_bound_on_eigenvalues_allows_for_the_matrix_s_error_and_its_own():
+    """The first shift, 1/8, is just under the least eigenvalue, so that nothing is to spare."""
+    first = np.arange(2)
+    origins, _, work = envelope.laid_out(first)
+    matrix = np.array([1, 1 / 8 + 1e-9])
+    exact, loose = (envelope.bound_below(matrix, first, origins, work, 2, e) for e in (0.0, 0.05))
+    assert 0.12 < exact < 1 / 8 and 0.07 < loose < 1 / 8 - 0.05
+
+
+@pytest.mark.parametrize(
+    ("module", "kernel", "place", "huge"),
+    [
+        (curvatures, "_curvature", 2, 1e-6),  # the error of the data's Gram matrix
+        (curvatures, "_curvature", 7, 1e5),  # the norm of the general rows, for their rounding
+        (ranks, "_rank", 5, 1e8),  # likewise
+    ],
+)
+def test_each_source_of_rounding_lowers_the_evidence(monkeypatch, module, kernel, place, huge):
+    objective = denoise(normal(6), rc.Trend())._objective
+    active = np.array([[True, False, True, False]])
+    labels, sound = labels_of(objective, active), getattr(module, kernel)
+
+    def evidence():
+        if module is ranks:
+            return ranks_of(objective, active, labels, None)[1][0] ** 2
+        return curvatures_of(objective, (~active).astype(np.int8), labels, np.zeros(1))[0][0]
+
+    usual = evidence()
+    monkeypatch.setattr(module, kernel, lambda *a: sound(*a[:place], huge, *a[place + 1 :]))
+    assert 0 < evidence() < usual - 1e-7
+
+
+@pytest.mark.parametrize("apart", [0, 1e-12, 1e-9, 1e-7, 1e-5, 1e-3])
+def test_the_curvature_of_nearly_dependent_columns_holds_in_exact_rationals(apart):
+    for seed in range(10):
+        A = normal(300, 3, seed=seed)
+        A[:, 2] = A[:, 0] / 3 + A[:, 1] + apart * A[:, 2]
+        objective = rc.Posterior(A, normal(300), noise_precision=1, regularizer=rc.L1())._objective
+        signs = np.ones((1, 3), np.int8)
+        mu = curvatures_of(objective, signs, labels_of(objective, signs == 0), np.zeros(1))[0][0]
+        M, scale = rational(A), rational(np.diag(Statement.of(objective).scale))
+        rest = (M.transpose() * M - rational(mu * np.eye(3)) * scale * scale).tolist()
+        assert all(fmpq_mat([row[:k] for row in rest[:k]]).det() > 0 for k in (1, 2, 3))
+        assert mu > 0 or apart < 1e-5
 
 
 def flats(model, signs):

@@ -71,6 +71,12 @@ def test_no_warning_for_a_short_run_a_small_gain_or_autos_own_choice(
     assert not [each for each in recwarn if each.category is rc.SlowWarning]
 
 
+def test_a_long_run_of_few_draws_warns_too(timed):
+    timed(3.0, 0.1)
+    with pytest.warns(rc.SlowWarning, match="1 min with solver='clarabel'"):
+        blur(rc.TV(), 8).sample(22, **QUIET)
+
+
 def test_one_slow_window_is_forgiven(monkeypatch):
     objective, times = blur(rc.TV(), 8)._objective, iter([0, 30, 32, 34, 36])
     monkeypatch.setattr(pace, "_clock", lambda: next(times))

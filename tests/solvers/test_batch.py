@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 import regcvx as rc
 from regcvx import accelerators
 from regcvx.solvers import solve
+from regcvx.solvers.admm.iteration import Splitting
 from regcvx.solvers.batch import proposer, together
 from regcvx.solvers.solve import ExactSolver
 from tests.helpers import VAGUE, assert_close, assert_same_draws, blur, normal
@@ -182,6 +183,16 @@ def test_ct_needs_no_general_start_at_any_usual_strength(monkeypatch, precision,
     problem = rc.testproblems.tomography(64, noise_precision=precision)
     model = problem.posterior(strength * rc.TV() + rc.NonNegative())
     assert model.sample(2, seed=0, solver="active-set", first=8).certified.all()
+
+
+def test_tuning_ct_factorizes_for_no_new_rho_at_each_strength(monkeypatch):
+    rhos, sound = set(), Splitting._system
+    monkeypatch.setattr(Splitting, "_system", lambda *a: rhos.add(a[2]) or sound(*a))
+    problem = rc.testproblems.tomography(32, angles=range(0, 180, 30))
+    model = problem.posterior(10 * rc.TV() + rc.NonNegative())
+    with warnings.catch_warnings(action="ignore"):  # the best strength may be at the grid's end
+        rc.tune(model, strengths=np.geomspace(0.3, 2, 5), progress=False)
+    assert 1 <= len(rhos) <= 2
 
 
 def test_what_an_accelerator_gives_up_goes_to_the_batch(monkeypatch):

@@ -167,4 +167,6 @@ def analysed(objective: Objective, system: System) -> SparseNormal | None:
         return None
     analysis = found.analysis
     size = _PER_ENTRY * analysis.entries + _PER_NONZERO * analysis.lower.nnz
+    if isinstance(matrix := objective.design.lifted, np.ndarray):
+        size += matrix.nbytes  # for the kernels' own copy
     return found if size <= _MEMORY else None
