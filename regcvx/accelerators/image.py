@@ -87,7 +87,7 @@ class _Dual:
 
 
 class ImageStart(Start):
-    small_up_to = 1000
+    small_up_to = 600
 
     @classmethod
     def suits(cls, objective: Objective) -> bool:
