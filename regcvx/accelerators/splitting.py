@@ -26,17 +26,6 @@ _STIFFNESS, _STIFFNESS_RANGE = 6.0, (0.4, 4.0)
 _RELAXATION = 1.8  # about the largest that is reliably stable
 
 
-def _stiffness(objective: Objective) -> float:
-    """Return what multiplies ADMM's usual ρ. That is 1 if no difference has a penalty."""
-    table, slopes, design = objective.table, objective.slopes, objective.design
-    if not (penalized := ~(table.edges.unary | table.hard)).any():
-        return 1.0
-    slope = np.mean((slopes.upper - slopes.lower)[penalized]) / 2
-    level = np.linalg.norm(objective.targets.y) / np.linalg.norm(design.matrix.sum(axis=1))
-    wanted = np.nan_to_num(_STIFFNESS * slope / (level * design.curvature), nan=1.0)
-    return float(np.clip(wanted, *_STIFFNESS_RANGE))
-
-
 class SplittingStart(Start):
     batch = 16  # its dense solves run several times faster on a batch
 
@@ -47,25 +36,31 @@ class SplittingStart(Start):
 
     def prepare(self, objective: Objective) -> None:
         settings = ADMM(iterations=_ITERATIONS)
-        self.splitting = Splitting(objective, settings, np.float32, _RELAXATION, self._stiffness)
+        self.splitting = Splitting(objective, settings, np.float32, _RELAXATION)
 
-    def _stiffness(self, objective: Objective) -> float:
-        """Return ρ's factor. `tune` and Gibbs keep the usual ρ, and so one factorization."""
-        return _stiffness(objective) if self._is_base(objective) else 1.0
-
-    def _is_base(self, objective: Objective) -> bool:
-        return self.base.reweighted_as(objective) is self.base
+    @cached_property
+    def _stiffness(self) -> float:
+        """The factor on ADMM's usual ρ for the model as given; 1 if no difference has a penalty."""
+        table, slopes, design = self.base.table, self.base.slopes, self.base.design
+        if not (penalized := ~(table.edges.unary | table.hard)).any():
+            return 1.0
+        slope = np.mean((slopes.upper - slopes.lower)[penalized]) / 2
+        level = np.linalg.norm(self.base.targets.y) / np.linalg.norm(design.matrix.sum(axis=1))
+        wanted = np.nan_to_num(_STIFFNESS * slope / (level * design.curvature), nan=1.0)
+        return float(np.clip(wanted, *_STIFFNESS_RANGE))
 
     @cached_property
     def _unperturbed(self) -> AdmmRun:
-        return self.splitting.run(self.base, self.base.targets.y[None])
+        return self.splitting.run(self.base, self.base.targets.y[None], stiffness=self._stiffness)
 
     def __call__(
         self, objective: Objective, data: Array, count: int, near: Array | None
     ) -> Sequence[Proposal | None]:
-        if not self.splitting.is_direct(objective):  # the general start is then far faster
-            return [None] * count
-        shares = len(data) > 1 and self._is_base(objective)
-        warm = (self._unperturbed, _WARM_ITERATIONS) if shares else None
-        run = self.splitting.run(objective, objective.targets.whiten(data), warm)
+        as_given = self.base.reweighted_as(objective) is self.base
+        # `tune` and Gibbs keep the usual ρ at every strength, and so one factorization.
+        stiffness = self._stiffness if as_given else 1.0
+        if not self.splitting.is_direct(objective, stiffness):
+            return [None] * count  # the general start is then far faster
+        warm = (self._unperturbed, _WARM_ITERATIONS) if as_given and len(data) > 1 else None
+        run = self.splitting.run(objective, objective.targets.whiten(data), warm, stiffness)
         return [Proposal.of(*each) for each in zip(run.x, run.multipliers, run.signs, strict=True)]

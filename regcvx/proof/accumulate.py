@@ -106,8 +106,9 @@ def add_entrywise(total: Array, a: Array, a_limbs: int, x: Array, limbs: int) ->
 
 @jit(inner=True)
 def _usual_column(high: Array, low: Array, lost: Array, a: Array, x: float, radius: float) -> None:
-    """Do `_absorb` in one pass, for a sum of two limbs and an x of one.
+    """Add the column a times the number x to a sum that is held as `high` + `low` ± `lost`.
 
+    It is `_absorb` in one pass, for the usual sum of two limbs and x of one.
     The second limb's sums are simply rounded, and a bound on that goes into the radius.
     """
     for i in range(len(a)):

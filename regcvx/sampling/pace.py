@@ -25,9 +25,8 @@ _LONG = 60.0  # seconds of a whole run, from which it is worth starting again wi
 _FASTER = 5.0  # how many times as fast "auto" must be
 _SLOW_DRAW = 2.0  # estimated seconds, from which a draw is too slow to wait for the clock
 _WINDOW = 2.0  # seconds over which a rate is taken: long enough to hold several workers' results
-_FEWEST_LEFT = (
-    20  # draws for each worker, below which the estimate serves, since a trial costs much
-)
+# Draws for each worker, below which a trial would add much to the run, so the estimate serves.
+_FEWEST_LEFT = 20
 _TRIAL_SECONDS = 2.0  # after its set-up; enough for "auto" to reach a whole batch of small draws
 _MOST_PROMISED = 100.0  # times as fast: the estimates are too rough to say more
 _clock = time.monotonic

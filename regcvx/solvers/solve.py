@@ -244,7 +244,7 @@ class ExactSolver:
         )
 
     def _with_multiprecision(self, first: Claim) -> Claim:
-        """Return the better of this claim and one from multiprecision, if that may help."""
+        """Solve again in multiprecision if more digits may help, and return the better claim."""
         grounds = first.grounds
         if not giving_up.multiprecision_may_help(grounds):
             return first

@@ -1,3 +1,5 @@
+import warnings
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -233,3 +235,12 @@ def test_a_draw_without_room_leaves_the_earlier_ones_of_its_batch_alone(monkeypa
 def test_workers_make_the_same_choice():
     model = mri(50 * DB4, 32)
     assert_same_draws(model.sample(2, n_jobs=2, **AUTO), model.sample(2, **AUTO))
+
+
+def test_an_operator_in_single_precision_is_not_said_to_rule_out_a_face():
+    A = normal(8, 6).astype(np.float32)
+    products = (lambda x: A @ x.astype(np.float32)), (lambda y: A.T @ y.astype(np.float32))
+    operator = LinearOperator(A.shape, *products, dtype=np.float32)
+    with warnings.catch_warnings(action="ignore"):  # of the precision
+        model = rc.Posterior(operator, normal(8), noise_precision=1, regularizer=rc.TV())
+    assert "matrix-free  seldom proves a face" in model.explain()

@@ -106,6 +106,14 @@ def test_draws_go_one_by_one_where_the_batch_has_no_room(calls, monkeypatch):
     assert calls == {"solve_one": 4}
 
 
+def test_the_copy_of_a_dense_a_counts_towards_the_batch_s_memory(calls, monkeypatch):
+    A = normal(4000, 6)
+    monkeypatch.setattr(proposer, "_MEMORY", A.nbytes / 2)  # far more than the factors take
+    model = rc.Posterior(A, normal(4000), noise_precision=1, regularizer=rc.Trend())
+    assert model.sample(4, seed=0, solver="active-set").certified.all()
+    assert calls == {"solve_one": 4}
+
+
 def test_single_problems_pay_for_no_set_up(calls):
     model = blur(20 * rc.TV() + rc.Convex())
     for solver in ("clarabel", "active-set", "auto"):

@@ -84,8 +84,9 @@ def _anew(model: Any, draw: int, method: str, **options: Any) -> float:
 
 def _loops(model: Any, count: int) -> float:
     """Return the time of the faster loop. The slower factorization is stopped once it has lost."""
-    variables = plain(model, 0).get_problem_data(cp.CLARABEL)[0]["c"].size
-    if variables * _parts(plain(model, 0))[1].size > MOST_PAIRS:
+    problem = plain(model, 0)
+    variables = problem.get_problem_data(cp.CLARABEL)[0]["c"].size
+    if variables * _parts(problem)[1].size > MOST_PAIRS:
         first = _anew(model, 0, "faer")
         return count * min(first, _anew(model, 0, "qdldl", time_limit=first))
     method, (at, first, solving) = "faer", _kept(model, "faer")

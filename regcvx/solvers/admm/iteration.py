@@ -7,7 +7,6 @@ Each piece of f gets a split variable y = K x − offset and a scaled multiplier
     u ← u + K x − offset − y
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -45,10 +44,7 @@ class AdmmRun:
 
 
 class Splitting:
-    """The split form of a problem, and the factorizations that its runs share.
-
-    `stiffness` returns a factor for a problem's default ρ.
-    """
+    """The split form of a problem, and the factorizations that its runs share."""
 
     def __init__(
         self,
@@ -56,10 +52,8 @@ class Splitting:
         settings: ADMM,
         dtype: Any = float,
         relaxation: float = 1.0,
-        stiffness: Callable[[Objective], float] | None = None,
     ) -> None:
         self.settings, self.dtype, self.relaxation = settings, dtype, relaxation
-        self.stiffness = stiffness
         self.pieces = split_pieces(objective.function, objective.grid, settings.direct_tv)
         empty = sp.csr_array((0, objective.n))
         self.rows = compact(stack([empty, *(piece.matrix for piece in self.pieces.values())]))
@@ -71,7 +65,7 @@ class Splitting:
         self.parts = [slice(end - len(o), end) for o, end in zip(offsets, ends, strict=True)]
         self._systems: dict[tuple[Any, float], LinearStep] = {}
 
-    def first_rho(self, objective: Objective) -> float:
+    def first_rho(self, objective: Objective, stiffness: float = 1.0) -> float:
         """Return the penalty parameter ρ for ADMM's first iteration.
 
         By default, ρKᵀK has a diagonal of about the size of MᵀM's.
@@ -79,8 +73,7 @@ class Splitting:
         if self.settings.rho is not None:
             return self.settings.rho
         diagonal = float((self.rows * self.rows).sum()) / objective.n
-        factor = self.stiffness(objective) if self.stiffness else 1.0
-        return 4 * factor * objective.design.curvature / (diagonal or 1.0)
+        return 4 * stiffness * objective.design.curvature / (diagonal or 1.0)
 
     def _system(self, objective: Objective, rho: float) -> LinearStep:
         key = (objective.design.weights, rho)
@@ -93,18 +86,23 @@ class Splitting:
             self._systems[key] = linear_solver(objective, self.rows, rho, method, self.dtype)
         return self._systems[key]
 
-    def is_direct(self, objective: Objective) -> bool:
+    def is_direct(self, objective: Objective, stiffness: float) -> bool:
         """Return whether its linear systems are solved without an iteration of their own."""
-        return not self._system(objective, self.first_rho(objective)).iterative
+        return not self._system(objective, self.first_rho(objective, stiffness)).iterative
 
     def run(
-        self, objective: Objective, targets: Array, warm: tuple[AdmmRun, int] | None = None
+        self,
+        objective: Objective,
+        targets: Array,
+        warm: tuple[AdmmRun, int] | None = None,
+        stiffness: float = 1.0,
     ) -> AdmmRun:
         """Iterate for each row of targets. With a tolerance or an adaptive ρ, pass only one.
 
         `warm` has a run for one problem to go on from, and the number of iterations to take then.
+        `stiffness` multiplies the default ρ.
         """
-        settings, rho = self.settings, self.first_rho(objective)
+        settings, rho = self.settings, self.first_rho(objective, stiffness)
         rows = self.rows.astype(self.dtype)
         adjoint = sp.csr_array(rows.T) if sp.issparse(rows) else rows.T
         linear = np.ascontiguousarray(objective.design.matrix.T @ targets.T, dtype=self.dtype)

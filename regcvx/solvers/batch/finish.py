@@ -44,7 +44,7 @@ class FacePoint(NamedTuple):
 
 
 def settle(layout: Layout, y: Array, at: FacePoint, sigma: Array, shift: Array, near: bool) -> bool:
-    """Move `at` to the minimizer in a few rounds, and return whether that succeeded.
+    """Pivot one draw's point `at`, in place, and return whether it seems to be the minimizer.
 
     It gives up at the second round that doesn't lower the number of rows on the wrong side.
     `near` says that `at` comes from far along the central path. A multiplier that keeps returning
@@ -119,7 +119,7 @@ def _aim(sets: Sets, at: FacePoint, sigma: Array, shares: Array) -> bool:
 
 @jit()
 def _weigh_face(sets: Sets, newton: Newton, at: FacePoint, sigma: Array) -> None:
-    """Give the active rows their weights, and the nonzero groups their curvature across u."""
+    """Write the weights of Newton's matrix: σ for active rows, and nonzero groups' curvature."""
     shares = np.ones(sets.groups)
     _aim(sets, at, sigma, shares)
     for r in sets.scalars:

@@ -59,8 +59,9 @@ def _hessian(statement: Statement) -> tuple[Rows, float] | None:
 
 @jit(inner=True)
 def _lower_on_regions(hessian: Rows, diagonal: Array, columns: Array, factors: Array) -> Rows:
-    """Return the lower triangle of the Hessian plus a diagonal, on the regions at unit length.
+    """Return the lower triangle of Bᵀ (Hessian + diagonal) B, where B has a column a region.
 
+    `columns` gives each entry's region, or −1, and `factors` scales B's columns to unit length.
     Only the rows of a region are summed here. Its columns remain as repeated entries, so that no
     sum has more than n + 1 terms here and n terms later.
     """
