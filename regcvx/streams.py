@@ -8,7 +8,8 @@ import numpy as np
 
 from regcvx.inputs.arrays import Array
 
-DRAWS, GIBBS, CONTINUOUS, COVERAGE, COMPARE, PREDICT = range(6)  # the first part of a stream's key
+# The first part of a stream's key.
+DRAWS, GIBBS, CONTINUOUS, COVERAGE, COMPARE, PREDICT, REFIT, CALIBRATE = range(8)
 
 
 _FAR = 10_000  # numbers, among which the ziggurat's tail is all but sure to be used

@@ -79,11 +79,24 @@ class Original:
 
 
 @dataclass(frozen=True, eq=False)
+class Counted:
+    """This says that data are counts, less a `background` that has a value for each kept row.
+
+    A datum's variance is then `dispersion` times its fitted mean, or times `floor` if that is more.
+    """
+
+    background: Array
+    floor: float
+    dispersion: float = 1.0
+
+
+@dataclass(frozen=True, eq=False)
 class DataRows:
     """The real rows of one least-squares term, ½ ‖matrix x − centre‖² in the noise's norm.
 
     `probed` says that the matrix is an operator's, whose rounding depends on the machine. Where the
-    operator is too large to tabulate and is the `matrix` itself, it has a `fingerprint`.
+    operator is too large to tabulate and is the `matrix` itself, it has a `fingerprint`. A
+    likelihood's rows have the `layout` of the user's data, and are `counted` if those are counts.
     """
 
     matrix: Matrix
@@ -92,6 +105,8 @@ class DataRows:
     probed: bool = False
     original: Original = field(default_factory=Original)
     fingerprint: Fingerprint | None = None
+    layout: DataLayout | None = None
+    counted: Counted | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -120,6 +135,7 @@ class Likelihood:
     _data: Any = field(default=None, init=False)
     _noise: Any = field(default=None, init=False)  # the argument's name, and its checked copy
     _labels: tuple[Axes, Axes] = field(default=((), ()), init=False)  # of the data, and of x
+    _counted: Counted | None = field(default=None, init=False)  # set by `from_counts`
     _selected: Any = field(
         default=None, init=False
     )  # the last rows that were kept, and their noise
@@ -157,7 +173,7 @@ class Likelihood:
         names = [item.name for item in fields(self) if item.init]
         arguments = changed_arguments({name: getattr(self, name) for name in names}, changes)
         found = copy.copy(self)
-        found.__dict__.update(arguments)
+        found.__dict__.update(arguments, _counted=None if changes else self._counted)
         found._check(set(names) - set(changes))
         return found
 
@@ -208,7 +224,7 @@ class Likelihood:
             self._selected[key] = found
         (matrix, whitener, original), centre = found, layout.stacked(b[kept])
         own = DataRows(matrix, centre, whitener, forward.probed, original, forward.fingerprint)
-        return own, layout
+        return replace(own, layout=layout, counted=self._counted), layout
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, aslinearoperator, splu
 
 from regcvx.inputs.arrays import Array, Grid, Matrix, dense
+from regcvx.inputs.resources import require_memory
 
 _BLAS_SPEEDUP = 100  # of a dense product over a sparse one, for each multiplication
 
@@ -112,6 +113,15 @@ def add_columns(matrix: Matrix, count: int) -> Matrix:
         own = sp.csr_array(matrix, copy=True)
         return sp.csr_array((own.data, own.indices, own.indptr), (rows, columns + count))
     return np.hstack([matrix, np.zeros((rows, count))])
+
+
+def columns_of(matrix: Matrix) -> Matrix:
+    """Return a matrix as it is, and an operator as the dense matrix of its columns."""
+    if not isinstance(matrix, LinearOperator):
+        return matrix
+    rows, columns = matrix.shape
+    require_memory(16.0 * rows * columns, f"{columns:,} columns of an operator", "pass a matrix")
+    return np.transpose([matrix.matvec(np.eye(1, columns, k)[0]) for k in range(columns)])
 
 
 def column_norms(matrix: Matrix) -> Array:

@@ -88,8 +88,8 @@ class RegularizedGaussian(Model):
                 spread = checked_spread(name, value, grid)
                 noise = whitener(name, spread, grid.size, covariance=name == "cov")
                 rows, value = DataRows(identity(grid.size), centre, noise), kept_copy(value)
-            rows = replace(rows, centre=grid.flatten("mean", centre))
             layout = DataLayout(grid, np.ones(grid.size, dtype=bool))
+            rows = replace(rows, centre=grid.flatten("mean", centre), layout=layout)
             super().__init__(
                 [(rows, layout)], regularizer, None, grid, like, "regularizer" not in given
             )

@@ -13,6 +13,8 @@ from regcvx.inputs.likelihood import DataRows
 from regcvx.inputs.matrices import column_norms
 from regcvx.inputs.noise import Whitener
 
+_NEAR_FLOOR = 10.0  # times the floor: a fitted mean so small is held up by the floor alone
+
 
 @dataclass(frozen=True, eq=False)
 class Block:
@@ -69,8 +71,15 @@ class Block:
 
     @cached_property
     def evidence(self) -> int:
-        """Return how many of its data say something about the noise level."""
-        return len(self.centre) - int(silent(self.matrix, self.target).sum())
+        """Return how many of its data say something about the noise level.
+
+        A count of 0 says nothing where its fitted mean is about 0 too.
+        """
+        quiet = silent(self.matrix, self.target)
+        if counted := self.rows.counted:
+            least = _NEAR_FLOOR * counted.floor * counted.dispersion
+            quiet = quiet | ((self.noise.given <= least) & (self.centre + counted.background == 0))
+        return len(self.centre) - int(quiet.sum())
 
     @property
     def gram(self) -> Array:

@@ -19,12 +19,12 @@ from regcvx.objective.blocks import Block
 from regcvx.results.faces import DrawsOnFaces
 
 
-def source_of(result: DrawsOnFaces, model: Any) -> Objective:
+def source_of(result: DrawsOnFaces, model: Any, caller: str) -> Objective:
     """Return the objective that the draws came from: the `model`'s, or the one that they kept."""
     if model is None:
         if result._source.objective is None:
             raise ValueError(
-                "certificate needs model=, the model that these draws came from, since a file or "
+                f"{caller} needs model=, the model that these draws came from, since a file or "
                 "a pickle doesn't keep it"
             )
         return result._source.objective

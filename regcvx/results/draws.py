@@ -79,7 +79,7 @@ class Draws(Plots):
 
     def __getitem__(self, key: Any) -> Any:
         """Return some of the draws, chosen by a slice, a mask or a list of positions."""
-        return self._derived(self._pooled[self._positions(key)], self.names, pooled=False)
+        return self._like(self._pooled[self._positions(key)])
 
     def _positions(self, key: Any) -> Array:
         """Return the places among the pooled draws that `key` picks, with their leading axes."""
@@ -101,11 +101,29 @@ class Draws(Plots):
             raise ValueError(f"{key!r:.60} selects no draws" + advice * (len(self._lead) == 2))
         return places
 
-    def _derived(self, values: Array, names: Any, pooled: bool = True) -> "Draws":
-        """Return values as draws that are correlated as these are."""
-        x = values.reshape(*self._counts, *values.shape[1:]) if pooled else values
-        found = Draws(x, names, chains=len(self._lead) == 2)
+    def _like(self, x: Array) -> "Draws":
+        """Return other draws of the same entries, with all that is known of those entries."""
+        found = Draws(x, self.names, chains=x.ndim == len(self.shape) + 2)
+        found.order, found._labels, found._notes = self.order, self._labels, self._notes
+        found._correlated, found._limits, found._rivals = (
+            self._chained,
+            self._limits,
+            self._rival_pairs,
+        )
+        return found
+
+    def _derived(self, function: Any, name: str) -> "Draws":
+        """Return the draws of a quantity, which is undetermined if it differs between minimizers.
+
+        `name` is that of the argument which gave the `function`.
+        """
+        values, names = derive(function, self._flat, self._grid, name)
+        shape = values.shape[1:]
+        found = Draws(values.reshape(*self._counts, *shape), names, chains=len(self._lead) == 2)
         found._correlated = self._chained
+        if (pairs := self._rival_pairs) is not None and len(pairs):
+            points = self._grid.flatten_all(pairs.reshape(-1, *self.shape))
+            found._rivals = derive(function, points, self._grid, name)[0].reshape(-1, 2, *shape)
         return found
 
     def map(self, function: Any, *, names: Any = None) -> "Draws":
@@ -120,8 +138,10 @@ class Draws(Plots):
             Of the quantity's entries. By default, the index of a DataFrame or of a Series that the
             callable returns, or the keys of a dict that it returns.
         """
-        values, own = derive(function, self._flat, self._grid, "function")
-        return self._derived(values, own if names is None else names)
+        found = self._derived(function, "function")
+        if names is not None:
+            found.names = Draws(found._pooled[:1], names).names  # which checks them
+        return found
 
     @property
     def _grid(self) -> Grid:
@@ -137,16 +157,17 @@ class Draws(Plots):
         """
         if callable(A_new) and not is_operator(A_new):
             raise TypeError(f"A_new must be a matrix or an operator, got {A_new!r:.60}")
-        fitted, names = derive(A_new, self._flat, self._grid, "A_new")
+        found = self._derived(A_new, "A_new")
         if noise_precision is None:
-            return self._derived(fitted, names)
+            return found
+        fitted = found._pooled
         noise = stream(as_seed(seed), PREDICT).standard_normal((len(fitted), fitted[0].size))
         if len(self._lead) == 2 and np.shape(noise_precision) == self._counts:
             each = whitener("noise_precision", np.ravel(noise_precision), len(fitted))
             noise = each.color(noise.T).T
         else:
             noise = whitener("noise_precision", noise_precision, noise.shape[1]).color(noise)
-        return self._derived(fitted + noise.reshape(fitted.shape), names)
+        return found._like(found.x + noise.reshape(found.x.shape))
 
     def _columns(self, level: float) -> dict[str, Array]:
         error = self.standard_error() if len(self._pooled) > 1 else np.full(self.shape, np.nan)
@@ -154,7 +175,10 @@ class Draws(Plots):
 
     def summary(self) -> str:
         """Return a table of the entries' means, medians and intervals, with the means' errors."""
-        return Text("\n".join([self._heading, *self._table_lines(self._entry_names())]))
+        lines = [self._heading, *self._table_lines(self._entry_names())]
+        if self._open_entries.any():
+            lines.append(f"not determined: {self._listed(self._open_entries)}")
+        return Text("\n".join(lines))
 
     def _entry_names(self) -> Any:
         if self.names or not self.shape:
@@ -174,6 +198,7 @@ class Draws(Plots):
             index = pd.MultiIndex.from_arrays(
                 [axis.ravel(self.order) for axis in np.indices(self.shape)]
             )
+        self.credible_interval(level)  # for its warning, which the table has no place for
         return pd.DataFrame(self._table(level), index=index)
 
     def save(self, path: Any) -> None:

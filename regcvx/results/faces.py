@@ -2,17 +2,20 @@
 
 from collections import Counter
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 
-from regcvx.errors import UncertifiedWarning, quietly, warn
+from regcvx.errors import NonUniqueWarning, RegcvxError, UncertifiedWarning, quietly, warn
 from regcvx.geometry.face import BOUND, FLAT, ZERO, Face, Layout, split_pattern
 from regcvx.geometry.hulls.graph import components
+from regcvx.inference.on_faces.rivals import rival_minimizers
 from regcvx.inputs.arrays import EPS, Array, Grid, Order, as_count, as_flag
 from regcvx.inputs.labels import Axes, Names
+from regcvx.inputs.resources import one_thread, within_memory
 from regcvx.objective import Source
 from regcvx.proof.reasons import Assumption, Reason, phrases
 from regcvx.results.draws import Draws
@@ -41,6 +44,8 @@ class DrawsOnFaces(Draws):
     _reason: Array  # each a `Reason`
     _assumes: Array  # each an `Assumption`
     _solver: Array  # each a place in `USED`
+    _squares: Array  # each likelihood's sum of squared whitened residuals; NaN if not recorded
+    _data_counts: Array  # how many data each likelihood has
     _pattern: Array
     _layout: Layout
     _links: Array
@@ -51,6 +56,7 @@ class DrawsOnFaces(Draws):
     _limits: Array | None = None  # each entry's lower and upper bound
     _units: Array | None = None  # a natural unit for each entry
     _tied: Array | None = None  # whether a general row can hold each entry
+    _rivals: Array | None = None  # as in `Statistics`; kept here only once the model is gone
     _notes: dict[str, dict[str, Any]] = field(default_factory=dict)
     _labels: Axes = ()  # of x, which a file doesn't keep
     _source: Source = Source()
@@ -72,6 +78,46 @@ class DrawsOnFaces(Draws):
         """For each draw, the name of the exact solver that made it, or "" if none is known to."""
         return np.asarray(np.array(USED)[self._solver])
 
+    @cached_property
+    def misfit(self) -> Array:
+        """For each draw, χ² over the number of data: (b − A x)ᵀ P (b − A x) / m, for the observed b.
+
+        It is about 1 if the model and its noise are right, and NaN for draws from an older file.
+        """
+        return np.asarray(self._squares.sum(axis=-1) / self._data_counts.sum())
+
+    @property
+    def _doubted(self) -> Array:
+        """Which of the pooled draws are proved, or seem, to be one of many minimizers."""
+        seems = bool(self.settings.get("seems_non_unique"))
+        return np.ravel((self.unique == 0) | (seems & (self.unique < 0)))
+
+    @cached_property
+    def _rival_pairs(self) -> Array | None:
+        if not (doubted := self._doubted).any():
+            return None
+        if self._rivals is None and (objective := self._source.objective):
+            x, certified = self._flat[doubted], self.certified.ravel()[doubted]
+            with suppress(RegcvxError), one_thread(), within_memory():  # such as too large a matrix
+                return self._grid.unflatten(rival_minimizers(objective, x, certified))
+        return self._rivals
+
+    def undetermined(self) -> Array:
+        if self._doubted.any() and (self._rival_pairs is None or not len(self._rival_pairs)):
+            warn(
+                f"the minimizer is not unique, or may not be, in {self._doubted.sum()} of "
+                f"{self._doubted.size} draws, and it isn't known which entries that leaves "
+                "undetermined. Their bands can be far too narrow",
+                NonUniqueWarning,
+            )
+        return self._open_entries
+
+    undetermined.__doc__ = Statistics.undetermined.__doc__
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle drops the model, so the search for other minimizers is done now."""
+        return self.__dict__ | {"_rivals": self._rival_pairs}
+
     @property
     def _lead(self) -> tuple[int, ...]:
         return self._LEAD
@@ -91,7 +137,7 @@ class DrawsOnFaces(Draws):
 
     def _allowed_range(self) -> tuple[Any, Any]:
         if self._limits is not None:
-            return self._limits[0], self._limits[1]
+            return super()._allowed_range()
         # An older file has no bounds, but an entry that has left its bound shows which side it is.
         with quietly(UncertifiedWarning):
             on_bound = Grid(self.shape, self.order).flatten_all(self._linked(BOUND))

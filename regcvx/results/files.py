@@ -64,12 +64,15 @@ def save(result: Draws, path: Any) -> None:
     if isinstance(result, DrawsOnFaces):
         values = {item.name: getattr(result, item.name) for item in fields(result)}
         del values["_labels"], values["_source"]
+        values["_rivals"] = result._rival_pairs
         header = {name.lstrip("_"): values.pop(name) for name in _IN_HEADER}
         arrays = {name.lstrip("_"): value for name, value in values.items() if value is not None}
         header["kind"] = type(result).__name__
     else:
         header = {"kind": "Draws", "names": result.names, "chains": len(result._lead) == 2}
-        header["correlated"], arrays = result._chained, {"x": result.x}
+        header |= {"correlated": result._chained, "order": result.order, "notes": result._notes}
+        values = {"x": result.x, "limits": result._limits, "rivals": result._rivals}
+        arrays = {name: value for name, value in values.items() if value is not None}
     header["arrays"] = sorted(arrays)
     write_npz(path, {"format_version": FORMAT_VERSION, "header": json.dumps(header), **arrays})
 
@@ -82,10 +85,12 @@ def save_mat(result: Draws, path: Any) -> None:
         public = {k: v for k, v in values.items() if not k.startswith("_") and v is not None}
         public |= {"seed": str(result.seed), "settings": json.dumps(result.settings)}
         public |= {"reason": result.reason.astype(object), "assumes": result.assumes.astype(object)}
-        public["solver"] = result.solver.astype(object)
+        public |= {"solver": result.solver.astype(object), "misfit": result.misfit}
     if result.names:
         public["names"] = np.array(list(map(str, result.names)), dtype=object)
-    lower, upper = result.credible_interval()
+    if result._open_entries.any():
+        public["x_undetermined"] = result._open_entries
+    lower, upper = result._band(0.95)
     public |= {"x_mean": result.mean(), "x_median": result.median()}
     write_mat(as_path("path", path), public | {"x_lower": lower, "x_upper": upper})
 
@@ -120,7 +125,7 @@ def _from_archive(path: Path, archive: Any, kinds: dict[str, Any]) -> Draws:
     header = json.loads(str(archive["header"]))
     kind, arrays = kinds[header["kind"]], {name: archive[name] for name in set(header["arrays"])}
     if kind is Draws:
-        return _plain_draws(header, arrays["x"])
+        return _plain_draws(header, arrays)
     if version == 1:  # it holds no bounds
         arrays["error_bound"] = np.full(arrays["certified"].shape, np.nan)
     if version < 3:  # no term had notes
@@ -134,6 +139,9 @@ def _from_archive(path: Path, archive: Any, kinds: dict[str, Any]) -> Draws:
         arrays |= _older_claims(header["settings"], arrays)
     elif "solver" not in arrays:  # version 5 may leave it to the settings
         arrays["solver"] = _older_claims(header["settings"], arrays)["solver"]
+    if "squares" not in arrays:  # the misfit isn't recorded before version 5
+        lead = arrays["certified"].shape
+        arrays |= {"squares": np.full((*lead, 1), np.nan), "data_counts": np.ones(1, dtype=int)}
     header["runs"] = tuple(header["runs"])
     header["layout"] = tuple(
         (name, as_count("a count of signs", size)) for name, size in header["layout"]
@@ -150,11 +158,26 @@ def _from_archive(path: Path, archive: Any, kinds: dict[str, Any]) -> Draws:
     return result
 
 
-def _plain_draws(header: dict[str, Any], x: Array) -> Draws:
-    check_array("x", x, "f", x.shape)
-    draws = Draws(x, header["names"], chains=header["chains"])
+def _plain_draws(header: dict[str, Any], arrays: dict[str, Array]) -> Draws:
+    check_array("x", arrays["x"], "f", arrays["x"].shape)
+    draws = Draws(arrays["x"], header["names"], chains=header["chains"])
     draws._correlated = as_flag("correlated", header["correlated"])
+    draws.order, draws._notes = as_order("order", header.get("order", "C")), header.get("notes", {})
+    draws._limits, draws._rivals = arrays.get("limits"), arrays.get("rivals")
+    for name in arrays.keys() - {"x"}:
+        check_array(name, arrays[name], *_arrays_of_entries(draws)[name])
+    if not all(axis in range(len(draws.shape)) for axis in draws._noted("channel_axis")):
+        raise ValueError("its terms don't fit its draws")
     return draws
+
+
+def _arrays_of_entries(result: Draws) -> dict[str, tuple[str, tuple[int, ...]]]:
+    """Return the type and the shape of each array that describes the entries of any draws."""
+    pairs = np.shape(result._rivals)[:1]
+    return {
+        "limits": ("f", (2, math.prod(result.shape))),
+        "rivals": ("f", (*pairs, 2, *result.shape)),
+    }
 
 
 def _older_claims(settings: dict[str, Any], arrays: dict[str, Any]) -> dict[str, Array]:
@@ -239,7 +262,9 @@ def _check_arrays(result: DrawsOnFaces, arrays: dict[str, Array]) -> None:
     }
     due |= dict.fromkeys(("face_dimension", "unique", "index", "run", "step", "chain"), ("i", lead))
     due |= dict.fromkeys(("reason", "assumes", "solver"), ("i", lead))
-    due |= {"certified": ("b", lead), "limits": ("f", (2, n)), "units": ("f", (n,))}
+    due |= {"certified": ("b", lead), "units": ("f", (n,)), **_arrays_of_entries(result)}
+    likelihoods = result._data_counts.size
+    due |= {"squares": ("f", (*lead, likelihoods)), "data_counts": ("i", (likelihoods,))}
     due |= {"tied": ("b", (n,)), "data": ("f", lead + arrays.get("data", result.x).shape[-1:])}
     if len(lead) == 2:
         due["solved_at"] = "f", (*lead, math.prod(arrays["noise_precision"].shape[2:]) + 2)
@@ -256,6 +281,8 @@ def _check_arrays(result: DrawsOnFaces, arrays: dict[str, Array]) -> None:
     if (
         np.any((result.index < 0) | (result.certified != (result._reason == 0)))
         or np.any(result._steps < 0)
+        or np.any(result._squares < 0)
+        or not np.all(result._data_counts > 0)
         or np.any((result._solver < 0) | (result._solver >= len(USED)))
         or (result._step is None) == result._chained
         or np.any((result._run < 0) | (result._run >= len(result._runs)))

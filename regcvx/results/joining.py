@@ -1,5 +1,6 @@
 """Joining the draws of several runs."""
 
+from dataclasses import replace
 from itertools import combinations
 from typing import Any
 
@@ -42,15 +43,29 @@ def concatenate(parts: Any) -> Any:
     _refuse_other_names(given)
     if not isinstance(first, Samples | Chains):
         like = next((part for part in given if part._chained), first)  # for the Monte Carlo errors
-        return like._derived(np.concatenate([p.x for p in given], axis), first.names, pooled=False)
+        found = like._like(np.concatenate([part.x for part in given], axis))
+        found._rivals = _all_rivals(given)
+        return found
     _refuse_repeats(given)
     runs = list(dict.fromkeys(run for part in given for run in part._runs))
     each = [
         part._per_draw() | {"_run": np.array([runs.index(run) for run in part._runs])[part._run]}
         for part in given
     ]
+    counts = max((part._data_counts for part in given), key=np.sum)
+    for own in each:  # an older file has one NaN for the misfits of all likelihoods
+        own["_squares"] = own["_squares"] * np.ones(len(counts))
     arrays = {name: np.concatenate([own[name] for own in each], axis) for name in each[0]}
-    return first._with_draws(arrays, runs, _joined_settings(given))
+    found = first._with_draws(arrays, runs, _joined_settings(given))
+    # With its model, the result can search its own draws for other minimizers.
+    rivals = None if found._source.objective else _all_rivals(given)
+    return replace(found, _rivals=rivals, _data_counts=counts)
+
+
+def _all_rivals(parts: list[Any]) -> Any:
+    """Return the pairs of minimizers that any of the parts has, or None."""
+    pairs = [own for part in parts if (own := part._rival_pairs) is not None]
+    return np.concatenate(pairs) if pairs else None
 
 
 def _difference(first: Any, other: Any) -> str | None:
@@ -61,7 +76,8 @@ def _difference(first: Any, other: Any) -> str | None:
     if first.shape != other.shape or first._counts[:-1] != other._counts[:-1]:
         return f"different shapes, {first.x.shape} and {other.x.shape}"
     if not faced:
-        return None
+        differs = first.order != other.order and len(first.shape) > 1
+        return f"different orders, {first.order} and {other.order}" if differs else None
     exact = all(each._exact and not each._approximate for each in (first, other))
     for name in ("sampler", *["solver"] * (not exact), *HYPERPARAMETERS):
         if (own := first.settings.get(name)) != (theirs := other.settings.get(name)):

@@ -85,6 +85,29 @@ def plot_departure(
     return ax
 
 
+def plot_residuals(ax: Any, parts: list[Array], layouts: list[Any]) -> Any:
+    """Plot each likelihood's whitened residuals, at the places that its `DataLayout` gives them."""
+    placed = []
+    for part, layout in zip(parts, layouts, strict=True):
+        placed.append(np.full(len(layout.kept) * (1 + layout.complex), np.nan))
+        placed[-1][np.tile(layout.kept, 1 + layout.complex)] = part
+    title, values, grid = (
+        "residuals, in standard deviations",
+        np.concatenate(placed),
+        layouts[0].grid,
+    )
+    if values.size == grid.size and (image := plane_of(grid.unflatten(values))).ndim == 2:
+        return plot_departure(ax, image, 0.0, 1.0, title, None)
+    ax.axhspan(-2, 2, color="0.88", label="± 2 standard deviations")
+    ax.axhline(0, color="k", linewidth=0.5)
+    ax.plot(values, ".", markersize=4)
+    for end in np.cumsum([len(own) for own in placed])[:-1]:
+        ax.axvline(end - 0.5, color="k", linestyle=":", linewidth=0.8)
+    ax.set(title=title, xlabel="datum")
+    ax.legend()
+    return ax
+
+
 def plot_share(
     ax: Any, shares: Array, error: Array, level: float, title: str, names: Names | None
 ) -> Any:
@@ -114,7 +137,8 @@ class Plots(Statistics):
     """Images are shown with row 0 at the top; a volume by its middle slice.
 
     If a `TV` names the channels' axis, statistics show their largest value over the channels, and
-    the median of three channels is shown in colour.
+    the median of three channels is shown in colour. Plots of the values and of their bands mark the
+    entries that are `undetermined`.
     """
 
     def _profile(
@@ -131,6 +155,29 @@ class Plots(Statistics):
             ax.stairs(values, np.arange(len(values) + 1) - 0.5 + shift, fill=True)
         ax.set(title=title, ylim=(0, top and 1.03 * top))
         _name_entries(ax, self.names)
+        return ax
+
+    def _mark_undetermined(self, ax: Any) -> Any:
+        """Hatch the undetermined entries in a plot of a signal or an image, and name the hatching."""
+        if not self._open_entries.any():
+            return ax
+        from matplotlib.patches import Patch
+
+        mask = plane_of(self._open_entries.any(axis=tuple(self._noted("channel_axis")[:1])))
+        style = {"facecolor": "none", "edgecolor": "C3", "hatch": "////", "linewidth": 0}
+        if mask.ndim == 2:  # a contour at half height follows the edges of doubled pixels
+            fine = np.pad(np.kron(mask, np.ones((2, 2))), 1)
+            down, across = (np.arange(side) / 2 - 0.75 for side in fine.shape)
+            limits = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}
+            ax.contourf(across, down, fine, [0.5, 2], colors="none", hatches=["////"]).set(**style)
+            ax.set(**limits)
+        else:
+            ends = np.flatnonzero(np.diff(np.pad(1 * mask, 1))).reshape(-1, 2)
+            for start, stop in ends - 0.5:
+                ax.axvspan(start, stop, **style)
+        ax.legend(
+            handles=[*ax.get_legend_handles_labels()[0], Patch(label="not determined", **style)]
+        )
         return ax
 
     @property
@@ -160,17 +207,17 @@ class Plots(Statistics):
         """
         if self._pooled[0].size == 1 and not self.shape:
             return self._histogram(new_axes(ax), truth, level)
-        lower, upper = (plane_of(end) for end in self.credible_interval(level))
+        lower, upper = (plane_of(end) for end in self._band(level))
         ax, median = new_axes(ax), plane_of(self.median())
         if len(self.shape) == 3 and (channels := self._noted("channel_axis")):
             colours = np.moveaxis(self.median(), channels[0], -1)
             if colours.shape[-1] == 3:
                 ax.imshow(np.clip(colours / (255 if colours.max() > 10 else 1), 0, 1))
                 ax.set_title("median")
-                return ax
+                return self._mark_undetermined(ax)
             median = colours.mean(axis=-1)
         if median.ndim == 2:
-            return _image(ax, median, "median", cmap="gray")
+            return self._mark_undetermined(_image(ax, median, "median", cmap="gray"))
         band = f"{100 * level:g}% band"
         if self.names:
             ax.axhline(0, color="k", linewidth=0.5)
@@ -187,17 +234,17 @@ class Plots(Statistics):
         self._truth(ax, truth)
         _name_entries(ax, self.names)
         ax.legend()
-        return ax
+        return self._mark_undetermined(ax)
 
     def _histogram(self, ax: Any, truth: Any, level: float) -> Any:
-        ax.axvspan(*self.credible_interval(level), color="0.9", label=f"{100 * level:g}% interval")
+        ax.axvspan(*self._band(level), color="0.9", label=f"{100 * level:g}% interval")
         shares = np.full(len(self._pooled), 1 / len(self._pooled))
         ax.hist(self._pooled, bins=30, weights=shares, alpha=0.6)
         ax.axvline(self.median(), color="C0", label="median")
         if truth is not None:
             ax.axvline(as_array("truth", truth).item(), color="k", linestyle="--", label="truth")
         ax.set(xlabel=self.names[0] if self.names else "value", ylabel="share of draws")
-        ax.legend()
+        ax.legend(title="not determined" if self._open_entries else None)
         return ax
 
     def plot_draws(self, ax: Any = None, *, draws: int = 4, truth: Any = None) -> Any:
@@ -215,11 +262,12 @@ class Plots(Statistics):
         self._truth(ax, truth)
         ax.set_title("draws")
         _name_entries(ax, self.names)
-        return ax
+        return self._mark_undetermined(ax)
 
     def plot_interval_width(self, ax: Any = None, *, level: float = 0.95) -> Any:
-        width = self.interval_width(level)
-        return self._profile(ax, width, f"width of the {100 * level:g}% interval")
+        lower, upper = self._band(level)
+        ax = self._profile(ax, upper - lower, f"width of the {100 * level:g}% interval")
+        return self._mark_undetermined(ax)
 
     def plot_zero_probability(self, ax: Any = None) -> Any:
         return self._profile(ax, self.zero_probability(), "probability of exactly zero", top=1)

@@ -1,7 +1,8 @@
 """The results that users hold."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import repeat
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -15,11 +16,11 @@ from regcvx.inputs.arrays import Array, as_count
 from regcvx.objective import Objective, Source
 from regcvx.proof.claim import Claim
 from regcvx.proof.reasons import OPERATOR_TESTS_IN_FULL, Reason
-from regcvx.results import diagnostics, files
+from regcvx.results import diagnostics, files, misfit, refitting
 from regcvx.results.certifying import source_of, step_certificate
 from regcvx.results.draws import Draws
 from regcvx.results.face_plots import FacePlots
-from regcvx.results.plots import plot_traces
+from regcvx.results.plots import new_axes, plot_residuals, plot_traces
 from regcvx.results.provenance import solvers_of, with_used
 from regcvx.results.statistics import Text
 from regcvx.results.summary import summary_lines
@@ -28,7 +29,7 @@ from regcvx.streams import GIBBS, noise, stream
 # The fields that have a value for each draw, where they aren't None.
 PER_DRAW = (
     *("x", "face_dimension", "certified", "kkt_residual", "error_bound", "unique", "index"),
-    *("_reason", "_assumes", "_solver", "_pattern", "_run", "_step", "_data"),
+    *("_reason", "_assumes", "_solver", "_squares", "_pattern", "_run", "_step", "_data"),
     *("noise_precision", "prior_precision", "strength", "_chain", "_solved_at"),
 )
 
@@ -59,6 +60,9 @@ class _Result(FacePlots):
             about["seems_non_unique"] = True
         index = first + np.arange(dimension.shape[-1]) + 0 * dimension
         used = solvers_of(objective, settings["solver"], claim).reshape(lead)
+        squares = misfit.squared_residuals(objective, claim.x).reshape(*dimension.shape, -1)
+        if "noise_precision" in more:
+            squares *= _precision_factors(objective, more["noise_precision"])
         return cls(
             x=objective.grid.unflatten(claim.x.reshape(*dimension.shape, objective.n)),
             face_dimension=dimension,
@@ -75,6 +79,8 @@ class _Result(FacePlots):
             _reason=claim.reason.reshape(lead),
             _assumes=claim.assumes.reshape(lead),
             _solver=used,
+            _squares=squares,
+            _data_counts=misfit.data_counts(objective),
             _pattern=claim.pattern.reshape(*dimension.shape, claim.pattern.shape[1]),
             _layout=objective.layout,
             _links=links_of(table),
@@ -152,8 +158,7 @@ class _Result(FacePlots):
     @property
     def _many_minimizers(self) -> bool:
         """Whether some draw is proved, or seems, to be one of many minimizers."""
-        seems = self.settings.get("seems_non_unique") and np.any(self.unique < 0)
-        return bool(seems or np.any(self.unique == 0))
+        return bool(self._doubted.any())
 
     def _named_lines(self) -> list[str]:
         return [] if self.names is None else self._table_lines(self.names)
@@ -177,7 +182,58 @@ class _Result(FacePlots):
                 f"certificate needs an exact solver, got {self.settings['solver']}"
             )
         bound = float(np.nan_to_num(self.error_bound[place], nan=np.inf, posinf=np.inf))
-        return source_of(self, model), self.x[place].flatten(self.order), bound
+        return source_of(self, model, "certificate"), self.x[place].flatten(self.order), bound
+
+    def refit(self, seed: Any = None, model: Any = None) -> Draws:
+        """Return each draw refitted on its face, without the penalty, to a second perturbation.
+
+        The penalty shrinks every draw the same way, so a plain band misses large entries and jumps.
+        A refit keeps its draw's zeros, flat regions and active constraints. Its other values are
+        the least-squares fit to new perturbed data, under the model's constraints, `Tikhonov` terms
+        and Gaussian prior. If many fits are best, it is the one nearest the draw.
+
+        The bands of the refits are wider, and usually hold the truth about as often as they say.
+        That is no guarantee, and the refits are not certified. docs/bands.md says where it fails.
+        A draw with no face is left out, with a warning. `Chains` are refitted at the precisions at
+        which each step was solved; if any step is left out, the chains are joined end to end.
+
+        Parameters
+        ----------
+        seed : int or numpy.random.Generator, optional
+            Of the second perturbations. By default it is the draws' own. Either way they are
+            independent of the first ones, and a draw's refit doesn't depend on the other draws.
+        model : optional
+            The model that the draws came from, which is needed if they were loaded from a file.
+
+        Examples
+        --------
+        >>> import regcvx as rc
+        >>> samples = rc.RegularizedGaussian([50, 0], 1, regularizer=9 * rc.L1()).sample(400, seed=0)
+        >>> samples.mean().round(), samples.refit().mean().round()
+        (array([41.,  0.]), array([50.,  0.]))
+        """
+        objective = source_of(self, model, "refit")
+        return refitting.refit(self, objective, self._objectives(objective), seed)
+
+    def _objectives(self, objective: Objective) -> Iterator[Objective]:
+        """Yield the objective at which each of the pooled draws was solved."""
+        return repeat(objective)
+
+    def plot_residuals(self, ax: Any = None, *, model: Any = None) -> Any:
+        """Plot b − A x at the draws' mean, in standard deviations of the stated noise.
+
+        If the model is right, they look like standard normal noise, and few lie beyond ± 2. Data
+        that were given as an image are shown as one. Otherwise the likelihoods lie end to end, and
+        complex data have their real parts first. Draws that were loaded need their `model`.
+        """
+        objective = source_of(self, model, "plot_residuals")
+        objective.require_unchanged()
+        parts = misfit.residuals(objective, self._flat.mean(axis=0))
+        if isinstance(self, Chains):
+            factors = _precision_factors(objective, self.noise_precision).mean(axis=(0, 1))
+            parts = [part * factor**0.5 for part, factor in zip(parts, factors, strict=True)]
+        layouts = [block.rows.layout for block in objective.likelihoods]
+        return plot_residuals(new_axes(ax), parts, layouts)
 
     def _traces(self) -> dict[str, Array]:
         return {"face_dimension": self.face_dimension}
@@ -189,6 +245,12 @@ class _Result(FacePlots):
     def _arviz_groups(self) -> tuple[dict[str, Array], dict[str, Array]]:
         names = ("certified", "kkt_residual", "error_bound", "unique")
         return {"x": self.x, **self._traces()}, {name: getattr(self, name) for name in names}
+
+
+def _precision_factors(objective: Objective, noise_precision: Array) -> Array:
+    """Return a chain's noise precisions over the model's own, with a last axis of likelihoods."""
+    given = np.array([block.level for block in objective.likelihoods])
+    return np.asarray(noise_precision.reshape(*noise_precision.shape[:2], -1) / given)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -205,6 +267,8 @@ class Samples(_Result):
         As in `Solution`: why each draw isn't certified, and what its proof rests on.
     solver : ndarray of str, (draws,)
         The solver that made each draw, as `solver="auto"` chose it. It is empty for ADMM.
+    misfit : ndarray, (draws,)
+        As in `Solution`: χ² over the number of data, which is about 1 if the model is right.
     unique : ndarray, (draws,)
         1 where the minimizer is proved to be unique, 0 where it is proved not to be, and else −1.
     index : ndarray, (draws,)
@@ -222,7 +286,7 @@ class Samples(_Result):
         return f"Samples({self._heading}, {self.certified.sum()} certified)"
 
     def summary(self) -> str:
-        """Return a few lines: the solver, the certificates, the face dimensions and the spread."""
+        """Return a few lines: the solver, the certificates, the fit, the faces and the spread."""
         return Text("\n".join([self._heading, *summary_lines(self), *self._named_lines()]))
 
     def certificate(self, i: int, *, model: Any = None) -> Certificate:
@@ -257,6 +321,8 @@ class Chains(_Result):
     x : ndarray, (chains, draws, *shape)
     face_dimension, certified, kkt_residual, error_bound, unique, index : ndarray, (chains, draws)
     reason, assumes, solver : ndarray of str, (chains, draws)
+    misfit : ndarray, (chains, draws)
+        At the `noise_precision` that is listed beside the draw.
     noise_precision, prior_precision, strength : ndarray, (chains, draws)
         Constant where they were fixed. `prior_precision` is None without a Gaussian prior.
         `strength` is what multiplies the regularizer: √δ in the (λ, δ) model. A joint model's
@@ -276,6 +342,13 @@ class Chains(_Result):
 
     def _traces(self) -> dict[str, Array]:
         return {name: getattr(self, name) for name in [*self.settings["sampled"], "face_dimension"]}
+
+    def _objectives(self, objective: Objective) -> Iterator[Objective]:
+        # Where an older file doesn't say, the values that the step itself drew stand in.
+        prior = np.ones(self._counts) if self.prior_precision is None else self.prior_precision
+        drawn = np.dstack([self.noise_precision, prior, self.strength])
+        values = np.where(np.isnan(self._solved_at), drawn, self._solved_at)
+        return (objective.at_levels(own[:-1], own[-1]) for own in np.concatenate(values))
 
     def _scalars(self) -> dict[str, Array]:
         """The traces, with one for each likelihood's λ."""

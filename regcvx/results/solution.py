@@ -14,6 +14,7 @@ from regcvx.matrix_free import derivatives
 from regcvx.objective import Objective, Source
 from regcvx.proof.claim import Claim
 from regcvx.proof.reasons import Assumption, Reason
+from regcvx.results.misfit import data_counts, squared_residuals
 from regcvx.results.provenance import USED, solvers_of
 from regcvx.solvers.jacobian import jacobian
 
@@ -43,6 +44,10 @@ class Solution:
         Relative; infinite for an infeasible x, and NaN where it isn't computed. It proves nothing.
     error_bound : float
         No entry of x is further than this from that minimizer; infinite where nothing is proved.
+    misfit : float
+        χ² over the number of data: (b − A x)ᵀ P (b − A x) / m, for the observed b and its precision
+        P, whatever `b_hat` was solved for. The parts of a complex datum count as two. It is about
+        1 if the model and its noise are right, or less by the share of the data that x can absorb.
     unique : int
         1 if the minimizer is proved to be unique, 0 if it is proved not to be, and else −1.
     multipliers : dict or None
@@ -67,6 +72,7 @@ class Solution:
     reason: str = ""
     assumes: str = ""
     solver: str = ""
+    misfit: float = np.nan
 
     @classmethod
     def _from_claim(
@@ -87,6 +93,9 @@ class Solution:
             reason=Reason(claim.reason[0]).phrase,
             assumes=Assumption(int(claim.assumes[0])).phrase,
             solver=USED[solvers_of(objective, str(asked), claim)[0]],
+            misfit=float(
+                squared_residuals(objective, claim.x[:1]).sum() / data_counts(objective).sum()
+            ),
             _source=Source(objective),
             _data=data,
             _from_products=bool(claim.from_products[0]),

@@ -5,11 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from regcvx.errors import NonUniqueWarning, warn
 from regcvx.inputs.arrays import Array, Grid, Order, as_flag, as_level
 from regcvx.inputs.labels import Axes, Names
 from regcvx.results import precision
 
 MOST_NAMES = 40  # that fit on a screen, or along an axis
+_NAMED = 12  # entries that a message lists
+_DIFFERS = 1e-11  # of their size: two minimizers' values that are further apart than rounding
 
 
 class Text(str):
@@ -17,6 +20,11 @@ class Text(str):
 
     def __repr__(self) -> str:
         return str(self)
+
+
+def band_of(values: Array, level: float) -> Array:
+    """Return the lower and the upper end of the band that holds this share of the rows."""
+    return np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0)
 
 
 class Statistics:
@@ -27,6 +35,8 @@ class Statistics:
     names: Names | None
     _labels: Axes
     _notes: dict[str, dict[str, Any]]  # what each term says of its layout
+    _limits: Array | None = None  # each flattened entry's lower and upper bound
+    _rivals: Array | None = None  # (pairs, 2, *shape): a draw, and another minimizer of its problem
 
     @property
     def _lead(self) -> tuple[int, ...]:
@@ -78,10 +88,20 @@ class Statistics:
 
         A `simultaneous` band is wider: a new draw lies within it in all entries at once, with
         probability `level`. If the draws are few beside the entries, it reaches past all of them.
+
+        It gives a `NonUniqueWarning` that names any entries which are `undetermined`.
         """
-        level = as_level(level)
-        lower, upper = np.quantile(self.x, [(1 - level) / 2, (1 + level) / 2], axis=self._lead)
-        if not as_flag("simultaneous", simultaneous):
+        level, simultaneous = as_level(level), as_flag("simultaneous", simultaneous)
+        if (open_entries := self.undetermined()).any():
+            warn(
+                f"the draws don't determine {self._listed(open_entries)}: other minimizers have "
+                "other values there. The band shows only which of them the solver took, so it can "
+                "be far too narrow. undetermined() gives the mask. A GaussianPrior makes the "
+                "minimizer unique",
+                NonUniqueWarning,
+            )
+        lower, upper = self._band(level)
+        if not simultaneous:
             return lower, upper
         if (count := len(self._pooled)) < (least := max(round(level / (1 - level)), 3)):
             raise ValueError(
@@ -91,9 +111,46 @@ class Statistics:
         low, high = Grid(self.shape, self.order).unflatten(band + 0.0)
         return np.minimum(lower, low), np.maximum(upper, high)
 
+    def _band(self, level: float) -> Array:
+        """Return the two ends of the pointwise `credible_interval`, with no warning."""
+        return band_of(self._pooled, as_level(level))
+
     def _allowed_range(self) -> tuple[Any, Any]:
         """Return limits that no new draw can pass, for the flattened entries."""
-        return -np.inf, np.inf
+        return (-np.inf, np.inf) if self._limits is None else (self._limits[0], self._limits[1])
+
+    @property
+    def _rival_pairs(self) -> Array | None:
+        """The `_rivals`, which draws that know their model search for when they are first needed."""
+        return self._rivals
+
+    def undetermined(self) -> Array:
+        """Return a mask of the entries in which other minimizers were found to differ from a draw.
+
+        Such entries lie in a gap under `TV`, say, or belong to repeated columns. Their draws show
+        the solver's choice, and not what the model says. Up to 40 of the draws that aren't unique
+        are searched, and fewer if they are large, so an entry that is seldom open can be missed.
+        """
+        return self._open_entries
+
+    @property
+    def _open_entries(self) -> Array:
+        if (pairs := self._rival_pairs) is None:
+            return np.zeros(self.shape, dtype=bool)
+        gaps = np.abs(pairs[:, 0] - pairs[:, 1])
+        return np.asarray(np.any(gaps > _DIFFERS * np.abs(pairs).max(axis=1), axis=0))
+
+    def _listed(self, entries: Array) -> str:
+        """Return words for the entries in this mask, with the names or indices of the first few."""
+        if not self.shape:
+            return "this quantity"
+        places = np.flatnonzero(entries.ravel(self.order))
+        indices = np.transpose(np.unravel_index(places[:_NAMED], self.shape, self.order)).tolist()
+        names = [
+            str(self.names[k] if self.names else at) for k, at in zip(places, indices, strict=False)
+        ]
+        rest = f" and {len(places) - _NAMED:,} more" * (len(places) > _NAMED)
+        return f"{len(places):,} of {entries.size:,} entries ({', '.join(names)}{rest})"
 
     def interval_width(self, level: float = 0.95) -> Array:
         """Return the width of each entry's `credible_interval`."""
@@ -148,7 +205,7 @@ class Statistics:
 
     def _columns(self, level: float) -> dict[str, Array]:
         """Return the statistics that a table shows, in the shape of one draw."""
-        lower, upper = self.credible_interval(level)
+        lower, upper = self._band(level)
         return {"mean": self.mean(), "median": self.median(), "lower": lower, "upper": upper}
 
     def _table(self, level: float) -> dict[str, Array]:

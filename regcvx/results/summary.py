@@ -7,12 +7,13 @@ import numpy as np
 
 from regcvx.checker import rounded_up
 from regcvx.inputs.arrays import Array
+from regcvx.results import misfit
 from regcvx.results.faces import DrawsOnFaces
 
 
 def summary_lines(result: DrawsOnFaces) -> list[str]:
-    """Return how the draws were made, what is proved of them, and how they spread."""
-    settings, width = result.settings, result.interval_width()
+    """Return how the draws were made, what is proved of them, how they fit and how they spread."""
+    settings, width = result.settings, np.diff(result._band(0.95), axis=0)
     rows = {
         "regularizer": settings["regularizer"],
         "solver": f"{settings['solver']}, {_origin(result)}",
@@ -25,10 +26,19 @@ def summary_lines(result: DrawsOnFaces) -> list[str]:
         "error bound": _bounds(result),
         "violation": _violation(result),
         "minimizer": _uniqueness(result),
+        "not determined": result._open_entries.any() and result._listed(result._open_entries),
+        "misfit": _misfit(result),
         "face dimension": _faces(result),
         "95% intervals": f"mean width {width.mean():.3g}, largest {width.max():.3g}",
     }
-    return [f"{label:16}{text}" for label, text in rows.items() if text]
+    indent = "\n" + " " * 16
+    return [f"{label:16}" + text.replace("\n", indent) for label, text in rows.items() if text]
+
+
+def _misfit(result: DrawsOnFaces) -> str:
+    squares = result._squares.reshape(result.certified.size, -1)
+    known = squares[~np.isnan(squares).any(axis=1)]
+    return misfit.described(known.mean(axis=0), result._data_counts) if len(known) else ""
 
 
 def _origin(result: DrawsOnFaces) -> str:

@@ -68,7 +68,7 @@ def equations_on(objective: Objective, y: Array, z: Array, signs: Array) -> Line
     that stand for the curvature of the norms and the balls.
     """
     table, blocks = objective.table, objective.design.blocks
-    curved = *_group_rows(objective, z, signs), *_ball_rows(objective, y, z, signs)
+    curved = *group_curvature(objective, z, signs), *_ball_rows(objective, y, z, signs)
     sources = [add_columns(block.source, table.size - objective.n) for _, block in blocks]
     roots = [weight**0.5 * block.noise.root for weight, block in blocks]
     root = sp.block_diag([*roots, *(identity(rows.shape[0]) for rows in curved)], format="csr")
@@ -82,7 +82,7 @@ def equations_on(objective: Objective, y: Array, z: Array, signs: Array) -> Line
     return Linearized(source, sp.csr_array(root), held, hull, entries)
 
 
-def _group_rows(objective: Objective, z: Array, signs: Array) -> list[Matrix]:
+def group_curvature(objective: Objective, z: Array, signs: Array) -> list[Matrix]:
     """Return rows R, with RᵀR the Hessian of the groups that don't vanish."""
     table, groups = objective.table, objective.table.groups
     if not (moving := signs[groups.rows] != 0).any():

@@ -1,0 +1,248 @@
+"""Least squares under constraints, with the solution nearest a given point if there are many.
+
+The unknowns d are changes from that point. The problem is to minimize ½ ‖C d − r‖² subject to
+equations, inequalities, bounds and balls. Each round of block pivoting holds the constraints that
+it takes to be binding, solves, and then adds all that are broken and drops all whose multipliers
+have the wrong sign. When nothing changes, the optimality conditions hold.
+
+That usually takes a few rounds, but it can cycle if C is ill-conditioned or if many constraints meet
+in a point. Clarabel then solves the problem, and pivoting resumes from the constraints that bind
+at its solution.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import cvxpy as cp
+import numpy as np
+
+from regcvx.inference.on_faces.algebra import SHIFT, FaceAlgebra, Factorized, SolveStep, probe
+from regcvx.inputs.arrays import Array, Matrix
+from regcvx.inputs.matrices import columns_of
+from regcvx.solvers.starts.conic.quiet import QuietProblem, solve_quietly
+
+_PINNED = 1e30  # a spring on the unit diagonal that holds an unknown at its bound
+_SOLVED = (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
+_ROUNDS = 20  # of pivots for one spring: most problems take under five, and a ball about six
+_REFINEMENTS = 8  # steps of one solve, of which the second is usually negligible
+_NEGLIGIBLE = 1e-9  # of the largest change: after a step this small, the next is rounding
+_ROUGH = 1e-4  # of the largest change: a last step over this shows that the solve has failed
+_BROKEN = 1e-12  # of the largest change: a constraint that is missed by less holds but for rounding
+_WRONG_SIGN = 1e-14  # of the largest change: a multiplier that is below 0 by more than rounding
+_ON_BALL = 1e-9  # of its radius: how far inside a ball that binds the solution may lie
+
+# The spring that picks the nearest of many solutions. It moves the fit by about this share of the
+# change, and rounding moves the choice by about 1e-16 over it.
+_TIE_BREAK = 1e-9
+# A probe's entry that is still this large after two solves lies in a direction of C whose singular
+# value is under 1e-5. Normal equations can't tell such a direction from one that nothing sees.
+_UNSEEN = 1e-6
+_SEEN_BY_CLARABEL = 1e3  # times that spring, so that it is above Clarabel's tolerance
+
+
+class Ellipsoid(NamedTuple):
+    """This is the constraint Σ weights (d − centre)² + rest ≤ 1: a ball, as it meets the face."""
+
+    weights: Array
+    centre: Array
+    rest: float
+
+
+@dataclass(frozen=True, eq=False)
+class FaceProblem:
+    """This is the least-squares problem on one face.
+
+    Attributes
+    ----------
+    residual
+        r, for the matrix C that `algebra` has.
+    rows, needed, equations
+        The constraints rows @ d ≥ needed, with rows of unit length. The first `equations` of them
+        hold with equality.
+    lower, upper
+        Bounds on d, which may be infinite.
+    distance
+        The weights in Σ distance d², which the nearest solution minimizes.
+    """
+
+    algebra: FaceAlgebra
+    residual: Array
+    rows: Matrix
+    needed: Array
+    equations: int
+    lower: Array
+    upper: Array
+    balls: list[Ellipsoid]
+    distance: Array
+
+
+class Binding(NamedTuple):
+    """This is a change d, with the constraints that bind there.
+
+    `sides` is −1 at a lower bound, 1 at an upper one, and else 0. `held` is a mask of the rows, and
+    `pressures` has each ball's multiplier.
+    """
+
+    change: Array
+    sides: Array
+    held: Array
+    pressures: Array
+
+
+def least_squares(problem: FaceProblem) -> Binding | None:
+    """Return the solution, or None if it can't be found."""
+    still, held = np.zeros(len(problem.lower)), np.arange(len(problem.needed)) < problem.equations
+    solve = problem.algebra.solver(still, _held_rows(problem, held))
+    springs = _tie_breaks(problem, solve)
+    start = Binding(still, still, held, np.zeros(len(problem.balls)))
+    if found := _pivots(problem, springs, start, None if springs.any() else solve):
+        return found
+    rough = _by_clarabel(problem, _SEEN_BY_CLARABEL * springs)
+    return rough and (_pivots(problem, springs, rough) or rough)
+
+
+def _by_clarabel(problem: FaceProblem, springs: Array) -> Binding | None:
+    """Return Clarabel's solution. A constraint binds there if its multiplier exceeds its slack."""
+    d, C = cp.Variable(len(springs)), columns_of(problem.algebra.columns)
+    low, high = np.flatnonzero(problem.lower > -np.inf), np.flatnonzero(problem.upper < np.inf)
+    rows, needed, first = problem.rows, problem.needed, problem.equations
+    slacks = [
+        d[low] - problem.lower[low] if len(low) else None,
+        problem.upper[high] - d[high] if len(high) else None,
+        rows[first:] @ d - needed[first:] if len(needed) > first else None,
+    ]
+    limits = [None if slack is None else slack >= 0 for slack in slacks]
+    balls = [
+        cp.norm(cp.multiply(ball.weights**0.5, d - ball.centre))
+        <= max((1 - _ON_BALL / 2) ** 2 - ball.rest, 0.0) ** 0.5
+        for ball in problem.balls
+    ]
+    equations = [rows[:first] @ d == needed[:first]] if first else []
+    cost = (cp.sum_squares(C @ d - problem.residual) + springs @ cp.square(d)) / 2
+    kept = [limit for limit in limits if limit is not None]
+    if solve_quietly(QuietProblem(cp.Minimize(cost), kept + balls + equations)) not in _SOLVED:
+        return None
+    binds = [
+        np.zeros(0, dtype=bool) if limit is None else limit.dual_value > slack.value
+        for limit, slack in zip(limits, slacks, strict=True)
+    ]
+    sides = np.zeros(d.size)
+    sides[low[binds[0]]], sides[high[binds[1]]] = -1, 1
+    pressures = [
+        ball.dual_value / norm if 1 - (norm := ball.args[0].value) < ball.dual_value else 0.0
+        for ball in balls
+    ]
+    return Binding(d.value, sides, np.append(np.ones(first, bool), binds[2]), np.ravel(pressures))
+
+
+def _held_rows(problem: FaceProblem, held: Array) -> Matrix:
+    return problem.rows if held.all() else problem.rows[held]
+
+
+def _tie_breaks(problem: FaceProblem, solve: SolveStep) -> Array:
+    """Return faint springs on the unknowns that can move unseen by C and by the equations.
+
+    The springs are proportional to `distance`, so they pick the nearest solution. To find those
+    unknowns, a probe is multiplied twice by shift × (CᵀC + shift)⁻¹, which keeps only its part in
+    the null space. Conjugate gradients need no springs, since they never move along that space.
+    """
+    count, gap = len(problem.lower), np.zeros(problem.equations)
+    if not isinstance(problem.algebra, Factorized):
+        return np.zeros(count)
+    unseen = np.abs(solve(solve(probe(count), gap)[0], gap)[0]) > _UNSEEN / SHIFT**2
+    if not unseen.any():
+        return np.zeros(count)
+    springs = _TIE_BREAK * problem.distance / problem.distance[unseen].max()
+    return np.where(unseen, np.maximum(springs, SHIFT), 0.0)
+
+
+def _pivots(
+    problem: FaceProblem, springs: Array, start: Binding, solve: SolveStep | None = None
+) -> Binding | None:
+    """Return the solution with these springs, or None if block pivoting doesn't reach it.
+
+    `solve` is the factorization for the first round, if there is one already.
+    """
+    (d, sides, held, pressures), seen = start, set[bytes]()
+    for _ in range(_ROUNDS):
+        stiffness, drawn = springs, 0.0
+        for pressure, ball in zip(pressures, problem.balls, strict=True):
+            stiffness = stiffness + pressure * ball.weights
+            drawn = drawn + pressure * ball.weights * ball.centre
+        rows, free = _held_rows(problem, held), sides == 0
+        solve = solve or problem.algebra.solver(np.where(free, stiffness, _PINNED), rows)
+        d = np.where(free, d, np.where(sides < 0, problem.lower, problem.upper))
+        if not (found := _refined(problem, solve, d, free, rows, held, stiffness, drawn)):
+            return None
+        d, forces, pull = found
+        size = np.abs(d).max()
+        broken = (d - _BROKEN * size > problem.upper) * 1.0 - (d + _BROKEN * size < problem.lower)
+        new_sides = np.where(free, broken, sides * (sides * pull >= -_WRONG_SIGN * size))
+        new_held = held
+        if len(held) > problem.equations:
+            new_held = problem.rows @ d < problem.needed - _BROKEN * size
+            new_held[held] = forces <= _WRONG_SIGN * size
+            new_held[: problem.equations] = True
+        new_pressures = _next_pressures(problem.balls, pressures, d, free, solve, 0 * forces)
+        before, after = (
+            b"".join(part.tobytes() for part in (each[0].astype(np.int8), *each[1:]))
+            for each in ((sides, held, pressures), (new_sides, new_held, new_pressures))
+        )
+        if after == before:
+            return Binding(d, sides, held, pressures)
+        if after in seen:
+            return None
+        seen.add(before)
+        sides, held, pressures, solve = new_sides, new_held, new_pressures, None
+    return None
+
+
+def _refined(
+    problem: FaceProblem,
+    solve: SolveStep,
+    d: Array,
+    free: Array,
+    rows: Matrix,
+    held: Array,
+    stiffness: Array,
+    drawn: Array | float,
+) -> tuple[Array, Array, Array] | None:
+    """Return the minimizer with these rows held, their multipliers, and minus the gradient.
+
+    The objective has ½ Σ stiffness d² − drawnᵀ d beside the least squares, and only the `free`
+    unknowns move. The residuals come from C itself, and not from CᵀC, which restores the digits
+    that the normal equations lose. It returns None if the steps don't shrink.
+    """
+    C, needed = problem.algebra.columns, problem.needed[held]
+    forces, gap = np.zeros(len(needed)), needed
+    for _ in range(_REFINEMENTS):
+        pull = (problem.residual - C @ d) @ C + drawn - stiffness * d
+        if len(needed):
+            pull, gap = pull - forces @ rows, needed - rows @ d
+        step, more = solve(pull * free, gap)
+        d, forces = d + step * free, forces + more
+        last, size = np.abs(step).max(), np.abs(d).max()
+        if last <= _NEGLIGIBLE * size:
+            break
+    return (d, forces, pull) if last <= _ROUGH * size else None
+
+
+def _next_pressures(
+    balls: list[Ellipsoid], pressures: Array, d: Array, free: Array, solve: SolveStep, gap: Array
+) -> Array:
+    """Return the balls' multipliers after a Newton step, or as they are if the balls are met.
+
+    The step is taken on 1 / norm, which is nearly linear in a multiplier (Moré and Sorensen, 1983).
+    """
+    if not balls:
+        return pressures
+    normals = np.array([ball.weights * (d - ball.centre) for ball in balls])
+    norms = np.sqrt([ball.weights @ (d - ball.centre) ** 2 + ball.rest for ball in balls])
+    binding, excess = (pressures > 0) | (norms > 1), norms / (1 - _ON_BALL / 2) - 1
+    if np.all(np.abs(excess[binding]) <= _ON_BALL / 2):
+        return pressures
+    normals = normals[binding] * free
+    response = normals @ np.transpose([solve(normal, gap)[0] for normal in normals])
+    found = pressures.copy()
+    found[binding] += np.linalg.lstsq(response, (excess * norms**2)[binding])[0]
+    return np.maximum(found, 0.0)
