@@ -31,9 +31,13 @@ from regcvx.errors import (
     ViolationWarning,
 )
 from regcvx.geometry.face import Face
+from regcvx.inference.calibration import calibrate
+from regcvx.inference.counts import from_counts
+from regcvx.inference.coverage import coverage
 from regcvx.inputs.likelihood import Likelihood
 from regcvx.models import GaussianPrior, Posterior, RegularizedGaussian
 from regcvx.results.accuracy import AccuracyStudy
+from regcvx.results.calibrated import Calibrated
 from regcvx.results.comparison import Comparison
 from regcvx.results.coverage import Coverage
 from regcvx.results.draws import Draws
@@ -51,7 +55,6 @@ from regcvx.solvers.admm.settings import ADMM
 from regcvx.studies.accuracy import accuracy
 from regcvx.studies.audit import audit
 from regcvx.studies.compare import assert_consistent, compare
-from regcvx.studies.coverage import coverage
 from regcvx.studies.tune import Tuned, tune
 from regcvx.terms.base import Regularizer
 from regcvx.terms.constraints import (
@@ -82,6 +85,7 @@ __all__ = [
     "AuditReport",
     "Ball",
     "Box",
+    "Calibrated",
     "Certificate",
     "Chains",
     "Checked",
@@ -137,12 +141,14 @@ __all__ = [
     "accuracy",
     "assert_consistent",
     "audit",
+    "calibrate",
     "check",
     "compare",
     "concatenate",
     "coverage",
     "face_probabilities",
     "face_probability",
+    "from_counts",
     "from_cuqi",
     "gibbs",
     "in_support",

@@ -20,14 +20,20 @@ LAYERS = [
     {"matrix_free"},
     {"choice"},
     {"certificates"},
+    {"inference.on_faces"},
     {"results"},
     {"sampling"},
     {"models"},
-    {"theory", "studies", "testproblems", "cuqipy"},
+    {"inference", "theory", "studies", "testproblems", "cuqipy"},
     {"__init__"},
     {"cli", "__main__"},
 ]
 LAYER = {name: k for k, names in enumerate(LAYERS) for name in names}
+
+
+def place_of(parts):
+    """A subpackage may have a row of its own."""
+    return ".".join(parts[:2]) if ".".join(parts[:2]) in LAYER else parts[0]
 
 
 def imports(path):
@@ -35,12 +41,12 @@ def imports(path):
         names = [a.name for a in node.names] if isinstance(node, ast.Import) else []
         for name in [node.module] if isinstance(node, ast.ImportFrom) else names:
             if name.split(".")[0] == "regcvx":
-                yield [*name.split("."), "__init__"][1]
+                yield place_of([*name.split("."), "__init__"][1:])
 
 
 def test_imports_go_one_way():
     for path in (ROOT / "regcvx").rglob("*.py"):
-        own = path.relative_to(ROOT / "regcvx").parts[0].removesuffix(".py")
+        own = place_of(path.relative_to(ROOT / "regcvx").with_suffix("").parts)
         assert all(LAYER[name] <= LAYER[own] for name in imports(path)), path
 
 

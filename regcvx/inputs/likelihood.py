@@ -80,9 +80,9 @@ class Original:
 
 @dataclass(frozen=True, eq=False)
 class Counted:
-    """This says that data are counts, less a `background` that has a value for each kept row.
+    """This says that data are counts, less a `background` that has a value for each.
 
-    A datum's variance is then `dispersion` times its fitted mean, or times `floor` if that is more.
+    A datum's variance is then `dispersion` times the sum of its fitted mean and the `floor`.
     """
 
     background: Array
@@ -177,6 +177,24 @@ class Likelihood:
         found._check(set(names) - set(changes))
         return found
 
+    def _as_counts(self, counted: Counted) -> "Likelihood":
+        """Return a copy whose data are known to be counts. Any later change forgets that."""
+        found = copy.copy(self)
+        found.__dict__.update(_counted=counted)
+        return found
+
+    def _with_data_of(self, rows: DataRows) -> "Likelihood":
+        """Return a copy with the data of these rows, and with their variances if they are counts."""
+        assert rows.layout
+        found = self.replace(b=rows.layout.filled(rows.centre, self._data))
+        if not (rows.counted and self._counted):
+            return found
+        variances = rows.layout.filled(rows.noise.given, np.ones(self._data.shape))
+        counted = replace(self._counted, dispersion=rows.counted.dispersion)
+        return found.replace(noise_cov=variances.reshape(rows.layout.grid.shape))._as_counts(
+            counted
+        )
+
     def __copy__(self) -> "Likelihood":
         found = object.__new__(Likelihood)
         found.__dict__.update(self.__dict__)
@@ -224,7 +242,9 @@ class Likelihood:
             self._selected[key] = found
         (matrix, whitener, original), centre = found, layout.stacked(b[kept])
         own = DataRows(matrix, centre, whitener, forward.probed, original, forward.fingerprint)
-        return replace(own, layout=layout, counted=self._counted), layout
+        if counted := self._counted:
+            counted = replace(counted, background=counted.background.ravel(order.order)[kept])
+        return replace(own, layout=layout, counted=counted), layout
 
 
 @dataclass(frozen=True, eq=False)

@@ -34,6 +34,12 @@ class DataLayout:
         half = self.rows // 2
         return rows[..., :half] + 1j * rows[..., half:] if self.complex else rows
 
+    def filled(self, rows: Array, gaps: Array) -> Array:
+        """Return the rows as data in the user's shape. Data that aren't kept come from `gaps`."""
+        values = gaps.astype(complex if self.complex else float).flatten(self.grid.order)
+        values[self.kept] = self.unstacked(rows)
+        return values.reshape(gaps.shape, order=self.grid.order)
+
     def flatten(self, name: str, value: Any) -> Array:
         """The rows, from data like b, from only those that are kept, or from the rows."""
         values = as_gappy(name, value, real=not self.complex)

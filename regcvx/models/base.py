@@ -138,6 +138,13 @@ class Model:
         """Return the changes that set each likelihood's precision to a level, as `gibbs` does."""
         raise NotImplementedError
 
+    def _with_data_of(self, objective: Objective) -> Self:
+        """Return the model with the data of an objective that is otherwise its own.
+
+        Counts get that objective's variances too.
+        """
+        raise NotImplementedError
+
     def __setattr__(self, name: str, value: Any) -> None:
         if name in (*self._ARGUMENTS, "shape", "order", "regularizer"):
             raise AttributeError(

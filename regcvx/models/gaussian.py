@@ -19,6 +19,7 @@ from regcvx.inputs.noise import checked_spread, one_of, whitener
 from regcvx.inputs.observations import DataLayout
 from regcvx.inputs.resources import one_thread, within_memory
 from regcvx.models.base import Model, argument, at_level
+from regcvx.objective import Objective
 from regcvx.results.solution import Solution
 
 
@@ -106,6 +107,9 @@ class RegularizedGaussian(Model):
 
     def _at_levels(self, levels: Array) -> dict[str, Any]:
         return at_level(*one_of(precision=self.precision, cov=self.cov), levels[0])
+
+    def _with_data_of(self, objective: Objective) -> Self:
+        return self.replace(mean=objective.grid.unflatten(objective.likelihoods[0].centre))
 
     def prox(self, point: Any, *, solver: Any = "clarabel") -> Solution:
         """The proximal map of f at `point`, in the norm of Σ⁻¹."""

@@ -17,6 +17,7 @@ from regcvx.inputs.likelihood import Likelihood
 from regcvx.inputs.resources import one_thread, within_memory
 from regcvx.models.base import Model, argument, at_level
 from regcvx.models.prior import GaussianPrior
+from regcvx.objective import Objective
 
 
 class Posterior(Model):
@@ -132,6 +133,10 @@ class Posterior(Model):
             for each, level in zip(self._likelihoods, levels, strict=True)
         ]
         return {"likelihoods": changed}
+
+    def _with_data_of(self, objective: Objective) -> Self:
+        pairs = zip(self._likelihoods, objective.likelihoods, strict=True)
+        return self.replace(likelihoods=[each._with_data_of(block.rows) for each, block in pairs])
 
     def _combine(
         self,

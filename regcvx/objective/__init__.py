@@ -117,7 +117,10 @@ class Objective:
     def with_data(self, data: Array) -> "Objective":
         """Return the objective whose likelihoods have these data, sharing this one's set-up."""
         parts = zip(self.likelihoods, self.targets.split(data), strict=False)
-        rows = [replace(block.rows, centre=part) for block, part in parts]
+        return self.with_likelihoods([replace(block.rows, centre=part) for block, part in parts])
+
+    def with_likelihoods(self, rows: Sequence[DataRows]) -> "Objective":
+        """Return the objective with these likelihoods, and with weights and a strength of 1."""
         prior = self.prior.rows if self.prior else None
         labels = {"names": self.names, "joint": self.joint, "operators": self.operators}
         return self.build(rows, prior, self.function, self.grid, self, **labels)

@@ -13,7 +13,9 @@ from regcvx.inputs.likelihood import DataRows
 from regcvx.inputs.matrices import column_norms
 from regcvx.inputs.noise import Whitener
 
-_NEAR_FLOOR = 10.0  # times the floor: a fitted mean so small is held up by the floor alone
+_NO_COUNT = (
+    1e-2  # a Poisson mean so small gives 0 nearly always, which shows nothing of its variance
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +79,7 @@ class Block:
         """
         quiet = silent(self.matrix, self.target)
         if counted := self.rows.counted:
-            least = _NEAR_FLOOR * counted.floor * counted.dispersion
+            least = (_NO_COUNT + counted.floor) * counted.dispersion
             quiet = quiet | ((self.noise.given <= least) & (self.centre + counted.background == 0))
         return len(self.centre) - int(quiet.sum())
 

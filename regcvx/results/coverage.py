@@ -37,7 +37,13 @@ class Coverage:
     strengths : ndarray or None
         With `tune`, the strength that was chosen in each repeat.
     certified : float
-        The share of all draws that were.
+        The share of all draws that were; NaN for a band of the user's own.
+    interval : {"plain", "refit", "calibrated", "function"}
+        The kind of band that was scored.
+    attainable : float
+        What a perfect model would score. The band between the quantiles of n draws holds
+        (n − 1) / (n + 1) times its level, such as 90.4% for 95% and 40 draws. For the other kinds
+        of band it is the level.
     """
 
     pointwise: Array
@@ -53,26 +59,42 @@ class Coverage:
     names: Names | None
     parts: dict[str, Part] = field(default_factory=dict)
     strengths: Array | None = None
+    interval: str = "plain"
+
+    @property
+    def _from_quantiles(self) -> bool:
+        return self.interval in ("plain", "refit")
+
+    @property
+    def attainable(self) -> float:
+        return self.level * ((self.draws - 1) / (self.draws + 1) if self._from_quantiles else 1.0)
 
     def summary(self) -> str:
+        """Return the coverage of each kind of entry, beside what a perfect model would score."""
         worst = np.unravel_index(np.argmin(self.pointwise), self.pointwise.shape)
         place = (
             self.names[worst[0]] if self.names and len(worst) == 1 else ", ".join(map(str, worst))
         )
         # With a margin of three errors, a calibrated band is counted about once in 300.
-        short = self.pointwise < self.level - 3 * np.sqrt(
-            self.level * (1 - self.level) / self.repeats
-        )
+        due = self.attainable
+        short = self.pointwise < due - 3 * np.sqrt(due * (1 - due) / self.repeats)
         tuned = ", tuned in each" * (self.strengths is not None)
         shares = [
             f"{share:.1%} ± {error:.1%} over {entries.sum():,} entries where the truth is {name}"
             for name, (share, error, entries) in self.parts.items()
         ]
         shares.append(f"{self.overall:.1%} ± {self.overall_error:.1%} over all entries")
+        kind = {"refit": "refitted bands", "calibrated": "calibrated bands"}.get(
+            self.interval, "bands"
+        )
+        made = f" of {self.draws} draws{tuned} ({self.certified:.1%} certified, seed {self.seed})"
+        if self.interval == "function":
+            kind, made = "bands of your own", f"{tuned} (seed {self.seed})"
+        few = f" with {self.draws} draws" * self._from_quantiles
         return Text(
-            f"{100 * self.level:g}% bands, in {self.repeats} repeats of {self.draws} draws{tuned} "
-            f"({self.certified:.1%} certified, seed {self.seed})\n"
+            f"{100 * self.level:g}% {kind}, in {self.repeats} repeats{made}\n"
             "coverage     " + "\n             ".join(shares) + "\n"
+            f"to compare   a perfect model would score {due:.1%}{few}\n"
             f"worst entry  {self.pointwise[worst]:.1%} ± {self.standard_error[worst]:.1%}"
             f"{f', at {place}' if place else ''}\n"
             f"too low      {short.sum()} of {short.size} entries, by over three standard errors\n"

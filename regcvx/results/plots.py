@@ -8,6 +8,8 @@ from regcvx.inputs.arrays import Array, Grid, as_array, as_count
 from regcvx.inputs.labels import Axis, Names
 from regcvx.results.statistics import MOST_NAMES, Statistics
 
+_HATCHED = {"facecolor": "none", "edgecolor": "C3", "hatch": "////", "linewidth": 0}
+
 
 def new_axes(axes: Any, count: int = 1, size: Any = None) -> Any:
     """The axes that were given, or new ones above each other."""
@@ -161,23 +163,27 @@ class Plots(Statistics):
         """Hatch the undetermined entries in a plot of a signal or an image, and name the hatching."""
         if not self._open_entries.any():
             return ax
-        from matplotlib.patches import Patch
-
         mask = plane_of(self._open_entries.any(axis=tuple(self._noted("channel_axis")[:1])))
-        style = {"facecolor": "none", "edgecolor": "C3", "hatch": "////", "linewidth": 0}
         if mask.ndim == 2:  # a contour at half height follows the edges of doubled pixels
             fine = np.pad(np.kron(mask, np.ones((2, 2))), 1)
             down, across = (np.arange(side) / 2 - 0.75 for side in fine.shape)
             limits = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}
-            ax.contourf(across, down, fine, [0.5, 2], colors="none", hatches=["////"]).set(**style)
+            ax.contourf(across, down, fine, [0.5, 2], colors="none", hatches=["////"]).set(
+                **_HATCHED
+            )
             ax.set(**limits)
         else:
             ends = np.flatnonzero(np.diff(np.pad(1 * mask, 1))).reshape(-1, 2)
             for start, stop in ends - 0.5:
-                ax.axvspan(start, stop, **style)
-        ax.legend(
-            handles=[*ax.get_legend_handles_labels()[0], Patch(label="not determined", **style)]
-        )
+                ax.axvspan(start, stop, **_HATCHED)
+        return self._legend(ax)
+
+    def _legend(self, ax: Any) -> Any:
+        """Add a legend, which names the hatching too if any entry is undetermined."""
+        from matplotlib.patches import Patch
+
+        hatching = [Patch(label="not determined", **_HATCHED)] * bool(self._open_entries.any())
+        ax.legend(handles=[*ax.get_legend_handles_labels()[0], *hatching])
         return ax
 
     @property
@@ -207,7 +213,7 @@ class Plots(Statistics):
         """
         if self._pooled[0].size == 1 and not self.shape:
             return self._histogram(new_axes(ax), truth, level)
-        lower, upper = (plane_of(end) for end in self._band(level))
+        lower, upper = self._band(level)
         ax, median = new_axes(ax), plane_of(self.median())
         if len(self.shape) == 3 and (channels := self._noted("channel_axis")):
             colours = np.moveaxis(self.median(), channels[0], -1)
@@ -218,15 +224,9 @@ class Plots(Statistics):
             median = colours.mean(axis=-1)
         if median.ndim == 2:
             return self._mark_undetermined(_image(ax, median, "median", cmap="gray"))
-        band = f"{100 * level:g}% band"
         if self.names:
             ax.axhline(0, color="k", linewidth=0.5)
-            ax.bar(range(len(median)), upper - lower, 0.5, lower, alpha=0.3, label=band)
-            ax.use_sticky_edges = False
-        else:
-            ax.fill_between(
-                range(len(median)), lower, upper, step="mid", alpha=0.3, lw=0, label=band
-            )
+        self._fill_band(ax, lower, upper, label=f"{100 * level:g}% band")
         for k, draw in enumerate(self._pooled[: as_count("draws", draws, 0)]):
             style = {"color": "C1", "linewidth": 0.6, "label": None if k else "draws"}
             ax.plot(plane_of(draw), **self._line, **style)
@@ -236,6 +236,15 @@ class Plots(Statistics):
         ax.legend()
         return self._mark_undetermined(ax)
 
+    def _fill_band(self, ax: Any, lower: Array, upper: Array, **style: Any) -> None:
+        """Draw a band: as a bar for each named entry, or along a signal."""
+        lower, upper = plane_of(lower), plane_of(upper)
+        if self.names:
+            ax.bar(range(len(lower)), upper - lower, 0.5, lower, alpha=0.3, **style)
+            ax.use_sticky_edges = False
+        else:
+            ax.fill_between(range(len(lower)), lower, upper, step="mid", alpha=0.3, lw=0, **style)
+
     def _histogram(self, ax: Any, truth: Any, level: float) -> Any:
         ax.axvspan(*self._band(level), color="0.9", label=f"{100 * level:g}% interval")
         shares = np.full(len(self._pooled), 1 / len(self._pooled))
@@ -244,8 +253,9 @@ class Plots(Statistics):
         if truth is not None:
             ax.axvline(as_array("truth", truth).item(), color="k", linestyle="--", label="truth")
         ax.set(xlabel=self.names[0] if self.names else "value", ylabel="share of draws")
-        ax.legend(title="not determined" if self._open_entries else None)
-        return ax
+        if self._open_entries:
+            ax.axvspan(*self._band(level), **_HATCHED)
+        return self._legend(ax)
 
     def plot_draws(self, ax: Any = None, *, draws: int = 4, truth: Any = None) -> Any:
         """The first few draws: signals on top of each other, images side by side."""

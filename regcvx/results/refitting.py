@@ -1,11 +1,12 @@
 """From stored draws to their refits: the second perturbations, and the draws that are left out."""
 
 from collections.abc import Iterator
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from regcvx.errors import ConvergenceWarning, UncertifiedWarning, UnsupportedError, warn
+from regcvx.errors import UncertifiedWarning, UnsupportedError, warn
 from regcvx.inference.on_faces.refit import Refitter
 from regcvx.inputs.arrays import Array
 from regcvx.inputs.resources import one_thread, within_memory
@@ -14,6 +15,8 @@ from regcvx.results.draws import Draws
 from regcvx.results.faces import DrawsOnFaces
 from regcvx.results.provenance import USED
 from regcvx.streams import REFIT, as_seed, stream
+
+_BLOCK = 2048  # numbers that neighbouring draws take from one stream, which is costly to make
 
 
 def refit(
@@ -26,44 +29,47 @@ def refit(
         )
     faced = result.face_dimension.ravel() >= 0
     if not faced.any():
-        cause = objective.function.obstacles or "no draw has one"
-        raise UnsupportedError(f"refit needs each draw's face, but {cause}")
+        raise UnsupportedError(no_refit(objective))
     x, kept = result._flat.copy(), faced.copy()
-    each = zip(steps, _streams(result, seed), result._patterns, strict=False)
+    noise = _second_noise(result, seed, objective.targets.random_rows)
     with one_thread(), within_memory():
         objective.require_unchanged()
         refitter = Refitter(objective, _by_products(result, objective))
-        for k, (step, rng, pattern) in enumerate(each):
-            if faced[k]:
-                found = refitter.fit(
-                    step, rng.standard_normal(step.targets.random_rows), x[k], pattern
-                )
-                x[k], kept[k] = x[k] if found is None else found, found is not None
-    warn_of_left_out(int(np.sum(~faced)), int(np.sum(faced & ~kept)), len(x))
+        for k, (pattern, step, own) in enumerate(zip(result._patterns, steps, noise, strict=False)):
+            found = (
+                refitter.fit(step, step.targets.y[: len(own)] + own, x[k], pattern)
+                if faced[k]
+                else None
+            )
+            x[k], kept[k] = x[k] if found is None else found, found is not None
     if not kept.any():
-        raise UnsupportedError("refit found no draw's fit, since the faces are too ill-conditioned")
+        raise UnsupportedError(no_refit(objective))
+    warn_of_left_out(int(np.sum(~kept)), len(kept))
     values = result._grid.unflatten(x[kept])
     return result._like(values.reshape(result.x.shape) if kept.all() else values)
 
 
-def warn_of_left_out(faceless: int, unsolved: int, total: int) -> None:
-    """Warn of the draws, among so many, that have no face or whose refit wasn't found."""
-    if faceless:
+def no_refit(objective: Objective) -> str:
+    """Return the message for when nothing could be refitted."""
+    cause = (
+        objective.function.obstacles or "none was proved, or the fit on it is too ill-conditioned"
+    )
+    return f"a refit needs the minimizer's face, but {cause}"
+
+
+def warn_of_left_out(count: int, total: int) -> None:
+    """Warn if any of so many draws have no refit."""
+    if count:
         warn(
-            f"{faceless} of {total} draws have no face, and are left out of the refit. The rest may "
-            "not be typical of them all; the draws' reason says why there is none",
+            f"{count} of {total} draws are left out of the refit, since they have no face or, rarely, "
+            "the least squares on it could not be solved. The rest may not be typical of them all. "
+            "A draw's reason says why it has no face",
             UncertifiedWarning,
         )
-    if unsolved:
-        warn(
-            f"{unsolved} of {total} draws are left out of the refit, since the least squares on "
-            "their faces are too ill-conditioned. A GaussianPrior or a Tikhonov term would help",
-            ConvergenceWarning,
-        )
 
 
-def _streams(result: DrawsOnFaces, seed: Any) -> Iterator[np.random.Generator]:
-    """Yield each draw's random stream, which depends on `seed` and on that draw's identity alone.
+def _second_noise(result: DrawsOnFaces, seed: Any, size: int) -> Iterator[Array]:
+    """Yield each draw's second noise, which depends on `seed` and on that draw's identity alone.
 
     A draw is known by its run's seed, its chain and its number. Without a `seed`, its run's serves.
     """
@@ -72,9 +78,16 @@ def _streams(result: DrawsOnFaces, seed: Any) -> Iterator[np.random.Generator]:
     chains: Array = np.indices(result._counts)[0] * (len(result._counts) == 2)
     if (recorded := getattr(result, "_chain", None)) is not None:
         chains = np.where(recorded >= 0, recorded, chains)  # an older file doesn't say
+    length = max(_BLOCK // size, 1)
+
+    @lru_cache(1)
+    def block(run: int, chain: int, number: int) -> Array:
+        rng = stream(run if given is None else given, REFIT, chain, number, run)
+        return rng.standard_normal((length, size))
+
     places = (own.ravel().tolist() for own in (result._run, chains, result._steps))
     for run, chain, step in zip(*places, strict=True):
-        yield stream(runs[run] if given is None else given, REFIT, chain, step, runs[run])
+        yield block(runs[run], chain, step // length)[step % length]
 
 
 def _by_products(result: DrawsOnFaces, objective: Objective) -> bool:

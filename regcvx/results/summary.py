@@ -1,6 +1,7 @@
 """The lines with which the summaries of `Samples` and `Chains` begin."""
 
 from collections import Counter
+from collections.abc import Mapping
 from fractions import Fraction
 
 import numpy as np
@@ -9,6 +10,7 @@ from regcvx.checker import rounded_up
 from regcvx.inputs.arrays import Array
 from regcvx.results import misfit
 from regcvx.results.faces import DrawsOnFaces
+from regcvx.results.statistics import Statistics
 
 
 def summary_lines(result: DrawsOnFaces) -> list[str]:
@@ -26,11 +28,24 @@ def summary_lines(result: DrawsOnFaces) -> list[str]:
         "error bound": _bounds(result),
         "violation": _violation(result),
         "minimizer": _uniqueness(result),
-        "not determined": result._open_entries.any() and result._listed(result._open_entries),
-        "misfit": _misfit(result),
+        **trust_rows(result, result),
         "face dimension": _faces(result),
         "95% intervals": f"mean width {width.mean():.3g}, largest {width.max():.3g}",
     }
+    return labelled(rows)
+
+
+def trust_rows(result: DrawsOnFaces, values: Statistics) -> dict[str, str]:
+    """Return the rows that say whether to trust the bands of these `values` of the draws."""
+    entries = values._open_entries
+    return {
+        "not determined": values._listed(entries) if entries.any() else "",
+        "misfit": _misfit(result),
+    }
+
+
+def labelled(rows: Mapping[str, str | None]) -> list[str]:
+    """Return a line for each row that has any text, with its label in a column of its own."""
     indent = "\n" + " " * 16
     return [f"{label:16}" + text.replace("\n", indent) for label, text in rows.items() if text]
 

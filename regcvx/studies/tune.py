@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from regcvx.choice import checked_name, prepare, uses_products
 from regcvx.errors import EndOfPathWarning, UncertifiedWarning, UnsupportedError, warn
+from regcvx.inference.counts import has_counts, with_dispersion, with_fitted_variances
 from regcvx.inputs.arguments import also_as_posterior
 from regcvx.inputs.arrays import Array, as_flag, as_vector
 from regcvx.inputs.evidence import warn_of_repeats
@@ -268,6 +269,9 @@ def tune(
     the noise known, the strength minimizes SURE. Otherwise it minimizes GCV, with each degree of
     freedom counted 1.4 times, and the noise variance is that fit's misfit over its spare data.
 
+    For a model of `from_counts`, the variances are fitted again at the strength that is chosen, and
+    the two are found in turn until they agree. `estimate_noise` then allows for overdispersion.
+
     Parameters
     ----------
     model : Posterior or RegularizedGaussian
@@ -295,17 +299,20 @@ def tune(
         raise ValueError(f"strengths must be positive, got {given.min():g}")
     name = checked_name(solver)
     with one_thread(), progress_bar(None, 0, progress, "fit") as bar:
-        path, fits, best, change = _choose(objective, estimate, given, name, bar)
+        choice, refitted = _choose_with_counts(objective, estimate, given, name, bar)
+    (path, fits, best, change), factor, scale = choice, choice.factor, choice.scale
     _warn(fits, best, given is not None, _penalizes(objective))
-    rising, factor = fits[::-1], path.factor * change
-    scale = change if _penalizes(objective) else 1.0
-    levels = factor * np.array([block.level for block in objective.likelihoods])
+    rising, levels = fits[::-1], factor * np.array([block.level for block in objective.likelihoods])
     tuned = model.replace(**model._at_levels(levels) if estimate else {})
+    if has_counts(objective):
+        pairs = zip(tuned.likelihoods, model.likelihoods, objective.likelihoods, strict=True)
+        kept = [given if block.rows.counted else scaled for scaled, given, block in pairs]
+        tuned = tuned.replace(likelihoods=kept)._with_data_of(with_dispersion(refitted, 1 / factor))
     if model.regularizer is not None:
-        tuned = tuned._at_strength(fits[best].strength * scale)
+        tuned = tuned._at_strength(choice.strength)
     return Tuned(
         posterior=tuned,
-        strength=fits[best].strength * scale,
+        strength=choice.strength,
         noise_precision=levels if objective.joint else float(levels[0]),
         method="GCV" if estimate else "SURE",
         strengths=scale * np.array([fit.strength for fit in rising]),
@@ -317,17 +324,62 @@ def tune(
     )
 
 
-def best_strength(objective: Objective, solver: str) -> float:
-    """Return the multiple of the regularizer that `tune` chooses when the noise is known."""
+def at_best_strength(objective: Objective, solver: str) -> Objective:
+    """Return the objective at the strength that `tune` chooses when the noise is known."""
     with progress_bar(None, 0, False, "fit") as bar:
-        _, fits, best, _ = _choose(objective, False, None, solver, bar)
-    return fits[best].strength
+        choice, refitted = _choose_with_counts(objective, False, None, solver, bar)
+    return refitted.reweighted(1.0, 1.0, choice.strength)
+
+
+class _Choice(NamedTuple):
+    """This is a path, its fits, the best one's place, and that fit's change to the precision."""
+
+    path: _Path
+    fits: list[_Fit]
+    best: int
+    change: float
+
+    @property
+    def factor(self) -> float:
+        """What multiplies the noise precision that was given."""
+        return self.path.factor * self.change
+
+    @property
+    def scale(self) -> float:
+        """What turns the path's strengths into those for the changed precision."""
+        return self.change if _penalizes(self.path.objective) else 1.0
+
+    @property
+    def strength(self) -> float:
+        return self.fits[self.best].strength * self.scale
+
+
+def _choose_with_counts(
+    objective: Objective, estimate: bool, given: Array | None, solver: str, bar: Any
+) -> tuple[_Choice, Objective]:
+    """Return the choice, and the objective with any counts' variances fitted at that choice.
+
+    The variances depend on the strength, and the path on the variances. So they are found in turn,
+    until the strength moves by no more than one step of the path.
+    """
+    choice = _choose(objective, estimate, given, solver, bar)
+    for remaining in range(_PASSES if has_counts(objective) else 0, 0, -1):
+        chosen = objective.reweighted(choice.factor, 1.0, choice.strength)
+        objective = with_fitted_variances(chosen, solver).reweighted(1.0, 1.0, 1.0)
+        if remaining == 1:
+            break
+        again = _choose(objective, estimate, given, solver, bar)
+        ratios = again.strength / choice.strength, again.factor / choice.factor
+        if np.abs(np.log(ratios)).max() <= np.log(_RATIO):
+            break
+        choice = again
+    return choice, objective
 
 
 def _choose(
     objective: Objective, estimate: bool, given: Array | None, solver: str, bar: Any
-) -> tuple[_Path, list[_Fit], int, float]:
-    """Return the path, its fits, the best one's place, and the factor for the noise precision."""
+) -> _Choice:
+    """Return the best fit along a path, for the variances that the objective has."""
     if objective.function.opaque:
         raise UnsupportedError(f"tune needs each fit's face, but {objective.function.obstacles}")
     if not _penalizes(objective):
@@ -344,7 +396,7 @@ def _choose(
         # Any strength gives this fit, so the data set none, and the noise must.
         flattest = path.holding(fits[0], change)
         fits, best = [flattest, *(f for f in fits if f.strength < flattest.strength)], 0
-    return path, fits, best, change
+    return _Choice(path, fits, best, change)
 
 
 def _search(path: _Path, given: Array | None) -> tuple[list[_Fit], int, float]:

@@ -12,6 +12,7 @@ from regcvx.geometry.table import Table
 from regcvx.inputs.arrays import Array, Matrix
 from regcvx.inputs.jit import jit
 
+_ZERO = np.zeros(1)  # the change in a pinned entry
 _DENSE_WORK = 500_000  # multiplications that cost less than building a sparse matrix
 
 
@@ -119,7 +120,7 @@ class Hull:
 
     def expand(self, values: Array) -> Array:
         """Return the direction in z that a change in the regions' values gives."""
-        return np.append(values, 0.0)[self.labels]
+        return np.concatenate([values, _ZERO])[self.labels]
 
     def tangent_part(self, gradient: Array) -> Array:
         """Return a gradient in w, without the part that the general rows can balance."""
@@ -133,10 +134,13 @@ class Hull:
     def onto_general_rows(self, values: Array) -> Array:
         return values
 
-    def project(self, z: Array) -> Array:
-        """Return a point of the hull near z. A point that is on it moves by rounding at most."""
+    def means(self, z: Array) -> Array:
+        """Return the mean of z over each free region, which is exact if z is constant there."""
         member = np.zeros(self.count + 1)
         member[self.labels] = z
         sizes = np.bincount(self.labels, minlength=self.count + 1)[:-1]
-        values = member[:-1] + self.reduce(z - member[self.labels]) / sizes
-        return self.base + self.expand(self.onto_general_rows(values))
+        return member[:-1] + self.reduce(z - member[self.labels]) / sizes
+
+    def project(self, z: Array) -> Array:
+        """Return a point of the hull near z. A point that is on it moves by rounding at most."""
+        return self.base + self.expand(self.onto_general_rows(self.means(z)))

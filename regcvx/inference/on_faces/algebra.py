@@ -9,6 +9,7 @@ for the rows R that are held. A solution may be rough, since the caller refines 
 """
 
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Protocol
 
 import numpy as np
@@ -38,8 +39,9 @@ _CG_STEPS = 3000  # which are enough for a C whose condition number is a few hun
 SolveStep = Callable[[Array, Array], tuple[Array, Array]]  # from the pull and the gap to d and v
 
 
+@lru_cache(256)
 def probe(size: int) -> Array:
-    """Return a fixed vector with entries of about 1, which has no structure."""
+    """Return a fixed vector with entries of about 1, which has no structure. It is shared."""
     return np.cos(np.arange(1, size + 1) ** 2.0)
 
 
@@ -72,7 +74,7 @@ class Factorized:
             inverse = factorize(springs + SHIFT, rows, _CORNERS[1])
 
         def solve(pull: Array, gap: Array) -> tuple[Array, Array]:
-            found = inverse(np.concatenate([pull, gap]))
+            found = inverse(np.concatenate([pull, gap]) if size > count else pull)
             return found[:count], found[count:]
 
         return solve

@@ -5,9 +5,9 @@ equations, inequalities, bounds and balls. Each round of block pivoting holds th
 it takes to be binding, solves, and then adds all that are broken and drops all whose multipliers
 have the wrong sign. When nothing changes, the optimality conditions hold.
 
-That usually takes a few rounds, but it can cycle if C is ill-conditioned or if many constraints meet
-in a point. Clarabel then solves the problem, and pivoting resumes from the constraints that bind
-at its solution.
+That usually takes a few rounds, but it can cycle, and then each round changes only one constraint.
+That can still fail if C is ill-conditioned or if many constraints meet in a point. Clarabel then
+solves the problem, and pivoting resumes from the constraints that bind at its solution.
 """
 
 from dataclasses import dataclass
@@ -23,7 +23,7 @@ from regcvx.solvers.starts.conic.quiet import QuietProblem, solve_quietly
 
 _PINNED = 1e30  # a spring on the unit diagonal that holds an unknown at its bound
 _SOLVED = (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
-_ROUNDS = 20  # of pivots for one spring: most problems take under five, and a ball about six
+_ROUNDS = 40  # of pivots for one spring: most problems take under five, and a ball about six
 _REFINEMENTS = 8  # steps of one solve, of which the second is usually negligible
 _NEGLIGIBLE = 1e-9  # of the largest change: after a step this small, the next is rounding
 _ROUGH = 1e-4  # of the largest change: a last step over this shows that the solve has failed
@@ -159,11 +159,11 @@ def _tie_breaks(problem: FaceProblem, solve: SolveStep) -> Array:
 def _pivots(
     problem: FaceProblem, springs: Array, start: Binding, solve: SolveStep | None = None
 ) -> Binding | None:
-    """Return the solution with these springs, or None if block pivoting doesn't reach it.
+    """Return the solution with these springs, or None if pivoting doesn't reach it.
 
     `solve` is the factorization for the first round, if there is one already.
     """
-    (d, sides, held, pressures), seen = start, set[bytes]()
+    (d, sides, held, pressures), seen, singly = start, set[bytes](), False
     for _ in range(_ROUNDS):
         stiffness, drawn = springs, 0.0
         for pressure, ball in zip(pressures, problem.balls, strict=True):
@@ -175,26 +175,39 @@ def _pivots(
         if not (found := _refined(problem, solve, d, free, rows, held, stiffness, drawn)):
             return None
         d, forces, pull = found
-        size = np.abs(d).max()
-        broken = (d - _BROKEN * size > problem.upper) * 1.0 - (d + _BROKEN * size < problem.lower)
-        new_sides = np.where(free, broken, sides * (sides * pull >= -_WRONG_SIGN * size))
-        new_held = held
-        if len(held) > problem.equations:
-            new_held = problem.rows @ d < problem.needed - _BROKEN * size
-            new_held[held] = forces <= _WRONG_SIGN * size
-            new_held[: problem.equations] = True
-        new_pressures = _next_pressures(problem.balls, pressures, d, free, solve, 0 * forces)
-        before, after = (
-            b"".join(part.tobytes() for part in (each[0].astype(np.int8), *each[1:]))
-            for each in ((sides, held, pressures), (new_sides, new_held, new_pressures))
-        )
-        if after == before:
-            return Binding(d, sides, held, pressures)
-        if after in seen:
-            return None
-        seen.add(before)
-        sides, held, pressures, solve = new_sides, new_held, new_pressures, None
+        at = Binding(d, sides, held, pressures)
+        wrong = _wrong_constraints(problem, at, forces, pull)
+        corrected = _next_pressures(problem.balls, pressures, d, free, solve, len(forces))
+        if not len(wrong) and corrected is pressures:
+            return at
+        state = sides.tobytes() + held.tobytes() + pressures.tobytes()
+        if state in seen:
+            if singly:
+                return None
+            seen, singly = set(), True
+        seen.add(state)
+        flips = np.zeros(len(d) + len(held), dtype=bool)
+        flips[wrong[-1:] if singly else wrong] = True
+        sides = np.where(flips[: len(d)], free * np.where(d < problem.lower, -1.0, 1.0), sides)
+        held, pressures, solve = held ^ flips[len(d) :], corrected, None
     return None
+
+
+def _wrong_constraints(problem: FaceProblem, at: Binding, forces: Array, pull: Array) -> Array:
+    """Return the constraints that are broken, or that are held though they pull the wrong way.
+
+    Each unknown's bounds count as one, and the rows are numbered after those. `forces` are the held
+    rows' multipliers, and `pull` is minus the gradient.
+    """
+    d, size = at.change, np.abs(at.change).max()
+    outside = np.maximum(problem.lower - d, d - problem.upper) > _BROKEN * size
+    wrong = outside | (at.sides * pull < -_WRONG_SIGN * size)
+    if len(at.held) > problem.equations:
+        rows = problem.rows @ d < problem.needed - _BROKEN * size
+        rows[at.held] = forces > _WRONG_SIGN * size
+        rows[: problem.equations] = False
+        wrong = np.concatenate([wrong, rows])
+    return np.flatnonzero(wrong)
 
 
 def _refined(
@@ -228,11 +241,12 @@ def _refined(
 
 
 def _next_pressures(
-    balls: list[Ellipsoid], pressures: Array, d: Array, free: Array, solve: SolveStep, gap: Array
+    balls: list[Ellipsoid], pressures: Array, d: Array, free: Array, solve: SolveStep, rows: int
 ) -> Array:
     """Return the balls' multipliers after a Newton step, or as they are if the balls are met.
 
     The step is taken on 1 / norm, which is nearly linear in a multiplier (Moré and Sorensen, 1983).
+    `solve` is the factorization at these multipliers, which holds so many `rows`.
     """
     if not balls:
         return pressures
@@ -242,7 +256,7 @@ def _next_pressures(
     if np.all(np.abs(excess[binding]) <= _ON_BALL / 2):
         return pressures
     normals = normals[binding] * free
-    response = normals @ np.transpose([solve(normal, gap)[0] for normal in normals])
+    response = normals @ np.transpose([solve(normal, np.zeros(rows))[0] for normal in normals])
     found = pressures.copy()
     found[binding] += np.linalg.lstsq(response, (excess * norms**2)[binding])[0]
     return np.maximum(found, 0.0)

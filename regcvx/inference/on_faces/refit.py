@@ -18,15 +18,23 @@ from regcvx.geometry.hulls import Hull
 from regcvx.geometry.pieces import Kinks, Reading, Sphere
 from regcvx.geometry.points import lift
 from regcvx.geometry.table import Table
+from regcvx.geometry.transform import Coefficients
 from regcvx.inference.on_faces.algebra import FaceAlgebra, Factorized, Iterated
 from regcvx.inference.on_faces.pivots import Ellipsoid, FaceProblem, least_squares
+from regcvx.inference.on_faces.regions import on_regions
 from regcvx.inputs.arrays import EPS, Array, Matrix
-from regcvx.inputs.matrices import column_norms, gram_of, scale_columns, scale_rows
+from regcvx.inputs.matrices import (
+    column_norms,
+    columns_of,
+    gram_of,
+    scale_columns,
+    scale_rows,
+    single_entries,
+)
 from regcvx.objective import Objective
 from regcvx.objective.products import OnProducts
 from regcvx.solvers.auxiliary.completion import complete
 
-_FEW_REGIONS = 30  # whose columns take fewer products than conjugate gradients usually do
 _AUXILIARY = 1e-4  # an auxiliary variable's weight in the distance to the draw, which is about x
 _CANCELLED = 64 * EPS  # of a row's length: what rounding leaves of one that the regions cancel
 
@@ -34,12 +42,15 @@ _CANCELLED = 64 * EPS  # of a row's length: what rounding leaves of one that the
 class Refitter:
     """This refits draws of one objective, or of its reweightings.
 
-    With `by_products`, A is used through its products alone if the terms allow that. So it is under
-    a large orthogonal wavelet transform, whose coefficients are then the unknowns.
+    With `by_products`, A is used through its products alone if the terms allow that. Under one
+    orthogonal wavelet the unknowns are then its coefficients. That is also the quicker way to
+    denoise with such a wavelet, since conjugate gradients end after one step.
     """
 
     def __init__(self, objective: Objective, by_products: bool) -> None:
-        self.given = objective
+        self.given, design = objective, objective.design
+        denoises = single_entries(design.matrix) and np.ptp(design.diagonal) == 0
+        by_products |= denoises and bool(objective.function.terms_with(Coefficients))
         products = OnProducts.of(objective) if by_products else None
         self.base: Objective
         if products and products.has_faces:
@@ -51,35 +62,35 @@ class Refitter:
             self.base = replace(whole, fixed=tuple(tikhonov))
         self.table = table = self.base.table
         self.constraints = _own_constraints(objective, table)
-        self.bounds = [
-            np.pad(end, (0, table.size - table.n), constant_values=limit)
-            for end, limit in zip(bounds_of(table), (-np.inf, np.inf), strict=True)
-        ]
         self.is_entry = np.arange(table.size) < table.entries
+        lower, upper = bounds_of(table)
+        self.bounded = np.flatnonzero((lower > -np.inf) | (upper < np.inf))
+        self.lower, self.upper = lower[self.bounded], upper[self.bounded]
+        self.general, self.limiting = ~table.edges.simple, self.constraints & ~table.edges.unary
 
-    def fit(self, step: Objective, noise: Array, x: Array, pattern: Array) -> Array | None:
+    def fit(self, step: Objective, data: Array, x: Array, pattern: Array) -> Array | None:
         """Return the fit on the face of the draw x, or None if it isn't found.
 
-        `step` has the precisions and the strength, and `pattern` is the face. `noise` is added to the
+        `step` has the precisions and the strength, and `pattern` is the face. `data` are the
         whitened data of the likelihoods and of the prior.
         """
         objective, table = self.base.reweighted_as(step), self.table
         held = table.patterns.signs_of(pattern)[: table.rows] == 0
         regions = Hull.of_simple_rows(table, held)
-        z = regions.project(self._unknowns(x))
         if not regions.count:
-            return self._entries(z)
-        equations = np.flatnonzero(held & ~table.edges.simple)
-        inequalities = np.flatnonzero(self.constraints & ~held & ~table.edges.unary)
-        order = np.append(equations, inequalities)
-        y = objective.targets.y.copy()
-        y[: len(noise)] += noise
+            return self._entries(regions.base)
+        w = regions.means(self._unknowns(x))
+        z = regions.base + regions.expand(w)
+        (equations,), (inequalities,) = (
+            (held & self.general).nonzero(),
+            (self.limiting & ~held).nonzero(),
+        )
+        order = np.concatenate([equations, inequalities])
+        y = np.concatenate([data, objective.targets.y[len(data) :]])
         algebra, residual, unit = _algebra(objective, regions, y, z, iterate=not len(order))
         rows, needed, kept = self._rows_on(regions, order, unit, z)
         lower, upper = self._bounds_on(regions)
-        w = np.zeros(regions.count + 1)
-        w[regions.labels] = z
-        w, mass = w[:-1], regions.reduce(self.is_entry)
+        mass = regions.reduce(self.is_entry)
         problem = FaceProblem(
             algebra,
             residual,
@@ -93,8 +104,11 @@ class Refitter:
         )
         if (found := least_squares(problem)) is None:
             return None
-        w = np.minimum(np.maximum(w + unit * found.change, lower), upper)
-        w = np.where(found.sides == 0, w, np.where(found.sides < 0, lower, upper))
+        w = w + unit * found.change
+        if len(self.bounded):  # so that an entry at its bound is exactly there
+            w = np.where(
+                found.sides == 0, w.clip(lower, upper), np.where(found.sides < 0, lower, upper)
+            )
         z = regions.base + regions.expand(w)
         if len(inequalities):  # so that entries which a constraint has joined are exactly equal
             held[order[kept][found.held]] = True
@@ -105,6 +119,8 @@ class Refitter:
         """Return z at the draw. Auxiliary values need to be right only where they are constrained."""
         if isinstance(self.base, OnProducts):
             return self.base.products.to_z(x)
+        if self.table.size == len(x):
+            return x
         if self._constrains_auxiliaries:
             return complete(self.given, x)
         return lift(self.table, np.append(x, np.zeros(self.table.n - len(x))))
@@ -122,8 +138,8 @@ class Refitter:
     def _bounds_on(self, regions: Hull) -> tuple[Array, Array]:
         """Return the tightest lower and upper bound on any entry of each free region."""
         lower, upper = np.full(regions.count + 1, -np.inf), np.full(regions.count + 1, np.inf)
-        np.maximum.at(lower, regions.labels, self.bounds[0])
-        np.minimum.at(upper, regions.labels, self.bounds[1])
+        np.maximum.at(lower, regions.labels[self.bounded], self.lower)
+        np.minimum.at(upper, regions.labels[self.bounded], self.upper)
         return lower[:-1], upper[:-1]
 
     def _rows_on(
@@ -135,12 +151,11 @@ class Refitter:
         """
         if not len(order):
             return np.zeros((0, regions.count)), np.zeros(0), np.zeros(0, dtype=bool)
-        given = self.table.matrix[order]
-        rows = regions.columns(given)
+        rows = on_regions(self.table.matrix, regions, order)
         kept = column_norms(rows.T) > _CANCELLED * self._row_lengths[order]
         rows = scale_columns(rows[kept], unit)
         lengths = column_norms(rows.T)
-        needed = (self.table.offset[order] - given @ z)[kept]
+        needed = (self.table.offset - self.table.matrix @ z)[order[kept]]
         return scale_rows(1 / lengths, rows), needed / lengths, kept
 
     @cached_property
@@ -182,17 +197,17 @@ def _algebra(
     residual = y - M @ z
     if isinstance(M, LinearOperator):
         unit = (design.curvature * regions.reduce(np.ones(len(z)))) ** -0.5
-        if iterate and count > _FEW_REGIONS:
-            columns = LinearOperator(
-                (len(y), count),
-                lambda d: M.matvec(regions.expand(unit * d)),
-                lambda r: unit * regions.reduce(M.rmatvec(r)),
-                dtype=float,
-            )
+        columns = LinearOperator(
+            (len(y), count),
+            lambda d: M.matvec(regions.expand(unit * d)),
+            lambda r: unit * regions.reduce(M.rmatvec(r)),
+            dtype=float,
+        )
+        if iterate:
             return Iterated(columns, residual), residual, unit
-        columns = np.transpose([M.matvec(1.0 * (regions.labels == k)) for k in range(count)])
+        columns = columns_of(columns) / unit
     else:
-        columns = regions.columns(M)
+        columns = on_regions(M, regions)
     gram = gram_of(columns)
     # A region whose entries' columns cancel is measured by those, so that its rounding stays small.
     apart = np.bincount(regions.labels[: objective.n], design.diagonal, count + 1)[:-1]

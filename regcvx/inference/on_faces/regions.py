@@ -1,0 +1,41 @@
+"""A matrix as it acts on the regions of a face, without SciPy's overhead where the result is small."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from regcvx.geometry.hulls import Hull
+from regcvx.inputs.arrays import Array, Matrix
+from regcvx.inputs.jit import jit
+
+_DENSE_ENTRIES = 100_000  # of a result, up to which dense products beat a sparse matrix's overhead
+
+
+def on_regions(matrix: Matrix, regions: Hull, rows: Array | None = None) -> Matrix:
+    """Return these rows of a dense or CSR matrix, or all, with its columns summed over each region."""
+    picked = np.arange(matrix.shape[0]) if rows is None else rows
+    if len(picked) * regions.count > _DENSE_ENTRIES:
+        return regions.columns(matrix if rows is None else matrix[rows])
+    found = np.zeros((len(picked), regions.count))
+    if sp.issparse(matrix):
+        _sum_sparse(matrix.indptr, matrix.indices, matrix.data, picked, regions.labels, found)
+    else:
+        _sum_dense(matrix, picked, regions.labels, found)
+    return found
+
+
+@jit()
+def _sum_sparse(
+    starts: Array, columns: Array, values: Array, rows: Array, labels: Array, found: Array
+) -> None:
+    for k in range(len(rows)):
+        for place in range(starts[rows[k]], starts[rows[k] + 1]):
+            if labels[columns[place]] < found.shape[1]:
+                found[k, labels[columns[place]]] += values[place]
+
+
+@jit()
+def _sum_dense(matrix: Array, rows: Array, labels: Array, found: Array) -> None:
+    for column in range(len(labels)):
+        if labels[column] < found.shape[1]:
+            for k in range(len(rows)):
+                found[k, labels[column]] += matrix[rows[k], column]

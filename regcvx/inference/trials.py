@@ -1,0 +1,141 @@
+"""One data set of a repeated experiment: how it is simulated, and its draws and their refits."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from regcvx.choice import prepare
+from regcvx.errors import UnsupportedError
+from regcvx.geometry.entries import links_of
+from regcvx.geometry.face import FLAT, ZERO
+from regcvx.inference.counts import has_counts, with_fitted_variances
+from regcvx.inference.on_faces.refit import Refitter
+from regcvx.inputs.arrays import Array
+from regcvx.objective import Objective
+from regcvx.proof.claim import Claim
+from regcvx.results.draws import derive
+from regcvx.results.refitting import no_refit
+from regcvx.solvers.admm.settings import ADMM
+from regcvx.solvers.base import Solver
+
+_ROUNDING = 1e-12  # of its ends' size: a band that misses by less holds the truth but for rounding
+
+
+def quantity(of: Any, objective: Objective, x: Array) -> Array:
+    """Return what a band is for, with a row for each row of x: `of`, or else x in its shape."""
+    return objective.grid.unflatten(x) if of is None else derive(of, x, objective.grid, "of")[0]
+
+
+def holds(band: Array, truth: Array) -> Array:
+    """Return where the band, which has its lower and its upper end, holds the truth."""
+    finite = np.where(np.isfinite(band), np.abs(band), 0.0)
+    slack = _ROUNDING * finite.max(axis=0)
+    return np.asarray((band[0] - slack <= truth) & (truth <= band[1] + slack))
+
+
+def kinds_of(objective: Objective, truth: Array, of: Any) -> dict[str, Array]:
+    """Return masks that part the entries by whether the truth has what the regularizer favours.
+
+    An entry is flat if it equals all the entries that a difference in the regularizer joins it to.
+    The entries of a derived quantity `of` are only zero or nonzero.
+    """
+    if of is not None:
+        zero = np.asarray(quantity(of, objective, truth[None])[0] == 0)
+        return {"zero": zero, "nonzero": np.asarray(~zero)}
+    links = links_of(objective.extended.table)
+    zero, pairs = truth == 0, links[links[:, 3] == FLAT, 1:3]
+    kinds = {"zero": zero, "nonzero": ~zero}
+    if len(pairs):
+        flat = np.ones(len(truth), dtype=bool)
+        flat[pairs[truth[pairs[:, 0]] != truth[pairs[:, 1]]]] = False
+        zero = zero & np.isin(np.arange(len(truth)), links[links[:, 3] == ZERO, 1])
+        kinds = {"zero": zero, "flat": flat & ~zero, "not flat": ~flat & ~zero}
+    return {name: objective.grid.unflatten(mask) for name, mask in kinds.items()}
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """This is a model with the data `centre` in place of its own, and a solver prepared for it.
+
+    New data need no new set-up, so trials with Gaussian noise share one objective and one solver.
+    `choice` is the `solver` argument.
+    """
+
+    objective: Objective
+    centre: Array
+    solver: Solver
+    choice: str | ADMM
+
+    @classmethod
+    def of(cls, objective: Objective, choice: str | ADMM, solver: Solver | None = None) -> "Trial":
+        """Return the trial of the objective's own data."""
+        solver = solver or prepare(objective.reweighted(1.0, 1.0, 1.0), choice)
+        return cls(objective, objective.targets.centre, solver, choice)
+
+    @property
+    def exact(self) -> str:
+        """The name of the solver for fits that must be exact, such as those that `tune` makes."""
+        return self.choice if self.choice in ("auto", "matrix-free") else "active-set"
+
+    def with_own_data(self) -> Objective:
+        """Return an objective that has this trial's data, at the strength that the model has."""
+        return self.objective.with_data(self.centre)
+
+    def repeated(self, truth: Array, rng: np.random.Generator) -> "Trial":
+        """Return the same experiment with new data from this truth. The prior stays as it is.
+
+        The noise is the model's. Counts are drawn from Poisson's law, and their variances are fitted
+        again, as `from_counts` would fit them.
+        """
+        objective, targets = self.objective, self.objective.targets
+        centre, rows = targets.centre.copy(), targets.data_rows
+        means = [block.source @ truth for block in objective.likelihoods]
+        centre[:rows] = np.concatenate(means)
+        noise = rng.standard_normal((1, targets.random_rows))
+        centre[:rows] = targets.perturbed(noise, centre)[0, :rows]
+        if not has_counts(objective):
+            return replace(self, centre=centre)
+        for block, mean, part in zip(
+            objective.likelihoods, means, targets.split(centre), strict=False
+        ):
+            if own := block.rows.counted:
+                rates = np.maximum(mean + own.background, 0) / own.dispersion
+                part[:] = own.dispersion * rng.poisson(rates) - own.background
+        counted = objective.with_data(centre).reweighted_as(objective)
+        return Trial.of(with_fitted_variances(counted, self.exact), self.choice)
+
+    def draws(self, count: int, rng: np.random.Generator) -> Claim:
+        """Return so many draws."""
+        targets, batch, parts = self.objective.targets, self.solver.batch, []
+        for done in range(0, count, batch):
+            noise = rng.standard_normal((min(batch, count - done), targets.random_rows))
+            parts.append(
+                self.solver.solve(self.objective, targets.perturbed(noise, self.centre), len(noise))
+            )
+        return Claim.joined(parts)
+
+    def refits(self, claim: Claim, rng: np.random.Generator | None) -> Array:
+        """Return the refits of those draws that have one, to second perturbations from `rng`.
+
+        Without `rng`, they are fitted to the data as they are.
+        """
+        objective, rows = self.objective, self.objective.targets.random_rows
+        products = claim.from_products.any() or (
+            objective.design.matrix_free and isinstance(self.choice, ADMM)
+        )
+        refitter = Refitter(objective.reweighted(1.0, 1.0, 1.0), bool(products))
+        y, faced = (
+            objective.targets.whiten(self.centre)[:rows],
+            np.flatnonzero(claim.dimension >= 0),
+        )
+        noise = (
+            np.zeros((len(faced), rows)) if rng is None else rng.standard_normal((len(faced), rows))
+        )
+        found = (
+            refitter.fit(objective, y + e, claim.x[k], claim.pattern[k])
+            for k, e in zip(faced, noise, strict=True)
+        )
+        if not (kept := [x for x in found if x is not None]):
+            raise UnsupportedError(no_refit(objective))
+        return np.array(kept)

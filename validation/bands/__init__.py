@@ -1,0 +1,1 @@
+"""How often each kind of band holds the truth, and how well counts are modelled."""
