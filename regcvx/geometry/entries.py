@@ -30,6 +30,12 @@ def links_of(table: Table) -> Array:
     return np.vstack([np.insert(links[on], 3, kind, axis=1) for kind, on in kinds.items()])
 
 
+def neighbours_of(table: Table) -> Array:
+    """Return the pairs of entries of x whose difference is a row, a pair in each row."""
+    links = links_of(table)
+    return np.asarray(links[links[:, 3] == FLAT, 1:3])
+
+
 def bounds_of(table: Table) -> tuple[Array, Array]:
     """Return the tightest lower and upper bound that a constraint on one entry puts on each xᵢ."""
     lower, upper = np.full(table.size + 1, -np.inf), np.full(table.size + 1, np.inf)

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from regcvx.choice import checked_name
-from regcvx.geometry.entries import bounds_of
+from regcvx.geometry.entries import bounds_of, neighbours_of
 from regcvx.inference.trials import Trial, holds, kinds_of, quantity
 from regcvx.inputs.arguments import also_as_posterior
 from regcvx.inputs.arrays import Array, as_count, as_level
@@ -51,8 +51,10 @@ def calibrate(
     The estimate is the MAP estimate, refitted on its face without the penalty. Each simulated data
     set comes from it, and gets a plain band. An entry's miss is the number of its own widths by
     which that band must grow at both ends to hold the estimate. The real band then grows by the
-    `level` quantile of the misses, which is taken apart for each kind of entry: zero or nonzero,
-    and flat or beside a jump. It never shrinks, and it stays within the bounds on x.
+    `level` quantile of the misses, over all entries of its kind: zero or nonzero, and flat or beside
+    a jump. Where an entry's own misses ask for more, it grows by that; and so do the entries that a
+    difference in the regularizer joins it to, since the estimate may misplace a jump by one. The
+    band never shrinks, and it stays within the bounds on x.
 
     This is no guarantee. What the estimate lacks, such as a weak coefficient, is not simulated, and
     the noise is taken to be as the model says. docs/bands.md has the figures.
@@ -165,16 +167,28 @@ class _Simulations:
         simulated, target = np.stack(list(bands), axis=1), np.asarray(self.target)
         widths, held = simulated[1] - simulated[0], holds(simulated, target)
         gaps = np.where(held, 0.0, np.maximum(simulated[0] - target, target - simulated[1]))
-        growth, widening, found = np.zeros(target.shape), np.zeros(target.shape), {}
-        for name, entries in kinds_of(objective, self.estimate, self.of).items():
-            if not entries.any():
-                continue
-            own = widths[:, entries]
-            least = _NARROWEST * _usual(own, widths, gaps[:, entries])
-            factor = _upper_quantile(gaps[:, entries] / np.maximum(own, least), self.level)
-            growth[entries] = factor * np.maximum(plain[1] - plain[0], least)[entries]
-            widening[entries] = factor
-            found[name] = Widened(factor, float(held[:, entries].mean()), entries)
+        kinds = {
+            name: own
+            for name, own in kinds_of(objective, self.estimate, self.of).items()
+            if own.any()
+        }
+        least = np.zeros(target.shape)
+        for entries in kinds.values():
+            least[entries] = _NARROWEST * _usual(widths[:, entries], widths, gaps[:, entries])
+        misses = gaps / np.maximum(widths, least)
+        widening = _upper_quantile(misses, self.level)
+        if self.of is None:
+            widening = _with_neighbours(objective, widening)
+        for entries in kinds.values():
+            pooled = _upper_quantile(misses[:, entries].ravel(), self.level)
+            widening = np.where(entries, np.maximum(widening, pooled), widening)
+        found = {
+            name: Widened(
+                float(np.median(widening[entries])), float(held[:, entries].mean()), entries
+            )
+            for name, entries in kinds.items()
+        }
+        growth = widening * np.maximum(plain[1] - plain[0], least)
         band = np.array([plain[0] - growth, plain[1] + growth])
         if self.of is None:
             limits = np.array(bounds_of(objective.extended.table))[:, : objective.n]
@@ -187,10 +201,18 @@ def _usual(*sizes: Array) -> float:
     return next((float(np.median(own[own > 0])) for own in sizes if np.any(own > 0)), 1.0)
 
 
-def _upper_quantile(values: Array, level: float) -> float:
-    """Return the value that one more like these stays under with probability `level`.
+def _upper_quantile(values: Array, level: float) -> Array:
+    """Return, along the first axis, the value that one more stays under with probability `level`.
 
-    Of n values it is the one of rank (n + 1) × level, rounded up; or the largest, if n is too small.
+    Of n values it is the one of rank (n + 1) × level, rounded up, or the largest if n is too small.
     """
-    rank = min(int(np.ceil((values.size + 1) * level)), values.size)
-    return float(np.partition(values.ravel(), rank - 1)[rank - 1])
+    rank = min(int(np.ceil((len(values) + 1) * level)), len(values))
+    return np.asarray(np.partition(values, rank - 1, axis=0)[rank - 1])
+
+
+def _with_neighbours(objective: Objective, values: Array) -> Array:
+    """Return, for each entry of x, the largest value among it and its neighbours."""
+    own, pairs = values.ravel(objective.grid.order), neighbours_of(objective.extended.table)
+    found = own.copy()
+    np.maximum.at(found, pairs, own[pairs[:, ::-1]])
+    return objective.grid.unflatten(found)

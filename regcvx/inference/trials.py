@@ -7,8 +7,8 @@ import numpy as np
 
 from regcvx.choice import prepare
 from regcvx.errors import UnsupportedError
-from regcvx.geometry.entries import links_of
-from regcvx.geometry.face import FLAT, ZERO
+from regcvx.geometry.entries import links_of, neighbours_of
+from regcvx.geometry.face import ZERO
 from regcvx.inference.counts import has_counts, with_fitted_variances
 from regcvx.inference.on_faces.refit import Refitter
 from regcvx.inputs.arrays import Array
@@ -44,7 +44,7 @@ def kinds_of(objective: Objective, truth: Array, of: Any) -> dict[str, Array]:
         zero = np.asarray(quantity(of, objective, truth[None])[0] == 0)
         return {"zero": zero, "nonzero": np.asarray(~zero)}
     links = links_of(objective.extended.table)
-    zero, pairs = truth == 0, links[links[:, 3] == FLAT, 1:3]
+    zero, pairs = truth == 0, neighbours_of(objective.extended.table)
     kinds = {"zero": zero, "nonzero": ~zero}
     if len(pairs):
         flat = np.ones(len(truth), dtype=bool)

@@ -15,7 +15,7 @@ from regcvx.results.summary import labelled, trust_rows
 
 
 class Widened(NamedTuple):
-    """This is the `widening` of some `entries`, whose plain bands `held` so often in simulation."""
+    """This is the median `widening` of some `entries`, and how often their plain bands `held`."""
 
     widening: float
     held: float
@@ -38,7 +38,7 @@ class Calibrated:
     estimate : ndarray
         The refitted MAP estimate that stood in for the truth, or its derived quantity.
     kinds : dict
-        For each kind of entry in the estimate, its `widening`, the share of simulations in which the
+        For each kind of entry in the estimate, its median `widening`, the share of simulations in which the
         plain band `held` it, and a mask of its `entries`.
     samples : Samples
         The draws for the real data.
@@ -69,13 +69,13 @@ class Calibrated:
     def summary(self) -> str:
         """Return how far each kind of entry was widened; and the band, if it is short or named."""
         kinds = [
-            f"{own.widening:.2f} widths at each end, for {own.entries.sum():,} entries where the "
-            f"estimate is {name} (the plain band held {own.held:.0%})"
+            f"{own.widening:.2f} widths at each end for {own.entries.sum():,} entries where the "
+            f"estimate is {name}, which the plain band held {own.held:.0%} of the time"
             for name, own in self.kinds.items()
         ]
         own, plain = np.mean(self.upper - self.lower), np.mean(self.plain_upper - self.plain_lower)
         rows = {
-            "widened by": "\n".join(kinds),
+            "median widening": "\n".join(kinds),
             "mean width": f"{own:.3g}, from {plain:.3g}",
             **trust_rows(self.samples, self._values),
             "no guarantee": "the simulations lack what the estimate lacks, such as weak entries",

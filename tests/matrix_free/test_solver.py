@@ -318,8 +318,9 @@ def test_compare_works_on_products(no_room):
     model = mri(DB2, 8, prior=rc.GaussianPrior(10.0))
     draws = model.sample(60, seed=1, **FREE).x
     settings = {"seed": 0, "progress": False, "alpha": 0.001}
-    assert rc.compare(model, draws, **settings).consistent
-    assert not rc.compare(model, draws * 1.05, **settings).consistent
+    found = rc.compare(model, draws, **settings)
+    assert found.consistent and set(found.exact.solver) == {"matrix-free"}
+    assert not rc.compare(found.exact, draws * 1.05, **settings).consistent
 
 
 @pytest.mark.filterwarnings("ignore::regcvx.UncertifiedWarning", "ignore::regcvx.EndOfPathWarning")
