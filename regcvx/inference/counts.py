@@ -16,7 +16,7 @@ import numpy as np
 
 from regcvx.choice import checked_name, prepare
 from regcvx.errors import ConvergenceWarning, warn
-from regcvx.inputs.arrays import Array, as_gappy, as_number
+from regcvx.inputs.arrays import EPS, Array, as_gappy, as_number
 from regcvx.inputs.labels import axes_of, check_order
 from regcvx.inputs.likelihood import Counted, DataRows
 from regcvx.inputs.noise import Whitener, whitener
@@ -136,6 +136,8 @@ def with_fitted_variances(objective: Objective, solver: str) -> Objective:
         x = prepare(base, solver).solve(step, step.targets.centre[None], 1, x).x[0]
         changes.append(max(own.change_at(x) for own in iterates.values()))
         iterates = {k: own.towards(x) for k, own in iterates.items()}
+        if any(own.means.min() < EPS * own.counted.floor for own in iterates.values()):
+            break  # no x gives that count a positive mean
         if len(changes) - np.argmin(changes) > _PATIENCE and changes[-1] <= _ROUGH:
             break  # an inexact solver's own error is all that is left
     if not changes[-1] <= _ROUGH:

@@ -94,13 +94,17 @@ class DrawsOnFaces(Draws):
 
     @cached_property
     def _rival_pairs(self) -> Array | None:
-        if not (doubted := self._doubted).any():
+        if np.all(self.unique == 1) or self.settings["sampler"] == "continuous":
             return None
-        if self._rivals is None and (objective := self._source.objective):
-            x, certified = self._flat[doubted], self.certified.ravel()[doubted]
+        if self._rivals is not None or (objective := self._source.objective) is None:
+            return self._rivals
+        # A singular face, or an entry that no datum sees, is worth a search though nothing is proved.
+        hinted = (self._reason == Reason.SINGULAR_FACE) | np.any(objective.table.sensitivity == 0)
+        if (searched := self._doubted | np.ravel(hinted & (self.unique < 0))).any():
+            x, certified = self._flat[searched], self.certified.ravel()[searched]
             with suppress(RegcvxError), one_thread(), within_memory():  # such as too large a matrix
                 return self._grid.unflatten(rival_minimizers(objective, x, certified))
-        return self._rivals
+        return None
 
     def undetermined(self) -> Array:
         if self._doubted.any() and (self._rival_pairs is None or not len(self._rival_pairs)):

@@ -217,7 +217,7 @@ def test_chains_are_refitted_at_the_precision_of_each_step():
 
 def test_chains_with_a_prior_keep_their_faces():
     model = blur(rc.TV(), prior=rc.GaussianPrior(1))
-    chains = rc.gibbs(model, 5, warmup=5, noise_precision=VAGUE, prior_precision=VAGUE, **AUTO)
+    chains = rc.gibbs(model, 5, warmup=5, prior_precision=VAGUE, **AUTO)
     assert np.array_equal(np.diff(chains.refit().x) == 0, np.diff(chains.x) == 0)
 
 

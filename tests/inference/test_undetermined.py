@@ -19,7 +19,7 @@ def gappy(b, f, draws=20, precision=1e4, solver="auto"):
     return model.sample(draws, seed=0, solver=solver)
 
 
-@pytest.mark.parametrize("solver", ["auto", "clarabel", "osqp"])
+@pytest.mark.parametrize("solver", ["auto", "clarabel", "osqp", rc.ADMM()])
 def test_the_band_of_a_gap_warns_and_names_it(solver):
     samples = gappy([0, np.nan, 10], rc.TV(), solver=solver)
     assert samples.undetermined().tolist() == [False, True, False]
@@ -55,6 +55,7 @@ def test_an_images_entries_are_those_whose_range_cvxpy_finds_open():
 
 
 @pytest.mark.parametrize("f", [3 * rc.L1(), 3 * rc.GroupNorm([[0, 1], [2, 3], [4]]), rc.L1Ball(5)])
+@pytest.mark.filterwarnings("ignore::regcvx.UncertifiedWarning")  # repeated groups have no face
 def test_repeated_columns_are_named_and_their_sum_is_determined(f):
     X = normal(30, 3) * [1, 1, 1e3]
     frame = pd.DataFrame(X[:, [0, 1, 0, 1, 2]], columns=["a", "b", "a2", "b2", "c"])
