@@ -51,10 +51,10 @@ def calibrate(
     The estimate is the MAP estimate, refitted on its face without the penalty. Each simulated data
     set comes from it, and gets a plain band. An entry's miss is the number of its own widths by
     which that band must grow at both ends to hold the estimate. The real band then grows by the
-    `level` quantile of the misses, over all entries of its kind: zero or nonzero, and flat or beside
-    a jump. Where an entry's own misses ask for more, it grows by that; and so do the entries that a
-    difference in the regularizer joins it to, since the estimate may misplace a jump by one. The
-    band never shrinks, and it stays within the bounds on x.
+    `level` quantile of the misses, over all entries of its kind: zero or nonzero, and flat or
+    beside a jump. Where an entry's own misses ask for more, it grows by that; and so do the entries
+    that a difference in the regularizer joins it to, since the estimate may misplace a jump by one.
+    The band never shrinks, and it stays within the bounds on x.
 
     This is no guarantee. What the estimate lacks, such as a weak coefficient, is not simulated, and
     the noise is taken to be as the model says. docs/bands.md has the figures.

@@ -27,7 +27,8 @@ from regcvx.objective import Objective
 _ROUNDS = 80  # of Newton's method, which usually takes from 10 to 20
 _SHRINK = 0.1  # the least share of itself that a mean, a ratio or the added count keeps in a round
 # Changes in a mean, as `_Means.change_at` measures them. After one under the first, the next is
-# rounding. The second is too small to show in the draws, and is accepted if so many rounds gain nothing.
+# rounding. The second is too small to show in the draws, and is accepted if so many rounds gain
+# nothing.
 _SETTLED, _ROUGH, _PATIENCE = 1e-5, 1e-2, 4
 
 
@@ -142,10 +143,10 @@ def with_fitted_variances(objective: Objective, solver: str) -> Objective:
             break  # an inexact solver's own error is all that is left
     if not changes[-1] <= _ROUGH:
         warn(
-            f"the variances of the counts didn't settle: after {len(changes)} rounds, a fitted mean "
-            f"still moves by {changes[-1]:.2g} of itself or of its standard deviation. So the MAP "
-            "estimate is not the Poisson one. Try a background, a larger floor, NonNegative, or a "
-            "stronger regularizer",
+            f"the variances of the counts didn't settle: after {len(changes)} rounds, a fitted "
+            f"mean still moves by {changes[-1]:.2g} of itself or of its standard deviation. So the "
+            "MAP estimate is not the Poisson one. Try a background, a larger floor, NonNegative, "
+            "or a stronger regularizer",
             ConvergenceWarning,
         )
     return with_rows(_Means.gaussian_rows).reweighted_as(objective)
@@ -200,7 +201,7 @@ class _Means:
         return replace(self.rows, noise=_noise(self.counted.dispersion * self.means))
 
     def newton_rows(self) -> DataRows:
-        """Return least squares with the misfit's gradient at the means, and curvature ratio / mean."""
+        """Return least squares with the misfit's gradient, and with ratio / mean as curvature."""
         goal = self.means + (self._counts - self.means) / self.ratios
         centre = goal - self.counted.background - self.counted.floor
         noise = _noise(self.counted.dispersion * self.means / self.ratios)

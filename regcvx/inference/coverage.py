@@ -156,7 +156,7 @@ def _part(held: Array, entries: Array) -> Part:
 
 @dataclass(frozen=True, eq=False)
 class _Repeats:
-    """This is what every repeat does. The `model` is there only if `interval` needs copies of it."""
+    """This is what every repeat does. It has the `model` only if `interval` needs copies."""
 
     seed: int
     truth: Array
@@ -211,7 +211,7 @@ def _repeat(objective: Objective, solver: Solver, plan: _Repeats, repeat: int) -
 
 
 def _simulated(model: Any, like: Objective) -> Objective:
-    """Return the objective of the model that `simulate` returned, whose x must be like this one's."""
+    """Return the objective of the model that `simulate` returned, once it is checked."""
     if not isinstance(getattr(model, "_objective", None), Objective):
         raise TypeError(
             "simulate must return a model of the new data, such as model.replace(b=...), got "
@@ -220,8 +220,8 @@ def _simulated(model: Any, like: Objective) -> Objective:
     found = objective_of(model)
     if found.grid != like.grid:
         raise ValueError(
-            f"simulate must return a model of shape {like.grid.shape} and order {like.grid.order!r}, "
-            f"got {found.grid.shape} and {found.grid.order!r}"
+            f"simulate must return a model of shape {like.grid.shape} and order "
+            f"{like.grid.order!r}, got {found.grid.shape} and {found.grid.order!r}"
         )
     return found
 

@@ -85,8 +85,8 @@ class Trial:
     def repeated(self, truth: Array, rng: np.random.Generator) -> "Trial":
         """Return the same experiment with new data from this truth. The prior stays as it is.
 
-        The noise is the model's. Counts are drawn from Poisson's law, and their variances are fitted
-        again, as `from_counts` would fit them.
+        The noise is the model's. Counts are drawn from Poisson's law, and their variances are
+        fitted again, as `from_counts` would fit them.
         """
         objective, targets = self.objective, self.objective.targets
         centre, rows = targets.centre.copy(), targets.data_rows

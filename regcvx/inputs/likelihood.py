@@ -184,7 +184,7 @@ class Likelihood:
         return found
 
     def _with_data_of(self, rows: DataRows) -> "Likelihood":
-        """Return a copy with the data of these rows, and with their variances if they are counts."""
+        """Return a copy with the data of these rows, and their variances if they are counts."""
         assert rows.layout
         found = self.replace(b=rows.layout.filled(rows.centre, self._data))
         if not (rows.counted and self._counted):

@@ -38,8 +38,8 @@ class Calibrated:
     estimate : ndarray
         The refitted MAP estimate that stood in for the truth, or its derived quantity.
     kinds : dict
-        For each kind of entry in the estimate, its median `widening`, the share of simulations in which the
-        plain band `held` it, and a mask of its `entries`.
+        For each kind of entry in the estimate, its median `widening`, the share of simulations in
+        which the plain band `held` it, and a mask of its `entries`.
     samples : Samples
         The draws for the real data.
     certified : float

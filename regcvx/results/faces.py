@@ -80,7 +80,7 @@ class DrawsOnFaces(Draws):
 
     @cached_property
     def misfit(self) -> Array:
-        """For each draw, χ² over the number of data: (b − A x)ᵀ P (b − A x) / m, for the observed b.
+        """For each draw, χ² over the number of data: (b − A x)ᵀ P (b − A x) / m, at the observed b.
 
         It is about 1 if the model and its noise are right, and NaN for draws from an older file.
         """
@@ -98,7 +98,7 @@ class DrawsOnFaces(Draws):
             return None
         if self._rivals is not None or (objective := self._source.objective) is None:
             return self._rivals
-        # A singular face, or an entry that no datum sees, is worth a search though nothing is proved.
+        # A singular face, or an entry that no datum sees, is reason enough for a search.
         hinted = (self._reason == Reason.SINGULAR_FACE) | np.any(objective.table.sensitivity == 0)
         if (searched := self._doubted | np.ravel(hinted & (self.unique < 0))).any():
             x, certified = self._flat[searched], self.certified.ravel()[searched]

@@ -173,7 +173,7 @@ def _plain_draws(header: dict[str, Any], arrays: dict[str, Array]) -> Draws:
 
 def _arrays_of_entries(result: Draws) -> dict[str, tuple[str, tuple[int, ...]]]:
     """Return the type and the shape of each array that describes the entries of any draws."""
-    pairs = np.shape(result._rivals)[:1]
+    pairs = () if result._rivals is None else result._rivals.shape[:1]
     return {
         "limits": ("f", (2, math.prod(result.shape))),
         "rivals": ("f", (*pairs, 2, *result.shape)),

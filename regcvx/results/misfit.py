@@ -19,7 +19,7 @@ def residuals(objective: Objective, x: Array) -> list[Array]:
 
 
 def squared_residuals(objective: Objective, x: Array) -> Array:
-    """Return the sum of those squares, with a row for each row of x and a column for each likelihood."""
+    """Return the squared norm of the `residuals`, for each row of x and each likelihood."""
     step = max(_CHUNK // objective.targets.data_rows, 1)
     with np.errstate(all="ignore"):  # an uncertified x may be huge
         sums = [

@@ -160,10 +160,11 @@ class Plots(Statistics):
         return ax
 
     def _mark_undetermined(self, ax: Any) -> Any:
-        """Hatch the undetermined entries in a plot of a signal or an image, and name the hatching."""
+        """Hatch the undetermined entries in a plot of a signal or an image."""
         if not self._open_entries.any():
             return ax
-        mask = plane_of(self._open_entries.any(axis=tuple(self._noted("channel_axis")[:1])))
+        channels = tuple(self._noted("channel_axis")[:1])
+        mask = plane_of(np.asarray(self._open_entries.any(axis=channels)))
         if mask.ndim == 2:  # a contour at half height follows the edges of doubled pixels
             fine = np.pad(np.kron(mask, np.ones((2, 2))), 1)
             down, across = (np.arange(side) / 2 - 0.75 for side in fine.shape)

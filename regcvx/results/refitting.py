@@ -61,9 +61,9 @@ def warn_of_left_out(count: int, total: int) -> None:
     """Warn if any of so many draws have no refit."""
     if count:
         warn(
-            f"{count} of {total} draws are left out of the refit, since they have no face or, rarely, "
-            "the least squares on it could not be solved. The rest may not be typical of them all. "
-            "A draw's reason says why it has no face",
+            f"{count} of {total} draws are left out of the refit, since they have no face or, "
+            "rarely, the least squares on it could not be solved. The rest may not be typical of "
+            "them all. A draw's reason says why it has no face",
             UncertifiedWarning,
         )
 

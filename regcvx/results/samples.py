@@ -208,7 +208,8 @@ class _Result(FacePlots):
         Examples
         --------
         >>> import regcvx as rc
-        >>> samples = rc.RegularizedGaussian([50, 0], 1, regularizer=9 * rc.L1()).sample(400, seed=0)
+        >>> model = rc.RegularizedGaussian([50, 0], 1, regularizer=9 * rc.L1())
+        >>> samples = model.sample(400, seed=0, solver="auto")
         >>> samples.mean().round(), samples.refit().mean().round()
         (array([41.,  0.]), array([50.,  0.]))
         """

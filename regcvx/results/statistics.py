@@ -121,7 +121,7 @@ class Statistics:
 
     @property
     def _rival_pairs(self) -> Array | None:
-        """The `_rivals`, which draws that know their model search for when they are first needed."""
+        """The `_rivals`. Draws that know their model search for them when first asked."""
         return self._rivals
 
     def undetermined(self) -> Array:

@@ -11,8 +11,8 @@ SMALL = {"draws": 30, "repeats": 4, "progress": False}
 def test_the_widening_of_a_shrunken_mean_has_a_closed_form():
     """Far from 0, the band is 3.92 wide and centred 5 too low, give or take the data's noise.
 
-    So it misses by 3.04 + z, whose 95% quantile is 4.69, or 1.2 widths. That estimate has a standard
-    error under 0.03, so it leaves the bounds by chance less than once in 10,000.
+    So it misses by 3.04 + z, whose 95% quantile is 4.69, or 1.2 widths. That estimate has a
+    standard error under 0.03, so it leaves the bounds by chance less than once in 10,000.
     """
     model = rc.RegularizedGaussian(np.repeat([60.0, 0], 20), 1, regularizer=5 * rc.L1())
     band = rc.calibrate(model, draws=300, repeats=19)

@@ -63,11 +63,11 @@ def run(report: Report, options: Any) -> None:
     worst = [recipe for recipe, own in zip(small, times, strict=True) if own[2]][ratios.argmax()]
     report.add(
         "## The cost of a refit",
-        'The last column is its time over that of the draws with `"auto"`, each with its set-up and '
-        "on one thread. The target is at most 1.",
+        'The last column is its time over that of the draws with `"auto"`, each with its set-up '
+        "and on one thread. The target is at most 1.",
         table(["model", "draws", "a draw", "refit"], rows),
-        f"Of the first {_MODELS} [random models](breadth.md) of this seed, {len(ratios)} have up to "
-        f"{_MOST_ENTRIES:,} entries and a draw with a face. For {draws} draws, the ratio is "
-        f"{np.median(ratios):.2f} at the median, and at most 1 for {np.mean(ratios <= 1):.0%} of them. "
-        f"The worst is {ratios.max():.2g} ({worst}).",
+        f"Of the first {_MODELS} [random models](breadth.md) of this seed, {len(ratios)} have up "
+        f"to {_MOST_ENTRIES:,} entries and a draw with a face. For {draws} draws, the ratio is "
+        f"{np.median(ratios):.2f} at the median, and at most 1 for {np.mean(ratios <= 1):.0%} of "
+        f"them. The worst is {ratios.max():.2g} ({worst}).",
     )

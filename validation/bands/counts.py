@@ -60,9 +60,10 @@ def run(report: Report, options: Any) -> None:
     ]
     report.add(
         "## Counts",
-        "The paper's signal is scaled to a peak count, and blurred. The regularizer is TV with x ≥ 0, "
-        f"tuned on each of {sets} sets of Poisson counts. The total is the mean of {draws} draws' "
-        "sums, and the bands are plain 95% ones. *Fitted* variances are those of `from_counts`. The "
-        "target, at a peak of 5, is a total within 6% that is held 85% of the time.",
+        "The paper's signal is scaled to a peak count, and blurred. The regularizer is TV with x ≥ "
+        f"0, tuned on each of {sets} sets of Poisson counts. The total is the mean of {draws} "
+        "draws' sums, and the bands are plain 95% ones. *Fitted* variances are those of "
+        "`from_counts`. The target, at a peak of 5, is a total within 6% that is held 85% of the "
+        "time.",
         table(header, rows),
     )

@@ -67,7 +67,8 @@ def run(report: Report, options: Any) -> None:
     settings = targets() | failures()
     if options.tiny:
         settings = {name: settings[name] for name in ("deblurring", "estimated noise")}
-    runs, rows = {}, {True: [], False: []}  # type: ignore[var-annotated]
+    rows: dict[bool, list[list[str]]] = {True: [], False: []}
+    runs = {}
     for number, (name, setting) in enumerate(settings.items()):
         keys = ([options.seed, number, k] for k in range(sets))
         runs[name] = Parallel(options.jobs)(
@@ -77,16 +78,17 @@ def run(report: Report, options: Any) -> None:
         cells = [_cell(setting, runs[name], band, judged) for band in _BANDS]
         rows[judged].append([name, *cells])
         print(name, *cells, sep=" | ", flush=True)
+    perfect = 0.95 * (draws - 1) / (draws + 1)
     report.add(
         "## Refitted and calibrated bands",
         f"Each row has {sets} data sets, and `tune` picks the strength on each. A 95% band has "
-        f"{draws} draws, with which a perfect model would score {0.95 * (draws - 1) / (draws + 1):.1%}"
-        f". `calibrate` simulates {repeats} data sets. Only the nonzero coefficients are scored, or "
-        "the entries on either side of a jump. A cell has the coverage, its standard error, and the "
-        "mean width there over the plain band's. The debiased lasso takes one step from the tuned "
-        "fit, by nodewise lassos at the strength √(log p / n).",
-        "The targets are 90% within 3 times the width for the refitted band, and 92% within 4 times "
-        "for the calibrated one.",
+        f"{draws} draws, with which a perfect model would score {perfect:.1%}. `calibrate` "
+        f"simulates {repeats} data sets. Only the nonzero coefficients are scored, "
+        "or the entries on either side of a jump. A cell has the coverage, its standard error, and "
+        "the mean width there over the plain band's. The debiased lasso takes one step from the "
+        "tuned fit, by nodewise lassos at the strength √(log p / n).",
+        "The targets are 90% within 3 times the width for the refitted band, and 92% within 4 "
+        "times for the calibrated one.",
         table(["setting", *_BANDS], rows[True]),
     )
     _figure(report, settings["deblurring"], runs["deblurring"][0])

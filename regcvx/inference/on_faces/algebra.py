@@ -28,7 +28,8 @@ SHIFT = 1e-13
 # where rounding cancels the first.
 _CORNERS = (1e-18, 1e-12)
 # Holding each row by a stiff spring leaves a far smaller matrix, with eight digits for CᵀC. That
-# serves if a trial shows a condition number under 1e5, and refinement that gains three digits a step.
+# serves if a trial shows a condition number under 1e5, and refinement that gains three digits a
+# step.
 _STIFF, _LARGEST_TRIAL, _THIRD_STEP = 1e8, 1e5, 1e-6
 _MANY_ROWS, _FEW_UNKNOWNS = 50, 600  # for which that trial is worth its cost, even if C is sparse
 _DENSE_UP_TO = 250  # equations, for which a sparse factorization costs more than it saves
@@ -62,10 +63,13 @@ class Factorized:
 
     def solver(self, springs: Array, rows: Matrix) -> SolveStep:
         count, size = len(springs), len(springs) + rows.shape[0]
-        many_rows = size - count > _MANY_ROWS
-        if many_rows and (count <= _FEW_UNKNOWNS or not sp.issparse(self.gram)):
-            if found := self._with_stiff_rows(springs, rows):
-                return found
+        affordable = count <= _FEW_UNKNOWNS or not sp.issparse(self.gram)
+        if (
+            size - count > _MANY_ROWS
+            and affordable
+            and (found := self._with_stiff_rows(springs, rows))
+        ):
+            return found
         small = size <= _DENSE_UP_TO or self.gram.size + 2 * rows.size > _FULL * size**2
         factorize = self._dense if small else self._sparse
         try:

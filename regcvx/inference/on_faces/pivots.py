@@ -18,7 +18,7 @@ import numpy as np
 
 from regcvx.inference.on_faces.algebra import SHIFT, FaceAlgebra, Factorized, SolveStep, probe
 from regcvx.inputs.arrays import Array, Matrix
-from regcvx.inputs.matrices import columns_of
+from regcvx.inputs.matrices import columns_of, identity, stack
 from regcvx.solvers.starts.conic.quiet import QuietProblem, solve_quietly
 
 _PINNED = 1e30  # a spring on the unit diagonal that holds an unknown at its bound
@@ -106,33 +106,28 @@ def _by_clarabel(problem: FaceProblem, springs: Array) -> Binding | None:
     d, C = cp.Variable(len(springs)), columns_of(problem.algebra.columns)
     low, high = np.flatnonzero(problem.lower > -np.inf), np.flatnonzero(problem.upper < np.inf)
     rows, needed, first = problem.rows, problem.needed, problem.equations
-    slacks = [
-        d[low] - problem.lower[low] if len(low) else None,
-        problem.upper[high] - d[high] if len(high) else None,
-        rows[first:] @ d - needed[first:] if len(needed) > first else None,
-    ]
-    limits = [None if slack is None else slack >= 0 for slack in slacks]
-    balls = [
-        cp.norm(cp.multiply(ball.weights**0.5, d - ball.centre))
-        <= max((1 - _ON_BALL / 2) ** 2 - ball.rest, 0.0) ** 0.5
+    eye = identity(d.size)
+    limits, ends = (
+        stack([eye[low], -eye[high], rows[first:]]),
+        [problem.lower[low], -problem.upper[high], needed[first:]],
+    )
+    slack = limits @ d - np.concatenate(ends) if limits.shape[0] else cp.Constant(1.0)
+    norms = [
+        cp.norm(cp.hstack([cp.multiply(ball.weights**0.5, d - ball.centre), ball.rest**0.5]))
         for ball in problem.balls
     ]
+    within, balls = slack >= 0, [norm <= 1 - _ON_BALL / 2 for norm in norms]
     equations = [rows[:first] @ d == needed[:first]] if first else []
     cost = (cp.sum_squares(C @ d - problem.residual) + springs @ cp.square(d)) / 2
-    kept = [limit for limit in limits if limit is not None]
-    if solve_quietly(QuietProblem(cp.Minimize(cost), kept + balls + equations)) not in _SOLVED:
+    if solve_quietly(QuietProblem(cp.Minimize(cost), [within, *balls, *equations])) not in _SOLVED:
         return None
-    binds = [
-        np.zeros(0, dtype=bool) if limit is None else limit.dual_value > slack.value
-        for limit, slack in zip(limits, slacks, strict=True)
-    ]
+    binds = np.ravel(within.dual_value > slack.value)[: limits.shape[0]]
+    at_low, at_high, held = np.split(binds, np.cumsum([len(low), len(high)]))
     sides = np.zeros(d.size)
-    sides[low[binds[0]]], sides[high[binds[1]]] = -1, 1
-    pressures = [
-        ball.dual_value / norm if 1 - (norm := ball.args[0].value) < ball.dual_value else 0.0
-        for ball in balls
-    ]
-    return Binding(d.value, sides, np.append(np.ones(first, bool), binds[2]), np.ravel(pressures))
+    sides[low[at_low]], sides[high[at_high]] = -1, 1
+    pressures = np.array([float(ball.dual_value) for ball in balls])
+    pressures *= pressures > [1 - norm.value for norm in norms]
+    return Binding(d.value, sides, np.append(np.ones(first, dtype=bool), held), pressures)
 
 
 def _held_rows(problem: FaceProblem, held: Array) -> Matrix:

@@ -116,7 +116,7 @@ class Refitter:
         return self._entries(z)
 
     def _unknowns(self, x: Array) -> Array:
-        """Return z at the draw. Auxiliary values need to be right only where they are constrained."""
+        """Return z at the draw. Auxiliary values are found only if constraints act on them."""
         if isinstance(self.base, OnProducts):
             return self.base.products.to_z(x)
         if self.table.size == len(x):
@@ -145,7 +145,7 @@ class Refitter:
     def _rows_on(
         self, regions: Hull, order: Array, unit: Array, z: Array
     ) -> tuple[Matrix, Array, Array]:
-        """Return these rows as they act on the changes, what each needs, and which of them are kept.
+        """Return these rows as they act on the changes, what each needs, and which are kept.
 
         A row that the regions leave constant is not kept.
         """

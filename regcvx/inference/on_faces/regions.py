@@ -1,4 +1,4 @@
-"""A matrix as it acts on the regions of a face, without SciPy's overhead where the result is small."""
+"""A matrix as it acts on a face's regions. Kernels avoid SciPy's overhead where that is small."""
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,7 +11,7 @@ _DENSE_ENTRIES = 100_000  # of a result, up to which dense products beat a spars
 
 
 def on_regions(matrix: Matrix, regions: Hull, rows: Array | None = None) -> Matrix:
-    """Return these rows of a dense or CSR matrix, or all, with its columns summed over each region."""
+    """Return all or some rows of a dense or CSR matrix, with each region's columns summed."""
     picked = np.arange(matrix.shape[0]) if rows is None else rows
     if len(picked) * regions.count > _DENSE_ENTRIES:
         return regions.columns(matrix if rows is None else matrix[rows])

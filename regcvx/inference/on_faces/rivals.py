@@ -22,8 +22,8 @@ from regcvx.solvers.sensitivity import group_curvature
 # Of a direction whose largest entry is 1: far more than a linear program's tolerance lets it move.
 _MOVES = 1e-4
 _ON_KINK = 1e-7  # of max |x|: how near its kinks a good solver leaves a draw that has no face
-# So many draws are examined, if they are small. An entry that is open in a tenth of all draws is then
-# missed about once in 70 runs. Of large ones it is fewer, as the budget of nonzeros allows.
+# So many draws are examined, if they are small. An entry that is open in a tenth of all draws is
+# then missed about once in 70 runs. Of large ones it is fewer, as the budget of nonzeros allows.
 _MOST_DRAWS, _FEWEST_DRAWS, _NONZEROS = 40, 2, 400_000
 
 
