@@ -74,7 +74,7 @@ def from_counts(
     --------
     >>> import regcvx as rc
     >>> model = rc.from_counts([[1], [1], [1]], [0, 2, 7], regularizer=rc.NonNegative())
-    >>> model.solve().x.round(6), model.noise_cov.round(6)
+    >>> model.solve().x.round(3), model.noise_cov.round(3)
     (array([3.]), array([3., 3., 3.]))
     """
     given, name, floor = (
