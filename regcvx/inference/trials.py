@@ -10,12 +10,12 @@ from regcvx.errors import UnsupportedError
 from regcvx.geometry.entries import links_of, neighbours_of
 from regcvx.geometry.face import ZERO
 from regcvx.inference.counts import has_counts, with_fitted_variances
-from regcvx.inference.on_faces.refit import Refitter
 from regcvx.inputs.arrays import Array
 from regcvx.objective import Objective
 from regcvx.proof.claim import Claim
 from regcvx.results.draws import derive
-from regcvx.results.refitting import no_refit
+from regcvx.results.provenance import solvers_of
+from regcvx.results.refitting import no_refit, refitter_for
 from regcvx.solvers.admm.settings import ADMM
 from regcvx.solvers.base import Solver
 
@@ -96,9 +96,8 @@ class Trial:
         centre[:rows] = targets.perturbed(noise, centre)[0, :rows]
         if not has_counts(objective):
             return replace(self, centre=centre)
-        for block, mean, part in zip(
-            objective.likelihoods, means, targets.split(centre), strict=False
-        ):
+        parts = zip(objective.likelihoods, means, targets.split(centre), strict=False)
+        for block, mean, part in parts:
             if own := block.rows.counted:
                 rates = np.maximum(mean + own.background, 0) / own.dispersion
                 part[:] = own.dispersion * rng.poisson(rates) - own.background
@@ -110,9 +109,8 @@ class Trial:
         targets, batch, parts = self.objective.targets, self.solver.batch, []
         for done in range(0, count, batch):
             noise = rng.standard_normal((min(batch, count - done), targets.random_rows))
-            parts.append(
-                self.solver.solve(self.objective, targets.perturbed(noise, self.centre), len(noise))
-            )
+            data = targets.perturbed(noise, self.centre)
+            parts.append(self.solver.solve(self.objective, data, len(data)))
         return Claim.joined(parts)
 
     def refits(self, claim: Claim, rng: np.random.Generator | None) -> Array:
@@ -121,21 +119,11 @@ class Trial:
         Without `rng`, they are fitted to the data as they are.
         """
         objective, rows = self.objective, self.objective.targets.random_rows
-        products = claim.from_products.any() or (
-            objective.design.matrix_free and isinstance(self.choice, ADMM)
-        )
-        refitter = Refitter(objective.reweighted(1.0, 1.0, 1.0), bool(products))
-        y, faced = (
-            objective.targets.whiten(self.centre)[:rows],
-            np.flatnonzero(claim.dimension >= 0),
-        )
-        noise = (
-            np.zeros((len(faced), rows)) if rng is None else rng.standard_normal((len(faced), rows))
-        )
-        found = (
-            refitter.fit(objective, y + e, claim.x[k], claim.pattern[k])
-            for k, e in zip(faced, noise, strict=True)
-        )
+        refitter = refitter_for(objective, solvers_of(objective, str(self.choice), claim))
+        y, found = objective.targets.whiten(self.centre)[:rows], []
+        for k in np.flatnonzero(claim.dimension >= 0):
+            data = y if rng is None else y + rng.standard_normal(rows)
+            found.append(refitter.fit(objective, data, claim.x[k], claim.pattern[k]))
         if not (kept := [x for x in found if x is not None]):
             raise UnsupportedError(no_refit(objective))
         return np.array(kept)

@@ -34,7 +34,7 @@ def refit(
     noise = _second_noise(result, seed, objective.targets.random_rows)
     with one_thread(), within_memory():
         objective.require_unchanged()
-        refitter = Refitter(objective, _by_products(result, objective))
+        refitter = refitter_for(objective, result._solver)
         for k, (pattern, step, own) in enumerate(zip(result._patterns, steps, noise, strict=False)):
             found = (
                 refitter.fit(step, step.targets.y[: len(own)] + own, x[k], pattern)
@@ -90,7 +90,8 @@ def _second_noise(result: DrawsOnFaces, seed: Any, size: int) -> Iterator[Array]
         yield block(runs[run], chain, step // length)[step % length]
 
 
-def _by_products(result: DrawsOnFaces, objective: Objective) -> bool:
-    """Return whether the draws were made without a matrix for A, so that their refits should be."""
-    used = {USED[number] for number in np.unique(result._solver)}
-    return "matrix-free" in used or (objective.design.matrix_free and used == {""})
+def refitter_for(objective: Objective, solvers: Array) -> Refitter:
+    """Return a refitter that uses products if the draws' `solvers`, as places in `USED`, did."""
+    used = {USED[number] for number in np.unique(solvers)}
+    admm_on_operator = objective.design.matrix_free and used == {""}
+    return Refitter(objective.reweighted(1.0, 1.0, 1.0), "matrix-free" in used or admm_on_operator)

@@ -1,34 +1,23 @@
 """Choosing the strength, and the noise level, along a path of certified fits."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from regcvx.choice import checked_name, prepare, uses_products
+from regcvx.choice import checked_name
 from regcvx.errors import EndOfPathWarning, UncertifiedWarning, UnsupportedError, warn
 from regcvx.inference.counts import has_counts, with_dispersion, with_fitted_variances
 from regcvx.inputs.arguments import also_as_posterior
 from regcvx.inputs.arrays import Array, as_flag, as_vector
 from regcvx.inputs.evidence import warn_of_repeats
 from regcvx.inputs.resources import one_thread
-from regcvx.matrix_free import derivatives
 from regcvx.objective import Objective, objective_of
 from regcvx.results.plots import new_axes
 from regcvx.results.statistics import Text
-from regcvx.sampling.hierarchy import penalty_rows
-from regcvx.sampling.pace import watch_pace
 from regcvx.sampling.progress import progress_bar
-from regcvx.solvers.sensitivity import CAUTION, dimension_is_freedom, freedom
-from regcvx.streams import noise
+from regcvx.studies.path import RATIO, STILL, Fit, StrengthPath, penalizes, same_fit
 
-_RATIO = 10 ** (1 / 6)  # between strengths; either criterion is nearly flat over such a step
-_DECADES = 16  # the most that the path climbs or falls, past which doubles can't tell fits apart
-_PAST = 8  # fits beyond the best, each freer than the last, before the path may stop
-_SATURATED = 0.95  # of the data: a fit with this much freedom interpolates
-_STILL = 1e-3  # degrees of freedom, or share of the misfit: a fit that changes less has stopped
-_TRIAL_DRAWS, _MOST = 20, 0.8  # that share of so few draws still shows that it holds for most
 _USUAL_FITS = 40  # on a path that isn't given: enough to judge whether it will be slow
 _PASSES, _AGREED = 6, 0.02  # with a prior the path depends on the noise, so both are found in turn
 
@@ -81,177 +70,16 @@ class Tuned:
         top, bottom = np.ravel(axes := new_axes(axes, 2, (6.5, 5)))
         top.plot(self.strengths, self.criterion, ".-")
         bottom.plot(self.strengths, self.dimension, ".-", label="face dimension")
-        if np.abs(self.dimension - self.degrees_of_freedom).max() > _STILL:
+        if np.abs(self.dimension - self.degrees_of_freedom).max() > STILL:
             bottom.plot(self.strengths, self.degrees_of_freedom, ".-", label="degrees of freedom")
             bottom.legend()
         for ax in (top, bottom):
             ax.axvline(self.strength, color="k", linestyle="--", linewidth=0.8)
-            ax.set(xscale="log", xlim=(self.strengths[0] / _RATIO, self.strengths[-1] * _RATIO))
+            ax.set(xscale="log", xlim=(self.strengths[0] / RATIO, self.strengths[-1] * RATIO))
         top.set(title=f"strength {self.strength:.3g}, by {self.method}", ylabel=self.method)
         top.set_yscale("log" if self.criterion.min() > 0 else "symlog")
         bottom.set(xlabel="strength", ylabel="face dimension", ylim=(0, None))
         return axes
-
-
-@dataclass(frozen=True, eq=False)
-class _Fit:
-    strength: float
-    x: Array
-    misfit: float  # the whitened residual's squared norm
-    dimension: int
-    freedom: float
-    certified: bool
-
-
-class _Path:
-    """Fits of the unperturbed data, with the given noise precision times `factor`."""
-
-    def __init__(
-        self, objective: Objective, estimate: bool, solver: str, bar: Any, fits: int
-    ) -> None:
-        self.solver, self.bar = prepare(objective, solver), bar
-        self.objective = objective if uses_products(self.solver) else objective.tabulated()
-        self.estimate, self.factor = estimate, 1.0
-        self.pace = watch_pace(objective, solver, self.solver, fits)
-
-    def fit(self, strength: float, near: _Fit | None) -> _Fit:
-        current = self.objective.reweighted(self.factor, 1.0, strength)
-        rows = self.objective.targets.data_rows
-        claim = self.solver.solve(
-            current, current.targets.centre[None], 1, None if near is None else near.x
-        )
-        x = claim.x[0]
-        dimension = int(claim.dimension[0])
-        certified = bool(claim.certified[0])
-        degrees = float(dimension)
-        if (
-            not (certified and dimension_is_freedom(current))
-            or claim.unique[0] == 0
-            or claim.seems_non_unique[0]
-        ):
-            signs = (
-                current.extended.table.patterns.signs_of(claim.pattern[0]) if certified else None
-            )
-            if claim.from_products[0]:
-                degrees = derivatives.freedom(self.solver, current, x)
-            else:
-                degrees = float(
-                    freedom(self.objective.tabulated().reweighted_as(current), x, signs).sum()
-                )
-        self.bar.update()
-        self.pace.update(1, (current, x))
-        misfit = float(np.sum((current.design.matrix @ x - current.targets.y)[:rows] ** 2))
-        return _Fit(strength, x, misfit, dimension, degrees, certified)
-
-    def score(self, fit: _Fit) -> float:
-        """An estimate of the mean squared error: of the fit by SURE, and of a new datum by GCV."""
-        count = max(sum(block.evidence for block in self.objective.likelihoods), 1)
-        if not self.estimate:
-            return (fit.misfit + 2 * fit.freedom) / count - 1
-        spare = count - CAUTION * fit.freedom
-        return fit.misfit * count / spare**2 if spare > 0 else np.inf
-
-    def best(self, fits: list[_Fit]) -> int:
-        """Of equally good fits, the first, which is the strongest."""
-        scores = np.array([self.score(fit) for fit in fits])
-        return int(np.argmin(np.where(np.isnan(scores), np.inf, scores)))
-
-    def along(self, strengths: Array) -> list[_Fit]:
-        fits: list[_Fit] = []
-        for strength in np.unique(strengths)[::-1]:
-            fits.append(self.fit(float(strength), fits[-1] if fits else None))
-        return fits
-
-    def _climb(self) -> _Fit:
-        """The weakest fit, to a factor of 10, that a greater strength no longer changes."""
-        fit = self.fit(_first_strength(self.objective.reweighted(self.factor, 1.0, 1.0)), None)
-        way = None
-        for _ in range(_DECADES):
-            other = self.fit(fit.strength * (way or 10), fit)
-            same = _same(fit, other) and fit.freedom < _SATURATED * min(
-                sum(block.evidence for block in self.objective.likelihoods), self.objective.n
-            )
-            if way is None:
-                way, fit = (0.1, fit) if same else (10, other)
-            elif same == (way == 10):
-                break
-            else:
-                fit = other
-        return fit
-
-    def _descent(self) -> Iterator[_Fit]:
-        fit = self._climb()
-        for _ in range(round(_DECADES / np.log10(_RATIO))):
-            yield fit
-            fit = self.fit(fit.strength / _RATIO, fit)
-
-    def whole(self) -> list[_Fit]:
-        """From the flattest fit down, until the criterion has clearly turned or the fit is free."""
-        fits: list[_Fit] = []
-        for fit in self._descent():
-            fits.append(fit)
-            best = self.best(fits)
-            count = sum(block.evidence for block in self.objective.likelihoods)
-            freer = np.unique(np.round([f.freedom for f in fits[best:]]))
-            # The rank of A caps the freedom, so stop too where not even a perfect fit would win.
-            beaten = self.score(replace(fit, misfit=0.0)) > self.score(fits[best])
-            turned = len(freer) > _PAST and (beaten or fit.freedom > 1.5 * fits[best].freedom)
-            ended = len(fits) > 2 * _PAST and _same(fit, fits[-_PAST]) and not _same(fit, fits[0])
-            if turned or ended or fit.freedom >= _SATURATED * count or np.isinf(self.score(fit)):
-                break
-        return fits
-
-    def holding(self, flattest: _Fit, change: float) -> _Fit:
-        """That fit, at a strength at which most draws keep its penalties' rows at zero.
-
-        The noise precision of the draws is `change` times the path's.
-        """
-        at_noise = self.objective.reweighted(self.factor * change, 1.0, 1.0)
-        data = at_noise.targets.perturbed(noise(0, 0, _TRIAL_DRAWS, at_noise.targets.random_rows))
-        table = at_noise.extended.table
-        own = self.solver.solve(
-            replace(at_noise, strength=flattest.strength * change), at_noise.targets.centre[None], 1
-        )
-        held = penalty_rows(at_noise) & (table.patterns.signs_of(own.pattern[0]) == 0)
-        strength = max(_first_strength(at_noise, 1.0), flattest.strength * change)
-        for _ in range(round(_DECADES / np.log10(_RATIO**2))):
-            current, missed = replace(at_noise, strength=strength), 0
-            for row in data:
-                pattern = self.solver.solve(current, row[None], 1).pattern[0]
-                missed += bool(table.patterns.signs_of(pattern)[held].any())
-                if missed > round((1 - _MOST) * _TRIAL_DRAWS):
-                    break
-            else:
-                break
-            strength *= _RATIO**2
-        return self.fit(strength / change, flattest)
-
-
-def _same(one: _Fit, other: _Fit) -> bool:
-    close = abs(one.misfit - other.misfit) <= _STILL * max(one.misfit, other.misfit)
-    return close and abs(one.freedom - other.freedom) <= _STILL * (1 + one.freedom)
-
-
-def _penalizes(objective: Objective) -> bool:
-    objective, table = objective.extended, objective.extended.table
-    return bool(
-        objective.fixed or table.groups or table.cost.any() or np.any(table.scalar & ~table.hard)
-    )
-
-
-def _first_strength(objective: Objective, variation: float | None = None) -> float:
-    """One at which f pulls about as hard as this variation in the whitened data, or their own."""
-    table, rows = objective.extended.table, objective.targets.data_rows
-    curvature = objective.reweighted(objective.weights[:-1], 0.0, 0.0).design.curvature
-    pull = np.sqrt(curvature) * (variation or np.std(objective.targets.y[:rows]) or 1.0)
-    slopes = np.concatenate(
-        [table.upper[table.scalar & ~table.hard], np.abs(table.cost), table.groups.weights]
-    )
-    if slopes.any():
-        return float(pull / np.median(slopes[slopes > 0]))
-    return float(
-        curvature / (sum(block.diagonal.mean() for block in objective.extended.fixed) or 1.0)
-    )
 
 
 @also_as_posterior
@@ -301,7 +129,7 @@ def tune(
     with one_thread(), progress_bar(None, 0, progress, "fit") as bar:
         choice, refitted = _choose_with_counts(objective, estimate, given, name, bar)
     (path, fits, best, change), factor, scale = choice, choice.factor, choice.scale
-    _warn(fits, best, given is not None, _penalizes(objective))
+    _warn(fits, best, given is not None, penalizes(objective))
     rising, levels = fits[::-1], factor * np.array([block.level for block in objective.likelihoods])
     tuned = model.replace(**model._at_levels(levels) if estimate else {})
     if has_counts(objective):
@@ -334,8 +162,8 @@ def at_best_strength(objective: Objective, solver: str) -> Objective:
 class _Choice(NamedTuple):
     """This is a path, its fits, the best one's place, and that fit's change to the precision."""
 
-    path: _Path
-    fits: list[_Fit]
+    path: StrengthPath
+    fits: list[Fit]
     best: int
     change: float
 
@@ -347,7 +175,7 @@ class _Choice(NamedTuple):
     @property
     def scale(self) -> float:
         """What turns the path's strengths into those for the changed precision."""
-        return self.change if _penalizes(self.path.objective) else 1.0
+        return self.change if penalizes(self.path.objective) else 1.0
 
     @property
     def strength(self) -> float:
@@ -370,7 +198,7 @@ def _choose_with_counts(
             break
         again = _choose(objective, estimate, given, solver, bar)
         ratios = again.strength / choice.strength, again.factor / choice.factor
-        if np.abs(np.log(ratios)).max() <= np.log(_RATIO):
+        if np.abs(np.log(ratios)).max() <= np.log(RATIO):
             break
         choice = again
     return choice, objective
@@ -382,24 +210,26 @@ def _choose(
     """Return the best fit along a path, for the variances that the objective has."""
     if objective.function.opaque:
         raise UnsupportedError(f"tune needs each fit's face, but {objective.function.obstacles}")
-    if not _penalizes(objective):
+    if not penalizes(objective):
         if not estimate:
             raise UnsupportedError(
                 f"tune needs a penalty to scale, got {objective.function.description}"
             )
         given = np.ones(1)
-    path = _Path(objective, estimate, solver, bar, _USUAL_FITS if given is None else len(given))
+    path = StrengthPath(
+        objective, estimate, solver, bar, _USUAL_FITS if given is None else len(given)
+    )
     for block in path.objective.likelihoods if estimate else ():
         warn_of_repeats(block.matrix, block.target)
     fits, best, change = _search(path, given)
-    if given is None and _same(fits[best], fits[0]):
+    if given is None and same_fit(fits[best], fits[0]):
         # Any strength gives this fit, so the data set none, and the noise must.
         flattest = path.holding(fits[0], change)
         fits, best = [flattest, *(f for f in fits if f.strength < flattest.strength)], 0
     return _Choice(path, fits, best, change)
 
 
-def _search(path: _Path, given: Array | None) -> tuple[list[_Fit], int, float]:
+def _search(path: StrengthPath, given: Array | None) -> tuple[list[Fit], int, float]:
     """The last path, its best fit, and the factor by which that fit changes the precision."""
     objective, count = path.objective, sum(block.evidence for block in path.objective.likelihoods)
     if path.estimate and objective.prior:  # start from noise that explains all of the data
@@ -421,13 +251,13 @@ def _search(path: _Path, given: Array | None) -> tuple[list[_Fit], int, float]:
     return fits, best, spare / misfit
 
 
-def _warn(fits: list[_Fit], best: int, given: bool, penalized: bool) -> None:
+def _warn(fits: list[Fit], best: int, given: bool, penalized: bool) -> None:
     if failed := sum(not fit.certified for fit in fits):
         warn(
             f"{failed} of {len(fits)} fits along the path could not be certified",
             UncertifiedWarning,
         )
-    strongest = best == 0 or (not given and _same(fits[best], fits[0]))
+    strongest = best == 0 or (not given and same_fit(fits[best], fits[0]))
     if penalized and (strongest or best == len(fits) - 1):
         cause = (
             "The data show no structure: nothing that the regularizer's flattest fit lacks. At "

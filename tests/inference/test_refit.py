@@ -143,6 +143,18 @@ def test_an_entry_in_a_gap_moves_only_as_far_as_a_constraint_pushes_it():
     assert 0 < np.sum(np.abs(x[:, 1] - samples.x[:, 1]) > 1e-3) < len(x)
 
 
+@pytest.mark.parametrize("form", [np.array, sp.csr_array])
+def test_columns_with_a_large_offset_are_not_taken_for_dependent(form):
+    """Times in seconds since 1970 and an intercept are 1e-7 from dependent."""
+    t, rows = np.linspace(-300, 300, 60), 60 if form is np.array else 60_000
+    raw, centred = (np.column_stack([np.ones(60), t + own, normal(60)]) for own in (1.7e9, 0))
+    b, f = centred @ [2, 0.5, 3] + normal(60, seed=1), 20 * rc.L1(weights=[0, 50, 1])
+    padded = form(np.pad(raw, ((0, rows - 60), (0, 0))))
+    model = rc.Posterior(padded, np.pad(b, (0, rows - 60)), noise_precision=1, regularizer=f)
+    expected = la.lstsq(centred, (b + second_noise(2, rows)[:, :60]).T)[0].T
+    assert_close(model.sample(2, **AUTO).refit().x[:, 1:], expected[:, 1:], 1e-7)
+
+
 def test_long_runs_of_differences_and_raw_units_keep_their_digits():
     t = np.linspace(0, 1, 600)
     y = 1e6 + 1e3 * t**2 + normal(600)

@@ -10,20 +10,20 @@ That can still fail if C is ill-conditioned or if many constraints meet in a poi
 solves the problem, and pivoting resumes from the constraints that bind at its solution.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
 
-from regcvx.inference.on_faces.algebra import SHIFT, FaceAlgebra, Factorized, SolveStep, probe
+from regcvx.inference.on_faces.algebra import Augmented, FaceAlgebra, SolveStep, probe
 from regcvx.inputs.arrays import Array, Matrix
 from regcvx.inputs.matrices import columns_of, identity, stack
 from regcvx.solvers.starts.conic.quiet import QuietProblem, solve_quietly
 
 _PINNED = 1e30  # a spring on the unit diagonal that holds an unknown at its bound
 _SOLVED = (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
-_ROUNDS = 40  # of pivots for one spring: most problems take under five, and a ball about six
+_ROUNDS = 40  # of pivots: most problems take under five, and a ball about six
 _REFINEMENTS = 8  # steps of one solve, of which the second is usually negligible
 _NEGLIGIBLE = 1e-9  # of the largest change: after a step this small, the next is rounding
 _ROUGH = 1e-4  # of the largest change: a last step over this shows that the solve has failed
@@ -34,8 +34,9 @@ _ON_BALL = 1e-9  # of its radius: how far inside a ball that binds the solution 
 # The spring that picks the nearest of many solutions. It moves the fit by about this share of the
 # change, and rounding moves the choice by about 1e-16 over it.
 _TIE_BREAK = 1e-9
+_FAINTEST = 1e-13  # the least such spring that CᵀC's rounding leaves any effect
 # A probe's entry that is still this large after two solves lies in a direction of C whose singular
-# value is under 1e-5. Normal equations can't tell such a direction from one that nothing sees.
+# value is under about 30 √shift: 1e-5 with the normal equations, and 1e-10 without them.
 _UNSEEN = 1e-6
 _SEEN_BY_CLARABEL = 1e3  # times that spring, so that it is above Clarabel's tolerance
 
@@ -92,8 +93,14 @@ class Binding(NamedTuple):
 def least_squares(problem: FaceProblem) -> Binding | None:
     """Return the solution, or None if it can't be found."""
     still, held = np.zeros(len(problem.lower)), np.arange(len(problem.needed)) < problem.equations
-    solve = problem.algebra.solver(still, _held_rows(problem, held))
-    springs = _tie_breaks(problem, solve)
+    solve, unseen = _probed(problem, held)
+    if unseen.any() and _may_be_faint(problem, unseen):
+        # The normal equations can't tell a direction that is seen faintly from one that isn't seen.
+        finer = replace(problem, algebra=Augmented(problem.algebra.columns))
+        again, still_unseen = _probed(finer, held)
+        if still_unseen.sum() < unseen.sum():
+            problem, solve, unseen = finer, again, still_unseen
+    springs = _tie_breaks(problem.distance, unseen) if unseen.any() else still
     start = Binding(still, still, held, np.zeros(len(problem.balls)))
     if found := _pivots(problem, springs, start, None if springs.any() else solve):
         return found
@@ -107,10 +114,8 @@ def _by_clarabel(problem: FaceProblem, springs: Array) -> Binding | None:
     low, high = np.flatnonzero(problem.lower > -np.inf), np.flatnonzero(problem.upper < np.inf)
     rows, needed, first = problem.rows, problem.needed, problem.equations
     eye = identity(d.size)
-    limits, ends = (
-        stack([eye[low], -eye[high], rows[first:]]),
-        [problem.lower[low], -problem.upper[high], needed[first:]],
-    )
+    limits = stack([eye[low], -eye[high], rows[first:]])
+    ends = [problem.lower[low], -problem.upper[high], needed[first:]]
     slack = limits @ d - np.concatenate(ends) if limits.shape[0] else cp.Constant(1.0)
     norms = [
         cp.norm(cp.hstack([cp.multiply(ball.weights**0.5, d - ball.centre), ball.rest**0.5]))
@@ -134,21 +139,29 @@ def _held_rows(problem: FaceProblem, held: Array) -> Matrix:
     return problem.rows if held.all() else problem.rows[held]
 
 
-def _tie_breaks(problem: FaceProblem, solve: SolveStep) -> Array:
-    """Return faint springs on the unknowns that can move unseen by C and by the equations.
+def _probed(problem: FaceProblem, held: Array) -> tuple[SolveStep, Array]:
+    """Return a solver that holds the equations, and which unknowns it lets move unseen by C.
 
-    The springs are proportional to `distance`, so they pick the nearest solution. To find those
-    unknowns, a probe is multiplied twice by shift × (CᵀC + shift)⁻¹, which keeps only its part in
-    the null space. Conjugate gradients need no springs, since they never move along that space.
+    A probe is multiplied twice by shift × (CᵀC + shift)⁻¹, which keeps only its part in the null
+    space.
     """
-    count, gap = len(problem.lower), np.zeros(problem.equations)
-    if not isinstance(problem.algebra, Factorized):
-        return np.zeros(count)
-    unseen = np.abs(solve(solve(probe(count), gap)[0], gap)[0]) > _UNSEEN / SHIFT**2
-    if not unseen.any():
-        return np.zeros(count)
-    springs = _TIE_BREAK * problem.distance / problem.distance[unseen].max()
-    return np.where(unseen, np.maximum(springs, SHIFT), 0.0)
+    count, gap, shift = len(problem.lower), np.zeros(problem.equations), problem.algebra.shift
+    solve = problem.algebra.solver(np.zeros(count), _held_rows(problem, held))
+    left = shift**2 * solve(solve(probe(count), gap)[0], gap)[0] if shift else np.zeros(count)
+    return solve, np.abs(left) > _UNSEEN
+
+
+def _may_be_faint(problem: FaceProblem, unseen: Array) -> bool:
+    """Return whether data or equations act on an unseen unknown, and could fix all they act on."""
+    C, equations = problem.algebra.columns, problem.rows[: problem.equations]
+    touched = abs(C).sum(axis=0) + abs(equations).sum(axis=0) > 0
+    return bool(touched[unseen].any() and C.shape[0] + problem.equations >= touched.sum())
+
+
+def _tie_breaks(distance: Array, unseen: Array) -> Array:
+    """Return faint springs on the unseen unknowns, in proportion to `distance`."""
+    springs = _TIE_BREAK * distance / distance[unseen].max()
+    return np.where(unseen, np.maximum(springs, _FAINTEST), 0.0)
 
 
 def _pivots(

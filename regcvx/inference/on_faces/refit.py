@@ -66,7 +66,10 @@ class Refitter:
         lower, upper = bounds_of(table)
         self.bounded = np.flatnonzero((lower > -np.inf) | (upper < np.inf))
         self.lower, self.upper = lower[self.bounded], upper[self.bounded]
-        self.general, self.limiting = ~table.edges.simple, self.constraints & ~table.edges.unary
+        self.general = (
+            ~table.edges.simple
+        )  # the rows that can't be held by merging or pinning entries
+        self.limiting = self.constraints & ~table.edges.unary  # the constraints that aren't bounds
 
     def fit(self, step: Objective, data: Array, x: Array, pattern: Array) -> Array | None:
         """Return the fit on the face of the draw x, or None if it isn't found.
@@ -81,10 +84,8 @@ class Refitter:
             return self._entries(regions.base)
         w = regions.means(self._unknowns(x))
         z = regions.base + regions.expand(w)
-        (equations,), (inequalities,) = (
-            (held & self.general).nonzero(),
-            (self.limiting & ~held).nonzero(),
-        )
+        equations = np.flatnonzero(held & self.general)
+        inequalities = np.flatnonzero(self.limiting & ~held)
         order = np.concatenate([equations, inequalities])
         y = np.concatenate([data, objective.targets.y[len(data) :]])
         algebra, residual, unit = _algebra(objective, regions, y, z, iterate=not len(order))
