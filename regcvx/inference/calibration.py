@@ -29,7 +29,7 @@ from regcvx.streams import CALIBRATE, as_seed, stream
 
 REPEATS = 20  # simulated data sets: the fewest whose largest miss is a 95% bound for one quantity
 # A band that is 0 wide, as where every draw is zero, can't grow by a multiple of its width. So none
-# counts as narrower than this share of the usual one of its kind.
+# counts as narrower than this share of that entry's largest width or gap in the simulations.
 _NARROWEST = 0.5
 
 
@@ -167,38 +167,28 @@ class _Simulations:
         simulated, target = np.stack(list(bands), axis=1), np.asarray(self.target)
         widths, held = simulated[1] - simulated[0], holds(simulated, target)
         gaps = np.where(held, 0.0, np.maximum(simulated[0] - target, target - simulated[1]))
-        kinds = {
-            name: own
-            for name, own in kinds_of(objective, self.estimate, self.of).items()
-            if own.any()
-        }
-        least = np.zeros(target.shape)
-        for entries in kinds.values():
-            least[entries] = _NARROWEST * _usual(widths[:, entries], widths, gaps[:, entries])
-        misses = gaps / np.maximum(widths, least)
+        kinds = kinds_of(objective, self.estimate, self.of)
+        kinds = {name: entries for name, entries in kinds.items() if entries.any()}
+        least = _NARROWEST * np.maximum(widths, gaps).max(axis=0)
+        misses = gaps / np.where(held, 1.0, np.maximum(widths, least))
         widening = _upper_quantile(misses, self.level)
         if self.of is None:
             widening = _with_neighbours(objective, widening)
         for entries in kinds.values():
             pooled = _upper_quantile(misses[:, entries].ravel(), self.level)
             widening = np.where(entries, np.maximum(widening, pooled), widening)
+        width = plain[1] - plain[0]
+        growth = widening * np.maximum(width, least)
+        widening = np.where(width > 0, growth / np.where(width > 0, width, 1.0), widening)
         found = {
-            name: Widened(
-                float(np.median(widening[entries])), float(held[:, entries].mean()), entries
-            )
-            for name, entries in kinds.items()
+            name: Widened(float(np.median(widening[own])), float(held[:, own].mean()), own)
+            for name, own in kinds.items()
         }
-        growth = widening * np.maximum(plain[1] - plain[0], least)
         band = np.array([plain[0] - growth, plain[1] + growth])
         if self.of is None:
             limits = np.array(bounds_of(objective.extended.table))[:, : objective.n]
             band = np.clip(band, *objective.grid.unflatten(limits))
         return band, widening, found
-
-
-def _usual(*sizes: Array) -> float:
-    """Return the median of the positive values in the first array that has any, or else 1."""
-    return next((float(np.median(own[own > 0])) for own in sizes if np.any(own > 0)), 1.0)
 
 
 def _upper_quantile(values: Array, level: float) -> Array:

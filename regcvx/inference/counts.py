@@ -13,9 +13,10 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy.special import kl_div
 
 from regcvx.choice import checked_name, prepare
-from regcvx.errors import ConvergenceWarning, warn
+from regcvx.errors import ConvergenceWarning, InputWarning, warn
 from regcvx.inputs.arrays import EPS, Array, as_gappy, as_number
 from regcvx.inputs.labels import axes_of, check_order
 from regcvx.inputs.likelihood import Counted, DataRows
@@ -23,6 +24,7 @@ from regcvx.inputs.noise import Whitener, whitener
 from regcvx.inputs.resources import one_thread, within_memory
 from regcvx.models import GaussianPrior, Posterior
 from regcvx.objective import Objective
+from regcvx.objective.blocks import Block
 
 _ROUNDS = 80  # of Newton's method, which usually takes from 10 to 20
 _SHRINK = 0.1  # the least share of itself that a mean, a ratio or the added count keeps in a round
@@ -89,6 +91,8 @@ def from_counts(
             f"shape {below.shape}"
         )
     below = np.resize(below, given.shape)
+    if missing == "raise" and np.isnan(given).any():
+        raise ValueError('counts has missing values; pass missing="drop" to leave those out')
     if np.any(np.isnan(below) & ~np.isnan(given)):
         raise ValueError("background must not have missing values where there are counts")
     check_order({"counts": axes_of(counts), "background": axes_of(background)})
@@ -99,7 +103,22 @@ def from_counts(
     counted = model.likelihoods[0].replace(b=given - below)._as_counts(Counted(below, floor))
     model = model.replace(likelihoods=[counted])
     with one_thread(), within_memory():
-        return model._with_data_of(with_fitted_variances(model._objective, name))
+        fitted = with_fitted_variances(model._objective, name)
+    _warn_of_impossible_counts(fitted.likelihoods[0].rows, floor)
+    return model._with_data_of(fitted)
+
+
+def _warn_of_impossible_counts(rows: DataRows, floor: float) -> None:
+    """Warn of positive counts whose fitted means are 0 but for the floor."""
+    assert rows.counted
+    counts = rows.centre + rows.counted.background
+    if count := np.sum((counts > floor) & (rows.noise.given < 2 * floor)):
+        warn(
+            f"{count:,} of {len(counts):,} counts are positive though their fitted means are 0, "
+            "which Poisson noise can't give. A's row is empty there, or a constraint or the "
+            "regularizer keeps x from reaching them. Give a background, or leave them out",
+            InputWarning,
+        )
 
 
 def _nonnegative(name: str, value: Any) -> Array:
@@ -118,13 +137,14 @@ def has_counts(objective: Objective) -> bool:
     return any(block.rows.counted for block in objective.likelihoods)
 
 
-def with_fitted_variances(objective: Objective, solver: str) -> Objective:
+def with_fitted_variances(objective: Objective, solver: str, warm: bool = False) -> Objective:
     """Return the objective whose counts' variances are the means at its own MAP estimate.
 
     That estimate is the one at the objective's weights and strength, which the result has too.
+    With `warm`, the iteration starts from the variances that the objective has.
     """
     rows = [block.rows for block in objective.likelihoods]
-    iterates = {k: _Means.first(own) for k, own in enumerate(rows) if own.counted}
+    iterates = {k: _Means.first(own, warm) for k, own in enumerate(rows) if own.counted}
 
     def with_rows(change: Callable[[_Means], DataRows]) -> Objective:
         changed = [change(iterates[k]) if k in iterates else own for k, own in enumerate(rows)]
@@ -150,6 +170,14 @@ def with_fitted_variances(objective: Objective, solver: str) -> Objective:
             ConvergenceWarning,
         )
     return with_rows(_Means.gaussian_rows).reweighted_as(objective)
+
+
+def deviance(block: Block, x: Array) -> float:
+    """Return twice the Poisson misfit of x, less its least value. For large counts it is χ²."""
+    own = block.rows.counted
+    assert own
+    counts, means = (part + own.background + own.floor for part in (block.centre, block.source @ x))
+    return float(2 * np.sum(kl_div(counts, np.maximum(means, EPS * own.floor))) / own.dispersion)
 
 
 def with_dispersion(objective: Objective, factor: float) -> Objective:
@@ -182,12 +210,14 @@ class _Means:
     added: float
 
     @classmethod
-    def first(cls, rows: DataRows) -> "_Means":
-        """Return the iterate whose means are the counts plus 1."""
-        assert rows.counted
-        added = max(1.0, rows.counted.floor)
-        means = rows.centre + rows.counted.background + added
-        return cls(rows, rows.counted, means, np.ones(len(means)), added)
+    def first(cls, rows: DataRows, warm: bool) -> "_Means":
+        """Return the iterate whose means are the counts plus 1, or the variances if `warm`."""
+        counted = rows.counted
+        assert counted
+        added = counted.floor if warm else max(1.0, counted.floor)
+        counts = rows.centre + counted.background + added
+        means = rows.noise.given / counted.dispersion if warm else counts
+        return cls(rows, counted, means, counts / means, added)
 
     @property
     def _counts(self) -> Array:

@@ -15,6 +15,7 @@ from regcvx.inputs.arguments import also_as_posterior
 from regcvx.inputs.arrays import Array, as_array, as_count, as_flag, as_level
 from regcvx.inputs.resources import one_thread
 from regcvx.objective import Objective, objective_of
+from regcvx.results.calibrated import Calibrated
 from regcvx.results.coverage import Coverage, Part
 from regcvx.results.draws import derive
 from regcvx.results.refitting import warn_of_left_out
@@ -66,8 +67,9 @@ def coverage(
         A derived quantity to cover in place of x, as `Samples.map` takes it.
     interval : {"plain", "refit", "calibrated"} or callable
         The band of the draws; that of their `refit`; or that of `calibrate`, which takes 21 times
-        as many draws. A function gets the model of each data set, and returns (lower, upper) for x,
-        or for the quantity `of`. `draws` is then not used, and `level` only says what it aims at.
+        as many draws. A function gets the model of each data set, and returns (lower, upper) or a
+        `Calibrated`, for x or for the quantity `of`. `draws` is then not used, and `level` only
+        says what it aims at.
     simulate : callable, optional
         Takes a `numpy.random.Generator`, and returns the model of one new data set. By default the
         noise is what the model says, so only this can show that the model is wrong about it.
@@ -237,6 +239,8 @@ def _tuned(trial: Trial) -> Trial:
 
 def _checked_band(band: Any, plan: _Repeats, objective: Objective) -> Array:
     """Return the two ends that the user's function gave, in the shape of what they must hold."""
+    if isinstance(band, Calibrated):
+        band = band.lower, band.upper
     if not (np.iterable(band) and len(ends := list(band)) == 2):
         raise TypeError(f"interval must return (lower, upper), got {band!r:.60}")
     names = "interval's lower end", "interval's upper end"

@@ -72,12 +72,17 @@ class Block:
         return self.noise.whiten(self.centre)
 
     @cached_property
+    def silent(self) -> Array:
+        """Return a mask of the data that x can't reach and that are 0, as padding is."""
+        return silent(self.matrix, self.target)
+
+    @cached_property
     def evidence(self) -> int:
         """Return how many of its data say something about the noise level.
 
         A count of 0 says nothing where its fitted mean is about 0 too.
         """
-        quiet = silent(self.matrix, self.target)
+        quiet = self.silent
         if counted := self.rows.counted:
             least = (_NO_COUNT + counted.floor) * counted.dispersion
             quiet = quiet | ((self.noise.given <= least) & (self.centre + counted.background == 0))

@@ -31,8 +31,8 @@ class Calibrated:
     lower, upper : ndarray
         Its ends, in the shape of x or of the derived quantity.
     widening : ndarray
-        By how many of its own widths each entry's band grew at both ends. A band that is under half
-        as wide as is usual for its kind counts as that wide, so that one of width 0 can grow too.
+        By how many of its own widths each entry's band grew at both ends. For a plain band of width
+        0, the unit is a width that the entry had in the simulations.
     plain_lower, plain_upper : ndarray
         The band before that, which is the `credible_interval` of the `samples`.
     estimate : ndarray
@@ -43,7 +43,7 @@ class Calibrated:
     samples : Samples
         The draws for the real data.
     certified : float
-        The share of the simulations' draws that were.
+        The share of the simulations' draws that were certified.
     """
 
     lower: Array

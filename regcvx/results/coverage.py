@@ -37,7 +37,7 @@ class Coverage:
     strengths : ndarray or None
         With `tune`, the strength that was chosen in each repeat.
     certified : float
-        The share of all draws that were; NaN for a band of the user's own.
+        The share of all draws that were certified; NaN for a band of the user's own.
     interval : {"plain", "refit", "calibrated", "function"}
         The kind of band that was scored.
     attainable : float
@@ -75,7 +75,7 @@ class Coverage:
         place = (
             self.names[worst[0]] if self.names and len(worst) == 1 else ", ".join(map(str, worst))
         )
-        # With a margin of three errors, a calibrated band is counted about once in 300.
+        # With a margin of three errors, a band that is right is counted about once in 300.
         due = self.attainable
         short = self.pointwise < due - 3 * np.sqrt(due * (1 - due) / self.repeats)
         tuned = ", tuned in each" * (self.strengths is not None)

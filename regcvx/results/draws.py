@@ -105,11 +105,8 @@ class Draws(Plots):
         """Return other draws of the same entries, with all that is known of those entries."""
         found = Draws(x, self.names, chains=x.ndim == len(self.shape) + 2)
         found.order, found._labels, found._notes = self.order, self._labels, self._notes
-        found._correlated, found._limits, found._rivals = (
-            self._chained,
-            self._limits,
-            self._rival_pairs,
-        )
+        found._correlated, found._limits = self._chained, self._limits
+        found._rivals, found._in_doubt = self._rival_pairs, self._unsearched
         return found
 
     def _derived(self, function: Any, name: str) -> "Draws":
@@ -120,7 +117,7 @@ class Draws(Plots):
         values, names = derive(function, self._flat, self._grid, name)
         shape = values.shape[1:]
         found = Draws(values.reshape(*self._counts, *shape), names, chains=len(self._lead) == 2)
-        found._correlated = self._chained
+        found._correlated, found._in_doubt = self._chained, self._unsearched
         if (pairs := self._rival_pairs) is not None and len(pairs):
             points = self._grid.flatten_all(pairs.reshape(-1, *self.shape))
             found._rivals = derive(function, points, self._grid, name)[0].reshape(-1, 2, *shape)

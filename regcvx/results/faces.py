@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from regcvx.errors import NonUniqueWarning, RegcvxError, UncertifiedWarning, quietly, warn
+from regcvx.errors import RegcvxError, UncertifiedWarning, quietly, warn
 from regcvx.geometry.face import BOUND, FLAT, ZERO, Face, Layout, split_pattern
 from regcvx.geometry.hulls.graph import components
 from regcvx.inference.on_faces.rivals import rival_minimizers
@@ -106,17 +106,11 @@ class DrawsOnFaces(Draws):
                 return self._grid.unflatten(rival_minimizers(objective, x, certified))
         return None
 
-    def undetermined(self) -> Array:
-        if self._doubted.any() and (self._rival_pairs is None or not len(self._rival_pairs)):
-            warn(
-                f"the minimizer is not unique, or may not be, in {self._doubted.sum()} of "
-                f"{self._doubted.size} draws, and it isn't known which entries that leaves "
-                "undetermined. Their bands can be far too narrow",
-                NonUniqueWarning,
-            )
-        return self._open_entries
-
-    undetermined.__doc__ = Statistics.undetermined.__doc__
+    @property
+    def _unsearched(self) -> bool:
+        return bool(self._doubted.any()) and (
+            self._rival_pairs is None or not len(self._rival_pairs)
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickle drops the model, so the search for other minimizers is done now."""

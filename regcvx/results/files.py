@@ -71,6 +71,7 @@ def save(result: Draws, path: Any) -> None:
     else:
         header = {"kind": "Draws", "names": result.names, "chains": len(result._lead) == 2}
         header |= {"correlated": result._chained, "order": result.order, "notes": result._notes}
+        header["unsearched"] = result._unsearched
         values = {"x": result.x, "limits": result._limits, "rivals": result._rivals}
         arrays = {name: value for name, value in values.items() if value is not None}
     header["arrays"] = sorted(arrays)
@@ -163,6 +164,7 @@ def _plain_draws(header: dict[str, Any], arrays: dict[str, Array]) -> Draws:
     draws = Draws(arrays["x"], header["names"], chains=header["chains"])
     draws._correlated = as_flag("correlated", header["correlated"])
     draws.order, draws._notes = as_order("order", header.get("order", "C")), header.get("notes", {})
+    draws._in_doubt = as_flag("unsearched", header.get("unsearched", False))
     draws._limits, draws._rivals = arrays.get("limits"), arrays.get("rivals")
     for name in arrays.keys() - {"x"}:
         check_array(name, arrays[name], *_arrays_of_entries(draws)[name])
@@ -233,6 +235,10 @@ def _check_header(result: DrawsOnFaces) -> None:
     sound = sound and all(
         isinstance(settings.get(name, 0), int | float) for name in ("violation", "interpolating")
     )
+    if "small_counts" in settings:
+        check_array(
+            "small_counts", np.array(settings["small_counts"]), "f", result._data_counts.shape
+        )
     sound = sound and all(isinstance(name, str) for name, _ in result._layout)
     sound = sound and all(isinstance(name, str) for name in settings.get("violated", []))
     if len(result._LEAD) == 2:

@@ -45,6 +45,7 @@ def concatenate(parts: Any) -> Any:
         like = next((part for part in given if part._chained), first)  # for the Monte Carlo errors
         found = like._like(np.concatenate([part.x for part in given], axis))
         found._rivals = _all_rivals(given)
+        found._in_doubt = any(part._unsearched for part in given)
         return found
     _refuse_repeats(given)
     runs = list(dict.fromkeys(run for part in given for run in part._runs))

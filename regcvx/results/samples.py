@@ -54,6 +54,7 @@ class _Result(FacePlots):
         about = {"regularizer": objective.function.description} | Digest.of(objective).settings
         if len(cls._LEAD) == 1:
             about["noise"] = "; ".join(block.noise.description for block in objective.likelihoods)
+        about |= misfit.small_count_settings(objective)
         if claim.from_products.any():
             about["assumes"] = OPERATOR_TESTS_IN_FULL
         if claim.seems_non_unique.any():
@@ -214,7 +215,8 @@ class _Result(FacePlots):
         (array([41.,  0.]), array([50.,  0.]))
         """
         objective = source_of(self, model, "refit")
-        return refitting.refit(self, objective, self._objectives(objective), seed)
+        known = self if model is None else replace(self, _source=Source(objective))
+        return refitting.refit(known, objective, self._objectives(objective), seed)
 
     def _objectives(self, objective: Objective) -> Iterator[Objective]:
         """Yield the objective at which each of the pooled draws was solved."""

@@ -36,6 +36,7 @@ class Statistics:
     _labels: Axes
     _notes: dict[str, dict[str, Any]]  # what each term says of its layout
     _limits: Array | None = None  # each flattened entry's lower and upper bound
+    _in_doubt: bool = False  # whether they come from draws that are `_unsearched`
     _rivals: Array | None = None  # (pairs, 2, *shape): a draw, and another minimizer of its problem
 
     @property
@@ -130,8 +131,20 @@ class Statistics:
         Such entries lie in a gap under `TV`, say, or belong to repeated columns. Their draws show
         the solver's choice, and not what the model says. Up to 40 of the draws that aren't unique
         are searched, and fewer if they are large, so an entry that is seldom open can be missed.
+        If there are other minimizers and none was found, it gives a `NonUniqueWarning`.
         """
+        if self._unsearched:
+            warn(
+                "the minimizer is not unique, or may not be, in some draws, and it isn't known "
+                "which entries that leaves undetermined. Their bands can be far too narrow",
+                NonUniqueWarning,
+            )
         return self._open_entries
+
+    @property
+    def _unsearched(self) -> bool:
+        """Whether some draws have other minimizers of which none is known, as in an older file."""
+        return self._in_doubt
 
     @property
     def _open_entries(self) -> Array:

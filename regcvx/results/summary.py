@@ -53,7 +53,8 @@ def labelled(rows: Mapping[str, str | None]) -> list[str]:
 def _misfit(result: DrawsOnFaces) -> str:
     squares = result._squares.reshape(result.certified.size, -1)
     known = squares[~np.isnan(squares).any(axis=1)]
-    return misfit.described(known.mean(axis=0), result._data_counts) if len(known) else ""
+    small = result.settings.get("small_counts")
+    return misfit.described(known.mean(axis=0), result._data_counts, small) if len(known) else ""
 
 
 def _origin(result: DrawsOnFaces) -> str:

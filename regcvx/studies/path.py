@@ -7,11 +7,14 @@ from typing import Any
 import numpy as np
 
 from regcvx.choice import prepare, uses_products
+from regcvx.errors import ConvergenceWarning, quietly
+from regcvx.inference.counts import deviance, has_counts, with_fitted_variances
 from regcvx.inputs.arrays import Array
 from regcvx.matrix_free import derivatives
 from regcvx.objective import Objective
 from regcvx.sampling.hierarchy import penalty_rows
 from regcvx.sampling.pace import watch_pace
+from regcvx.solvers.base import Solver
 from regcvx.solvers.sensitivity import CAUTION, dimension_is_freedom, freedom
 from regcvx.streams import noise
 
@@ -36,20 +39,25 @@ class Fit:
 
 
 class StrengthPath:
-    """Fits of the unperturbed data, with the given noise precision times `factor`."""
+    """Fits of the unperturbed data, with the given noise precision times `factor`.
+
+    Each fit to counts has its own variances, so that it is the Poisson fit at its strength.
+    """
 
     def __init__(
         self, objective: Objective, estimate: bool, solver: str, bar: Any, fits: int
     ) -> None:
         self.solver, self.bar = prepare(objective, solver), bar
         self.objective = objective if uses_products(self.solver) else objective.tabulated()
-        self.estimate, self.factor = estimate, 1.0
+        self.estimate, self.factor, self.name = estimate, 1.0, solver
+        self._latest: Objective | None = None  # with the variances of the last fit to counts
         self.pace = watch_pace(objective, solver, self.solver, fits)
 
     def fit(self, strength: float, near: Fit | None) -> Fit:
-        current = self.objective.reweighted(self.factor, 1.0, strength)
-        rows = self.objective.targets.data_rows
-        claim = self.solver.solve(
+        """Return the fit at this strength, starting from any that is `near`."""
+        base, solver = self._problem(strength)
+        current = base.reweighted(self.factor, 1.0, strength)
+        claim = solver.solve(
             current, current.targets.centre[None], 1, None if near is None else near.x
         )
         x = claim.x[0]
@@ -65,15 +73,37 @@ class StrengthPath:
                 current.extended.table.patterns.signs_of(claim.pattern[0]) if certified else None
             )
             if claim.from_products[0]:
-                degrees = derivatives.freedom(self.solver, current, x)
+                degrees = derivatives.freedom(solver, current, x)
             else:
-                degrees = float(
-                    freedom(self.objective.tabulated().reweighted_as(current), x, signs).sum()
-                )
+                degrees = float(freedom(base.tabulated().reweighted_as(current), x, signs).sum())
         self.bar.update()
         self.pace.update(1, (current, x))
-        misfit = float(np.sum((current.design.matrix @ x - current.targets.y)[:rows] ** 2))
-        return Fit(strength, x, misfit, dimension, degrees, certified)
+        return Fit(strength, x, self._misfit(current, x), dimension, degrees, certified)
+
+    def _problem(self, strength: float) -> tuple[Objective, Solver]:
+        """Return the objective to reweight for a fit at this strength, and its solver."""
+        if not has_counts(self.objective):
+            return self.objective, self.solver
+        start = (self._latest or self.objective).reweighted(self.factor, 1.0, strength)
+        with quietly(ConvergenceWarning):  # only the chosen fit's variances are handed out
+            fitted = with_fitted_variances(start, self.name, warm=self._latest is not None)
+        self._latest = fitted.reweighted(1.0, 1.0, 1.0)
+        return self._latest, prepare(self._latest, self.name)
+
+    def _misfit(self, current: Objective, x: Array) -> float:
+        """Return the whitened residual's squared norm.
+
+        With the noise known, counts have their deviance instead, and SURE is then Akaike's
+        criterion. A lone count on a small mean has a huge square, which would draw the fit to it.
+        """
+        residuals = current.targets.split(current.design.matrix @ x - current.targets.y)
+        pairs = zip(current.likelihoods, residuals, strict=False)
+        return sum(
+            deviance(block, x)
+            if block.rows.counted and not self.estimate
+            else float(np.sum(own**2))
+            for block, own in pairs
+        )
 
     def score(self, fit: Fit) -> float:
         """An estimate of the mean squared error: of the fit by SURE, and of a new datum by GCV."""

@@ -1,7 +1,7 @@
 """Choosing the strength, and the noise level, along a path of certified fits."""
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -48,12 +48,15 @@ class Tuned:
     degrees_of_freedom: Array
     certified: Array
     _best: int = field(default=0)
+    _counts: bool = False  # whether all the data are counts, whose precisions are only factors
 
     def summary(self) -> str:
         precisions = np.atleast_1d(self.noise_precision)
         noise = ", ".join(
             f"{value:.4g} (standard deviation {value**-0.5:.4g})" for value in precisions
         )
+        if self._counts:
+            noise = f"{precisions[0]:.4g} times that of the fitted means"
         return Text(
             f"strength         {self.strength:.4g}, by {self.method} over {len(self.strengths)} "
             f"fits ({self.certified.sum()} certified)\n"
@@ -97,8 +100,9 @@ def tune(
     the noise known, the strength minimizes SURE. Otherwise it minimizes GCV, with each degree of
     freedom counted 1.4 times, and the noise variance is that fit's misfit over its spare data.
 
-    For a model of `from_counts`, the variances are fitted again at the strength that is chosen, and
-    the two are found in turn until they agree. `estimate_noise` then allows for overdispersion.
+    For a model of `from_counts`, each fit has its own variances, and the model that is returned has
+    those of the best. SURE then has the Poisson deviance in place of the squared residual, and
+    `estimate_noise` allows for counts that vary more than Poisson's.
 
     Parameters
     ----------
@@ -127,20 +131,24 @@ def tune(
         raise ValueError(f"strengths must be positive, got {given.min():g}")
     name = checked_name(solver)
     with one_thread(), progress_bar(None, 0, progress, "fit") as bar:
-        choice, refitted = _choose_with_counts(objective, estimate, given, name, bar)
-    (path, fits, best, change), factor, scale = choice, choice.factor, choice.scale
+        path, fits, best, change = _choose(objective, estimate, given, name, bar)
     _warn(fits, best, given is not None, penalizes(objective))
-    rising, levels = fits[::-1], factor * np.array([block.level for block in objective.likelihoods])
+    rising, factor = fits[::-1], path.factor * change
+    scale = change if penalizes(objective) else 1.0
+    levels = factor * np.array([block.level for block in objective.likelihoods])
+    strength = fits[best].strength * scale
     tuned = model.replace(**model._at_levels(levels) if estimate else {})
     if has_counts(objective):
-        pairs = zip(tuned.likelihoods, model.likelihoods, objective.likelihoods, strict=True)
-        kept = [given if block.rows.counted else scaled for scaled, given, block in pairs]
-        tuned = tuned.replace(likelihoods=kept)._with_data_of(with_dispersion(refitted, 1 / factor))
+        with one_thread():
+            fitted = with_fitted_variances(objective.reweighted(factor, 1.0, strength), name)
+        pairs = zip(tuned.likelihoods, model.likelihoods, strict=True)
+        kept = [own if own._counted else scaled for scaled, own in pairs]
+        tuned = tuned.replace(likelihoods=kept)._with_data_of(with_dispersion(fitted, 1 / factor))
     if model.regularizer is not None:
-        tuned = tuned._at_strength(choice.strength)
+        tuned = tuned._at_strength(strength)
     return Tuned(
         posterior=tuned,
-        strength=choice.strength,
+        strength=strength,
         noise_precision=levels if objective.joint else float(levels[0]),
         method="GCV" if estimate else "SURE",
         strengths=scale * np.array([fit.strength for fit in rising]),
@@ -149,65 +157,22 @@ def tune(
         degrees_of_freedom=np.array([fit.freedom for fit in rising]),
         certified=np.array([fit.certified for fit in rising]),
         _best=len(fits) - 1 - best,
+        _counts=all(block.rows.counted for block in objective.likelihoods),
     )
 
 
 def at_best_strength(objective: Objective, solver: str) -> Objective:
     """Return the objective at the strength that `tune` chooses when the noise is known."""
     with progress_bar(None, 0, False, "fit") as bar:
-        choice, refitted = _choose_with_counts(objective, False, None, solver, bar)
-    return refitted.reweighted(1.0, 1.0, choice.strength)
-
-
-class _Choice(NamedTuple):
-    """This is a path, its fits, the best one's place, and that fit's change to the precision."""
-
-    path: StrengthPath
-    fits: list[Fit]
-    best: int
-    change: float
-
-    @property
-    def factor(self) -> float:
-        """What multiplies the noise precision that was given."""
-        return self.path.factor * self.change
-
-    @property
-    def scale(self) -> float:
-        """What turns the path's strengths into those for the changed precision."""
-        return self.change if penalizes(self.path.objective) else 1.0
-
-    @property
-    def strength(self) -> float:
-        return self.fits[self.best].strength * self.scale
-
-
-def _choose_with_counts(
-    objective: Objective, estimate: bool, given: Array | None, solver: str, bar: Any
-) -> tuple[_Choice, Objective]:
-    """Return the choice, and the objective with any counts' variances fitted at that choice.
-
-    The variances depend on the strength, and the path on the variances. So they are found in turn,
-    until the strength moves by no more than one step of the path.
-    """
-    choice = _choose(objective, estimate, given, solver, bar)
-    for remaining in range(_PASSES if has_counts(objective) else 0, 0, -1):
-        chosen = objective.reweighted(choice.factor, 1.0, choice.strength)
-        objective = with_fitted_variances(chosen, solver).reweighted(1.0, 1.0, 1.0)
-        if remaining == 1:
-            break
-        again = _choose(objective, estimate, given, solver, bar)
-        ratios = again.strength / choice.strength, again.factor / choice.factor
-        if np.abs(np.log(ratios)).max() <= np.log(RATIO):
-            break
-        choice = again
-    return choice, objective
+        _, fits, best, _ = _choose(objective, False, None, solver, bar)
+    tuned = objective.reweighted(1.0, 1.0, fits[best].strength)
+    return with_fitted_variances(tuned, solver) if has_counts(objective) else tuned
 
 
 def _choose(
     objective: Objective, estimate: bool, given: Array | None, solver: str, bar: Any
-) -> _Choice:
-    """Return the best fit along a path, for the variances that the objective has."""
+) -> tuple[StrengthPath, list[Fit], int, float]:
+    """Return the path, its fits, the best one's place, and the factor for the noise precision."""
     if objective.function.opaque:
         raise UnsupportedError(f"tune needs each fit's face, but {objective.function.obstacles}")
     if not penalizes(objective):
@@ -226,7 +191,7 @@ def _choose(
         # Any strength gives this fit, so the data set none, and the noise must.
         flattest = path.holding(fits[0], change)
         fits, best = [flattest, *(f for f in fits if f.strength < flattest.strength)], 0
-    return _Choice(path, fits, best, change)
+    return path, fits, best, change
 
 
 def _search(path: StrengthPath, given: Array | None) -> tuple[list[Fit], int, float]:

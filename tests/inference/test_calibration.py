@@ -72,3 +72,15 @@ def test_calibrated_and_refitted_bands_hold_what_plain_ones_miss():
 def test_wrong_arguments_are_named(wrong):
     with pytest.raises(ValueError, match=next(iter(wrong))):
         rc.calibrate(blur(rc.TV()), **wrong)
+
+
+def test_the_band_follows_each_entrys_unit():
+    X, units = normal(50, 4), np.array([2e4, 12, 0.5, 1e-3])
+    b, bands = X @ [1, 1, 1, 0] + normal(50, seed=1), []
+    for unit in (np.ones(4), units):
+        model = rc.Posterior(X * unit, b, noise_precision=1, regularizer=15 * rc.L1(weights=unit))
+        band = rc.calibrate(model, **SMALL)
+        bands.append(unit * [band.lower, band.upper])
+    assert_close(*bands, 1e-9)
+    own = rc.coverage(model, 1 / units, 2, interval=lambda each: rc.calibrate(each, **SMALL))
+    assert own.overall > 0.5

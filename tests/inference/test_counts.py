@@ -82,8 +82,10 @@ def test_wrong_input_is_named(arguments, message):
 
 
 def test_it_says_when_the_variances_do_not_settle(monkeypatch):
-    with pytest.warns(rc.ConvergenceWarning, match="didn't settle"):  # no x gives a positive mean
-        rc.from_counts([[1.0]], [3], regularizer=rc.Box(-2, -1))
+    with pytest.warns(rc.InputWarning, match="1 of 3 counts are positive though"):
+        rc.from_counts([[1], [1], [0]], [4, 6, 3])
+    with pytest.warns(rc.InputWarning), pytest.warns(rc.ConvergenceWarning, match="didn't settle"):
+        rc.from_counts([[1.0]], [3], regularizer=rc.Box(-2, -1))  # no x gives a positive mean
     monkeypatch.setattr(module, "_ROUNDS", 3)
     with pytest.warns(rc.ConvergenceWarning, match="after 3 rounds"):
         rc.from_counts(A, observed(5), regularizer=F)
@@ -96,6 +98,20 @@ def test_tune_fits_the_variances_for_its_strength(first):
     strength = first * tuned.strength
     assert 0.02 < strength < 1
     assert_close(tuned.posterior.solve().x, poisson_map(counts, 0.1, strength), 3e-2)
+
+
+@pytest.mark.parametrize("background", [0, 0.003, 0.03])
+def test_dark_regions_raise_no_alarm_about_the_fit(background):
+    truth = 20.0 * (np.arange(200) // 10 == 4)
+    counts = np.random.default_rng(0).poisson(truth + background)
+    model = rc.from_counts(np.eye(200), counts, background, regularizer=0.2 * F)
+    assert " far " not in model.sample(20, seed=0, solver="auto").summary()
+
+
+def test_a_wrong_model_of_counts_does_raise_one():
+    counts = np.random.default_rng(0).poisson(np.repeat([0.1, 2, 40], 50))
+    model = rc.from_counts(np.repeat(np.eye(2), [50, 100], axis=0), counts)
+    assert "far above" in model.sample(5, seed=0, solver="auto").summary()
 
 
 def test_tune_finds_overdispersion():

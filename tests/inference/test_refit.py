@@ -258,3 +258,9 @@ def test_refits_keep_the_models_order_and_bounds(tmp_path):
     for each in (refits[:], rc.concatenate([refits[:9], refits[9:]]), *copies):
         assert type(each) is rc.Draws and np.array_equal(each.map(EYE[1]).x, refits.x[:, 1, 0])
         assert each.credible_interval(simultaneous=True)[0].min() == 0
+
+
+def test_a_sum_of_squares_stays_beside_a_huber_term():
+    f = rc.Custom(lambda x: cp.sum(cp.huber(cp.diff(x), 0.1)) + 2 * cp.sum_squares(x))
+    samples = rc.RegularizedGaussian([10.0, 10, 10], 1, regularizer=f).sample(3, **AUTO)
+    assert_close(samples.refit().x, (10 + second_noise(3, 3)) / 5)

@@ -84,12 +84,22 @@ def test_files_pickles_joins_and_refits_keep_the_entries(tmp_path):
         assert each.undetermined().tolist() == [False, True, False]
 
 
-def test_draws_that_cannot_name_the_entries_still_warn():
+def test_draws_that_cannot_name_the_entries_still_warn(tmp_path):
     samples = gappy([0, np.nan, 10], rc.TV())
     older = pickle.loads(pickle.dumps(samples))
     older.__dict__.update(_rivals=None, _rival_pairs=None)  # as from a file of version 4
-    with pytest.warns(rc.NonUniqueWarning, match="isn't known which entries"):
-        older.credible_interval()
+    older.map(np.sum).save(tmp_path / "sum.npz")
+    for each in (older, older.map(np.sum)[2:], rc.load(tmp_path / "sum.npz")):
+        with pytest.warns(rc.NonUniqueWarning, match="isn't known which entries"):
+            each.credible_interval()
+    b = [0, np.nan, 10]
+    model = rc.Posterior(np.eye(3), b, noise_precision=1e4, regularizer=rc.TV(), missing="drop")
+    assert older.refit(model=model).undetermined().tolist() == [False, True, False]
+
+
+@pytest.mark.parametrize(("threshold", "is_open"), [(-1, False), (1, True), (9, True), (11, False)])
+def test_an_event_is_open_if_the_gaps_range_holds_its_threshold(threshold, is_open):
+    assert gappy([0, np.nan, 10], rc.TV()).map(lambda x: x[1] > threshold).undetermined() == is_open
 
 
 @pytest.mark.parametrize("b", [[0, np.nan, 10], [[0, np.nan, 10], [0, np.nan, 10]]])

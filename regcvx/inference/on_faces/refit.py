@@ -23,6 +23,7 @@ from regcvx.inference.on_faces.algebra import FaceAlgebra, Factorized, Iterated
 from regcvx.inference.on_faces.pivots import Ellipsoid, FaceProblem, least_squares
 from regcvx.inference.on_faces.regions import on_regions
 from regcvx.inputs.arrays import EPS, Array, Matrix
+from regcvx.inputs.likelihood import DataRows
 from regcvx.inputs.matrices import (
     column_norms,
     columns_of,
@@ -31,7 +32,9 @@ from regcvx.inputs.matrices import (
     scale_rows,
     single_entries,
 )
+from regcvx.inputs.noise import whitener
 from regcvx.objective import Objective
+from regcvx.objective.blocks import Block
 from regcvx.objective.products import OnProducts
 from regcvx.solvers.auxiliary.completion import complete
 
@@ -57,9 +60,8 @@ class Refitter:
             self.base = products
         else:
             whole = objective.tabulated().extended
-            # A square of auxiliary variables, as in Huber's function, is a part of the penalty.
-            tikhonov = (block for block in whole.fixed if not block.diagonal[objective.n :].any())
-            self.base = replace(whole, fixed=tuple(tikhonov))
+            tikhonov = (_rows_on_x(block, objective.n) for block in whole.fixed)
+            self.base = replace(whole, fixed=tuple(filter(None, tikhonov)))
         self.table = table = self.base.table
         self.constraints = _own_constraints(objective, table)
         self.is_entry = np.arange(table.size) < table.entries
@@ -162,6 +164,20 @@ class Refitter:
     @cached_property
     def _row_lengths(self) -> Array:
         return column_norms(self.table.matrix.T)
+
+
+def _rows_on_x(block: Block, entries: int) -> Block | None:
+    """Return the squares that act on x alone, or None if there are none.
+
+    Those of auxiliary variables, as in Huber's function, are a part of the penalty.
+    """
+    if not block.diagonal[entries:].any():
+        return block
+    if not (count := len(kept := np.flatnonzero(abs(block.matrix[:, entries:]).sum(axis=1) == 0))):
+        return None
+    return Block.of(
+        DataRows(block.matrix[kept], block.target[kept], whitener("a weight", 1, count))
+    )
 
 
 def _own_constraints(objective: Objective, table: Table) -> Array:

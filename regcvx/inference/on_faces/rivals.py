@@ -21,6 +21,7 @@ from regcvx.solvers.sensitivity import group_curvature
 
 # Of a direction whose largest entry is 1: far more than a linear program's tolerance lets it move.
 _MOVES = 1e-4
+_ALMOST = 0.999  # of the way to a constraint, so that rounding leaves the other minimizer feasible
 _ON_KINK = 1e-7  # of max |x|: how near its kinks a good solver leaves a draw that has no face
 # So many draws are examined, if they are small. An entry that is open in a tenth of all draws is
 # then missed about once in 70 runs. Of large ones it is fewer, as the budget of nonzeros allows.
@@ -103,9 +104,10 @@ class _Cone:
         while unmoved.any() and not self.is_a_point:
             before, size = unmoved.sum(), len(unmoved)
             goal = rng.choice([-1.0, 1.0], size) * rng.uniform(1, 2, size)
+            sought = unmoved.copy()
             for way in (1, -1):
-                d = self._furthest(way * goal * unmoved)
-                if (moved := unmoved & (np.abs(d) > _MOVES)).any():
+                d = self._furthest(way * goal * sought)
+                if (moved := sought & (np.abs(d) > _MOVES)).any():
                     unmoved &= ~moved
                     d[self.movable] *= self.unit * (np.abs(d[self.movable]) > _MOVES**2)
                     yield d
@@ -129,10 +131,13 @@ class _Cone:
 
 
 def _safe_step(objective: Objective, z: Array, signs: Array, d: Array) -> float:
-    """Return a step along d that takes no row more than halfway to its kink."""
+    """Return a step along d that stops just short of the first kink or constraint that it meets."""
     table = objective.table
-    values, rates = values_at(table, z), np.abs(table.times(d))
-    rates = np.append(rates, np.full(len(table.balls), np.linalg.norm(d)))
-    closing = (signs != 0) & (rates > 0) & (values != 0)
+    values = values_at(table, z)
+    rates = np.append(
+        -np.sign(values[: table.rows]) * table.times(d),
+        np.full(len(table.balls), np.linalg.norm(d)),
+    )
+    closing = (signs != 0) & (rates > 0)
     longest = (np.abs(z).max() / np.abs(d).max()) or 1.0
-    return float(np.min(np.abs(values[closing]) / rates[closing] / 2, initial=longest))
+    return float(np.min(_ALMOST * np.abs(values[closing]) / rates[closing], initial=longest))
