@@ -191,9 +191,8 @@ class Likelihood:
             return found
         variances = rows.layout.filled(rows.noise.given, np.ones(self._data.shape))
         counted = replace(self._counted, dispersion=rows.counted.dispersion)
-        return found.replace(noise_cov=variances.reshape(rows.layout.grid.shape))._as_counts(
-            counted
-        )
+        found = found.replace(noise_cov=variances.reshape(rows.layout.grid.shape))
+        return found._as_counts(counted)
 
     def __copy__(self) -> "Likelihood":
         found = object.__new__(Likelihood)

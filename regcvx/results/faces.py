@@ -108,9 +108,8 @@ class DrawsOnFaces(Draws):
 
     @property
     def _unsearched(self) -> bool:
-        return bool(self._doubted.any()) and (
-            self._rival_pairs is None or not len(self._rival_pairs)
-        )
+        none_found = self._rival_pairs is None or not len(self._rival_pairs)
+        return none_found and bool(self._doubted.any())
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickle drops the model, so the search for other minimizers is done now."""

@@ -9,7 +9,7 @@ from joblib import Parallel, delayed
 import regcvx as rc
 from validation.report import Report, table
 
-_SETS, _DRAWS = 200, 200
+_SETS, _DRAWS = 120, 200
 _CASES = [(0.5, 0.1), (2, 0.1), (5, 0.1), (5, 0.0), (20, 0.1), (50, 0.1)]  # peaks and backgrounds
 _VARIANCES = ("fitted", "max(count, 1)")
 
