@@ -13,7 +13,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.special import kl_div
 
 from regcvx.choice import checked_name, prepare
 from regcvx.errors import ConvergenceWarning, InputWarning, warn
@@ -24,9 +23,8 @@ from regcvx.inputs.noise import Whitener, whitener
 from regcvx.inputs.resources import one_thread, within_memory
 from regcvx.models import GaussianPrior, Posterior
 from regcvx.objective import Objective
-from regcvx.objective.blocks import Block
 
-_ROUNDS = 80  # of Newton's method, which usually takes from 10 to 20
+_ROUNDS = 80  # of Newton's method, which usually takes about ten
 _SHRINK = 0.1  # the least share of itself that a mean, a ratio or the added count keeps in a round
 # Changes in a mean, as `_Means.change_at` measures them. After one under the first, the next is
 # rounding. The second is too small to show in the draws, and is accepted if so many rounds gain
@@ -79,11 +77,8 @@ def from_counts(
     >>> model.solve().x.round(3), model.noise_cov.round(3)
     (array([3.]), array([3., 3., 3.]))
     """
-    given, name, floor = (
-        _nonnegative("counts", counts),
-        checked_name(solver),
-        as_number("floor", floor),
-    )
+    given, floor = _nonnegative("counts", counts), as_number("floor", floor)
+    name = checked_name(solver)
     below = _nonnegative("background", background)
     if below.size > 1 and np.squeeze(below).shape != np.squeeze(given).shape:
         raise ValueError(
@@ -96,8 +91,10 @@ def from_counts(
     if np.any(np.isnan(below) & ~np.isnan(given)):
         raise ValueError("background must not have missing values where there are counts")
     check_order({"counts": axes_of(counts), "background": axes_of(background)})
-    layout = {"shape": shape, "order": order, "data_order": data_order, "missing": missing}
-    model = Posterior(A, counts, noise_cov=1, regularizer=regularizer, prior=prior, **layout)  # type: ignore[arg-type]
+    same: dict[str, Any] = {"shape": shape, "order": order, "data_order": data_order}
+    model = Posterior(
+        A, counts, noise_cov=1, regularizer=regularizer, prior=prior, missing=missing, **same
+    )
     if model._layouts[0].complex:
         raise ValueError("A must be real, since it gives the means of counts; got a complex one")
     counted = model.likelihoods[0].replace(b=given - below)._as_counts(Counted(below, floor))
@@ -170,14 +167,6 @@ def with_fitted_variances(objective: Objective, solver: str, warm: bool = False)
             ConvergenceWarning,
         )
     return with_rows(_Means.gaussian_rows).reweighted_as(objective)
-
-
-def deviance(block: Block, x: Array) -> float:
-    """Return twice the Poisson misfit of x, less its least value. For large counts it is χ²."""
-    own = block.rows.counted
-    assert own
-    counts, means = (part + own.background + own.floor for part in (block.centre, block.source @ x))
-    return float(2 * np.sum(kl_div(counts, np.maximum(means, EPS * own.floor))) / own.dispersion)
 
 
 def with_dispersion(objective: Objective, factor: float) -> Objective:

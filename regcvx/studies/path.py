@@ -8,7 +8,7 @@ import numpy as np
 
 from regcvx.choice import prepare, uses_products
 from regcvx.errors import ConvergenceWarning, quietly
-from regcvx.inference.counts import deviance, has_counts, with_fitted_variances
+from regcvx.inference.counts import has_counts, with_fitted_variances
 from regcvx.inputs.arrays import Array
 from regcvx.matrix_free import derivatives
 from regcvx.objective import Objective
@@ -78,7 +78,8 @@ class StrengthPath:
                 degrees = float(freedom(base.tabulated().reweighted_as(current), x, signs).sum())
         self.bar.update()
         self.pace.update(1, (current, x))
-        return Fit(strength, x, self._misfit(current, x), dimension, degrees, certified)
+        residual = (current.design.matrix @ x - current.targets.y)[: current.targets.data_rows]
+        return Fit(strength, x, float(np.sum(residual**2)), dimension, degrees, certified)
 
     def _problem(self, strength: float) -> tuple[Objective, Solver]:
         """Return the objective to reweight for a fit at this strength, and its solver."""
@@ -90,26 +91,13 @@ class StrengthPath:
         self._latest = fitted.reweighted(1.0, 1.0, 1.0)
         return self._latest, prepare(self._latest, self.name)
 
-    def _misfit(self, current: Objective, x: Array) -> float:
-        """Return the whitened residual's squared norm.
-
-        With the noise known, counts have their deviance instead, and SURE is then Akaike's
-        criterion. A lone count on a small mean has a huge square, which would draw the fit to it.
-        """
-        residuals = current.targets.split(current.design.matrix @ x - current.targets.y)
-        pairs = zip(current.likelihoods, residuals, strict=False)
-        return sum(
-            deviance(block, x)
-            if block.rows.counted and not self.estimate
-            else float(np.sum(own**2))
-            for block, own in pairs
-        )
-
     def score(self, fit: Fit) -> float:
         """An estimate of the mean squared error: of the fit by SURE, and of a new datum by GCV."""
         count = max(sum(block.evidence for block in self.objective.likelihoods), 1)
         if not self.estimate:
-            return (fit.misfit + 2 * fit.freedom) / count - 1
+            # A fit to counts sets its own variances, which flatters one that follows lone counts.
+            caution = CAUTION if has_counts(self.objective) else 1.0
+            return (fit.misfit + 2 * caution * fit.freedom) / count - 1
         spare = count - CAUTION * fit.freedom
         return fit.misfit * count / spare**2 if spare > 0 else np.inf
 

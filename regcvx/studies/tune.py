@@ -101,7 +101,7 @@ def tune(
     freedom counted 1.4 times, and the noise variance is that fit's misfit over its spare data.
 
     For a model of `from_counts`, each fit has its own variances, and the model that is returned has
-    those of the best. SURE then has the Poisson deviance in place of the squared residual, and
+    those of the best. SURE then counts each degree of freedom 1.4 times too, and
     `estimate_noise` allows for counts that vary more than Poisson's.
 
     Parameters

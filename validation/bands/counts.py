@@ -39,7 +39,7 @@ def run(report: Report, options: Any) -> None:
     sets, draws, cases = (2, 4, _CASES[2:3]) if options.tiny else (_SETS, _DRAWS, _CASES)
     rows = []
     for number, (peak, background) in enumerate(cases):
-        keys = ([options.seed, 100 + number, k] for k in range(sets))
+        keys = ([options.seed, 200 + number, k] for k in range(sets))
         scores = Parallel(options.jobs)(
             delayed(_scores)(peak, background, key, draws) for key in keys
         )

@@ -11,6 +11,7 @@ from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.linalg.lapack import dpotrf, dpotrs
 from scipy.sparse.linalg import LinearOperator
 
 from regcvx.geometry.entries import bounds_of
@@ -21,7 +22,7 @@ from regcvx.geometry.table import Table
 from regcvx.geometry.transform import Coefficients
 from regcvx.inference.on_faces.algebra import FaceAlgebra, Factorized, Iterated
 from regcvx.inference.on_faces.pivots import Ellipsoid, FaceProblem, least_squares
-from regcvx.inference.on_faces.regions import on_regions
+from regcvx.inference.on_faces.regions import DENSE_ENTRIES, on_regions
 from regcvx.inputs.arrays import EPS, Array, Matrix
 from regcvx.inputs.likelihood import DataRows
 from regcvx.inputs.matrices import (
@@ -39,6 +40,9 @@ from regcvx.objective.products import OnProducts
 from regcvx.solvers.auxiliary.completion import complete
 
 _AUXILIARY = 1e-4  # an auxiliary variable's weight in the distance to the draw, which is about x
+_PIVOT = (
+    1e-6  # of a column's squared length: with pivots above it, one refinement gives every digit
+)
 _CANCELLED = 64 * EPS  # of a row's length: what rounding leaves of one that the regions cancel
 
 
@@ -72,6 +76,9 @@ class Refitter:
             ~table.edges.simple
         )  # the rows that can't be held by merging or pinning entries
         self.limiting = self.constraints & ~table.edges.unary  # the constraints that aren't bounds
+        self.is_plain = table.edges.only and not (
+            table.hard.any() or isinstance(self.base, OnProducts)
+        )
 
     def fit(self, step: Objective, data: Array, x: Array, pattern: Array) -> Array | None:
         """Return the fit on the face of the draw x, or None if it isn't found.
@@ -84,12 +91,14 @@ class Refitter:
         regions = Hull.of_simple_rows(table, held)
         if not regions.count:
             return self._entries(regions.base)
+        y = np.concatenate([data, objective.targets.y[len(data) :]])
+        if self.is_plain and (w := _by_cholesky(objective, regions, y)) is not None:
+            return self._entries(regions.base + regions.expand(w))
         w = regions.means(self._unknowns(x))
         z = regions.base + regions.expand(w)
         equations = np.flatnonzero(held & self.general)
         inequalities = np.flatnonzero(self.limiting & ~held)
         order = np.concatenate([equations, inequalities])
-        y = np.concatenate([data, objective.targets.y[len(data) :]])
         algebra, residual, unit = _algebra(objective, regions, y, z, iterate=not len(order))
         rows, needed, kept = self._rows_on(regions, order, unit, z)
         lower, upper = self._bounds_on(regions)
@@ -200,6 +209,25 @@ def _own_constraints(objective: Objective, table: Table) -> Array:
         for k, (name, piece) in enumerate(zip(flat.names, flat.given, strict=True))
     }
     return table.patterns.from_pieces(own)[: table.rows] > 0
+
+
+def _by_cholesky(objective: Objective, regions: Hull, y: Array) -> Array | None:
+    """Return the regions' values with no constraints, or None unless that is small and well posed.
+
+    This is the general method's first solve without its bookkeeping, which would take longer than
+    a whole draw of a small lasso or of TV denoising does.
+    """
+    if len(y) * regions.count > DENSE_ENTRIES:
+        return None
+    M = objective.design.matrix
+    columns, target = on_regions(M, regions), y - M @ regions.base
+    factor, failed = dpotrf(columns.T @ columns)
+    if failed or np.any(
+        factor.diagonal() ** 2 <= _PIVOT * regions.reduce(objective.design.diagonal)
+    ):
+        return None
+    w = dpotrs(factor, target @ columns)[0]
+    return np.asarray(w + dpotrs(factor, (target - columns @ w) @ columns)[0])
 
 
 def _algebra(

@@ -7,13 +7,13 @@ from regcvx.geometry.hulls import Hull
 from regcvx.inputs.arrays import Array, Matrix
 from regcvx.inputs.jit import jit
 
-_DENSE_ENTRIES = 100_000  # of a result, up to which dense products beat a sparse matrix's overhead
+DENSE_ENTRIES = 100_000  # of a result, up to which dense products beat a sparse matrix's overhead
 
 
 def on_regions(matrix: Matrix, regions: Hull, rows: Array | None = None) -> Matrix:
     """Return all or some rows of a dense or CSR matrix, with each region's columns summed."""
     picked = np.arange(matrix.shape[0]) if rows is None else rows
-    if len(picked) * regions.count > _DENSE_ENTRIES:
+    if len(picked) * regions.count > DENSE_ENTRIES:
         return regions.columns(matrix if rows is None else matrix[rows])
     found = np.zeros((len(picked), regions.count))
     if sp.issparse(matrix):
