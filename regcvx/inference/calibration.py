@@ -128,6 +128,7 @@ def calibrated(
 def _task(
     objective: Objective, solver: Solver, plan: "_Simulations", choice: str, repeat: int
 ) -> tuple[Array, Troubles]:
+    """Return one simulation's plain band and its troubles, as a task for a worker."""
     return plan.band(Trial.of(objective, choice, solver), repeat)
 
 

@@ -119,6 +119,7 @@ def _warn_of_impossible_counts(rows: DataRows, floor: float) -> None:
 
 
 def _nonnegative(name: str, value: Any) -> Array:
+    """Return the argument as an array, which may have gaps, or raise if any entry is negative."""
     values = as_gappy(name, value, real=True)
     if np.any(values < 0):
         raise ValueError(
@@ -180,6 +181,7 @@ def with_dispersion(objective: Objective, factor: float) -> Objective:
 
 
 def _noise(variances: Array) -> Whitener:
+    """Return the whitener of independent noise with these variances."""
     return whitener("a fitted variance", variances, len(variances), covariance=True)
 
 
@@ -210,9 +212,11 @@ class _Means:
 
     @property
     def _counts(self) -> Array:
+        """The counts y, each with τ added."""
         return self.rows.centre + self.counted.background + self.added
 
     def _means_at(self, x: Array) -> Array:
+        """Return A x + background + floor."""
         return np.asarray(self.rows.matrix @ x + self.counted.background + self.counted.floor)
 
     def gaussian_rows(self) -> DataRows:

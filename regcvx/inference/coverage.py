@@ -138,6 +138,7 @@ def coverage(
 
 
 def _check_functions(interval: Any, simulate: Any) -> None:
+    """Raise unless `interval` and `simulate` are of the kinds that `coverage` takes."""
     if not (callable(interval) or (isinstance(interval, str) and interval in _INTERVALS)):
         kind = ValueError if isinstance(interval, str) else TypeError
         raise kind(
@@ -200,10 +201,8 @@ def _repeat(objective: Objective, solver: Solver, plan: _Repeats, repeat: int) -
         return _Repeat(_checked_band(band, plan, objective), strength, Troubles())
     claim = trial.draws(plan.draws, rng)
     x = trial.refits(claim, rng) if plan.interval == "refit" else claim.x
-    band, troubles = (
-        band_of(quantity(plan.of, objective, x), plan.level),
-        Troubles.of(objective, claim),
-    )
+    band = band_of(quantity(plan.of, objective, x), plan.level)
+    troubles = Troubles.of(objective, claim)
     if plan.interval == "calibrated":
         band, more = calibration.calibrated(
             trial, band, plan.draws, plan.level, plan.of, as_seed(rng)

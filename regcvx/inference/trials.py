@@ -83,7 +83,7 @@ class Trial:
         return self.objective.with_data(self.centre)
 
     def repeated(self, truth: Array, rng: np.random.Generator) -> "Trial":
-        """Return the same experiment with new data from this truth. The prior stays as it is.
+        """Return a trial whose data are newly simulated, as A × truth + noise. The prior stays.
 
         The noise is the model's. Counts are drawn from Poisson's law, and their variances are
         fitted again, as `from_counts` would fit them.

@@ -17,6 +17,11 @@ def identity(size: int) -> Matrix:
     return sp.eye_array(size, format="csr")
 
 
+def probe(size: int) -> Array:
+    """Return a fixed vector with entries between −1 and 1, which follow no pattern."""
+    return np.cos(np.arange(1, size + 1) ** 2.0)
+
+
 def neighbours(grid: Grid, axes: Sequence[int] | None = None) -> tuple[Array, Array]:
     """The flat indices (entry, next entry) of every pair of neighbours, axis by axis."""
     index = grid.unflatten(np.arange(grid.size))

@@ -13,9 +13,8 @@ from regcvx.inputs.likelihood import DataRows
 from regcvx.inputs.matrices import column_norms
 from regcvx.inputs.noise import Whitener
 
-_NO_COUNT = (
-    1e-2  # a Poisson mean so small gives 0 nearly always, which shows nothing of its variance
-)
+# A Poisson mean so small gives 0 nearly always, which shows nothing of its variance.
+_NO_COUNT = 1e-2
 
 
 @dataclass(frozen=True, eq=False)

@@ -67,7 +67,7 @@ class Calibrated:
         return self._values.names
 
     def summary(self) -> str:
-        """Return how far each kind of entry was widened; and the band, if it is short or named."""
+        """Return how far each kind of entry was widened; and the band, if it has few entries."""
         kinds = [
             f"{own.widening:.2f} widths at each end for {own.entries.sum():,} entries where the "
             f"estimate is {name}, which the plain band held {own.held:.0%} of the time"
@@ -87,6 +87,7 @@ class Calibrated:
         return Text("\n".join([heading, *labelled(rows), *self._table_lines()]))
 
     def _table_lines(self) -> list[str]:
+        """Return a table of each entry's estimate and band, or nothing if there are many."""
         if np.size(self.lower) > MOST_NAMES:
             return []
         names, order = self._values._entry_names(), self._values.order

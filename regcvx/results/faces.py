@@ -94,6 +94,10 @@ class DrawsOnFaces(Draws):
 
     @cached_property
     def _rival_pairs(self) -> Array | None:
+        """Pairs of a draw and another minimizer of its problem, or None if none was searched for.
+
+        The search needs the model. Without it, these are the pairs that a file or a pickle kept.
+        """
         if np.all(self.unique == 1) or self.settings["sampler"] == "continuous":
             return None
         if self._rivals is not None or (objective := self._source.objective) is None:
@@ -108,6 +112,7 @@ class DrawsOnFaces(Draws):
 
     @property
     def _unsearched(self) -> bool:
+        """Whether some draws have other minimizers, or seem to, though none was found."""
         none_found = self._rival_pairs is None or not len(self._rival_pairs)
         return none_found and bool(self._doubted.any())
 

@@ -30,18 +30,15 @@ def refit(
     faced = result.face_dimension.ravel() >= 0
     if not faced.any():
         raise UnsupportedError(no_refit(objective))
-    x, kept = result._flat.copy(), faced.copy()
+    x, kept = result._flat.copy(), np.zeros_like(faced)
     noise = _second_noise(result, seed, objective.targets.random_rows)
     with one_thread(), within_memory():
         objective.require_unchanged()
         refitter = refitter_for(objective, result._solver)
         for k, (pattern, step, own) in enumerate(zip(result._patterns, steps, noise, strict=False)):
-            found = (
-                refitter.fit(step, step.targets.y[: len(own)] + own, x[k], pattern)
-                if faced[k]
-                else None
-            )
-            x[k], kept[k] = x[k] if found is None else found, found is not None
+            data = step.targets.y[: len(own)] + own
+            if faced[k] and (found := refitter.fit(step, data, x[k], pattern)) is not None:
+                x[k], kept[k] = found, True
     if not kept.any():
         raise UnsupportedError(no_refit(objective))
     warn_of_left_out(int(np.sum(~kept)), len(kept))

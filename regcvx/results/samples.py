@@ -347,7 +347,10 @@ class Chains(_Result):
         return {name: getattr(self, name) for name in [*self.settings["sampled"], "face_dimension"]}
 
     def _objectives(self, objective: Objective) -> Iterator[Objective]:
-        # Where an older file doesn't say, the values that the step itself drew stand in.
+        """Yield the objective at the precisions and the strength at which each draw was solved.
+
+        Where an older file doesn't say, the values that the step itself drew stand in.
+        """
         prior = np.ones(self._counts) if self.prior_precision is None else self.prior_precision
         drawn = np.dstack([self.noise_precision, prior, self.strength])
         values = np.where(np.isnan(self._solved_at), drawn, self._solved_at)

@@ -148,6 +148,7 @@ class Statistics:
 
     @property
     def _open_entries(self) -> Array:
+        """The mask that `undetermined` returns, without its warning."""
         if (pairs := self._rival_pairs) is None:
             return np.zeros(self.shape, dtype=bool)
         gaps = np.abs(pairs[:, 0] - pairs[:, 1])

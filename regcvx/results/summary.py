@@ -51,6 +51,7 @@ def labelled(rows: Mapping[str, str | None]) -> list[str]:
 
 
 def _misfit(result: DrawsOnFaces) -> str:
+    """Return the draws' mean misfit in words, or "" if none has one recorded."""
     squares = result._squares.reshape(result.certified.size, -1)
     known = squares[~np.isnan(squares).any(axis=1)]
     small = result.settings.get("small_counts")

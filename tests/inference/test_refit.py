@@ -264,3 +264,11 @@ def test_a_sum_of_squares_stays_beside_a_huber_term():
     f = rc.Custom(lambda x: cp.sum(cp.huber(cp.diff(x), 0.1)) + 2 * cp.sum_squares(x))
     samples = rc.RegularizedGaussian([10.0, 10, 10], 1, regularizer=f).sample(3, **AUTO)
     assert_close(samples.refit().x, (10 + second_noise(3, 3)) / 5)
+
+
+def test_chains_that_lose_a_step_are_joined_end_to_end():
+    chains = rc.gibbs(blur(20 * rc.TV()), 3, warmup=0, **AUTO)
+    whole = chains.refit().x.reshape(6, -1)
+    chains.face_dimension[0, 1] = -1
+    with pytest.warns(rc.UncertifiedWarning, match="1 of 6 draws are left out"):
+        assert np.array_equal(chains.refit().x, np.delete(whole, 1, axis=0))

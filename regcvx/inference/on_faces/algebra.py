@@ -9,7 +9,6 @@ for the rows R that are held. A solution may be rough, since the caller refines 
 """
 
 from collections.abc import Callable
-from functools import lru_cache
 from typing import Protocol
 
 import numpy as np
@@ -18,7 +17,7 @@ from scipy.linalg.lapack import dgetrf, dgetrs, dpotrf, dpotrs
 from scipy.sparse.linalg import LinearOperator, cg, splu
 
 from regcvx.inputs.arrays import Array, Matrix, dense
-from regcvx.inputs.matrices import gram_of, stack, symmetric_lu
+from regcvx.inputs.matrices import gram_of, probe, stack, symmetric_lu
 
 # Shifts of the unit diagonal, which let a singular matrix be factorized. The first is a little
 # above the rounding of CᵀC. The second is for the equations that don't form it.
@@ -40,12 +39,6 @@ _CG_STEPS = 3000  # which are enough for a C whose condition number is a few hun
 
 Inverse = Callable[[Array], Array]
 SolveStep = Callable[[Array, Array], tuple[Array, Array]]  # from the pull and the gap to d and v
-
-
-@lru_cache(256)
-def probe(size: int) -> Array:
-    """Return a fixed vector with entries of about 1, which has no structure. It is shared."""
-    return np.cos(np.arange(1, size + 1) ** 2.0)
 
 
 class FaceAlgebra(Protocol):
@@ -145,6 +138,7 @@ def _saddle(gram: Matrix, diagonal: Array, rows: Matrix, corners: Array) -> Inve
 
 
 def _dense_saddle(gram: Matrix, diagonal: Array, rows: Matrix, corners: Array) -> Inverse:
+    """Return a function that solves with the matrix of `_saddle`, by LAPACK's LU."""
     count, size = len(diagonal), len(diagonal) + len(corners)
     matrix = np.zeros((size, size))
     matrix[:count, :count] = dense(gram)
@@ -160,6 +154,7 @@ def _dense_saddle(gram: Matrix, diagonal: Array, rows: Matrix, corners: Array) -
 
 
 def _sparse_saddle(gram: Matrix, diagonal: Array, rows: Matrix, corners: Array) -> Inverse:
+    """Return a function that solves with the matrix of `_saddle`, by a sparse LU."""
     hessian, rows = sp.csr_array(gram) + sp.diags_array(diagonal), sp.csr_array(rows)
     if not len(corners):
         return symmetric_lu(hessian).solve  # type: ignore[no-any-return]

@@ -16,9 +16,9 @@ from typing import NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from regcvx.inference.on_faces.algebra import Augmented, FaceAlgebra, SolveStep, probe
+from regcvx.inference.on_faces.algebra import Augmented, FaceAlgebra, SolveStep
 from regcvx.inputs.arrays import Array, Matrix
-from regcvx.inputs.matrices import columns_of, identity, stack
+from regcvx.inputs.matrices import columns_of, identity, probe, stack
 from regcvx.solvers.starts.conic.quiet import QuietProblem, solve_quietly
 
 _PINNED = 1e30  # a spring on the unit diagonal that holds an unknown at its bound
@@ -136,6 +136,7 @@ def _by_clarabel(problem: FaceProblem, springs: Array) -> Binding | None:
 
 
 def _held_rows(problem: FaceProblem, held: Array) -> Matrix:
+    """Return the rows in the mask `held`, without a copy if that is all of them."""
     return problem.rows if held.all() else problem.rows[held]
 
 

@@ -55,6 +55,7 @@ class Refitter:
     """
 
     def __init__(self, objective: Objective, by_products: bool) -> None:
+        """Choose the unknowns, and sort the table's rows by what a refit does with them."""
         self.given, design = objective, objective.design
         denoises = single_entries(design.matrix) and np.ptp(design.diagonal) == 0
         by_products |= denoises and bool(objective.function.terms_with(Coefficients))
@@ -72,13 +73,10 @@ class Refitter:
         lower, upper = bounds_of(table)
         self.bounded = np.flatnonzero((lower > -np.inf) | (upper < np.inf))
         self.lower, self.upper = lower[self.bounded], upper[self.bounded]
-        self.general = (
-            ~table.edges.simple
-        )  # the rows that can't be held by merging or pinning entries
+        self.general = ~table.edges.simple  # rows that merging or pinning entries can't hold
         self.limiting = self.constraints & ~table.edges.unary  # the constraints that aren't bounds
-        self.is_plain = table.edges.only and not (
-            table.hard.any() or isinstance(self.base, OnProducts)
-        )
+        on_matrices = not isinstance(self.base, OnProducts)
+        self.is_plain = on_matrices and table.edges.only and not table.hard.any()
 
     def fit(self, step: Objective, data: Array, x: Array, pattern: Array) -> Array | None:
         """Return the fit on the face of the draw x, or None if it isn't found.
@@ -145,6 +143,7 @@ class Refitter:
 
     @cached_property
     def _constrains_auxiliaries(self) -> bool:
+        """Whether some constraint of the model acts on a variable that isn't an entry of x."""
         return bool(self.table.column_sums(1.0 * self.constraints)[~self.is_entry].any())
 
     def _bounds_on(self, regions: Hull) -> tuple[Array, Array]:
@@ -172,6 +171,7 @@ class Refitter:
 
     @cached_property
     def _row_lengths(self) -> Array:
+        """The Euclidean length of each of the table's rows."""
         return column_norms(self.table.matrix.T)
 
 

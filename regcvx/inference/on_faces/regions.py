@@ -1,4 +1,4 @@
-"""A matrix as it acts on a face's regions. Kernels avoid SciPy's overhead where that is small."""
+"""A matrix as it acts on a face's regions. For a small result, kernels avoid SciPy's overhead."""
 
 import numpy as np
 import scipy.sparse as sp
@@ -27,6 +27,7 @@ def on_regions(matrix: Matrix, regions: Hull, rows: Array | None = None) -> Matr
 def _sum_sparse(
     starts: Array, columns: Array, values: Array, rows: Array, labels: Array, found: Array
 ) -> None:
+    """Add each entry in these rows of a CSR matrix to its free region's column of `found`."""
     for k in range(len(rows)):
         for place in range(starts[rows[k]], starts[rows[k] + 1]):
             if labels[columns[place]] < found.shape[1]:
@@ -35,6 +36,7 @@ def _sum_sparse(
 
 @jit()
 def _sum_dense(matrix: Array, rows: Array, labels: Array, found: Array) -> None:
+    """Add each entry in these rows of a dense matrix to its free region's column of `found`."""
     for column in range(len(labels)):
         if labels[column] < found.shape[1]:
             for k in range(len(rows)):

@@ -63,6 +63,7 @@ class _Cone:
     """
 
     def __init__(self, objective: Objective, z: Array, signs: Array, movable: Array) -> None:
+        """Build the linear program's constraints at z, whose face has these signs."""
         table, seen = objective.table, objective.table.sensitivity
         unit = np.full(table.size, 1 / np.median(seen[seen > 0]) if seen.any() else 1.0)
         unit[: table.n][seen > 0] = 1 / seen[seen > 0]
@@ -94,6 +95,7 @@ class _Cone:
         self.bounds = np.repeat([[-1.0, 1.0], [0.0, np.inf]], [len(self.unit), len(kinks)], axis=0)
 
     def _scaled(self, rows: Matrix) -> Matrix:
+        """Return the rows as they act on the movable entries, in those entries' units."""
         return scale_columns(as_sparse(rows)[:, self.movable], self.unit)
 
     def directions(self, unmoved: Array, rng: np.random.Generator) -> Iterator[Array]:

@@ -16,7 +16,7 @@ from regcvx.geometry.hulls import Hull
 from regcvx.geometry.pieces import Quadratic
 from regcvx.geometry.points import jacobian_at
 from regcvx.inputs.arrays import EPS, Array, Matrix, dense
-from regcvx.inputs.matrices import column_norms, identity, stack, unit_rows
+from regcvx.inputs.matrices import column_norms, identity, probe, stack, unit_rows
 from regcvx.objective import Objective
 from regcvx.proof.conditions import Conditions
 from regcvx.proof.enclosure import total
@@ -80,10 +80,8 @@ def _along_ties(objective: Objective, own: Proposal, conditions: Conditions) -> 
     # Any direction that opens rows can be scaled to open one by 1, or to move x by about 1.
     goals, bounds = [-opening.sum(axis=0)], (-np.inf, np.inf)
     if objective.outer is not None:
-        probe = np.cos(np.arange(1, table.size + 1) ** 2.0) * (
-            np.arange(table.size) < table.entries
-        )
-        goals, bounds = [regions.reduce(probe), -regions.reduce(probe)], (-1.0, 1.0)
+        on_x = probe(table.size) * (np.arange(table.size) < table.entries)
+        goals, bounds = [regions.reduce(on_x), -regions.reduce(on_x)], (-1.0, 1.0)
     limits = {"A_ub": sp.vstack([-opening, opening]), "b_ub": np.repeat([0.0, 1.0], weak.sum())}
     limits |= {"A_eq": held, "b_eq": np.zeros(held.shape[0]), "bounds": bounds}
     ends = (linprog(goal, **limits) for goal in goals)
@@ -116,7 +114,7 @@ def has_rival_in_cvxpy(objective: Objective, blind: Array | None, x: Array, unit
     if solve_quietly(here) != cp.OPTIMAL:
         return False
     limits += [penalty <= here.value + _LEVEL * abs(here.value), cp.abs(w) <= 1]
-    probe = np.cos(np.arange(1, w.size + 1) ** 2.0)
-    ends = [QuietProblem(cp.Minimize(sign * probe @ w), limits) for sign in (1, -1)]
+    goal = probe(w.size)
+    ends = [QuietProblem(cp.Minimize(sign * goal @ w), limits) for sign in (1, -1)]
     solved = all(solve_quietly(end) == cp.OPTIMAL for end in ends)
-    return solved and -(ends[0].value + ends[1].value) > _FAR * np.linalg.norm(probe)
+    return solved and -(ends[0].value + ends[1].value) > _FAR * np.linalg.norm(goal)
