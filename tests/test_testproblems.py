@@ -48,6 +48,8 @@ DIGESTS = {
     "graph": "434ccfd1606c",
     "tomography": "5c831aedef37",
     "isotropic-image": "cd32eddd840e",
+    "hierarchical-tv": "00d81c603f99",
+    "hierarchical-lasso": "28ac16c90bad",
 }
 
 

@@ -12,6 +12,22 @@ from regcvx.inputs.archives import write_npz
 from regcvx.inputs.arrays import dense
 from regcvx.results.files import write_mat
 
+# What a hierarchical problem adds to its formula. Each of them has a single penalty, on D1*x.
+_GIBBS = (
+    " That is one of the updates of a Gibbs sampler, and the others are as follows. In them, f is "
+    "sum(w1 .* abs(D1*x)), k is the dimension of the null space of the rows of D1 at which D1*x is "
+    "0, and Gamma takes a shape and a rate."
+)
+_UPDATES = {
+    "noise_precision": " Draw noise_precision from Gamma(numel(b)/2 + noise_precision_shape, "
+    "||A*x - b||^2/2 + noise_precision_rate).",
+    "strength": " Draw strength from Gamma(k + strength_shape, f + strength_rate). In the update "
+    "of x, strength multiplies w1.",
+    "prior_precision": " Draw prior_precision from the density in t that is proportional to "
+    "t^(k/2 + prior_precision_shape - 1) * exp(-t * (||L*x||^2/2 + prior_precision_rate) - sqrt(t) "
+    "* f). In the update of x, sqrt(prior_precision) multiplies w1.",
+}
+
 
 def add_name(parser: ArgumentParser) -> None:
     names = list(rc.testproblems.catalogue())
@@ -37,4 +53,8 @@ def plain_arrays(name: str) -> dict[str, Any]:
     arrays = catalogue[name].to_arrays()
     arrays = {key: dense(own) if sp.issparse(own) else own for key, own in arrays.items()}
     about = catalogue.about(name).replace("≥", ">=").replace("×", "x")
+    if hyperpriors := catalogue.hyperpriors(name):
+        arrays["formula"] += _GIBBS + "".join(_UPDATES[key] for key in hyperpriors)
+    for key, prior in hyperpriors.items():
+        arrays |= {f"{key}_shape": prior.shape, f"{key}_rate": prior.rate}
     return arrays | {"order": "F", "name": name, "about": about}

@@ -62,7 +62,7 @@ def _rounding(table: Table, z: Array) -> Array:
     return ROUNDING * np.concatenate([size, reach_each], axis=-1)
 
 
-def signs_at(table: Table, z: Array, threshold: float = 0.0) -> Array:
+def signs_at(table: Table, z: Array, threshold: Array | float = 0.0) -> Array:
     """Return the sign vector of z. Simple rows are read exactly, and others to within rounding."""
     t = values_at(table, z)
     margin = np.asarray(threshold)

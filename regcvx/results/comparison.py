@@ -7,8 +7,9 @@ import numpy as np
 from scipy.special import ndtri
 
 from regcvx.inputs.arrays import Array
+from regcvx.results.draws import Draws
+from regcvx.results.faces import DrawsOnFaces
 from regcvx.results.plots import new_row, plot_departure
-from regcvx.results.samples import Samples
 from regcvx.results.statistics import Text
 from regcvx.results.summary import upward
 
@@ -17,8 +18,9 @@ class Finding(NamedTuple):
     """Of the statistics of one `kind`, the one that differs most.
 
     `score` is the difference in mean rank, in standard errors, and `p_value` allows for all the
-    other statistics. `draws` and `exact` are its mean over either set. A finding of the kinds
-    "impossible draw", "extreme draws" and "chains" has the normal score of its p-value, up to 38.
+    other statistics. `draws` and `exact` are its mean over either set. A finding that isn't about
+    the ranks of two sets of draws, such as "chains" or "strength given x", has the normal score of
+    its p-value, up to 38.
     """
 
     kind: str
@@ -32,7 +34,7 @@ class Finding(NamedTuple):
     def of(cls, kind: str, p_value: Any, statistic: str, draws: Any, exact: Any) -> "Finding":
         """Return a finding that isn't about ranks, with the normal score of its p-value."""
         p_value = min(float(p_value), 1.0)
-        score = -float(ndtri(max(p_value, np.finfo(float).tiny) / 2))
+        score = abs(float(ndtri(max(p_value, np.finfo(float).tiny) / 2)))
         return cls(kind, score, p_value, statistic, float(draws), float(exact))
 
     def sharing(self, share: float) -> "Finding":
@@ -55,6 +57,9 @@ class Comparison:
     findings : tuple
         For each kind of statistic, the one that differs most, the largest first. Each has `kind`,
         `statistic`, `score`, `p_value`, and the means `draws` and `exact`.
+    at_fault : tuple of str
+        For a hierarchical sampler, the updates that were shown to be wrong: a hyperparameter's
+        name, or "x". One wrong update shifts all the others' values too, which `findings` lists.
     count, thinning : int
         Of the draws that were given, one in `thinning` was tested.
     detectable_shift, detectable_spread : float
@@ -65,7 +70,7 @@ class Comparison:
     mean_shift, spread_ratio : ndarray
         For each entry, the draws' mean less the exact one, and their standard deviation, both over
         the exact standard deviation; NaN where that is 0.
-    exact : Samples
+    exact : Samples, Chains or Draws
         The reference, which another call can use again.
     """
 
@@ -80,7 +85,8 @@ class Comparison:
     detectable_spread: float
     mean_shift: Array
     spread_ratio: Array
-    exact: Samples
+    exact: Draws
+    at_fault: tuple[str, ...] = ()
     _tested: tuple[int, int]
     _critical: float
     _default_tolerance: bool
@@ -90,6 +96,7 @@ class Comparison:
     _worst_entry: str
     _constant: tuple[int, float]  # entries that never moved, and the shift that they can hide
     _notes: tuple[str, ...]
+    _on_updates: tuple[str, ...] = ()  # sentences on a hierarchical sampler's updates
 
     def __bool__(self) -> bool:
         return self.consistent
@@ -105,6 +112,7 @@ class Comparison:
         lines = [
             f"The draws are {verdict} with the {quality} distribution: {p_value}, at alpha = "
             f"{self.alpha:g}.",
+            *self._on_updates,
             f"{self._tested[0]:,} draws were tested against {self._tested[1]:,} {quality} ones, "
             f"to a tolerance of {self.tolerance:.2g}{share}.",
         ]
@@ -119,13 +127,17 @@ class Comparison:
                 f"The {self.count:,} draws are correlated, as a Markov chain's are, so they were "
                 f"thinned to one in {self.thinning}."
             )
-        if unproved := int(np.sum(~self.exact.certified)):
+        exact = self.exact
+        if isinstance(exact, DrawsOnFaces) and (unproved := int(np.sum(~exact.certified))):
             lines.append(
                 f"{unproved:,} of the {quality} draws aren't certified; their largest error "
-                f"bound is {upward(self.exact.error_bound.max())}."
+                f"bound is {upward(exact.error_bound.max())}."
             )
-        if not self._with_model:
-            lines.append("Samples from a file have no model, so the misfit wasn't tested.")
+        if isinstance(exact, DrawsOnFaces) and not self._with_model:
+            lines.append(
+                "The reference has no model, so whatever needs one wasn't tested, such as the "
+                "misfit. To test that too, pass model=."
+            )
         return Text("\n".join(lines + (self._passed() if self.consistent else self._failed())))
 
     def _passed(self) -> list[str]:
@@ -149,18 +161,19 @@ class Comparison:
     def _failed(self) -> list[str]:
         shown = [each for each in self.findings if each.p_value <= self.alpha]
         width = max(len(each.statistic) for each in shown)
+        kinds = max(16, *(len(each.kind) + 2 for each in shown))
         lines = [
             "",
-            f"{'kind':16}{'where it differs most':{max(width, 21)}}"
+            f"{'kind':{kinds}}{'where it differs most':{max(width, 21)}}"
             f"{'draws':>11}{'exact':>11}{'score':>8}",
             *(
-                f"{each.kind:16}{each.statistic:{max(width, 21)}}"
+                f"{each.kind:{kinds}}{each.statistic:{max(width, 21)}}"
                 f"{each.draws:11.4g}{each.exact:11.4g}{each.score:8.1f}"
                 for each in shown
             ),
             "",
-            "Those are means, except for an impossible draw. A score of ranks, in standard errors, "
-            f"counts past {self._critical:.1f}.",
+            "Those are means, except for one draw or a correlation. A score of ranks, in standard "
+            f"errors, counts past {self._critical:.1f}.",
         ]
         if np.isfinite(self.spread_ratio).any() and not self.shared_only:
             lines.append(

@@ -67,6 +67,16 @@ class Draws(Plots):
     def _chained(self) -> bool:
         return self._correlated
 
+    @property
+    def _quality(self) -> str:
+        """The word for these draws, where they are the reference that others are held against."""
+        return "reference"
+
+    @property
+    def _caveat(self) -> list[str]:
+        """A line for a report that has these draws as its reference, if they aren't exact."""
+        return ["The reference is bare draws: it may be wrong itself, and it has no kinks to test."]
+
     def __len__(self) -> int:
         return len(self.x)
 

@@ -22,8 +22,6 @@ from regcvx.results.draws import Draws
 from regcvx.results.provenance import USED
 from regcvx.results.statistics import Statistics
 
-HYPERPARAMETERS = ("noise_precision", "prior_precision", "strength")
-
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class DrawsOnFaces(Draws):

@@ -14,10 +14,11 @@ from regcvx.errors import FileFormatError, TooLargeError
 from regcvx.inputs.archives import Archive, check_array, write_npz
 from regcvx.inputs.arrays import Array, as_count, as_flag, as_order, as_path
 from regcvx.inputs.atomic import atomic
+from regcvx.inputs.columns import HYPERPARAMETERS
 from regcvx.proof.reasons import Reason
 from regcvx.proof.records import check_claims, older_assumptions
 from regcvx.results.draws import Draws
-from regcvx.results.faces import HYPERPARAMETERS, DrawsOnFaces
+from regcvx.results.faces import DrawsOnFaces
 from regcvx.results.provenance import USED, number_of
 
 FORMAT_VERSION = 5

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from regcvx.digest import same_digest, same_model
+from regcvx.inputs.columns import HYPERPARAMETERS
 from regcvx.results.draws import Draws
-from regcvx.results.faces import HYPERPARAMETERS
 from regcvx.results.samples import Chains, Samples
 
 # Exact solvers agree to rounding, and distinct draws differ by their spread. This share of a draw's

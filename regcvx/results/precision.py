@@ -6,7 +6,7 @@ from scipy import fft
 from regcvx.inputs.arrays import Array
 
 _REACH = 1.96  # standard errors to either side, over which a quantile's slope is measured
-_CHUNK = 2_000_000  # numbers that are transformed at once
+_CHUNK = 250_000  # numbers that are transformed at once
 
 
 def autocorrelation(values: Array) -> Array:

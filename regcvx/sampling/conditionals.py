@@ -28,7 +28,7 @@ def draw_gamma(rng: np.random.Generator | None, shape: float, rate: float) -> fl
 
 
 def draw_delta(
-    rng: np.random.Generator | None, hyperprior: Gamma, dimension: int, squared: float, f: float
+    rng: np.random.Generator | None, hyperprior: Gamma, dimension: float, squared: float, f: float
 ) -> float:
     """δ given x, for `squared` = ‖L x‖² and `f` = f(x); without `rng`, a central value.
 

@@ -22,7 +22,7 @@ from regcvx.results.files import possible_values
 from regcvx.results.samples import Chains
 from regcvx.results.troubles import Troubles, explained
 from regcvx.sampling.checkpoint import Checkpoint, Record
-from regcvx.sampling.hierarchy import Hierarchy, at
+from regcvx.sampling.hierarchy import Hierarchy, Sums, at
 from regcvx.sampling.independent import require_room
 from regcvx.sampling.pace import watch_pace
 from regcvx.sampling.progress import progress_bar, watching_compiler
@@ -185,7 +185,8 @@ def _advance(
         x, dimension = claim.x[0], int(claim.dimension[0])
         if dimension < 0:  # an uncertified point still lies on some face
             dimension = max(locate(objective, x).dimension, 0)
-        before, values = values, plan.hierarchy.given(objective, x, dimension, rng, claim.penalty)
+        sums = Sums.at(objective, x, claim.penalty)
+        before, values = values, plan.hierarchy.given(objective, sums, dimension, rng)
         if (row := plan.kept(step) - first) < plan.kept(step + 1) - first:
             kept.fill(row, claim)
             solved_at[row], trace[row] = before, values
@@ -224,7 +225,7 @@ class _Collected:
                 if x is None
                 else (x, locate(objective, x).dimension)
             )
-            state = _State(0, x, hierarchy.given(objective, x, size, None))
+            state = _State(0, x, hierarchy.given(objective, Sums.at(objective, x), size, None))
         self.states = {chain: self.states.get(chain, state) for chain in range(self.chains)}
 
     def add_stored(self, record: Record) -> None:

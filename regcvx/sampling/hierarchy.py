@@ -1,19 +1,39 @@
 """The two hierarchical models of Section 4: what they cover, and how (λ, δ, γ) enter."""
 
+import re
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from regcvx.errors import UnsupportedError
 from regcvx.geometry.pieces import Norms, Opaque, Quadratic, Sphere
 from regcvx.inputs.arrays import Array, as_number
+from regcvx.inputs.columns import HYPERPARAMETERS
 from regcvx.inputs.evidence import warn_of_repeats
 from regcvx.objective import Objective
-from regcvx.results.faces import HYPERPARAMETERS
 from regcvx.sampling.conditionals import Gamma, draw_delta, draw_gamma
 
 Setting = Gamma | float | None  # sampled, fixed at a value, or left as in the model
+_WRITTEN = re.compile(r"Gamma\(shape=(.+?), rate=(.+?)\)|([^, ]+)")  # one of them, in `settings`
+
+
+class Sums(NamedTuple):
+    """All that the hyperparameters' conditionals need of x, beside the dimension of its face."""
+
+    misfits: list[float]  # each likelihood's ‖A x − b‖², at λ = 1
+    squared: float  # ‖L x‖², at δ = 1
+    f: float
+
+    @classmethod
+    def at(cls, objective: Objective, x: Array, penalty: Array | None = None) -> "Sums":
+        """Return the sums at x. Pass f(x) as the `penalty`, in an array, if it is known."""
+        misfits = [np.sum((b.matrix @ x - b.target) ** 2) / b.level for b in objective.likelihoods]
+        prior = objective.prior
+        squared = float(np.sum((prior.matrix @ x) ** 2)) / prior.level if prior else 0.0
+        f = float(objective.function.penalty(x) if penalty is None else penalty[0])
+        return cls(misfits, squared, f)
 
 
 @dataclass(frozen=True)
@@ -44,6 +64,20 @@ class Hierarchy:
             if isinstance(setting, Gamma):
                 warn_of_repeats(block.matrix, block.target)
         return hierarchy
+
+    @classmethod
+    def from_settings(cls, settings: Mapping[str, Any]) -> "Hierarchy":
+        """Return the hierarchy that a chain's `settings` describe."""
+
+        def read(shape: str, rate: str, word: str) -> Setting:
+            if shape:
+                return Gamma(float(shape), float(rate))
+            return None if word == "None" else float(word)
+
+        noise, prior, strength = (
+            [read(*parts) for parts in _WRITTEN.findall(settings[name])] for name in HYPERPARAMETERS
+        )
+        return cls(tuple(noise), prior[0], strength[0])
 
     @property
     def sampled(self) -> list[str]:
@@ -117,27 +151,16 @@ class Hierarchy:
         return values
 
     def given(
-        self,
-        objective: Objective,
-        x: Array,
-        dimension: int,
-        rng: np.random.Generator | None,
-        penalty: Array | None = None,
+        self, objective: Objective, sums: Sums, dimension: float, rng: np.random.Generator | None
     ) -> Array:
-        """The hyperparameters given x, whose f may be known: a draw, or with no `rng` a centre."""
-        values, prior = self.fixed_values(objective), objective.prior
-        for k, (gamma, data) in enumerate(
-            zip(self.noise_precision, objective.likelihoods, strict=True)
-        ):
+        """Return the hyperparameters given x's sums: a draw, or with no `rng` a centre."""
+        values, f = self.fixed_values(objective), sums.f
+        for k, gamma in enumerate(self.noise_precision):
             if isinstance(gamma, Gamma):
-                misfit = np.sum((data.matrix @ x - data.target) ** 2) / data.level
-                values[k] = draw_gamma(
-                    rng, data.evidence / 2 + gamma.shape, misfit / 2 + gamma.rate
-                )
-        f = float(objective.function.penalty(x) if penalty is None else penalty[0])
-        if isinstance(gamma := self.prior_precision, Gamma) and prior:
-            squared = float(np.sum((prior.matrix @ x) ** 2)) / prior.level
-            values[-2] = draw_delta(rng, gamma, dimension, squared, f)
+                shape = objective.likelihoods[k].evidence / 2 + gamma.shape
+                values[k] = draw_gamma(rng, shape, sums.misfits[k] / 2 + gamma.rate)
+        if isinstance(gamma := self.prior_precision, Gamma):
+            values[-2] = draw_delta(rng, gamma, dimension, sums.squared, f)
             values[-1] = values[-2] ** 0.5
         if isinstance(gamma := self.strength, Gamma):
             if f + gamma.rate <= 0:

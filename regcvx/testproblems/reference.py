@@ -16,6 +16,7 @@ from scipy.special import ndtri
 
 from regcvx.inputs.arrays import Array, Matrix
 from regcvx.models import GaussianPrior, Posterior
+from regcvx.sampling.conditionals import Gamma
 from regcvx.terms.constraints import Ball, Box, Monotone, NonNegative, Simplex
 from regcvx.terms.penalties import L1, GroupNorm, Trend
 from regcvx.terms.variation import TV, GraphTV
@@ -154,6 +155,26 @@ _ENTRIES: dict[str, tuple[str, Callable[[], Posterior]]] = {
         "A blurred 8 × 8 disc under isotropic TV, whose gradients can be tiny and not zero.",
         _image,
     ),
+    "hierarchical-tv": (
+        "A blur under TV, whose noise precision and strength are sampled too. Small jumps count.",
+        lambda: _blurred("hierarchical", 64, TV()),
+    ),
+    "hierarchical-lasso": (
+        "A lasso with a Gaussian prior, whose sampled precision has no Gamma as its conditional.",
+        lambda: _observed(
+            "elastic",
+            _design("E", 60, 50),
+            _sparse(50, range(2, 50, 5)) / 4,
+            64,
+            2 * L1(),
+            prior=GaussianPrior(1),
+        ),
+    ),
+}
+_VAGUE = Gamma(1, 1e-4)  # the paper's hyperprior
+_HYPERPRIORS = {
+    "hierarchical-tv": {"noise_precision": _VAGUE, "strength": _VAGUE},
+    "hierarchical-lasso": {"noise_precision": _VAGUE, "prior_precision": _VAGUE},
 }
 
 
@@ -179,6 +200,11 @@ class Catalogue(Mapping[str, Posterior]):
         """One line on what makes it hard."""
         return self._entry(name)[0]
 
+    def hyperpriors(self, name: str) -> dict[str, Any]:
+        """Return the arguments of `gibbs` that state a hierarchical problem; for others, none."""
+        self._entry(name)
+        return dict(_HYPERPRIORS.get(name, {}))
+
     def _entry(self, name: str) -> tuple[str, Callable[[], Posterior]]:
         if name not in _ENTRIES:
             raise KeyError(f"the catalogue has no {name!r}; it has {', '.join(_ENTRIES)}")
@@ -188,7 +214,8 @@ class Catalogue(Mapping[str, Posterior]):
 def catalogue() -> Catalogue:
     """Reference posteriors by name, the same on every machine and in every release.
 
-    Printing it lists them, and ``.about(name)`` says what makes one hard.
+    Printing it lists them, and ``.about(name)`` says what makes one hard. The hierarchical ones
+    are sampled by ``rc.gibbs(catalogue[name], draws, **catalogue.hyperpriors(name))``.
 
     >>> catalogue()["two-entries"].shape
     (2,)

@@ -8,7 +8,7 @@ import xarray as xr
 from scipy import stats
 
 import regcvx as rc
-from tests.helpers import VAGUE, denoise, normal
+from tests.helpers import denoise, normal
 from tests.random_models import plain_solve
 
 CENTRE = np.array([0.0, 1, -1, 0.5, -9])
@@ -135,7 +135,7 @@ def test_a_reference_must_be_exact():
     with pytest.raises(ValueError, match="exact solver"):
         rc.compare(denoise(CENTRE, rc.L1()).sample(99, solver=rc.ADMM(5)), clipped(50, 0))
     with pytest.raises(TypeError, match="reference must be"):
-        rc.compare(rc.gibbs(CLIPPED, 2, warmup=0, noise_precision=VAGUE, seed=0), clipped(50, 0))
+        rc.compare("lasso", clipped(50, 0))
 
 
 @pytest.mark.parametrize("shape", [(1,), (7,), (4, 5), (2, 3, 4)])

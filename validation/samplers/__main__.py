@@ -2,9 +2,9 @@
 
 from validation.options import parse
 from validation.report import Report, machine
-from validation.samplers import calibration, study
+from validation.samplers import calibration, hierarchical, study
 
-_PARTS = {"study": study, "calibration": calibration}
+_PARTS = {"study": study, "calibration": calibration, "hierarchical": hierarchical}
 
 
 def main(arguments: list[str] | None = None) -> None:

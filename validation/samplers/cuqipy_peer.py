@@ -13,7 +13,7 @@ import numpy as np
 def main(folder: Path, terms: dict[str, object]) -> None:
     import cuqi
 
-    problem, noise = np.load(folder / "problem.npz"), np.load(folder / "noise.npy")
+    problem, noise = np.load(folder / "problem.npz"), np.load(folder / "inputs.npz")["noise"]
     A, shape, n = problem["A"], tuple(problem["shape"]), problem["A"].shape[1]
     geometry = cuqi.geometry.Continuous1D(n)
     if len(shape) == 2:

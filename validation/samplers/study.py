@@ -7,6 +7,7 @@ import sys
 import tempfile
 import time
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -55,21 +56,35 @@ def _by_cvxpy(model: Any, data: rc.Perturbations, solver: str) -> Any:
     return np.array(draws)
 
 
-def _by_cuqipy(name: str, data: rc.Perturbations, python: str) -> tuple[Any, float]:
+def in_cuqipy(
+    python: str, script: str, name: str, argument: str, inputs: Callable[[Any], dict[str, Any]]
+) -> dict[str, Any]:
+    """Run one of the scripts here in CUQIpy's interpreter, and return the arrays that it wrote.
+
+    It gets a folder with the exported problem, and with the arrays that `inputs` makes of that.
+    """
     with tempfile.TemporaryDirectory() as place:
         folder, quiet = Path(place), {"check": True, "stdout": subprocess.DEVNULL}
         export = [sys.executable, "-m", "regcvx", "export", name, str(folder / "problem.npz")]
         subprocess.run(export, **quiet)  # type: ignore[call-overload]
         with np.load(folder / "problem.npz") as own:
-            noise = [(data.b_hat - own["b"]) * own["noise_precision"] ** 0.5]
-            if data.c_hat is not None:
-                noise.append((data.c_hat - own["c"]) * own["prior_precision"] ** 0.5)
-        np.save(folder / "noise.npy", np.hstack(noise))
-        script = str(Path(__file__).with_name("cuqipy_peer.py"))
+            np.savez(folder / "inputs.npz", **inputs(own))
         threads = os.environ | dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
-        subprocess.run([python, script, place, json.dumps(_IN_CUQIPY[name])], env=threads, **quiet)  # type: ignore[call-overload]
+        command = [python, str(Path(__file__).with_name(script)), place, argument]
+        subprocess.run(command, env=threads, **quiet)  # type: ignore[call-overload]
         with np.load(folder / "answers.npz") as found:
-            return found["x"], float(found["seconds"])
+            return dict(found)
+
+
+def _by_cuqipy(name: str, data: rc.Perturbations, python: str) -> tuple[Any, float]:
+    def white_noise(own: Any) -> dict[str, Any]:
+        noise = [(data.b_hat - own["b"]) * own["noise_precision"] ** 0.5]
+        if data.c_hat is not None:
+            noise.append((data.c_hat - own["c"]) * own["prior_precision"] ** 0.5)
+        return {"noise": np.hstack(noise)}
+
+    found = in_cuqipy(python, "cuqipy_peer.py", name, json.dumps(_IN_CUQIPY[name]), white_noise)
+    return found["x"], float(found["seconds"])
 
 
 def _verdict(reference: rc.Samples, x: Any, seed: int) -> str:
@@ -135,7 +150,9 @@ def _plainly(method: str, rows: dict[str, dict[str, Outcome]]) -> str:
 
 
 def run(report: Report, options: Any) -> None:
-    names = list(rc.testproblems.catalogue())[: 2 if options.tiny else None]
+    catalogue = rc.testproblems.catalogue()
+    names = [name for name in catalogue if not catalogue.hyperpriors(name)]
+    names = names[: 2 if options.tiny else None]
     count = 20 if options.tiny else 300
     tasks = (delayed(_outcomes)(name, count, options.seed, options.cuqipy) for name in names)
     rows = dict(zip(names, Parallel(options.jobs)(tasks), strict=True))

@@ -34,7 +34,7 @@ class Place:
     dimension: int
 
 
-def locate(objective: Objective, x: Array, threshold: float = 0.0) -> Place:
+def locate(objective: Objective, x: Array, threshold: Array | float = 0.0) -> Place:
     """Return where x lies. Rows up to `threshold` count as zero, and −1 is an unknown dimension."""
     extended, z = objective.extended, complete(objective, x)
     signs = signs_at(extended.table, z, threshold)

@@ -7,22 +7,30 @@ import numpy as np
 
 from regcvx.choice import checked_name
 from regcvx.errors import NonUniqueWarning, UncertifiedWarning, quietly
-from regcvx.inputs.arrays import Array, Grid, as_number
+from regcvx.inputs.arrays import Grid, as_number
 from regcvx.inputs.resources import one_thread
-from regcvx.objective import Objective
+from regcvx.objective import Objective, objective_of
+from regcvx.results.certifying import source_of
 from regcvx.results.comparison import Comparison
-from regcvx.results.samples import Samples
+from regcvx.results.draws import Draws
+from regcvx.results.samples import Chains, Samples
 from regcvx.sampling.independent import exact_draws
 from regcvx.streams import COMPARE, as_seed, stream
-from regcvx.studies.compare.layouts import shares_noise
-from regcvx.studies.compare.reading import FEWEST, other_order, read_draws, refuse_transposed
+from regcvx.studies.compare.hyperparameters import matched
+from regcvx.studies.compare.reading import (
+    FEWEST,
+    Read,
+    other_order,
+    read_draws,
+    read_reference,
+    refuse_transposed,
+)
 from regcvx.studies.compare.reference import PILOT, Reference
+from regcvx.studies.compare.steps import ExactSteps
 from regcvx.studies.compare.verdict import judge
 
 _COUNTS = (200, 5000)  # of exact draws to test against: as many as were given, within these
-_NEARER = (
-    0.8  # in the other order, the medians must be off by less than this share of what they are
-)
+_NEARER = 0.8  # in the other order, the medians must be off by less than this share as much
 
 
 def compare(
@@ -33,6 +41,8 @@ def compare(
     tolerance: Any = None,
     seed: Any = 0,
     exact: str = "active-set",
+    variable: str | None = None,
+    model: Any = None,
     n_jobs: int | None = 1,
     progress: bool = True,
 ) -> Comparison:
@@ -40,11 +50,14 @@ def compare(
 
     Parameters
     ----------
-    reference : Posterior, RegularizedGaussian or Samples
-        A model, which is drawn from; or an exact solver's draws, to use them for several tests.
-    draws : array, Samples, Chains, ArviZ data or CUQIpy's Samples
+    reference : Posterior, RegularizedGaussian, Samples, Chains, Draws or array
+        A model, which is drawn from; or an exact solver's draws, to use them for several tests; or
+        the `Chains` of `gibbs`, to test a hierarchical sampler; or any draws that you trust.
+    draws : array, mapping, DataFrame, Samples, Chains, ArviZ data or CUQIpy's Samples
         An array has shape (count, *shape) or (chains, count, *shape), and x may be flattened in
-        the model's order. Markov chains are noticed and thinned, in any usual layout.
+        the model's order. Markov chains are noticed and thinned, in any usual layout. A mapping has
+        "x" and any of "noise_precision", "prior_precision" and "strength", in either order of
+        updates. A DataFrame's columns are read by their names, such as x[1], chain and strength.
     alpha : float
         The most that the probability of a false alarm may be, over all statistics together.
     tolerance : number or array, optional
@@ -53,13 +66,18 @@ def compare(
         For the permutations and the exact draws, which aren't those of `sample` with this seed.
     exact : str
         The solver for the exact draws, such as "auto".
+    variable : str, optional
+        The name that x has in the draws, if it isn't x and can't be told by its size.
+    model : optional
+        The model behind a reference that doesn't keep it, as draws from a file don't.
     n_jobs, progress
         As in `Posterior.sample`.
 
     Raises
     ------
     ValueError
-        If nothing is found wrong, but a Markov chain is too short for a pass to mean anything.
+        If nothing is found wrong, but a Markov chain is too short for a pass to mean anything; or
+        if the reference is too short or hasn't mixed.
 
     Examples
     --------
@@ -72,46 +90,65 @@ def compare(
     if (alpha := as_number("alpha", alpha)) >= 1:
         raise ValueError(f"alpha must be between 0 and 1, got {alpha:g}")
     solver = checked_name(exact, "exact")
-    rng, (objective, grid) = stream(as_seed(seed), COMPARE), _described(reference)
+    if not isinstance(variable, str | None):
+        raise TypeError(f"variable must be a name, got {variable!r:.60}")
+    run, notes = ExactSteps(solver, stream(as_seed(seed), COMPARE), progress), list[str]()
+    if not (isinstance(reference, Draws) or hasattr(reference, "_objective")):
+        reference, notes = read_reference(reference, variable)
+    objective, grid = _described(reference, model)
     accepted = None if tolerance is None else grid.flatten("tolerance", tolerance, fill=True)
     if accepted is not None and accepted.min() < 0:
         raise ValueError(f"tolerance must not be negative, got {accepted.min():g}")
-    given = read_draws(draws, grid)
+    names = objective.names if objective else reference.names
+    read = read_draws(draws, grid, names, variable)
+    x = read.x.reshape(-1, grid.size)
 
     def fresh_reference() -> Reference:
         assert objective is not None
-        count = int(np.clip(given.shape[0] * given.shape[1], *_COUNTS)) + PILOT
+        count = int(np.clip(len(x), *_COUNTS)) + PILOT
         with quietly(UncertifiedWarning), quietly(NonUniqueWarning):  # the summary tells of both
-            own = exact_draws(objective, count, as_seed(rng), solver, n_jobs, progress)
-        return Reference(own, accepted)
+            own = exact_draws(objective, count, as_seed(run.rng), solver, n_jobs, progress)
+        return Reference(own, objective, accepted)
 
-    truth = Reference(reference, accepted) if isinstance(reference, Samples) else fresh_reference()
-    refuse_transposed(given, truth.pilot)
-    notes = []
-    if shares_noise(given, truth):
-        if objective is None:
+    stored = isinstance(reference, Draws)
+    truth = Reference(reference, objective, accepted) if stored else fresh_reference()
+    refuse_transposed(read.x, truth.pilot)
+    if truth.shares_noise(x):
+        if objective is None or not isinstance(truth.samples, Samples | Chains):
             raise ValueError(
                 "draws were made with the reference's own seed, so the two sets are not "
                 "independent. Use another seed, or pass the model as the reference"
             )
-        truth = fresh_reference()
-        notes.append("The draws share the reference's seed, so new exact draws were made.")
+        if truth.hierarchy is None:
+            truth, what = fresh_reference(), "new exact draws were made"
+        else:
+            what = "only the tests of each update are independent evidence"
+        notes.append(f"The draws share the reference's seed, so {what}.")
     with one_thread():
-        found = judge(given, truth, alpha, rng)
+        found = _judged(read, truth, alpha, run)
         if found.p_value <= alpha / 10:
-            _refuse_other_order(given, truth, grid, alpha, rng)
+            _refuse_other_order(read, truth, grid, alpha, run)
     return replace(found, _notes=(*notes, *found._notes))
 
 
-def _refuse_other_order(given: Array, exact: Reference, grid: Grid, alpha: float, rng: Any) -> None:
+def _judged(read: Read, reference: Reference, alpha: float, run: ExactSteps) -> Comparison:
+    """Return the verdict, with sentences on how the draws were read."""
+    given, faults, notes = matched(read, reference)
+    found = judge(given, reference, alpha, run, faults)
+    return replace(found, _notes=(*read.notes, *notes, *found._notes))
+
+
+def _refuse_other_order(
+    read: Read, exact: Reference, grid: Grid, alpha: float, run: ExactSteps
+) -> None:
     """Raise if images that failed are right once their pixels are read in the other order."""
     if (order := other_order(grid)) is None:
         return
-    pilot, median = exact.pilot, np.median(given, axis=(0, 1))
+    pilot, median = exact.pilot, np.median(read.x, axis=(0, 1))
     own, other = (
         np.linalg.norm((m - pilot.centre) / pilot.spread) for m in (median, median[order])
     )
-    if other < _NEARER * own and judge(given[..., order], exact, alpha, rng).consistent:
+    if other < _NEARER * own and _judged(read._replace(x=read.x[..., order]), exact, alpha, run):
         theirs = "C" if grid.order == "F" else "F"
         raise ValueError(
             f"draws seem to be flattened in order {theirs!r}, and the model's order is "
@@ -133,18 +170,24 @@ def assert_consistent(reference: Any, draws: Any, *, alpha: float = 0.001, **mor
         raise AssertionError(str(found.summary()))
 
 
-def _described(reference: Any) -> tuple[Objective | None, Grid]:
-    """The model, unless the draws came from a file; and its grid."""
-    if isinstance(objective := getattr(reference, "_objective", None), Objective):
-        return objective, objective.grid
-    if not isinstance(reference, Samples):
-        raise TypeError(f"reference must be a model or its exact Samples, got {reference!r:.60}")
-    if not reference._exact:
-        raise ValueError(
-            f"reference must hold an exact solver's draws, got {reference.settings['solver']}"
-        )
-    if len(reference) < 2 * FEWEST:
-        raise ValueError(
-            f"reference has too few draws: {len(reference)}, and compare needs {2 * FEWEST}"
-        )
-    return reference._source.objective, Grid(reference.shape, reference.order, reference._labels)
+def _described(reference: Any, model: Any) -> tuple[Objective | None, Grid]:
+    """Return the reference's model, if that is known, and its grid."""
+    if not isinstance(reference, Draws):
+        if model is not None:
+            raise ValueError("model is for stored draws, but the reference is a model itself")
+        return (objective := objective_of(reference)), objective.grid
+    if (count := len(reference._pooled)) < 2 * FEWEST:
+        raise ValueError(f"reference has too few draws: {count}, and compare needs {2 * FEWEST}")
+    grid = Grid(reference.shape or (1,), reference.order, reference._labels)
+    if isinstance(reference, Samples | Chains):
+        if not reference._exact:
+            raise ValueError(
+                f"reference must hold an exact solver's draws, got {reference.settings['solver']}. "
+                "To trust them anyway, pass their x"
+            )
+        if model is None:
+            return reference._source.objective, grid
+        return source_of(reference, model, "compare"), grid
+    if model is not None:
+        raise ValueError("model is for Samples or Chains from a file, and bare draws have none")
+    return None, grid

@@ -5,22 +5,19 @@ given draws in the order in which they are stored.
 """
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from regcvx.inputs.arrays import Array
 from regcvx.results.precision import autocorrelation
-from regcvx.studies.compare.chains import likeness, neighbour_correlation, standardized, watched
-from regcvx.studies.compare.reference import Reference
+from regcvx.studies.compare.chains import likeness, neighbour_correlation
 
-_SURE = 5.0  # standard errors, which chance passes once in three million tries
+SURE = 5.0  # standard errors, which chance passes once in three million tries
 _CLEARLY = 1.5  # times the correlation between neighbours, for another layout to be the right one
 _SAME_NOISE = 0.5  # the correlation between two chains' steps, past which they count as one chain
 _COPIED = 0.999  # the correlation across chains from which they are copies of one
 _MOST_COPIES = 16  # of one chain, end to end, that are looked for
 _MOST_CHAINS = 256  # that are held against each other, pair by pair
 _LOOKED_AT = 20_000  # draws, which are enough to see a layout
-_COLUMNS = 32  # statistics, at even steps, whose correlation is found at every lag
-_SAME_DRAW, _MATCHES = 1e-7, 5  # in spreads; chance seldom brings so many pairs of draws so near
+_COLUMNS = 16  # statistics, at even steps, whose correlation is found at every lag
 
 
 def arrange(ranks: Array, chains: int) -> tuple[Array, list[str]]:
@@ -52,7 +49,7 @@ def _has_draws_first(ranks: Array) -> bool:
     if ranks.shape[1] == 1:
         return True
     along, across = (neighbour_correlation(own).mean() for own in (ranks, ranks.swapaxes(0, 1)))
-    sure = across > _SURE * likeness(ranks) / np.sqrt((ranks.shape[0] - 1) * ranks.shape[1])
+    sure = across > SURE * likeness(ranks) / np.sqrt((ranks.shape[0] - 1) * ranks.shape[1])
     if ranks.shape[0] > ranks.shape[1]:
         return bool(sure)
     # Copies of one chain are correlated across the chains too, and those are the fewer.
@@ -61,12 +58,12 @@ def _has_draws_first(ranks: Array) -> bool:
 
 def _period(ranks: Array) -> int:
     """Return the number of chains that are interleaved: the lag of the highest correlation."""
-    own = ranks[None, :, :: -(-ranks.shape[1] // _COLUMNS)]
+    own = ranks[None, :, :: -(-ranks.shape[1] // _COLUMNS)].astype(float)
     lags = autocorrelation(own)[: len(ranks) // 2 + 1].mean(axis=1)
     if len(lags) < 3:
         return 1
     best = 2 + int(np.argmax(lags[2:]))
-    sure = lags[best] - lags[1] > _SURE * likeness(own) / len(ranks) ** 0.5
+    sure = lags[best] - lags[1] > SURE * likeness(own) / len(ranks) ** 0.5
     return best if sure and lags[best] > _CLEARLY * lags[1] else 1
 
 
@@ -87,22 +84,6 @@ def _distinct(ranks: Array) -> Array:
     units = steps / np.where(lengths > 0, lengths, 1.0)
     # A chain that seldom moves has few steps, which may agree with another's by chance.
     moves = np.any(np.diff(ranks, axis=1) != 0, axis=2).sum(axis=1).clip(1)
-    chance = _SURE * likeness(ranks) / np.sqrt(np.minimum.outer(moves, moves))
+    chance = SURE * likeness(ranks) / np.sqrt(np.minimum.outer(moves, moves))
     alike = units @ units.T > np.maximum(_SAME_NOISE, chance)
     return np.asarray(~np.tril(alike, -1).any(axis=1))
-
-
-def shares_noise(given: Array, reference: Reference) -> bool:
-    """Return whether the draws follow the reference's row by row, or repeat its pilot's draws."""
-    pilot, x = reference.pilot, given.reshape(-1, given.shape[2])[:_LOOKED_AT]
-    exact = reference.samples._flat[: min(len(x), 1000)]
-    both = watched(np.vstack([x[: len(exact)], exact]), pilot)
-    if both.size:
-        own, theirs = (standardized(half[None])[0] for half in np.split(both, 2))
-        if np.mean(own * theirs) > _SURE * likeness(theirs[None]) / len(exact) ** 0.5:
-            return True
-    axes = np.random.default_rng(0).standard_normal((x.shape[1], 3)) / pilot.spread[:, None]
-    first, others = ((each - pilot.centre) @ axes for each in (reference.first, reference.x))
-    on_atom = KDTree(others).query(first)[0] < _SAME_DRAW
-    repeated = KDTree((x - pilot.centre) @ axes).query(first)[0] < _SAME_DRAW
-    return bool(np.sum(repeated & ~on_atom) >= _MATCHES)

@@ -10,6 +10,7 @@ every draw at once, however the draws depend on each other.
 """
 
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 from scipy import stats
@@ -20,10 +21,16 @@ from regcvx.inputs.arrays import Array
 from regcvx.inputs.matrices import apply
 from regcvx.objective import Objective
 from regcvx.results.comparison import Finding
+from regcvx.studies.compare.chunks import by_draws, chunks
 from regcvx.studies.compare.reference import Reference
-from regcvx.studies.compare.sums import largest_change, least_squares, penalties, violations
+from regcvx.studies.compare.sums import (
+    largest_change,
+    least_squares,
+    penalties,
+    violations,
+    width_of,
+)
 
-_CHUNK = 2_000_000  # numbers that are held at once
 _UNPROVED = 1e-6  # of the objective: how far a minimizer with no certificate may be from its least
 
 
@@ -35,29 +42,31 @@ def impossible_draw(x: Array, reference: Reference, named: Callable[[int], str])
             worst, others = int(np.argmax(excess)), np.count_nonzero(excess) - 1
             label = f"{named(worst)} violates {term}" + f", as do {others:,} more" * bool(others)
             return Finding.of("impossible draw", 0.0, label, excess[worst], 0.0)
-    if objective is None:
+    if objective is None or reference.hierarchy:  # a chain's objective changes at every step
         return Finding.of("impossible draw", 1.0, "none", np.nan, np.nan)
     rise = _rise_from_minimizer(objective, tolerance)
-    rises = np.concatenate([rise(part) for part in _chunks(x, objective)])
+    rises = by_draws(rise, x, width_of(objective))
     worst, freedom = int(np.argmax(rises)), min(objective.targets.random_rows, objective.n)
     p_value = len(x) * stats.chi2.sf(2 * rises[worst], freedom)
     label, usual = f"the objective of {named(worst)}, above its least", rise(reference.first).max()
     return Finding.of("impossible draw", p_value, label, rises[worst], usual)
 
 
-def _chunks(x: Array, objective: Objective) -> list[Array]:
-    width = objective.n + len(objective.targets.y) + objective.table.rows
-    return np.array_split(x, min(len(x), 1 + len(x) * width // _CHUNK))
-
-
 def _violations(x: Array, reference: Reference) -> Iterator[tuple[str, Array]]:
     objective, tolerance = reference.objective, reference.pilot.tolerance
     if objective is not None:
-        parts = [violations(objective, part, tolerance) for part in _chunks(x, objective)]
+        parts = [
+            violations(objective, x[part], tolerance)
+            for part in chunks(len(x), width_of(objective))
+        ]
         yield from ((name, np.concatenate([part[name] for part in parts])) for name in parts[0])
-    elif reference.samples._limits is not None:
-        outside = np.abs(x - np.clip(x, *reference.samples._limits))
-        yield "a bound", np.max(outside * (outside > tolerance), axis=1)
+    elif (limits := reference.samples._limits) is not None:
+
+        def excess(part: Array) -> Array:
+            outside = np.abs(part - np.clip(part, *limits))
+            return np.asarray(np.max(outside * (outside > tolerance), axis=1))
+
+        yield "a bound", by_draws(excess, x)
 
 
 def _rise_from_minimizer(objective: Objective, tolerance: Array) -> Callable[[Array], Array]:
@@ -82,17 +91,22 @@ def _rise_from_minimizer(objective: Objective, tolerance: Array) -> Callable[[Ar
     return rise
 
 
-def extreme_draws(features: Array, reference: Reference) -> Finding:
+def extreme_draws(features: Array, kept: Array, reference: Reference) -> Finding:
     """Return how many draws lie further out than every exact one, as a rare false mode's do.
 
     If both sets of independent draws come from one distribution, every order of them is as likely
     as any other. That gives the chance that the k furthest all belong to one set.
     """
-    pilot, exact, found = reference.feature_pilot, reference.features(reference.x), []
-    own, theirs = (np.abs(each - pilot.centre) / pilot.spread for each in (features, exact))
-    own = np.maximum(own - pilot.tolerance / pilot.spread, 0.0)
-    for name, distance in (("largest", np.max), ("mean", np.mean)):
-        count = int(np.sum(distance(own, axis=1) > distance(theirs, axis=1).max()))
+    pilot, found = reference.feature_pilot, []
+
+    def distances(part: Array, slack: Array | float) -> Array:
+        each = np.maximum(np.abs(part - pilot.centre) - slack, 0.0) / pilot.spread
+        return np.array([each.max(axis=1), each.mean(axis=1)])
+
+    given = by_draws(partial(distances, slack=pilot.tolerance), features)[:, kept]
+    exact = by_draws(partial(distances, slack=0.0), reference.features(reference.tested.x))
+    for name, own, theirs in zip(("largest", "mean"), given, exact, strict=True):
+        count = int(np.sum(own > theirs.max()))
         chance = stats.hypergeom.pmf(count, len(own) + len(theirs), len(own), count)
         label = f"the share beyond all exact draws, by {name} distance from the median"
         share, due = count / len(own), 1 / (len(theirs) + 1)

@@ -10,12 +10,15 @@ from scipy.optimize import brentq
 from scipy.stats import rankdata
 
 from regcvx.inputs.arrays import Array
+from regcvx.studies.compare.chunks import CHUNK
 from regcvx.studies.compare.statistics import Family
 
+POWER = 1.28  # standard errors past the critical value, at which 9 tests in 10 reject
 _PERMUTATIONS = (999, 9999)  # within these, enough for a p-value of a quarter of alpha
 _ROUNDING = 1e-4  # of a score that was summed in single precision, so that ties stay ties
 _TYPICAL, _UNIFORM = 4, 3**0.5  # a critical score; the largest standardized rank if there is no tie
-_BLOCK = 1000  # permutations that are multiplied at once
+_BLOCK = 200  # permutations that are multiplied at once, at most
+_HELD = 10 * CHUNK  # ranks, and labels of permuted draws, that are multiplied at once
 
 
 class RankTest:
@@ -25,8 +28,11 @@ class RankTest:
         self.count, self.total, self.alpha = count, count + exact, alpha
         permutations = int(np.clip(np.ceil(4 / alpha) - 1, *_PERMUTATIONS))
         split = np.arange(self.total) < count
-        self.splits = rng.permuted(np.tile(split, (permutations, 1)), axis=1)
-        self.largest = np.zeros(permutations)
+        step = int(np.clip(_HELD // self.total, 1, _BLOCK))
+        sizes = np.diff([*range(0, permutations, step), permutations])
+        self.splits = [np.packbits(rng.permuted(np.tile(split, (k, 1)), axis=1), 1) for k in sizes]
+        self._largest = np.zeros(permutations)
+        self.waiting: list[Array] = []  # standardized ranks that no permutation has seen yet
         self.peaks: list[Array] = []  # each statistic's largest standardized rank
         self.error = np.sqrt(count * exact / (self.total - 1))  # of a sum of `count` of those
 
@@ -39,9 +45,9 @@ class RankTest:
         value = family.value[varying]
         low, high = family.low[varying, :count], family.high[varying, :count]
         if value.dtype == bool:
-            ranks, ends = value.astype(np.float32), (low.sum(axis=1), high.sum(axis=1))
+            ranks, ends = value.astype(np.float32), np.sum([low, high], axis=2)
         else:
-            ranks, ends = rankdata(value, axis=1), _rank_sums(value, low, high)
+            ranks, ends = rankdata(value, axis=1), ranks_among(value, low, high).sum(axis=2)
         centre, spread = ranks.mean(axis=1, dtype=float), ranks.std(axis=1, dtype=float)
         expected = ranks[:, count:].mean(axis=1, dtype=float) * count
         beyond = np.maximum(np.maximum(ends[0] - expected, expected - ends[1]), 0.0)
@@ -50,11 +56,24 @@ class RankTest:
         scores[varying] = beyond * (1 - count / self.total) / (spread * self.error)
         standard = ((ranks - centre[:, None]) / spread[:, None]).astype(np.float32)
         self.peaks.append(np.abs(standard).max(axis=1))
-        for first in range(0, len(self.splits), _BLOCK):
-            own = slice(first, first + _BLOCK)
-            sums = np.abs(self.splits[own].astype(np.float32) @ standard.T).max(axis=1)
-            self.largest[own] = np.maximum(self.largest[own], sums / self.error)
+        self.waiting.append(standard)
+        if sum(each.size for each in self.waiting) >= _HELD:
+            self._permute()
         return scores
+
+    def _permute(self) -> None:
+        """Bring each permutation's largest score up to date with the waiting statistics."""
+        standard, self.waiting = np.concatenate(self.waiting).T, []
+        labels = (np.unpackbits(bits, 1, self.total).astype(np.float32) for bits in self.splits)
+        sums = np.concatenate([np.abs(each @ standard).max(axis=1) for each in labels])
+        self._largest = np.maximum(self._largest, sums / self.error)
+
+    @property
+    def largest(self) -> Array:
+        """Return each permutation's largest score, over all statistics so far."""
+        if self.waiting:
+            self._permute()
+        return self._largest
 
     def _tail(self, peaks: Array) -> Array:
         """By about how much a rare event's score strays further than a Gaussian one.
@@ -87,11 +106,10 @@ class RankTest:
         return float(brentq(lambda score: self._bound(score) - self.alpha, 0, 1e6))
 
 
-def _rank_sums(value: Array, low: Array, high: Array) -> tuple[Array, Array]:
-    """Of the ranks that `low` and `high` would have among the values, row by row."""
-    sums = np.zeros((2, len(value)))
-    ordered, ends = np.sort(value, axis=1), np.sort([low, high], axis=2)
+def ranks_among(value: Array, *others: Array) -> Array:
+    """Return the mid-ranks that other arrays would have among the values, row by row, sorted."""
+    ordered, found = np.sort(value, axis=1), np.sort(np.array(others, dtype=float), axis=2)
     for k, row in enumerate(ordered):
-        places = row.searchsorted(ends[:, k], "left") + row.searchsorted(ends[:, k], "right")
-        sums[:, k] = (places + 1).sum(axis=1) / 2
-    return sums[0], sums[1]
+        places = row.searchsorted(found[:, k], "left") + row.searchsorted(found[:, k], "right")
+        found[:, k] = (places + 1) / 2
+    return found

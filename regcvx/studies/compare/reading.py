@@ -1,20 +1,46 @@
-"""Draws in any of their containers, as an array with the axes (chains, draws, entries)."""
+"""Draws in any of their containers, as x with the axes (chains, draws, entries) and the rest."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from regcvx.inputs.arrays import Array, Grid, as_array
-from regcvx.inputs.labels import axes_of, check_order
+from regcvx.inputs.columns import (
+    HYPERPARAMETERS,
+    Wanted,
+    chains_in,
+    columns_of,
+    listed,
+    stacked,
+    x_columns,
+)
+from regcvx.inputs.labels import Names, axes_of, check_order, column_names
 from regcvx.results.draws import Draws
+from regcvx.results.samples import Chains
 
 FEWEST = 20  # draws; fewer can show only the grossest faults
 _COUNTING = ("chain", "draw", "sample")  # the names of ArviZ's axes that count draws
 _CLEARLY = 10  # times nearer to the exact centre, for a square array to count as transposed
+_MOST_CHAINS = 16  # in a bare reference: a longer first axis counts draws
 
 
-def read_draws(draws: Any, grid: Grid) -> Array:
-    x = as_array("draws", _unwrapped(draws, grid))
+class Read(NamedTuple):
+    """What was read. The hyperparameters have the axes (chains, draws, values).
+
+    `unknown` lists a mapping's other keys, and `notes` has sentences on how a table was read.
+    """
+
+    x: Array
+    hyperparameters: dict[str, Array]
+    unknown: list[str]
+    notes: list[str]
+
+
+def read_draws(draws: Any, grid: Grid, names: Names | None, variable: str | None) -> Read:
+    """Return the draws, checked against the grid. `names` are the model's own for its entries."""
+    variables, notes = _variables("draws", draws, Wanted(grid.shape, names, variable), grid)
+    x = as_array("draws", _unwrapped(variables.pop("x"), grid))
     for shape in (grid.shape, (grid.size,), tuple(side for side in grid.shape if side > 1)):
         lead = x.ndim - len(shape)
         if lead in (1, 2) and x.shape[lead:] == shape:
@@ -25,7 +51,97 @@ def read_draws(draws: Any, grid: Grid) -> Array:
     if chains * count < FEWEST:
         raise ValueError(f"draws are too few: got {chains * count}, and compare needs {FEWEST}")
     flat = x.reshape(chains * count, *shape).reshape(chains * count, -1, order=grid.order)
-    return flat.reshape(chains, count, -1)
+    hyperparameters = {
+        name: _beside_x(name, variables.pop(name), chains, count)
+        for name in HYPERPARAMETERS
+        if name in variables
+    }
+    return Read(flat.reshape(chains, count, -1), hyperparameters, list(variables), notes)
+
+
+def read_reference(reference: Any, variable: str | None) -> tuple[Draws, list[str]]:
+    """Return an array or a DataFrame as `Draws`, with sentences on how it was read."""
+    if _is_frame(reference):
+        labels = [column.name for column in columns_of(reference)]
+        variables, notes = _variables("reference", reference, Wanted(variable=variable), Grid((1,)))
+        as_they_stand = list(variables["x"].shape[2:]) == [len(labels)] and np.array_equal(
+            x_columns(labels, Wanted(variable=variable)), np.arange(len(labels))
+        )
+        names = column_names(reference) if as_they_stand else None
+        return Draws(variables["x"], names, chains=True), [f"Of the reference: {n}" for n in notes]
+    if not np.ndim(reference):
+        raise TypeError(
+            "reference must be a model, its exact Samples or Chains, Draws or an array, got "
+            f"{reference!r:.60}"
+        )
+    x = as_array("reference", reference)
+    found = Draws(x, chains=x.ndim > 2 and len(x) <= _MOST_CHAINS)
+    return found, [f"The reference was read as {found._heading}."]
+
+
+def _is_frame(value: Any) -> bool:
+    return hasattr(value, "iloc") and hasattr(value, "columns")
+
+
+def _variables(
+    name: str, draws: Any, wanted: Wanted, grid: Grid
+) -> tuple[dict[str, Any], list[str]]:
+    """Return a container's variables by name, with the unknown as "x"; and notes on a table."""
+    if isinstance(draws, Chains):
+        named = ((key, getattr(draws, key)) for key in ("x", *HYPERPARAMETERS))
+        return {key: values for key, values in named if values is not None}, []
+    try:
+        if _is_frame(draws):
+            chains, notes = chains_in(columns_of(draws), wanted)
+            variables, cut = stacked(chains)
+            return variables, notes + cut
+        if type(draws) is Draws and draws.names and draws.shape == (grid.size,):
+            return {"x": draws.x[..., x_columns(list(map(str, draws.names)), wanted)]}, []
+    except ValueError as error:
+        raise ValueError(f"can't read {name}: {error}") from None
+    draws = getattr(draws, "posterior", draws)
+    if hasattr(draws, "data_vars"):
+        key, others = _key_of_x(draws.data_vars, wanted.variable, grid), HYPERPARAMETERS
+        return {"x": draws[key]} | {k: draws[k] for k in others if k in draws.data_vars}, []
+    if isinstance(draws, Mapping):
+        key = _key_of_x(draws, wanted.variable, grid)
+        kept = (k for k in draws if k not in (key, "face_dimension") and str(k)[:2] != "__")
+        return {str(k): draws[k] for k in kept} | {"x": draws[key]}, []
+    if wanted.variable:
+        raise ValueError(f"variable={wanted.variable!r} was given, but draws has no variables")
+    return {"x": draws}, []
+
+
+def _key_of_x(variables: Mapping[Any, Any], variable: str | None, grid: Grid) -> Any:
+    """Return the variable that was named; or the one called x; or ArviZ's only one of x's size."""
+    if (variable or "x") in variables:
+        return variable or "x"
+    fitting = [
+        name
+        for name, own in variables.items()
+        if hasattr(own, "sizes")
+        and np.prod([size for axis, size in own.sizes.items() if axis not in _COUNTING])
+        == grid.size
+    ]
+    if variable or len(fitting) != 1:
+        raise ValueError(
+            f"draws has the variables {listed(list(map(str, variables)))}, and none is called "
+            f"{variable or 'x'!r}; pass the one that holds x, or name it with variable="
+        )
+    return fitting[0]
+
+
+def _beside_x(name: str, values: Any, chains: int, count: int) -> Array:
+    """Return a hyperparameter with the axes (chains, draws, values). One number is repeated."""
+    found = as_array(name, _unwrapped(values, Grid((1,))))
+    if found.size == 1:
+        return np.full((chains, count, 1), found.item())
+    lead, sides = tuple(n for n in (chains, count) if n > 1), found.squeeze().shape
+    if sides[: len(lead)] != lead or len(sides) > len(lead) + 1:
+        raise ValueError(
+            f"{name} must have a value for each draw of x, in the shape {lead}, got {found.shape}"
+        )
+    return found.reshape(chains, count, -1)
 
 
 def _wrong_shape(shape: tuple[int, ...], grid: Grid) -> str:
@@ -38,15 +154,12 @@ def _wrong_shape(shape: tuple[int, ...], grid: Grid) -> str:
 
 
 def _unwrapped(draws: Any, grid: Grid) -> Any:
+    """Return one variable's draws, with the axes that count them first."""
     if isinstance(draws, Draws):
         return draws.x
     if hasattr(draws, "geometry") and hasattr(draws, "samples"):  # CUQIpy's have them last
         own = getattr(draws, "parameters", draws).samples
         return own if isinstance(own, list) else np.moveaxis(own, -1, 0)
-    if hasattr(draws, "posterior"):
-        draws = draws.posterior
-    if hasattr(draws, "data_vars"):
-        draws = draws[_variable(draws, grid)]
     if "sample" in getattr(draws, "dims", ()):
         draws = _unstacked(draws)
     if "draw" in getattr(draws, "dims", ()):
@@ -64,22 +177,6 @@ def _unstacked(draws: Any) -> Any:
     if len(np.unique(chain)) * len(np.unique(draw)) == len(chain):
         return draws.unstack("sample").sortby(["chain", "draw"])
     return draws.isel(sample=np.lexsort([draw, chain])).transpose("sample", ...)
-
-
-def _variable(dataset: Any, grid: Grid) -> str:
-    """The one called x, or else the only one of x's size."""
-    names = list(dataset.data_vars)
-    sizes = [
-        np.prod([size for axis, size in dataset[name].sizes.items() if axis not in _COUNTING])
-        for name in names
-    ]
-    fitting = [name for name, size in zip(names, sizes, strict=True) if size == grid.size]
-    if "x" not in names and len(fitting) != 1:
-        raise ValueError(
-            f"draws has the variables {', '.join(map(str, names))}; pass the one that holds x, "
-            "as in draws.posterior['name']"
-        )
-    return "x" if "x" in names else fitting[0]
 
 
 def refuse_transposed(x: Array, pilot: Any) -> None:

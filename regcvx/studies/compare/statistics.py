@@ -5,10 +5,10 @@ Each comes with the least and the most that it could be, had the draw been off b
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from regcvx.geometry.face import FLAT
 from regcvx.geometry.pieces import (
@@ -26,11 +26,20 @@ from regcvx.geometry.pieces import (
 from regcvx.inputs.arrays import Array
 from regcvx.inputs.matrices import identity
 from regcvx.objective import Objective
-from regcvx.results.samples import Samples
-from regcvx.studies.compare.reference import SHARE, Pilot, Reference
-from regcvx.studies.compare.sums import largest_change, least_squares, penalties, sparse_rows
-
-_CHUNK = 2_000_000  # values of statistics that are held at once
+from regcvx.results.comparison import Finding
+from regcvx.results.faces import DrawsOnFaces
+from regcvx.studies.compare.chunks import by_draws, chunks
+from regcvx.studies.compare.pilot import SHARE, Pilot
+from regcvx.studies.compare.recorded import Recorded, described
+from regcvx.studies.compare.reference import Reference
+from regcvx.studies.compare.sums import (
+    WAYS,
+    largest_change,
+    least_squares,
+    penalties,
+    sparse_rows,
+    width_of,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,24 +57,56 @@ class Family:
     shown: Array | None = None
 
 
-def families(x: Array, reference: Reference) -> Iterator[Family]:
-    """Yield the statistics of each row of x. Without the model, only simple rows are known."""
-    objective, tolerance = reference.objective, reference.pilot.tolerance
-    features = reference.features(x)
+def worst_of_each_kind(
+    score: Callable[[Family], Array], draws: Recorded, others: Recorded, reference: Reference
+) -> list[Finding]:
+    """Return each kind's statistic that differs most between the two sets, the largest first.
+
+    `score` gets each family with the draws' values first. The findings have no p-value yet.
+    """
+    found: dict[str, Finding] = {}
+    for family in families(draws.followed_by(others), reference):
+        scores = score(family)
+        worst = int(np.argmax(scores))
+        if family.name not in found or scores[worst] > found[family.name].score:
+            shown = (family.value if family.shown is None else family.shown)[worst]
+            means = float(shown[: len(draws)].mean()), float(shown[len(draws) :].mean())
+            label = family.label(worst)
+            found[family.name] = Finding(family.name, float(scores[worst]), 1.0, label, *means)
+    return sorted(found.values(), key=lambda each: -each.score)
+
+
+def families(draws: Recorded, reference: Reference) -> Iterator[Family]:
+    """Yield the statistics of each draw. Without the model, only simple rows are known."""
+    features = reference.features(draws.x)
+    for name, values in draws.values.items():
+        location = _single(name, described(name), values.T)
+        yield location
+        label = f"the distance of {described(name)} from its median"
+        yield _spread(name, lambda _, text=label: text, location, np.median(location.value, axis=1))
     yield from _entries(features, reference.feature_pilot, reference.label)
-    yield from _overall(features, reference.feature_pilot)
+    yield from _directions(features, reference.feature_pilot)
+    yield from sums_over_entries(draws.x, reference)
+
+
+def sums_over_entries(x: Array, reference: Reference) -> Iterator[Family]:
+    """Yield the statistics that have no sign: the overall spread, the kinks and the objective."""
+    objective, tolerance = reference.objective, reference.pilot.tolerance
+    yield _overall(reference.features(x), reference.feature_pilot)
     terms = list(_terms(objective) if objective else _simple_terms(reference.samples))
-    columns, penalty = np.ascontiguousarray(x.T), np.zeros((3, len(x)))
+    penalty = np.zeros((3, len(x)))
     for name, piece in terms:
-        for family in _kinks(name, piece, columns, tolerance, penalty):
+        for family in _kinks(name, piece, x, tolerance, penalty):
             if not reference.shared_only or family.name == "constraints":
                 yield family
     if objective is None:
         return
-    misfit, quadratic = least_squares(objective, x, tolerance)
+    in_parts = partial(by_draws, x=x, width=width_of(objective))
+    misfit, quadratic = in_parts(partial(least_squares, objective, tolerance=tolerance))
     penalty += quadratic
     if reference.shared_only:  # leaving out the rows near their kinks would favour some minimizers
-        penalty = quadratic + penalties(objective, x, tolerance) + _unread(objective, x)
+        read = in_parts(partial(penalties, objective, tolerance=tolerance))
+        penalty = quadratic + read + _unread(objective, x)
     yield _single("misfit", "the misfit", misfit)
     if penalty.any():
         yield _single("penalty", "the penalty", penalty)
@@ -77,18 +118,13 @@ def _unread(objective: Objective, x: Array) -> Array:
     pieces = (each for each in objective.function.pieces if isinstance(each, Opaque | Reading))
     values = sum((piece.penalty(x) for piece in pieces), np.zeros(len(x)))
     values = np.nan_to_num(values, nan=1e300, posinf=1e300)  # outside a term's domain
-    return values + np.array([[0], [-1], [1]]) * SHARE * np.ptp(np.quantile(values, [0.16, 0.84]))
+    return values + WAYS * SHARE * np.ptp(np.quantile(values, [0.16, 0.84]))
 
 
 def _single(name: str, label: str, values: Any, shown: Array | None = None) -> Family:
     """From the rows (value, low, high)."""
     value, low, high = np.asarray(values)[:, None]
     return Family(name, lambda _: label, value, low, high, None if shown is None else shown[None])
-
-
-def _chunks(count: int, draws: int) -> Iterator[slice]:
-    step = max(_CHUNK // draws, 1)
-    return (slice(first, first + step) for first in range(0, count, step))
 
 
 def _spread(name: str, label: Any, location: Family, centre: Array) -> Family:
@@ -101,7 +137,7 @@ def _spread(name: str, label: Any, location: Family, centre: Array) -> Family:
 
 
 def _entries(x: Array, pilot: Pilot, named: Callable[[int], str]) -> Iterator[Family]:
-    for own in _chunks(x.shape[1], len(x)):
+    for own in chunks(x.shape[1], len(x)):
         part, tolerance, first = x[:, own], pilot.tolerance[own], own.start
         ends = (pilot.snapped(part + way * tolerance, own).T for way in (0, -1, 1))
         value, low, high = map(np.ascontiguousarray, ends)
@@ -115,11 +151,19 @@ def _entries(x: Array, pilot: Pilot, named: Callable[[int], str]) -> Iterator[Fa
         )
 
 
-def _overall(x: Array, pilot: Pilot) -> Iterator[Family]:
-    scaled, slack = (x - pilot.centre) / pilot.spread, pilot.tolerance / pilot.spread
-    ends = [np.maximum(np.abs(scaled) - k * slack, 0.0).mean(axis=1) for k in (2, 3, 1)]
-    label = "the mean distance from the median, in spreads"
-    yield _single("overall spread", label, ends, np.abs(scaled).mean(axis=1))
+def _overall(x: Array, pilot: Pilot) -> Family:
+    """Return the mean distance of a draw's entries from their medians."""
+
+    def means(part: Array) -> Array:
+        sizes, slack = np.abs(part - pilot.centre) / pilot.spread, pilot.tolerance / pilot.spread
+        return np.array([np.maximum(sizes - k * slack, 0.0).mean(axis=1) for k in (2, 3, 1, 0)])
+
+    *ends, shown = by_draws(means, x)
+    return _single("overall spread", "the mean distance from the median, in spreads", ends, shown)
+
+
+def _directions(x: Array, pilot: Pilot) -> Iterator[Family]:
+    """Yield where each draw lies along the directions of greatest and of least variance."""
     if not pilot.each_end:
         return
 
@@ -127,7 +171,8 @@ def _overall(x: Array, pilot: Pilot) -> Iterator[Family]:
         kind = "least" if k >= pilot.each_end else "greatest"
         return f"direction {k % pilot.each_end + 1} of {kind} variance"
 
-    along, reach = pilot.directions @ scaled.T, (np.abs(pilot.directions) @ slack)[:, None]
+    along = by_draws(lambda part: pilot.directions @ ((part - pilot.centre) / pilot.spread).T, x)
+    reach = (np.abs(pilot.directions) @ (pilot.tolerance / pilot.spread))[:, None]
     location = Family("directions", named, along, along - reach, along + reach)
     yield location
     centre = np.median(along, axis=1)
@@ -141,8 +186,10 @@ def _terms(objective: Objective) -> Iterator[tuple[str, Piece]]:
             yield name, piece
 
 
-def _simple_terms(exact: Samples) -> Iterator[tuple[str, Piece]]:
-    """Each term's zeros and differences, from a result's links."""
+def _simple_terms(exact: Any) -> Iterator[tuple[str, Piece]]:
+    """Yield each term's zeros and differences, from a result's links. Bare draws have none."""
+    if not isinstance(exact, DrawsOnFaces):
+        return
     links, eye, start = exact._links, identity(int(np.prod(exact.shape))), 0
     for name, size in exact._layout:
         own, start = links[(links[:, 0] >= start) & (links[:, 0] < start + size)], start + size
@@ -153,32 +200,36 @@ def _simple_terms(exact: Samples) -> Iterator[tuple[str, Piece]]:
 
 
 def _kinks(name: str, piece: Piece, x: Array, tolerance: Array, penalty: Array) -> Iterator[Family]:
-    """How often each kink is active, and how many are. It adds the piece to the `penalty`.
+    """Yield how often each kink is active, and how many are. It adds the piece to the `penalty`.
 
-    A row counts as active within twice its slack, so one that is off by the slack still does.
+    A row counts as active within twice its slack, so one that is off by the slack still does. The
+    least and the most that each statistic could be come from three times and once the slack.
     """
-    matrix, counts, broken = sparse_rows(piece.operator), np.zeros(penalty.shape), 0 * penalty
-    slack, whole = (
-        largest_change(matrix, tolerance),
-        not (isinstance(piece, Kinks) and sp.issparse(matrix)),
-    )
-    for own in [slice(0, None)] if whole else _chunks(len(slack), x.shape[1]):
-        t = (matrix if whole else matrix[own]) @ x - piece.offset[own, None]
-        if isinstance(piece, Slope):
-            reach = np.abs(piece.weights) @ slack
-            penalty += piece.weights @ t + np.array([[0], [-reach], [reach]])
-            return
-        distance, reach, slopes = _from_kinks(piece, own, t, slack[own, None])
+    matrix = sparse_rows(piece.operator)
+    slack = largest_change(matrix, tolerance)
+    if isinstance(piece, Slope):
+        along = x @ (matrix.T @ piece.weights) - piece.weights @ piece.offset
+        penalty += along + WAYS * (np.abs(piece.weights) @ slack)
+        return
+    near, broken = list[Array](), np.zeros(penalty.shape, dtype=bool)
+    for own in chunks(len(x), len(slack) + x.shape[1]):
+        t = matrix @ x[own].T - piece.offset[:, None]
+        distance, reach, slopes = _from_kinks(piece, t, slack[:, None])
         if isinstance(piece, Maxima):
-            most = piece.penalty(slack)
-            penalty += piece.penalty(t.T) + np.array([[0], [-most], [most]])
+            penalty[:, own] += piece.penalty(t.T) + WAYS * piece.penalty(slack)
         for k, times in enumerate((2, 3, 1)):
             excess = np.maximum(np.abs(distance) - times * reach, 0.0)
             if piece.hard:
-                broken[k] += np.any(np.isinf(slopes) & (excess > 0), axis=0)
+                broken[k, own] = np.any(np.isinf(slopes) & (excess > 0), axis=0)
             else:
-                penalty[k] += np.sum(slopes * excess, axis=0)
-        active, sure, maybe = (np.abs(distance) <= times * reach for times in (2, 1, 3))
+                penalty[k, own] += np.sum(slopes * excess, axis=0)
+        # In one byte for each kink of each draw: within how many of the three distances it lies.
+        inside = np.array([np.abs(distance) <= times * reach for times in (1, 2, 3)])
+        near.append(np.asarray(inside.sum(axis=0, dtype=np.int8)))
+    counts = np.zeros(penalty.shape)
+    for own in chunks(len(near[0]), len(x)):
+        within = np.hstack([part[own] for part in near])
+        active, sure, maybe = within >= 2, within >= 3, within >= 1
         counts += [each.sum(axis=0) for each in (active, sure, maybe)]
         yield Family(
             "active kinks",
@@ -189,13 +240,13 @@ def _kinks(name: str, piece: Piece, x: Array, tolerance: Array, penalty: Array) 
         )
     yield _single("active kinks", f"the number of active kinks of {name}", counts)
     if piece.hard:
-        yield _single("constraints", f"how often {name} is violated", broken > 0)
+        yield _single("constraints", f"how often {name} is violated", broken)
 
 
-def _from_kinks(piece: Piece, own: slice, t: Array, slack: Array) -> tuple[Array, Array, Any]:
+def _from_kinks(piece: Piece, t: Array, slack: Array) -> tuple[Array, Array, Any]:
     """How far each draw is from each kink, by how much that may be off, and the slope there."""
     if isinstance(piece, Kinks):
-        return t, slack, np.where(t > 0, piece.upper[own, None], -piece.lower[own, None])
+        return t, slack, np.where(t > 0, piece.upper[:, None], -piece.lower[:, None])
     if isinstance(piece, Norms):
         sizes = (group_norms(v.T, piece.starts, piece.p).T for v in (t, slack))
         return next(sizes), next(sizes), np.float64(piece.weight)

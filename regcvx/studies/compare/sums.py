@@ -13,8 +13,13 @@ from regcvx.inputs.arrays import Array, Matrix
 from regcvx.inputs.matrices import apply
 from regcvx.objective import Objective
 
-_WAYS = np.array([[0.0], [-1.0], [1.0]])
+WAYS = np.array([[0.0], [-1.0], [1.0]])  # times a slack, it turns a value into its range
 _PROBES, _MARGIN = 8, 4.0  # random errors for an operator, and the multiple of them that is allowed
+
+
+def width_of(objective: Objective) -> int:
+    """Return about how many values the functions here hold for each draw."""
+    return objective.n + len(objective.targets.y) + objective.table.rows
 
 
 def sparse_rows(matrix: Matrix) -> Matrix:
@@ -60,7 +65,7 @@ def penalties(objective: Objective, x: Array, tolerance: Array) -> Array:
                     if isinstance(piece, Slope)
                     else piece.penalty(slack)
                 )
-            found += piece.penalty(apply(piece.operator, x) - piece.offset) + _WAYS * most
+            found += piece.penalty(apply(piece.operator, x) - piece.offset) + WAYS * most
     return found
 
 
