@@ -63,7 +63,7 @@ def _period(ranks: Array) -> int:
     if len(lags) < 3:
         return 1
     best = 2 + int(np.argmax(lags[2:]))
-    sure = lags[best] - lags[1] > SURE * likeness(own) / len(ranks) ** 0.5
+    sure = lags[best] - max(lags[1], 0.0) > SURE * likeness(own) / len(ranks) ** 0.5
     return best if sure and lags[best] > _CLEARLY * lags[1] else 1
 
 
