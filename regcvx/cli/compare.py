@@ -8,17 +8,23 @@ import numpy as np
 
 import regcvx as rc
 from regcvx.choice import NAMES
+from regcvx.cli.draws import read_files
 from regcvx.cli.export import add_name
-from regcvx.cli.files import PICTURES, Variables, check_output, new_figure, read_npy, save_figure
-from regcvx.cli.tables import TABLES, read_table
+from regcvx.cli.files import PICTURES, check_output, new_figure, save_figure
+from regcvx.streams import COMPARE, as_seed, stream
+
+# The exact chains of a hierarchical problem have as many steps in all as were given, within these
+# limits for each.
+_CHAINS, _STEPS = 2, (1000, 2500)
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     parser.epilog = "It exits with 0 if the draws are consistent, 1 if not, and 2 on a failure."
     add_name(parser)
     add = parser.add_argument
-    add("draws", type=Path, metavar="DRAWS", help="a .mat, .npz, .npy or .csv file, a draw a row")
-    add("--variable", metavar="NAME", help="that holds them (default: draws, x or the only one)")
+    files = ".mat, .npz, .npy or .csv files, a draw a row; several are several chains"
+    add("draws", type=Path, nargs="+", metavar="DRAWS", help=files)
+    add("--variable", metavar="NAME", help="that holds x (default: draws, x or the only one)")
     add("--draws-last", action="store_true", help="they lie along the last axis, as columns")
     add("--alpha", type=float, default=0.01, help="the rate of false alarms (default: 0.01)")
     add("--tolerance", type=float, help="the error accepted in an entry (default: 1%% of spread)")
@@ -40,22 +46,10 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(options: Namespace) -> int:
     if options.plot:
         check_output("--plot", options.plot, PICTURES, options.overwrite)
-    model = rc.testproblems.catalogue()[options.name]
-    if options.draws.suffix.lower() in TABLES:
-        draws = read_table(options.draws, int(np.prod(model.shape)), options.draws_last)
-    else:
-        draws = _read(options.draws, options.variable)
+    catalogue = rc.testproblems.catalogue()
+    model, hyperpriors = catalogue[options.name], catalogue.hyperpriors(options.name)
     try:
-        found = rc.compare(
-            model,
-            np.moveaxis(draws, -1, 0) if options.draws_last and draws.ndim else draws,
-            alpha=options.alpha,
-            tolerance=options.tolerance,
-            seed=options.seed,
-            exact=options.exact,
-            n_jobs=options.jobs,
-            progress=not options.quiet,
-        )
+        found = _compared(model, hyperpriors, options)
     except ValueError as error:
         advice = str(error).replace("np.moveaxis(draws, -1, 0)", "--draws-last")
         raise ValueError(advice.replace("draws.T", "--draws-last")) from None
@@ -68,13 +62,18 @@ def run(options: Namespace) -> int:
     return int(not found.consistent)
 
 
-def _read(path: Path, name: str | None) -> Any:
-    if path.suffix.lower() not in (".mat", ".npz", ".npy"):
-        raise ValueError(f"{path}: the draws must be in a .mat, .npz, .npy or .csv file")
-    if path.suffix.lower() == ".npy":
-        return read_npy(path)
-    variables = Variables(path)
-    usual = [each for each in ("draws", "x", "samples") if each in variables.names]
-    only = variables.names if len(variables.names) == 1 else ["draws"]
-    found = variables.get(name or [*usual, *only][0], "--variable")
-    return found.toarray() if hasattr(found, "toarray") else found
+def _compared(model: Any, hyperpriors: dict[str, Any], options: Namespace) -> rc.Comparison:
+    """Read the files, say what was read, and test it against the model or its exact chains."""
+    draws, notes = read_files(options.draws, model, options.variable, options.draws_last)
+    if not options.quiet:
+        print(*notes, sep="\n", end="\n" * bool(notes), flush=True)
+    settings = {"n_jobs": options.jobs, "progress": not options.quiet}
+    reference = model
+    if hyperpriors:
+        steps = int(np.clip(draws["x"].size // np.prod(model.shape) // _CHAINS, *_STEPS))
+        seed = stream(as_seed(options.seed), COMPARE, 0)  # not that of `gibbs` with the same seed
+        reference = rc.gibbs(
+            model, steps, chains=_CHAINS, seed=seed, solver=options.exact, **hyperpriors, **settings
+        )
+    settings |= {name: getattr(options, name) for name in ("alpha", "tolerance", "seed", "exact")}
+    return rc.compare(reference, draws, **settings)

@@ -112,7 +112,8 @@ def chains_in(columns: Sequence[Column], wanted: Wanted) -> tuple[list[Chain], l
         {name: values[rows] for name, values in variables.items()}
         for rows in _rows_of_chains(chain, step, np.flatnonzero(~warm))
     ]
-    read = [f"x from {listed([names[k] for k in places.flat])}", *list(chosen)[1:]]
+    titles = [names[k] or f"column {k + 1}" for k in places.flat]
+    read = [f"x from {listed(titles)}", *list(chosen)[1:]]
     read += [f"{len(chains)} chains from {chain.name}"] if chain else []
     read += [f"their order from {step.name}"] if step else []
     known = {column.name for column in (*used, chain, step, warmup) if column}
@@ -149,7 +150,7 @@ def x_columns(names: Sequence[str], wanted: Wanted, remarks: Sequence[bool] = ()
     own = list(map(str, wanted.names or ()))
     if own and not wanted.variable and all(names.count(n) == own.count(n) == 1 for n in own):
         return np.array([names.index(name) for name in own])
-    free = [k for k, name in enumerate(names) if not _is_bookkeeping(name)]
+    free = [k for k, name in enumerate(names) if not is_bookkeeping(name)]
     variables = _indexed(names, range(len(names)) if wanted.variable else free)
     if wanted.variable:
         if wanted.variable in variables:
@@ -173,8 +174,9 @@ def x_columns(names: Sequence[str], wanted: Wanted, remarks: Sequence[bool] = ()
             "hold x. Name the variable, with variable="
         )
     if len(free) != size or not free:
+        titles = listed([names[k] for k in free if names[k]])
         raise ValueError(
-            f"it has {len(free)} columns of numbers ({listed([names[k] for k in free])}), and a "
+            f"it has {len(free)} columns of numbers{f' ({titles})' * bool(titles)}, and a "
             f"draw has {size} entries, so it is unclear which columns hold x. Name them as in "
             "x[1], x[2], or keep only those"
         )
@@ -240,7 +242,7 @@ def _plain(name: str) -> str:
     return name.strip("._").lower()
 
 
-def _is_bookkeeping(name: str) -> bool:
+def is_bookkeeping(name: str) -> bool:
     """Return whether a column is a counter, a hyperparameter, or a diagnostic as Stan's lp__ is."""
     return (
         name.endswith("__")

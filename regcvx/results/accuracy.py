@@ -25,6 +25,9 @@ _SHOWN = {
     "band_bias": "band bias",
 }
 _KINDS = {"mean": "mean", "band": "ends of the band", "zero": "P(zero)", "jump": "P(jump)"}
+_SETTLED = (
+    0.02  # of its error: a solver that moves less in twice the iterations isn't getting there
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -110,15 +113,39 @@ class AccuracyStudy:
         noise = f"the Monte Carlo error of a run of {len(self.exact)} draws"
         if not self._counted:
             good = [str(k) for k, own in self.reports.items() if _is_below_noise(own, list(_KINDS))]
-            return [f"Every bias is smaller than {noise} for: {', '.join(good) or 'none'}."]
+            verdicts = [f"{label}: {own.verdict}" for label, own in self.reports.items()]
+            return [
+                f"Every bias is smaller than {noise} for: {', '.join(good) or 'none'}.",
+                *verdicts,
+            ]
         if self.sufficient is None:
             lines = [f"At no count tried is every bias smaller than {noise}."]
         else:
             lines = [f"From {self.sufficient} iterations on, every bias is smaller than {noise}."]
         measured = next(iter(self.reports.values())).bias_to_noise
         each = {_KINDS[kind]: self._sufficient_for([kind]) for kind in measured}
-        parts = (f"{name}, {f'from {at}' if at else 'not yet'}" for name, at in each.items())
-        return [*lines, f"By statistic: {'; '.join(parts)}."]
+        elsewhere = self._elsewhere()
+        never = "never" if elsewhere else "not yet"
+        parts = (f"{name}, {f'from {at}' if at else never}" for name, at in each.items())
+        return [*elsewhere, *lines, f"By statistic: {'; '.join(parts)}."]
+
+    def _elsewhere(self) -> list[str]:
+        """Return the sentences on a solver that has converged to another answer; else none."""
+        *earlier, (count, last) = self.reports.items()
+        if last._outcome == "another answer":
+            findings = (f"- {finding}" for finding in last.findings)
+            return [f"It has converged to another answer. {last.verdict}", *findings]
+        before = [pair for pair in earlier if 2 * pair[0] <= count]
+        if last._outcome != "unexplained" or not before:
+            return []
+        moved, error = np.abs(last.x - before[-1][1].x).max(), last.error.max()
+        if moved > _SETTLED * error:
+            return []
+        return [
+            f"It has converged to another answer, or stalled: from {before[-1][0]:,} to {count:,} "
+            f"iterations it moves by {moved:.2g}, and its error is {error:.2g}. "
+            + (" ".join(last.findings) or "No cause was found.")
+        ]
 
     def __repr__(self) -> str:
         return self.summary()

@@ -1,7 +1,7 @@
 """What `audit` found, as a table and as pictures."""
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -23,7 +23,10 @@ _LABELS = {
     "jump_bias": "bias in P(jump) (worst pair)",
     "band_bias": "bias in a band's end (worst entry)",
 }
+_OF_FACES = ("wrong_face", "dimension_bias")
 _EXACT = 1e-17  # of x: where an error of 0 is drawn, just below rounding
+
+Outcome = Literal["right", "unconverged", "another answer", "unexplained"]
 
 
 class Statistic(NamedTuple):
@@ -37,6 +40,11 @@ class AuditReport:
 
     Attributes
     ----------
+    verdict : str
+        A sentence or two: how accurate the solver is, or which other problem it solves.
+    findings : tuple of str
+        Each cause of an error that could be shown, with its evidence. A right solver has none, and
+        so has a wrong one whose cause wasn't found.
     statistics : dict of (value, standard_error)
         The table's rows: "error", "objective_gap", "violation", "wrong_face", "dimension_bias",
         "mean_bias", "width_bias", "rms_error", "zero_bias", "jump_bias" and "band_bias". Those on
@@ -77,10 +85,17 @@ class AuditReport:
     seconds: float = np.nan
     not_unique: int = 0
     bias_to_noise: dict[str, float] = field(default_factory=dict)
+    verdict: str = ""
+    findings: tuple[str, ...] = ()
+    _outcome: Outcome = "unexplained"
 
     def summary(self) -> str:
+        """Return the verdict and the findings, and then the table of statistics."""
         exact = self.exact
         lines = [
+            self.verdict,
+            *(f"- {finding}" for finding in self.findings),
+            "",
             f"{self.solver} against {len(exact)} {exact._quality} draws "
             f"({exact.certified.sum()} certified, seed {exact.seed})",
             *exact._caveat,
@@ -88,6 +103,7 @@ class AuditReport:
         ]
         for name, (value, error) in self.statistics.items():
             label = _LABELS[name].replace("interval", f"{100 * self.level:g}%")
+            label += " (no threshold)" * (name in _OF_FACES and bool(self.by_threshold))
             each = np.ravel(getattr(self, name, []))
             largest = f"{each[np.argmax(np.abs(each))]:11.3g}" if len(each) else ""
             lines.append(f"{label:43}{value:10.3g}{error:11.2g}{largest}")

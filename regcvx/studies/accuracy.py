@@ -25,6 +25,7 @@ def accuracy(
     exact: Any = "active-set",
     thresholds: Any = None,
     level: float = 0.95,
+    diagnose: bool = True,
     n_jobs: int | None = 1,
     progress: bool = True,
 ) -> AccuracyStudy:
@@ -40,7 +41,7 @@ def accuracy(
         anything that `audit` takes, and needs no `at`. A solver's name is its own label.
     at : sequence of int
         The counts of iterations.
-    draws, seed, exact, thresholds, level, n_jobs, progress
+    draws, seed, exact, thresholds, level, diagnose, n_jobs, progress
         As in `audit`.
 
     Examples
@@ -72,7 +73,7 @@ def accuracy(
         raise TypeError(
             f"solver must be a generator function, an rc.ADMM or a mapping, got {solver!r:.60}"
         )
-    settings = (draws, seed, exact, thresholds, level, n_jobs, progress)
+    settings = (draws, seed, exact, thresholds, level, diagnose, n_jobs, progress)
     bench = Bench(model, list(solvers.values()), *settings)
     if callable(solver) and not isinstance(solver, Mapping):
         answers = iter(bench.answers_along(solver, list(solvers)))

@@ -1,11 +1,20 @@
 """Draws in CSV, as R, Julia, pandas and spreadsheets write it."""
 
 import numpy as np
+import pandas as pd
 import pytest
+from scipy.io import loadmat, savemat
 
 import regcvx as rc
 from regcvx.cli import main
 from regcvx.cli.tables import read_table
+from regcvx.inputs.columns import Wanted
+from validation.samplers.gibbs_peer import Variant, sample
+
+
+def read(path, shape=(2,), variable=None, draws_last=False):
+    return read_table(path, Wanted(shape, None, variable), draws_last)[0]
+
 
 FORMS = {
     "bare": "0.5,0\n1,-2e-3\n0,4\n",
@@ -18,13 +27,26 @@ FORMS = {
     "row names": "a,0.5,0\nb,1,-0.002\nc,0,4\n",
     "counted rows": "1,0.5,0\n2,1,-0.002\n3,0,4\n",
     "spreadsheet": "\ufeffMy draws;;\n;;\nx;y;\n0,5;0;\n1;-0,002;\n0;4;\n;;\n",
+    "reversed names": "x[2],x[1]\n0,0.5\n-0.002,1\n4,0\n",
+    "names in a comment": "# x.2,x.1\n0,0.5\n-0.002,1\n4,0\n",
+    "Fortran": "  5.0D-01   0.0D+00 \n  0.1d1  -2.0D-03\n  0.0-100   4.0+000\n",
+    "remarks": 'a,note,b\n0.5,"fine, I think",0\n1,"two\nlines",-0.002\n0,ok; done,4\n',
+    "remarks, no header": "0.5,0,fine\n1,-0.002,\n0,4,ok; done\n",
+    "empty remarks": "a,b,note\n0.5,0,\n1,-0.002,\n0,4,\n",
+    "pandas, with more": ",0,1,lp__\n0,0.5,0,-1.5\n1,1,-0.002,-2\n2,0,4,-3\n",
+    "shuffled steps": "iter,V1,V2\n30,0,4\n10,0.5,0\n20,1,-0.002\n",
+    "marked warm-up": "warmup,x_0,x_1\nTRUE,9,9\nFALSE,0.5,0\nFALSE,1,-0.002\nFALSE,0,4\n",
+    "CmdStan": "# save_warmup = true\nlp__,energy__,x.1,x.2,tau\n-7,8,9,9,1\n"
+    "# Adaptation terminated\n# 1, 1\n-1,2,0.5,0,1\n-1,inf,1,-0.002,1\n-1,2,0,4,1\n# Elapsed\n",
+    "CmdStan, not adapting": "#  num_warmup = 3 (Default)\n#  save_warmup = 1\n#  thin = 2\n"
+    "lp__,x.1,x.2\n1,9,9\n1,9,9\n1,0.5,0\n1,1,-0.002\n1,0,4\n",
 }
 
 
 @pytest.mark.parametrize("form", FORMS)
 def test_every_form_gives_the_same_numbers(form, tmp_path):
     (path := tmp_path / "draws.csv").write_bytes(FORMS[form].encode())
-    assert read_table(path, 2, False).tolist() == [[0.5, 0], [1, -0.002], [0, 4]]
+    assert read(path)[0]["x"].tolist() == [[0.5, 0], [1, -0.002], [0, 4]]
 
 
 @pytest.mark.parametrize(
@@ -38,12 +60,22 @@ def test_every_form_gives_the_same_numbers(form, tmp_path):
         ("1,0.5\n2,0.7\n3,0.1\n", "counts the rows"),
         ("x,y\n", "no numbers"),
         ("x,y\n1,2.5\n#DIV/0!,3\n4,5\n", "line 3 has '#DIV/0!'"),
+        ("u.1,u.2,v.1,v.2\n0.5,1,2,3\n", "u and v each have 2 entries.*--variable"),
+        ("x.1,x.3\n0.5,1\n", "gaps"),
+        ("x.2,x.3\n0.5,1\n", "gaps"),
+        ("x.1,x[1]\n0.5,1\n", "more than once"),
+        ("x.1,x.2,x.3\n0.5,1,2\n", r"shape \(3,\)"),
+        ("x.1,x.2,x.3\n0.5,1\n", "header has 3 names"),
+        ("draw,a,b\n1,0.5,1\n1,0.2,3\n", "no column called chain"),
+        ("warmup,a,b\nsoon,0.5,1\n", "true or false"),
+        ("a,b,.log_weight\n0.5,1,2\n", "weighted"),
+        ('a,b,c\n0.5,1,"open\n0.2,1,shut\n', "never closed"),
     ],
 )
 def test_what_is_ambiguous_is_named(text, cause, tmp_path):
     (path := tmp_path / "draws.csv").write_text(text)
     with pytest.raises(rc.FileFormatError, match=cause):
-        read_table(path, 2, False)
+        read(path)
 
 
 def test_compare_reads_csv(tmp_path):
@@ -51,3 +83,59 @@ def test_compare_reads_csv(tmp_path):
     for factor, code in ((1, 0), (3, 1)):
         np.savetxt(path := tmp_path / "draws.csv", factor * x, delimiter=",", header="a,b")
         assert main(["compare", "two-entries", str(path)]) == code
+
+
+@pytest.mark.parametrize("name", ["x.{}.{}", "x[{},{}]", '"x[{}, {}]"', "x_{}_{}", "x.{}.{}."])
+@pytest.mark.parametrize("first", [0, 1])
+def test_an_images_pixels_are_placed_by_their_indices(name, first, tmp_path):
+    cells = {name.format(i + first, j + first): 100 * i + j for i, j in np.ndindex(11, 3)}
+    names = sorted(cells)
+    (path := tmp_path / "draws.csv").write_text(
+        f"{','.join(names)}\n{','.join(str(cells[key]) for key in names)}\n"
+    )
+    assert np.array_equal(read(path, (11, 3))[0]["x"][0], 100 * np.arange(11)[:, None] + range(3))
+    with pytest.raises(rc.FileFormatError, match=r"shape \(11, 3\), and a draw has the shape"):
+        read(path, (3, 11))
+
+
+def test_chains_variables_and_rows_that_are_entries(tmp_path):
+    path = tmp_path / "draws.csv"
+    path.write_text(
+        '"","u[1]","u[2]","v[1]","v[2]",".chain",".iteration",".draw"\n'
+        '"1",0,0,1,2,1,1,1\n"2",0,0,5,6,2,1,3\n"3",0,0,3,4,1,2,2\n"4",0,0,7,8,2,2,4\n'
+    )
+    chains = read(path, variable="v")
+    assert [chain["x"].tolist() for chain in chains] == [[[1, 2], [3, 4]], [[5, 6], [7, 8]]]
+    path.write_text("x.2,0.5,1,2\nstrength,7,8,9\nx.1,3,4,5\n")
+    (chain,) = read(path, draws_last=True)
+    assert chain["x"].tolist() == [[3, 0.5], [4, 1], [5, 2]]
+    assert chain["strength"].tolist() == [7, 8, 9]
+
+
+@pytest.mark.parametrize("name", ["x.{}", "x[{}]", "x{}", "x_{}"])
+def test_columns_sorted_as_text_in_several_files(name, tmp_path, capsys):
+    """A right sampler fails with chance 0.01."""
+    x = rc.testproblems.catalogue()["lasso"].sample(200, seed=1, solver="active-set").x
+    frame = pd.DataFrame(x, columns=[name.format(k) for k in range(1, 61)]).sort_index(axis=1)
+    paths = [str(tmp_path / f"chain-{k}.csv") for k in range(2)]
+    for path, rows in zip(paths, (slice(98), slice(98, None)), strict=True):
+        frame[rows].assign(lp__=-1.5, remark="fine").to_csv(path, index=False)
+    assert main(["compare", "lasso", *paths]) == 0
+    said = capsys.readouterr().out
+    assert f"x from {name.format(1)}, {name.format(2)}," in said and "lp__, remark" in said
+    assert "2 files hold 2 chains" in said and "cut to its last 98" in said
+
+
+def test_a_hierarchical_problem_is_exported_and_compared(tmp_path, capsys):
+    """A right sampler fails with chance 0.01."""
+    assert main(["export", "hierarchical-tv", str(tmp_path / "problem.mat")]) == 0
+    problem = loadmat(tmp_path / "problem.mat", squeeze_me=True)
+    assert (problem["strength_shape"], problem["noise_precision_rate"]) == (1, 1e-4)
+    assert "Draw strength from Gamma(k + strength_shape" in str(problem["formula"])
+    paths = [str(tmp_path / name) for name in ("first.mat", "second.csv")]
+    for variant, code in ((Variant(x_last=True), 0), (Variant(count_entries=True), 1)):
+        first, second = (sample("hierarchical-tv", 100, k, variant, 20) for k in range(2))
+        savemat(paths[0], first)
+        pd.DataFrame(second.pop("x")).add_prefix("x").assign(**second).to_csv(paths[1])
+        assert main(["compare", "hierarchical-tv", *paths]) == code
+        assert ("At fault: strength" in capsys.readouterr().out) == code

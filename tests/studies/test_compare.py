@@ -145,13 +145,14 @@ def test_the_figure(shape):
     assert found.plot()[2].get_title() == "not consistent"
 
 
-def test_many_entries_take_little_memory():
-    model = denoise(normal(4000), rc.L1())
-    reference, draws = exact(model, 500, 0), exact(model, 500, 1).x
+@pytest.mark.parametrize(("count", "size"), [(320, 4000), (10_000, 128)])
+def test_two_sets_of_ten_megabytes_take_little_more(count, size):
+    model = denoise(normal(size), rc.L1())
+    reference, draws = exact(model, count, 0), exact(model, count, 1).x
     tracemalloc.start()
     found, peak = rc.compare(reference, draws), tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert found.consistent and peak < 25 * draws.nbytes
+    assert found.consistent and peak < 7 * draws.nbytes
 
 
 def test_rare_events_do_not_hide_a_gross_fault_in_few_draws():

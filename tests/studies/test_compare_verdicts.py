@@ -156,4 +156,4 @@ def test_a_million_draws_take_bounded_memory():
     tracemalloc.start()
     found, peak = rc.compare(model, draws), tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert found and peak < 6e8
+    assert found and peak < 2.5e8

@@ -55,7 +55,7 @@ class _Table:
     def peer(self, name: str, draws: int, solve: Any, *arguments: Any) -> None:
         draws = self.run.size(draws)
         x, seconds = solve(self.work, self.model.perturbations(draws, seed=0).b_hat, *arguments)
-        audit = rc.audit(self.model, x, seed=0, progress=False)
+        audit = rc.audit(self.model, x, seed=0, diagnose=False, progress=False)
         wrong = min(row["wrong_face"].value for row in audit.by_threshold.values())
         self._add(name, seconds, draws, audit.error.max(), f"{wrong:.0%}", "none")
 

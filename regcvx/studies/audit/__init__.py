@@ -18,10 +18,11 @@ def audit(
     exact: Any = "active-set",
     thresholds: Any = None,
     level: float = 0.95,
+    diagnose: bool = True,
     n_jobs: int | None = 1,
     progress: bool = True,
 ) -> AuditReport:
-    """Measure what an inexact solver does to the draws, their faces and their statistics.
+    """Say whether a solver is right, what is wrong with it, and what that does to the draws.
 
     Parameters
     ----------
@@ -41,6 +42,9 @@ def audit(
         of the size of x. The main table reads x as it stands.
     level : float
         Of the credible intervals.
+    diagnose : bool
+        Whether to look for the cause of an error, by solving altered models. That takes about ten
+        solves, and up to 100 more to confirm a cause.
     n_jobs, progress
         As in `Posterior.sample`. A callable runs in this process.
 
@@ -51,6 +55,11 @@ def audit(
     >>> report = rc.audit(gaussian, lambda point: point.clip(0), draws=50, seed=0)
     >>> report.statistics["wrong_face"].value
     0.0
+    >>> lasso = rc.RegularizedGaussian([3, 4], 1, regularizer=rc.L1() + rc.NonNegative())
+    >>> rc.audit(lasso, lambda point: (point - 1.15).clip(0), draws=20, seed=0).verdict
+    "Its answers are exact for a strength 1.15 times the model's."
     """
-    bench = Bench(model, [solver], draws, seed, exact, thresholds, level, n_jobs, progress)
+    bench = Bench(
+        model, [solver], draws, seed, exact, thresholds, level, diagnose, n_jobs, progress
+    )
     return report(bench, bench.answers_of(solver))

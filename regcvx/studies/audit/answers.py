@@ -4,7 +4,7 @@ import inspect
 import time
 from collections import deque
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import islice
 from typing import Any
@@ -15,7 +15,7 @@ from regcvx.choice import checked_name, checked_solver
 from regcvx.digest import same_model
 from regcvx.errors import NonUniqueWarning, SlowWarning, ViolationWarning, quietly
 from regcvx.geometry.face import UNUSED, Face
-from regcvx.inputs.arrays import Array, as_array, as_count, as_level, as_vector
+from regcvx.inputs.arrays import Array, as_array, as_count, as_flag, as_level, as_vector
 from regcvx.inputs.observations import users_data
 from regcvx.objective import Objective, objective_of
 from regcvx.results.samples import Samples
@@ -24,11 +24,17 @@ from regcvx.solvers.admm.settings import ADMM
 from regcvx.solvers.auxiliary.completion import complete
 from regcvx.solvers.auxiliary.faces import dimension_of
 from regcvx.streams import as_seed
+from regcvx.studies.compare.pilot import Pilot
+from regcvx.studies.compare.reference import PILOT
 
 
 @dataclass(frozen=True, eq=False)
 class SolverAnswers:
-    """A solver's answers, a row each, and the faces that it states for them, if it states any."""
+    """A solver's answers, a row each, and the faces that it states for them, if it states any.
+
+    `is_ours` says that the solver is one of regcvx's. `last` has the answers that it gives when it
+    runs for longer, if those are known.
+    """
 
     name: str
     x: Array
@@ -36,6 +42,8 @@ class SolverAnswers:
     patterns: Array | None = None
     dimensions: Array | None = None
     certified: Array | None = None
+    is_ours: bool = False
+    last: "SolverAnswers | None" = None
 
 
 class Bench:
@@ -50,10 +58,12 @@ class Bench:
         exact: Any,
         thresholds: Any,
         level: Any,
+        diagnose: Any,
         n_jobs: int | None,
         progress: bool,
     ) -> None:
         self.model, self.objective, self.level = model, objective_of(model), as_level(level)
+        self.diagnose = as_flag("diagnose", diagnose)
         self.thresholds = None if thresholds is None else as_vector("thresholds", thresholds)
         if self.thresholds is not None and self.thresholds.min() < 0:
             raise ValueError(f"thresholds must not be negative, got {self.thresholds.min():g}")
@@ -88,6 +98,17 @@ class Bench:
     def data(self) -> Array:
         """The data of each draw's problem."""
         return self.exact._perturbed(self.objective)
+
+    @cached_property
+    def many(self) -> Array:
+        """A mask of the draws that have many minimizers, or may have."""
+        unique = self.exact.unique
+        return np.asarray((unique == 0) | ((unique < 0) & self.exact._many_minimizers))
+
+    @cached_property
+    def units(self) -> Array:
+        """Each entry's spread, by which its errors are measured whatever its own unit is."""
+        return Pilot(self.exact._flat[:PILOT], None, self.exact._units).spread
 
     def _arguments(self) -> Iterator[list[Array]]:
         """Yield each draw's `b_hat`, and its `c_hat` if there is a prior, under a progress bar."""
@@ -138,7 +159,8 @@ class Bench:
                 seconds[j].append(spent)
                 began = time.perf_counter()
         names = (f"{_name_of(solver)} after {count:,} iterations" for count in counts)
-        return [self._collected(*each) for each in zip(names, results, seconds, strict=True)]
+        found = [self._collected(*each) for each in zip(names, results, seconds, strict=True)]
+        return [replace(each, last=found[-1]) for each in found]
 
     def _from_own_solver(self, solver: str | ADMM) -> SolverAnswers:
         run = self.model._run(self.draws, solver, **self._run)
@@ -148,7 +170,7 @@ class Bench:
             own = run.solve_each(data)
         seconds = np.full(self.draws, (time.perf_counter() - began) / self.draws)
         return SolverAnswers(
-            str(solver), own._flat, seconds, own._pattern, own.face_dimension, own.certified
+            str(solver), own._flat, seconds, own._pattern, own.face_dimension, own.certified, True
         )
 
     def _read(self, result: Any, k: int) -> tuple[Array, Array | None]:

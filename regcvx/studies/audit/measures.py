@@ -7,28 +7,29 @@ import numpy as np
 
 from regcvx.errors import UncertifiedWarning, quietly
 from regcvx.inputs.arrays import Array
-from regcvx.inputs.matrices import apply
 from regcvx.inputs.resources import one_thread
-from regcvx.objective import Objective
 from regcvx.results.report import AuditReport, Statistic
 from regcvx.results.samples import Samples
 from regcvx.solvers.auxiliary.completion import locate
 from regcvx.studies.audit.answers import Bench, SolverAnswers
+from regcvx.studies.audit.distance import shared_part
+from regcvx.studies.audit.verdict import conclusion
 
 
 def report(bench: Bench, answers: SolverAnswers) -> AuditReport:
     """Return the report on these answers."""
     objective, exact, x = bench.objective, bench.exact, answers.x
     grid, truth, targets = objective.grid, exact._flat, objective.targets.whiten(bench.data)
-    many = (exact.unique == 0) | ((exact.unique < 0) & exact._many_minimizers)
+    many = bench.many
     with one_thread():
-        judged = _shared_part(objective, x, truth, many)
+        judged = shared_part(objective, x, truth, many)
         each = {
             "error": np.abs(judged - truth).max(axis=1),
             "objective_gap": objective.value(x, targets) - objective.value(truth, targets),
             "violation": objective.function.violation(x),
         }
         faces, by_threshold = _faces(bench, answers, many)
+        concluded = conclusion(bench, answers, by_threshold or {None: faces})
     bias, error = _mean_and_error(judged - truth)
     ends, resampled = _end_bias(judged, truth, bench.level, exact.seed or 0)
     width, widths = ends[1] - ends[0], resampled[:, 1] - resampled[:, 0]
@@ -61,21 +62,8 @@ def report(bench: Bench, answers: SolverAnswers) -> AuditReport:
         not_unique=int(many.sum()),
         bias_to_noise={name: _ratio(own, noise[name]) for name, (own, _) in biases.items()},
         **each,
+        **concluded,
     )
-
-
-def _shared_part(objective: Objective, x: Array, truth: Array, many: Array) -> Array:
-    """Return x; but where minimizers aren't unique, with only the error that the data can see.
-
-    All minimizers have the same gradient of the least squares. Each entry's error in that, over its
-    curvature, has the unit of x. In inpainting, it is the error in each pixel that was observed.
-    """
-    if not many.any():
-        return x
-    design, x = objective.design, x.copy()
-    gradients = apply(design.adjoint, apply(design.matrix, (x - truth)[many]))
-    x[many] = truth[many] + gradients / np.where(design.diagonal > 0, design.diagonal, np.inf)
-    return x
 
 
 def _faces(bench: Bench, answers: SolverAnswers, many: Array) -> tuple[dict[str, Statistic], Any]:

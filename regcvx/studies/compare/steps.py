@@ -68,10 +68,13 @@ def check_steps(
         missed.append(f"{least:.1%} in {name}")
         if steps.findings[-1].p_value <= alpha:
             wrong[name] = _in_words(name, own, twins[..., k])
-    values = _with_given(twins[0], given) if wrong else twins[0]
     on_x: list[Finding] = []
     try:
-        on_x = [each.sharing(share) for each in _update_of_x(draws, values, reference, run)]
+        # Beside a wrong hyperparameter, x is cleared if it suits either that or the right one.
+        for values in [_with_given(twins[0], given), twins[0]] if wrong else [twins[0]]:
+            on_x = [each.sharing(share) for each in _update_of_x(draws, values, reference, run)]
+            if on_x[0].p_value > alpha:
+                break
         steps.findings.insert(0, on_x[0]._replace(kind="x given hyperparameters"))
     except (SolverError, UnsupportedError) as error:
         steps.lines.append(f"The update of x wasn't tested on its own, since {error}.")
@@ -112,7 +115,7 @@ def _blame(steps: Steps, wrong: dict[str, str], on_x: list[Finding], all_given: 
 
 
 def _with_given(values: Array, given: dict[str, Array]) -> Array:
-    """Return the values with the sampler's own, for which its x must answer if those are wrong."""
+    """Return the values with the sampler's own, in place of the exact ones."""
     values = values.copy()
     for name, own in given.items():
         values[:, place_of(name)] = own
