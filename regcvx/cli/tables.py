@@ -116,7 +116,7 @@ def _is_name(field: str) -> bool:
 
 
 def _without_header(rows: list[_Row]) -> tuple[list[_Row], list[str] | None]:
-    """Drop the lines above the numbers, and return the last of those as the header."""
+    """Drop the lines above the numbers, and return the header: the last, or one with indices."""
     header, width = None, len(rows[-1][1])
     while rows:
         fields = rows[0][1]
@@ -127,8 +127,17 @@ def _without_header(rows: list[_Row]) -> tuple[list[_Row], list[str] | None]:
         counted = header is None and len(numbers) > 1 and _counts(numbers)
         if not (titled or named or (counted and _not_all_whole(rows[1:]))):
             return rows, header
-        header, rows = None if titled and width > 1 else fields, rows[1:]
+        if titled and width > 1:
+            header = None
+        elif _indexed_names(fields) >= _indexed_names(header or []):  # and not a row of units
+            header = fields
+        rows = rows[1:]
     raise ValueError("it holds no numbers")
+
+
+def _indexed_names(fields: list[str]) -> int:
+    """Return how many of the fields look like the name of an entry, such as x1 or x[1]."""
+    return sum(bool(_INDEXED.fullmatch(field)) for field in fields)
 
 
 def _counts(fields: list[str]) -> bool:
@@ -145,7 +154,7 @@ def _header_in(comments: list[_Line], first: _Row, delimiter: str) -> list[str] 
     text = [line for k, line in comments if k < first[0]][-1:]
     for separator in (delimiter, ",", None) if text else ():
         names = _rejoined([name.strip() for name in text[0].lstrip("# ").split(separator)])
-        if len(names) == len(first[1]) and sum(map(bool, map(_INDEXED.fullmatch, names))) > 1:
+        if len(names) == len(first[1]) and _indexed_names(names) > 1:
             return names
     return None
 
@@ -159,9 +168,9 @@ def _names(rows: list[_Row], header: list[str] | None) -> list[str]:
                 f"line {line} has {len(fields)} fields, and line {rows[0][0]} has {width}. "
                 "Decimal commas need semicolons or tabs between the fields"
             )
-    if header is None or not any(map(_INDEXED.fullmatch, header)) and len(header) < width - 1:
+    if header is None or not _indexed_names(header) and len(header) < width - 1:
         return [""] * width
-    if len(header) < width - 1 or any(map(_INDEXED.fullmatch, header[width:])):
+    if len(header) < width - 1 or _indexed_names(header[width:]):
         raise ValueError(f"its header has {len(header)} names, and its rows have {width} fields")
     return [""] * (len(header) == width - 1) + header[:width]  # R gives row names no title
 

@@ -228,9 +228,9 @@ def _arranged(name: str, entries: _Entries, shape: tuple[int, ...] | None) -> Ar
 def _hyperparameter_columns(names: Sequence[str], taken: Array) -> dict[str, Array]:
     """Return the place of each hyperparameter's column; a joint model's λ has several."""
     free = sorted(set(range(len(names))) - set(taken.flat))
-    found, variables = {}, _indexed(names, free)
+    found, variables = {}, _indexed([name.lower() for name in names], free)
     for name in HYPERPARAMETERS:
-        own = [k for k in free if names[k] == name]
+        own = [k for k in free if names[k].lower() == name]
         if len(own) + (name in variables) > 1:
             raise ValueError(f"it has more than one column for {name}")
         if own or name in variables:
@@ -246,8 +246,10 @@ def is_bookkeeping(name: str) -> bool:
     """Return whether a column is a counter, a hyperparameter, or a diagnostic as Stan's lp__ is."""
     return (
         name.endswith("__")
-        or name.startswith(("Unnamed: ", *HYPERPARAMETERS[:2]))  # pandas's name for row names
-        or name == "strength"
+        or name.lower().startswith(
+            ("unnamed: ", *HYPERPARAMETERS[:2])
+        )  # pandas's name for row names
+        or name.lower() == "strength"
         or _plain(name) in (*_CHAIN, *_STEP, *_WARMUP)
     )
 

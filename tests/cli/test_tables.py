@@ -28,6 +28,7 @@ FORMS = {
     "counted rows": "1,0.5,0\n2,1,-0.002\n3,0,4\n",
     "spreadsheet": "\ufeffMy draws;;\n;;\nx;y;\n0,5;0;\n1;-0,002;\n0;4;\n;;\n",
     "reversed names": "x[2],x[1]\n0,0.5\n-0.002,1\n4,0\n",
+    "a row of units": "x[2],x[1]\nm,s\n0,0.5\n-0.002,1\n4,0\n",
     "names in a comment": "# x.2,x.1\n0,0.5\n-0.002,1\n4,0\n",
     "Fortran": "  5.0D-01   0.0D+00 \n  0.1d1  -2.0D-03\n  0.0-100   4.0+000\n",
     "remarks": 'a,note,b\n0.5,"fine, I think",0\n1,"two\nlines",-0.002\n0,ok; done,4\n',
