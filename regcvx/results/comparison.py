@@ -195,5 +195,7 @@ class Comparison:
         scores.barh([each.kind for each in found], [each.score for each in found], color=colours)
         scores.axvline(self._critical, color="k", linestyle="--", linewidth=0.8)
         verdict = "consistent" if self.consistent else "not consistent"
-        scores.set(title=verdict, xlabel=f"largest score; the line is at alpha = {self.alpha:g}")
+        scores.set(
+            title=verdict, xlabel=f"largest score; ranks differ past the line, at {self.alpha:g}"
+        )
         return axes

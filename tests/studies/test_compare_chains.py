@@ -113,6 +113,13 @@ def test_without_its_hyperparameters_a_sampler_is_judged_by_x():
     assert not found and not found.at_fault and "wasn't given" in found.summary()
 
 
+def test_one_step_that_diverged_is_named():
+    x = right(TV)["x"][:200].copy()
+    x[137] *= 1e3
+    found = rc.compare(exact(TV), x)
+    assert not found and "draw 137" in found.findings[0].statistic
+
+
 def test_errors_within_the_tolerance_blame_no_update():
     draws, spread = part(right(TV), slice(300)), exact(TV).std()
     errors = 0.009 * spread * np.sign(normal(300, 64))

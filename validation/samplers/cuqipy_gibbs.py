@@ -3,6 +3,7 @@
 import sys
 import warnings
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +14,17 @@ def main(folder: Path) -> None:
     from cuqi.distribution import Gamma, Gaussian, JointDistribution, ModifiedHalfNormal
     from cuqi.implicitprior import RegularizedGaussian, RegularizedUnboundedUniform
     from cuqi.sampler import Conjugate, HybridGibbs, RegularizedLinearRTO
+
+    class WithIdentity(RegularizedGaussian):  # type: ignore[misc]
+        """Under L1, version 1.5.1's update of √δ raises for want of an operator, so this has one.
+
+        The choice of the inner solver must not see it, or ADMM would take the place of FISTA.
+        """
+
+        def _merge_predefined_option(self) -> None:
+            self._regularization_oper: Any = None
+            super()._merge_predefined_option()
+            self._regularization_oper = np.eye(n)
 
     with np.load(folder / "problem.npz") as file:
         problem = {name: own if own.ndim else own.item() for name, own in file.items()}
@@ -29,8 +41,7 @@ def main(folder: Path) -> None:
         shape, rate = problem["prior_precision_shape"], problem["prior_precision_rate"]
         t = ModifiedHalfNormal(2 * shape, rate, 0.0, name="t")
         terms = {"regularization": "l1", "strength": lambda t: w * t}
-        x = RegularizedGaussian(np.zeros(n), prec=lambda t: t**2, name="x", **terms)
-        x._regularization_oper = np.eye(n)  # under L1, version 1.5.1 raises without it
+        x = WithIdentity(np.zeros(n), prec=lambda t: t**2, name="x", **terms)
     lam = Gamma(problem["noise_precision_shape"], problem["noise_precision_rate"], name="lam")
     y = Gaussian(cuqi.model.LinearModel(A) @ x, prec=lambda lam: lam, name="y")
     updates = {

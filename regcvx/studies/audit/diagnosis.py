@@ -110,32 +110,28 @@ class Diagnosis:
 
     def _candidates(self, start: Alteration) -> Iterator[Alteration]:
         """Yield the alteration with one more change; and with the factors that would suit that."""
-        for change in self.parts.changes():
-            candidate = replace(start, changes=(*start.changes, change))
-            if change in start.changes or not self._is_plausible(candidate, change):
-                continue
-            yield candidate
+        for change in (each for each in self.parts.changes() if each not in start.changes):
+            found = [candidate := replace(start, changes=(*start.changes, change))]
             if change.kind == "setting":  # it changes the size of a term, and so hides a factor
                 groups = [[part] for part in self.parts.weighted(candidate)[1:]]
-                for logs in self._from_optimality(candidate, groups):
-                    yield _with_factors(candidate, groups, logs)
+                guesses = self._from_optimality(candidate, groups)
+                found += [_with_factors(candidate, groups, logs) for logs in guesses]
+            yield from (each for each in found if self._is_plausible(each, change))
 
     def _is_plausible(self, candidate: Alteration, change: Change) -> bool:
-        """Return whether a change is worth a solve.
+        """Return whether an alteration with this newest change is worth a solve.
 
-        Without one of its terms a problem can be very hard. So that is solved only if the answers
-        do better than the true minimizers on what is left. Rounding can explain only small errors.
+        With other terms a problem can be far harder. So it is solved only if the answers have a
+        lower objective in it than the true minimizers have. Rounding explains only small errors.
         """
         x, truth = self.x[self.searched], self.bench.exact._flat[self.searched]
         if change.kind == "single":
             return bool(np.abs((x - truth) / self.bench.units).max() < 1)
-        if change.kind != "ignored":
+        if change.kind not in ("ignored", "setting"):
             return True
         altered = self.parts.built(candidate)[1]
-        y = altered.targets.whiten(
-            self.parts.data(candidate, altered, self.bench.data[self.searched])
-        )
-        meant = candidate.as_meant(x)
+        data = self.parts.data(candidate, altered, self.bench.data[self.searched])
+        y, meant = altered.targets.whiten(data), candidate.as_meant(x)
         return bool(np.sum(altered.value(meant, y)) < np.sum(altered.value(truth, y)))
 
     def _fitted(self, start: Alteration, groups: list[list[str]]) -> Attempted:

@@ -43,13 +43,34 @@ def impossible_draw(x: Array, reference: Reference, named: Callable[[int], str])
             label = f"{named(worst)} violates {term}" + f", as do {others:,} more" * bool(others)
             return Finding.of("impossible draw", 0.0, label, excess[worst], 0.0)
     if objective is None or reference.hierarchy:  # a chain's objective changes at every step
-        return Finding.of("impossible draw", 1.0, "none", np.nan, np.nan)
+        return _wild_draw(x, reference, named)
     rise = _rise_from_minimizer(objective, tolerance)
     rises = by_draws(rise, x, width_of(objective))
     worst, freedom = int(np.argmax(rises)), min(objective.targets.random_rows, objective.n)
     p_value = len(x) * stats.chi2.sf(2 * rises[worst], freedom)
     label, usual = f"the objective of {named(worst)}, above its least", rise(reference.first).max()
     return Finding.of("impossible draw", p_value, label, rises[worst], usual)
+
+
+def _wild_draw(x: Array, reference: Reference, named: Callable[[int], str]) -> Finding:
+    """Return the draw that lies furthest out, where no objective bounds it, as after a divergence.
+
+    This assumes that the tail of the distance falls at least as fast as its inverse square. A draw
+    then lies r times as far as all of M others with a chance of at most 1 / (M r²). Entries that
+    mostly rest on an atom have shown too little of their tails, and are left out.
+    """
+    pilot, exact = reference.feature_pilot, reference.features(reference.tested.x)
+    moving = np.mean(reference.features(reference.first) != pilot.centre, axis=0) > 0.5
+
+    def distances(part: Array) -> Array:
+        beyond = np.maximum(np.abs(part - pilot.centre) - pilot.tolerance, 0.0) / pilot.spread
+        return np.asarray(np.max(beyond, axis=1, where=moving, initial=0.0))
+
+    own, usual = by_draws(distances, reference.features(x)), by_draws(distances, exact).max()
+    usual, worst = max(usual, 1.0), int(np.argmax(own))
+    p_value = len(x) / len(exact) * (usual / own[worst]) ** 2 if own[worst] > usual else 1.0
+    label = f"the distance of {named(worst)} from the median, in spreads"
+    return Finding.of("impossible draw", p_value, label, own[worst], usual)
 
 
 def _violations(x: Array, reference: Reference) -> Iterator[tuple[str, Array]]:

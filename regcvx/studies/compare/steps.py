@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtr, ndtri
+from scipy.stats import iqr
 
 from regcvx.choice import prepare
 from regcvx.errors import MatrixFreeWarning, SolverError, UnsupportedError, quietly
@@ -191,8 +192,8 @@ def _in_words(name: str, own: Array, twins: Array) -> str:
     own, twins = np.log(np.maximum(own, np.finfo(float).tiny)), np.log(twins)
     return (
         f"{name} doesn't follow its conditional given x. It is typically "
-        f"{np.exp(own.mean() - twins.mean()):.3g} times what that would give, with "
-        f"{own.std() / twins.std():.2g} times the relative spread."
+        f"{np.exp(own.mean() - twins.mean()):#.3g} times what that would give, with "
+        f"{iqr(own) / iqr(twins):#.3g} times the relative spread."
     )
 
 
