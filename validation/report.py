@@ -3,6 +3,7 @@
 import io
 import os
 import platform
+import subprocess
 from collections.abc import Iterable, Sequence
 from importlib import metadata
 from pathlib import Path
@@ -28,6 +29,21 @@ def machine() -> str:
     return f"{os.cpu_count()} cores ({name}), with Python {platform.python_version()}, {versions}"
 
 
+def commit() -> str:
+    """Return the commit that the code is at, in words that say if it has changed since."""
+
+    def git(*arguments: str) -> str:
+        root = Path(__file__).parents[1]
+        return subprocess.check_output(["git", *arguments], cwd=root, text=True).strip()
+
+    try:
+        name = git("rev-parse", "--short=7", "HEAD")
+        changed = git("status", "--porcelain", "regcvx", "validation")
+    except (OSError, subprocess.CalledProcessError):
+        return "an unknown commit"
+    return f"commit {name}, with changes" if changed else f"commit {name}"
+
+
 def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     lines = [header, ["---"] * len(header), *rows]
     cells = ((str(cell).replace("|", r"\|") for cell in line) for line in lines)
@@ -37,6 +53,7 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
 class Report:
     def __init__(self, folder: Path, name: str) -> None:
         self.path, self.parts = folder / f"{name}.md", list[str]()
+        self.commit = commit()
         (folder / "figures").mkdir(parents=True, exist_ok=True)
 
     def add(self, *paragraphs: str) -> None:
@@ -53,5 +70,6 @@ class Report:
         self.add(f"![{caption}](figures/{name}.png)")
 
     def write(self, *opening: str) -> None:
-        self.path.write_text("\n\n".join([*opening, *self.parts]) + "\n", encoding="utf-8")
+        parts = [*opening, *self.parts, f"This page was generated at {self.commit}."]
+        self.path.write_text("\n\n".join(parts) + "\n", encoding="utf-8")
         print(f"wrote {self.path}")

@@ -140,6 +140,7 @@ def test_a_joint_model_and_a_fixed_hyperparameter():
     assert rc.compare(reference, chains(1, 9.0))
     found = rc.compare(reference, chains(1, 9.1))
     assert found.findings[0].statistic == "noise_precision[1], which the reference holds fixed"
+    assert rc.compare(reference, chains(1, VAGUE)).at_fault == ("noise_precision[1]",)
 
 
 @pytest.mark.parametrize(

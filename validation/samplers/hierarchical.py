@@ -27,7 +27,7 @@ _WRONG = {  # each with the update that is at fault
     "no ½ in its rate or its shape": (Variant(halves=(1, 1)), _NOISE),
     "a warm inner solve of 20 steps": (Variant(inner_steps=20), "x"),
 }
-_CUQIPY_STEPS = 500  # each takes about half a second
+_CUQIPY_STEPS = dict(zip(_NAMES, (500, 2000), strict=True))  # under TV, a step takes half a second
 
 
 class Sizes(NamedTuple):
@@ -101,7 +101,8 @@ def _row(name: str, label: str, runs: list[Judged]) -> list[str]:
 
 def _cuqipy(name: str, python: str, seed: int, tiny: bool) -> str:
     """Return the summary of `compare` on CUQIpy's Gibbs sampler."""
-    steps, start = 100 if tiny else _CUQIPY_STEPS, rc.testproblems.catalogue()[name].solve().x
+    steps = 100 if tiny else _CUQIPY_STEPS[name]
+    start = rc.testproblems.catalogue()[name].solve().x
     inputs = {"seed": seed, "steps": steps, "warmup": 30, "start": start}
     draws = in_cuqipy(python, "cuqipy_gibbs.py", name, "", lambda _: inputs)
     with threadpool_limits(1):

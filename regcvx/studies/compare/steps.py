@@ -89,6 +89,15 @@ def check_steps(
     return steps
 
 
+def another_hierarchy(names: list[str]) -> Steps:
+    """Blame the hyperparameters that the reference holds fixed, and the draws have otherwise."""
+    line = (
+        f"At fault: the reference holds {' and '.join(names)} fixed, and the draws have other "
+        "values. The two sample different hierarchies, so no update was tested on its own."
+    )
+    return Steps(at_fault=names, lines=[line])
+
+
 def _blame(steps: Steps, wrong: dict[str, str], on_x: list[Finding], all_given: bool) -> None:
     """Say which updates are at fault, from the hyperparameters and the statistics of x that fail.
 
@@ -98,7 +107,8 @@ def _blame(steps: Steps, wrong: dict[str, str], on_x: list[Finding], all_given: 
     if on_x:
         worst = on_x[0]
         where = f"{worst.statistic} is {worst.draws:.4g} where {worst.exact:.4g} is due"
-        steps.at_fault += ["x"] * all_given
+        if all_given:
+            steps.at_fault.append("x")
         steps.lines.append(
             f"At fault: x doesn't follow its distribution given the hyperparameters; {where}. "
             "rc.audit can say what is wrong with the inner solver."

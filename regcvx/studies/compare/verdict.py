@@ -14,7 +14,7 @@ from regcvx.studies.compare.permutation import POWER, RankTest
 from regcvx.studies.compare.recorded import Mixing, Recorded
 from regcvx.studies.compare.reference import Reference, at_most_ranked
 from regcvx.studies.compare.statistics import worst_of_each_kind
-from regcvx.studies.compare.steps import ExactSteps, Steps, check_steps
+from regcvx.studies.compare.steps import ExactSteps, Steps, another_hierarchy, check_steps
 
 # Each test has this share of alpha. The ranks see the most, and the others see only gross faults.
 _RANKS, _EXTREMES, _IMPOSSIBLE, _CHAINS = 0.8, 0.1, 0.05, 0.05
@@ -54,7 +54,9 @@ def judge(
             findings.append(each._replace(p_value=test.p_value(each.score)).sharing(rest * _RANKS))
     if reference.hierarchy is not None:
         in_order = given.take(mixing.places)
-        if stepped:
+        if unfixed := [each.kind for each in known if each.kind != "impossible draw"]:
+            steps = another_hierarchy(unfixed)
+        elif stepped:
             steps = check_steps(in_order, reference, alpha, _EACH_UPDATE, run)
         if len(kept) >= chains.FEWEST_LEFT and (linked := dependence(in_order, reference)):
             findings.append(linked.sharing(_DEPENDENCE))
@@ -78,7 +80,7 @@ def judge(
         _critical=test.critical(),
         _default_tolerance=reference.default_tolerance,
         _with_model=reference.objective is not None,
-        _notes=(*reference.notes, *mixing.notes, *[f"The chain also {slow}."] * bool(slow)),
+        _notes=(*reference.notes, *mixing.notes, *([f"The chain also {slow}."] if slow else [])),
         _on_updates=tuple(steps.lines),
         **_departures(given.x, reference),
         **_what_could_be_missed(test, reference),
