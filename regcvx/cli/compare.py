@@ -64,9 +64,11 @@ def run(options: Namespace) -> int:
 
 def _compared(model: Any, hyperpriors: dict[str, Any], options: Namespace) -> rc.Comparison:
     """Read the files, say what was read, and test it against the model or its exact chains."""
-    draws, notes = read_files(options.draws, model, options.variable, options.draws_last)
-    if not options.quiet:
-        print(*notes, sep="\n", end="\n" * bool(notes), flush=True)
+    draws, notes = read_files(
+        options.draws, model, options.variable, options.draws_last, bool(hyperpriors)
+    )
+    if notes and not options.quiet:
+        print(*notes, sep="\n", flush=True)
     settings = {"n_jobs": options.jobs, "progress": not options.quiet}
     reference = model
     if hyperpriors:

@@ -15,7 +15,8 @@ from pathlib import Path
 import numpy as np
 
 from regcvx.errors import FileFormatError
-from regcvx.inputs.columns import Chain, Column, Wanted, chains_in, is_bookkeeping
+from regcvx.inputs.columns import Column, Table, chains_in, is_bookkeeping
+from regcvx.inputs.entries import Wanted
 
 TABLES = (".csv", ".tsv", ".txt")
 # Fortran writes D for the exponent of a double, and no letter at all if that has three digits.
@@ -31,7 +32,7 @@ _Line = tuple[int, str]  # a line's number, and its text
 _Row = tuple[int, list[str]]  # a line's number, and its fields
 
 
-def read_table(path: Path, wanted: Wanted, draws_last: bool) -> tuple[list[Chain], list[str]]:
+def read_table(path: Path, wanted: Wanted, draws_last: bool) -> Table:
     """Return the file's chains, and sentences on what was read. A draw is a row, or a column."""
     if not path.is_file():
         raise FileNotFoundError(f"{path}: no such file")
@@ -40,11 +41,12 @@ def read_table(path: Path, wanted: Wanted, draws_last: bool) -> tuple[list[Chain
         lines, comments = _lines(_text(path))
         delimiter = _delimiter(lines)
         rows, header = _without_header(_rows(lines, delimiter))
-        names = _names(rows, header or _header_in(comments, rows[0], delimiter))
+        _check_comments(comments, rows, delimiter)
+        names = _names(rows, header or _header_in(comments, rows[0], delimiter), delimiter)
         if draws_last:
             columns = _from_rows(rows, names)
         else:
-            hint = ". If each column is a draw, pass --draws-last" * (len(rows) == size)
+            hint = ". If each column is a draw, pass --draws-last" if len(rows) == size else ""
             columns = _without_row_names(_columns(rows, names), size) + _warmup(comments, rows)
         return chains_in(columns, wanted)
     except (ValueError, csv.Error) as error:
@@ -76,11 +78,12 @@ def _lines(text: str) -> tuple[list[_Line], list[_Line]]:
 
 
 def _delimiter(lines: list[_Line]) -> str:
-    """Return the delimiter that the last lines have, and that splits them alike if any does."""
+    """Return a delimiter that splits the last lines alike, into as many numbers as any does."""
     last = re.sub(r'"[^"]*"', "x", "\n".join(line for _, line in lines)).split("\n")[-_TRIED:]
     present = [each for each in ";\t|," if each in last[-1].strip()]
     last = [line.strip() for line in last[len(last) // 2 :]]
     alike = [each for each in present if len({line.count(each) for line in last}) == 1]
+    alike.sort(key=lambda each: -sum(_is_number(field.strip()) for field in last[-1].split(each)))
     return [*alike, *present, " "][0]
 
 
@@ -97,11 +100,11 @@ def _rows(lines: list[_Line], delimiter: str) -> list[_Row]:
 
 
 def _rejoined(fields: list[str]) -> list[str]:
-    """Return a header's names, of which one such as x[1,2] was split at its comma if unquoted."""
+    """Return a header's names, of which x[1,2] or x(  1) was split in two if it had no quotes."""
     names: list[str] = []
     for field in fields:
-        if names and re.search(r"[\[(][\d,]+$", names[-1]) and re.fullmatch(r"\d+[\])]?", field):
-            names[-1] += f",{field}"
+        if names and re.search(r"[\[(][\d,]*$", names[-1]) and re.fullmatch(r"[\d,]+[\])]?", field):
+            names[-1] += f",{field}" if names[-1][-1].isdigit() else field
         else:
             names.append(field)
     return names
@@ -141,8 +144,9 @@ def _indexed_names(fields: list[str]) -> int:
 
 
 def _counts(fields: list[str]) -> bool:
-    """Return whether the fields count up from 0 or from 1."""
-    return any(fields == [str(k + start) for k in range(len(fields))] for start in (0, 1))
+    """Return whether the fields count up from 0 or from 1, though perhaps sorted as text."""
+    counts = ([str(k + start) for k in range(len(fields))] for start in (0, 1))
+    return any(fields in (own, sorted(own)) for own in counts)
 
 
 def _not_all_whole(rows: list[_Row]) -> bool:
@@ -159,14 +163,32 @@ def _header_in(comments: list[_Line], first: _Row, delimiter: str) -> list[str] 
     return None
 
 
-def _names(rows: list[_Row], header: list[str] | None) -> list[str]:
+def _check_comments(comments: list[_Line], rows: list[_Row], delimiter: str) -> None:
+    """Raise if a comment may be a draw, in a table whose rows begin with a remark."""
+    first = rows[0][1]
+    if _is_number(first[0]) or len(first) < 2:
+        return
+    for k, line in comments:
+        fields = _rows([(k, line)], delimiter)[0][1]
+        if len(fields) == len(first) and any(map(_is_number, fields[1:])):
+            raise ValueError(
+                f"line {k} begins with #, and may be a comment or a draw. Remove the line, or put "
+                "its remark in quotation marks"
+            )
+
+
+def _names(rows: list[_Row], header: list[str] | None, delimiter: str) -> list[str]:
     """Return a name for each column, once all rows are seen to have as many fields."""
     width = len(rows[0][1])
     for line, fields in rows:
         if len(fields) != width:
+            advice = {
+                ",": ". Decimal commas need semicolons or tabs between the fields",
+                " ": ". Numbers of a fixed width need a space between them",
+            }
             raise ValueError(
-                f"line {line} has {len(fields)} fields, and line {rows[0][0]} has {width}. "
-                "Decimal commas need semicolons or tabs between the fields"
+                f"line {line} has {len(fields)} fields, and line {rows[0][0]} has {width}"
+                + advice.get(delimiter, "")
             )
     if header is None or not _indexed_names(header) and len(header) < width - 1:
         return [""] * width

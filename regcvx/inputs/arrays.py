@@ -278,6 +278,10 @@ class Grid:
     def size(self) -> int:
         return math.prod(self.shape)
 
+    def in_other_order(self) -> "Grid":
+        """Return the same shape, read by columns if this is read by rows, and the reverse."""
+        return Grid(self.shape, "C" if self.order == "F" else "F")
+
     def flatten(
         self, name: str, value: Any, *, fill: bool = False, infinite: bool = False
     ) -> Array:

@@ -125,7 +125,7 @@ class AccuracyStudy:
         measured = next(iter(self.reports.values())).bias_to_noise
         each = {_KINDS[kind]: self._sufficient_for([kind]) for kind in measured}
         elsewhere = self._elsewhere()
-        never = "never" if elsewhere else "not yet"
+        never = "at none of these counts" if elsewhere else "not yet"
         parts = (f"{name}, {f'from {at}' if at else never}" for name, at in each.items())
         return [*elsewhere, *lines, f"By statistic: {'; '.join(parts)}."]
 

@@ -7,8 +7,9 @@ from scipy.io import loadmat, savemat
 
 import regcvx as rc
 from regcvx.cli import main
+from regcvx.cli.draws import read_files
 from regcvx.cli.tables import read_table
-from regcvx.inputs.columns import Wanted
+from regcvx.inputs.entries import Wanted
 from validation.samplers.gibbs_peer import Variant, sample
 
 
@@ -35,6 +36,14 @@ FORMS = {
     "remarks, no header": "0.5,0,fine\n1,-0.002,\n0,4,ok; done\n",
     "empty remarks": "a,b,note\n0.5,0,\n1,-0.002,\n0,4,\n",
     "pandas, with more": ",0,1,lp__\n0,0.5,0,-1.5\n1,1,-0.002,-2\n2,0,4,-3\n",
+    "remarks with other delimiters": "0.5,0,a; b|c\n1,-0.002,a; b|c\n0,4,a; b|c\n",
+    "padded indices": "x(  2) x(  1)\n0 0.5\n-0.002 1\n4 0\n",
+    "sizes of steps": "step,a,b\n0.3,0.5,0\n0.1,1,-0.002\n0.2,0,4\n",
+    "a sample's name": "sample,iter,a,b\nrock,9,0.5,0\nrock,9,1,-0.002\nrock,9,0,4\n",
+    "entries with our names": "strength,step\n0.5,0\n1,-0.002\n0,4\n",
+    "steps that count down": "iter,a,b\n-2,9,9\n-1,9,9\n0,0.5,0\n1,1,-0.002\n2,0,4\n",
+    "tuning": "tune,a,b\nTrue,9,9\nFalse,0.5,0\nFalse,1,-0.002\nFalse,0,4\n",
+    "phases": "a,b,phase\n9,9,Adaptation\n9,9,warm up\n0.5,0,main\n1,-0.002,main\n0,4,main\n",
     "shuffled steps": "iter,V1,V2\n30,0,4\n10,0.5,0\n20,1,-0.002\n",
     "marked warm-up": "warmup,x_0,x_1\nTRUE,9,9\nFALSE,0.5,0\nFALSE,1,-0.002\nFALSE,0,4\n",
     "CmdStan": "# save_warmup = true\nlp__,energy__,x.1,x.2,tau\n-7,8,9,9,1\n"
@@ -67,7 +76,9 @@ def test_every_form_gives_the_same_numbers(form, tmp_path):
         ("x.1,x[1]\n0.5,1\n", "more than once"),
         ("x.1,x.2,x.3\n0.5,1,2\n", r"shape \(3,\)"),
         ("x.1,x.2,x.3\n0.5,1\n", "header has 3 names"),
-        ("draw,a,b\n1,0.5,1\n1,0.2,3\n", "no column called chain"),
+        ("draw,a,b\n1,0.5,1\n1,0.2,3\n2,0.1,3\n", "no column called chain"),
+        ("note,a,b\nfine,0.5,1\n#2 is odd,0.2,3\n", "line 3 begins with #"),
+        ("0.5 1\n0.5D+00-0.2D+00\n", "need a space"),
         ("warmup,a,b\nsoon,0.5,1\n", "true or false"),
         ("a,b,.log_weight\n0.5,1,2\n", "weighted"),
         ('a,b,c\n0.5,1,"open\n0.2,1,shut\n', "never closed"),
@@ -86,7 +97,9 @@ def test_compare_reads_csv(tmp_path):
         assert main(["compare", "two-entries", str(path)]) == code
 
 
-@pytest.mark.parametrize("name", ["x.{}.{}", "x[{},{}]", '"x[{}, {}]"', "x_{}_{}", "x.{}.{}."])
+@pytest.mark.parametrize(
+    "name", ["x.{}.{}", "x[{},{}]", '"x[{}, {}]"', "x_{}_{}", "x.{}.{}.", "x{}_{}", "r{}c{}"]
+)
 @pytest.mark.parametrize("first", [0, 1])
 def test_an_images_pixels_are_placed_by_their_indices(name, first, tmp_path):
     cells = {name.format(i + first, j + first): 100 * i + j for i, j in np.ndindex(11, 3)}
@@ -97,6 +110,33 @@ def test_an_images_pixels_are_placed_by_their_indices(name, first, tmp_path):
     assert np.array_equal(read(path, (11, 3))[0]["x"][0], 100 * np.arange(11)[:, None] + range(3))
     with pytest.raises(rc.FileFormatError, match=r"shape \(11, 3\), and a draw has the shape"):
         read(path, (3, 11))
+
+
+def test_numbered_columns_that_are_sorted_as_text(tmp_path):
+    frame = pd.DataFrame([np.arange(12) + 0.5]).rename(columns=str).sort_index(axis=1)
+    frame.to_csv(path := tmp_path / "draws.csv", index=False)
+    assert read(path, (12,))[0]["x"].tolist() == [list(np.arange(12) + 0.5)]
+
+
+def test_later_files_are_read_by_the_first_ones_names(tmp_path):
+    model, paths = (
+        rc.testproblems.catalogue()["two-entries"],
+        [tmp_path / "a.csv", tmp_path / "b.csv"],
+    )
+    paths[0].write_text("height,width\n0.5,2\n")
+    paths[1].write_text("width,height\n3,1.5\n")
+    assert read_files(paths, model, None, False, False)[0]["x"].tolist() == [[[0.5, 2]], [[1.5, 3]]]
+    paths[1].write_text("width,hieght\n3,1.5\n")
+    with pytest.raises(rc.FileFormatError, match="no column for height"):
+        read_files(paths, model, None, False, False)
+
+
+def test_a_files_other_variables_matter_only_to_a_hierarchy(tmp_path):
+    model, path = rc.testproblems.catalogue()["two-entries"], tmp_path / "draws.npz"
+    x, each = np.ones((30, 2)), np.linspace(1, 2, 30)
+    np.savez(path, x=x, noise_precision=[1, 2], gamma=each, b=[0.5, 2], title="mine")
+    assert set(read_files([path], model, None, False, False)[0]) == {"x"}
+    assert set(read_files([path], model, None, False, True)[0]) == {"x", "noise_precision", "gamma"}
 
 
 def test_chains_variables_and_rows_that_are_entries(tmp_path):

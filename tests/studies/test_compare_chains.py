@@ -12,6 +12,8 @@ import pytest
 from scipy import stats
 
 import regcvx as rc
+from regcvx.inputs.arrays import Grid
+from regcvx.studies.compare.reading import read_draws
 from tests.helpers import VAGUE, denoise, normal
 from validation.samplers.gibbs_peer import Variant, sample
 
@@ -191,6 +193,47 @@ def test_stored_draws_as_the_reference(tmp_path):
         rc.compare(reference, reference.x)
 
 
+@pytest.mark.parametrize(
+    "names",
+    [
+        range(2000, 2012),
+        range(0, 24, 2),
+        range(-6, 6),
+        np.arange(12) / 16,
+        [f"t{10 * k}" for k in range(12)],
+        [f"t{k / 16}" for k in range(12)],
+        ["const", *(f"x{k}" for k in range(1, 12))],
+        ["BRCA2", "BRCA1", "IL10", "IL2", "IL6", *"abcdefg"],
+        ["strength", "step", *"abcdefghij"],
+    ],
+)
+def test_names_that_are_no_indices_leave_the_columns_as_they_stand(names):
+    frame = pd.DataFrame(x := normal(40, 12), columns=list(names))
+    assert np.array_equal(read_draws(frame, Grid((12,)), None, None).x[0], x)
+
+
+def test_chains_that_were_joined_end_to_end():
+    parts = [pd.DataFrame(normal(30, 2, seed=k)).rename_axis("draw") for k in range(2)]
+    assert np.array_equal(read_draws(pd.concat(parts), Grid((2,)), None, None).x, parts)
+    uneven = pd.concat([parts[0], parts[1][:5]])
+    assert np.array_equal(read_draws(uneven, Grid((2,)), None, None).x, [uneven])
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+def test_a_hyperparameter_under_another_name_is_not_dropped():
+    import arviz
+
+    draws = part(right(TV), slice(100))
+    draws["gamma"] = draws.pop("strength")
+    frame = pd.DataFrame(draws["x"]).add_prefix("x").assign(gamma=draws["gamma"])
+    data = arviz.from_dict(posterior={name: own[None] for name, own in draws.items()})
+    for form in (draws, frame, data):
+        with pytest.raises(ValueError, match="has 'gamma', which the reference doesn't know"):
+            rc.compare(exact(TV), form)
+    with pytest.raises(TypeError, match="Pass one mapping"):
+        rc.compare(exact(TV), [draws, draws])
+
+
 def test_a_data_frame_is_read_by_its_names():
     model = denoise(np.arange(12.0), rc.L1())
     x = model.sample(400, seed=1, solver="active-set").x
@@ -202,7 +245,7 @@ def test_a_data_frame_is_read_by_its_names():
     both = pd.concat([frame, pd.DataFrame(2 * x).add_prefix("twice.")], axis=1)
     assert rc.compare(model, both) and not rc.compare(model, both, variable="twice")
     mixed = frame.rename(columns=lambda name: name.replace("x[12]", "last").replace("x", "b"))
-    with pytest.raises(ValueError, match="not in the order of their indices"):
+    with pytest.raises(ValueError, match="not in the order of their numbers"):
         rc.compare(model, mixed)
     with pytest.raises(ValueError, match="gaps"):
         rc.compare(model, frame.rename(columns={"x[5]": "sigma"}))

@@ -83,9 +83,40 @@ def test_a_factor_is_found_in_any_unit_from_a_closed_form(unit, factor):
     assert f"A factor of {1 / factor:.4g} on the misfit" in report.findings[0]
 
 
-def test_a_strength_that_leaves_only_zeros_is_not_given_as_known():
-    report = rc.audit(denoise([3.0, 4], rc.L1()), lambda z: 0 * z, draws=20, seed=0)
+def test_a_strength_that_leaves_only_constants_is_not_given_as_known():
+    settings = {"draws": 20, "seed": 0}
+    report = rc.audit(denoise([3.0, 14], rc.TV()), lambda z: 0 * z + z.mean(), **settings)
     assert "so high that a higher one changes nothing" in report.verdict
+    report = rc.audit(denoise([3.0, 4], rc.L1()), lambda z: 0 * z, **settings)
+    assert not report.findings and "the same for every draw" in report.verdict
+
+
+@pytest.mark.parametrize("rho", [1e-3, 0.1, 10])
+@pytest.mark.parametrize("split", [False, True])
+def test_a_right_admm_that_is_slow_gets_no_cause(rho, split):
+    """With a small ρ, its x begins near the least squares, and its split variable at zero."""
+    model = rc.Posterior(A, B, noise_precision=10, regularizer=20 * rc.L1())
+    inverse = np.linalg.inv(10 * A.T @ A + rho * np.eye(24))
+
+    def iterates(b_hat):
+        z = u = np.zeros(24)
+        while True:
+            x = inverse @ (10 * A.T @ b_hat + rho * (z - u))
+            z = np.sign(x + u) * (abs(x + u) - 20 / rho).clip(0)
+            u = u + x - z
+            yield z if split else x
+
+    study = rc.accuracy(model, iterates, at=[10, 100], draws=20, seed=0)
+    for report in study.reports.values():
+        assert all("has not converged" in finding for finding in report.findings)
+    assert "Its answers are exact for" not in str(study) and "accurate to" not in str(study)
+
+
+@pytest.mark.parametrize(("offset", "kind"), [(1e5, np.float32), (1e10, float)])
+def test_a_wrong_solver_far_from_the_origin_is_not_excused(offset, kind):
+    model = denoise(offset + np.arange(3.0), rc.L1())
+    report = rc.audit(model, lambda z: (z - 1 + [0.4, -0.4, 0]).astype(kind), draws=20, seed=0)
+    assert report.verdict.startswith("Its answers are off by up to 0.4") and not report.findings
 
 
 @pytest.mark.parametrize("fault", [lambda x: x + 0.1, lambda x: 1.1 * x, lambda x: x[::-1]])

@@ -76,7 +76,7 @@ class Alterable:
         """Yield the mistakes that are possible in this model."""
         objective, grid = self.objective, self.objective.grid
         if (order := other_order(grid)) is not None:
-            theirs = f"the other order, {'C' if grid.order == 'F' else 'F'!r} for {grid.order!r}"
+            theirs = f"the other order, {grid.in_other_order().order!r} for {grid.order!r}"
             forth, back = tuple(order.tolist()), tuple(np.argsort(order).tolist())
             for places in dict.fromkeys([forth, back]):
                 yield Change("returned", f"pixels that are returned in {theirs}", places=places)
@@ -120,7 +120,7 @@ class Alterable:
                 weight, term = terms[change.part]
                 terms[change.part] = weight, replace(term, **dict([change.setting]))
         if alteration.has("order"):
-            grid = Grid(grid.shape, "C" if grid.order == "F" else "F")
+            grid = grid.in_other_order()
         rows = [block.rows for block in objective.likelihoods]
         rows = list(map(_with_single_matrix, rows)) if alteration.has("single", "A") else rows
         prior = objective.prior if not alteration.has("ignored", PRIOR) else None

@@ -32,8 +32,8 @@ from regcvx.studies.compare.reference import PILOT
 class SolverAnswers:
     """A solver's answers, a row each, and the faces that it states for them, if it states any.
 
-    `is_ours` says that the solver is one of regcvx's. `last` has the answers that it gives when it
-    runs for longer, if those are known.
+    `is_ours` says that the solver is one of regcvx's. Where its iterates are known, `last` has
+    its answers at the highest count of iterations, and `earlier` at the count before this one.
     """
 
     name: str
@@ -44,6 +44,7 @@ class SolverAnswers:
     certified: Array | None = None
     is_ours: bool = False
     last: "SolverAnswers | None" = None
+    earlier: "SolverAnswers | None" = None
 
 
 class Bench:
@@ -160,7 +161,8 @@ class Bench:
                 began = time.perf_counter()
         names = (f"{_name_of(solver)} after {count:,} iterations" for count in counts)
         found = [self._collected(*each) for each in zip(names, results, seconds, strict=True)]
-        return [replace(each, last=found[-1]) for each in found]
+        pairs = zip([None, *found], found, strict=False)
+        return [replace(each, last=found[-1], earlier=earlier) for earlier, each in pairs]
 
     def _from_own_solver(self, solver: str | ADMM) -> SolverAnswers:
         run = self.model._run(self.draws, solver, **self._run)

@@ -25,6 +25,9 @@ from regcvx.studies.audit.distance import departures
 # spread. A right solver after a step or two is near zero, or near a fit that ignores the terms. On
 # the catalogue, such a model leaves a little more than this of its error or of its spread.
 _FAR_BETTER = 0.03
+# On its way, a right solver can pass nearer still to a model whose terms are far weaker, as ADMM
+# does with a small ρ. So such a model, with a factor below the second figure, must leave less.
+_FAR_BETTER_IF_WEAK, _WEAK = 1e-4, 0.1
 _NOTHING_LEFT = 1e-9  # of the error, at which the search can stop
 _HELPS = 0.8  # of the error: the most that a step of the search may leave
 _NO_WORSE = 1.5  # times the error: a simpler explanation that leaves no more than this is preferred
@@ -69,8 +72,17 @@ class Diagnosis:
             return None
         found = self.attempt(self._simplest(best).alteration, self.worst)
         spread = np.linalg.norm((self.x - self.x[0])[self.worst] / self.bench.units) / 2**0.5
-        follows = spread <= _NOTHING_LEFT or np.linalg.norm(found.left) <= _FAR_BETTER * spread
-        return found if found.share <= _FAR_BETTER and follows else None
+        if found.alteration.has("unperturbed") and spread <= _NOTHING_LEFT:
+            spread = np.inf  # only that cause is shown by answers that are all the same
+        most = _FAR_BETTER_IF_WEAK if self._is_weak(found.alteration) else _FAR_BETTER
+        return found if found.share <= most and np.linalg.norm(found.left) < most * spread else None
+
+    def _is_weak(self, alteration: Alteration) -> bool:
+        """Return whether the alteration drops every term, or leaves little of it."""
+        return bool(self.parts.terms) and all(
+            alteration.has("ignored", name) or alteration.factors.get(name, 1.0) < _WEAK
+            for name in self.parts.terms
+        )
 
     def attempt(self, alteration: Alteration, rows: Array | None = None) -> Attempted:
         """Solve the altered problems of these draws. One that can't be solved explains nothing."""
@@ -229,7 +241,8 @@ class Diagnosis:
         # Past some strength a minimizer is zero or constant, and shows no more of it.
         doubled = replace(alteration, factors=dict.fromkeys(wrong, 2 * factor))
         here, there = (max(self.attempt(a).share, _NOTHING_LEFT) for a in (alteration, doubled))
-        large = " so high that a higher one changes nothing, such as" * (there <= here < np.inf)
+        large = " so high that a higher one changes nothing, such as"
+        large = large if there <= here < np.inf else ""
         return [*words, f"a strength{large} {factor:.4g} times the model's"]
 
 

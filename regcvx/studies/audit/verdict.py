@@ -9,12 +9,15 @@ from regcvx.inputs.arrays import Array
 from regcvx.results.report import Outcome, Statistic
 from regcvx.studies.audit.altered import in_single
 from regcvx.studies.audit.answers import Bench, SolverAnswers
-from regcvx.studies.audit.diagnosis import Diagnosis
+from regcvx.studies.audit.diagnosis import Attempted, Diagnosis
 from regcvx.studies.audit.distance import departures
 from regcvx.studies.compare.pilot import SHARE
 
 _EXACT = 1e-10  # of an entry's size: a right solver's rounding, on a problem that isn't well posed
-_SINGLE = 1e-4  # of the size of x: single precision's rounding, magnified a thousand times
+_HARMLESS = 1e-4  # of an entry's spread: the most that such rounding may be, far from the origin
+_ROUNDINGS = 64  # of a double, which any solver may be off by
+_SINGLE = 4 * 2.0**-23  # of the size of x: a few roundings to single precision
+_MAGNIFIED = 200  # times that, in a solver that is accurate all the same
 _DISTINCT = 8  # values, which don't all fit single precision by chance
 _MOVES = 0.5  # of its error: a solver that later moves this far has not converged
 
@@ -28,7 +31,8 @@ class _Error:
         self.largest, self.spreads = np.abs(scaled * units).max(), np.abs(scaled).max()
         sizes = np.append(np.abs(exact._flat).max(axis=0), 0.0) + units
         bound = np.max(exact.error_bound, initial=0.0, where=np.isfinite(exact.error_bound))
-        self.is_rounding = bool(np.all(np.abs(scaled * units) <= _EXACT * sizes + bound))
+        allowed = np.minimum(_EXACT * sizes, _HARMLESS * units) + _ROUNDINGS * np.spacing(sizes)
+        self.is_rounding = bool(np.all(np.abs(scaled * units) <= allowed + bound))
 
 
 def conclusion(
@@ -46,43 +50,51 @@ def conclusion(
         return {"verdict": verdict, "findings": findings, "_outcome": outcome}
 
     if error.is_rounding:
-        rounding = f" to {error.largest:.2g}" * bool(error.largest)
+        rounding = f" to {error.largest:.2g}" if error.largest else ""
         return concluded("right", f"Its answers are exact{rounding}{_faces(faces)}.")
     off = f"up to {error.largest:.2g}, or {error.spreads:.2g} standard deviations"
-    if (unfinished := _unfinished(answers, error, bench)) and not accurate:
+    unfinished = _unfinished(answers, error, bench)
+    if bench.diagnose and not unfinished:
+        with quietly(), np.errstate(all="ignore"):  # the altered models are not the user's
+            diagnosis = Diagnosis(bench, x, error.each)
+            found = diagnosis.explanation()
+            causes = diagnosis.in_words(found) if found else []
+        if found and causes and not (unfinished := _leaving(answers, diagnosis, found)):
+            return concluded("another answer", *_explained(diagnosis, found, causes, error))
+    if unfinished and not accurate:
         verdict = f"It has not converged: its answers are off by {off}."
         return concluded("unconverged", verdict, f"It has not converged. {unfinished}")
-    if bench.diagnose and not unfinished and (found := _explained(bench, x, error)):
-        return concluded("another answer", *found)
     single = _is_single(x) and not _is_single(truth)
-    if single and error.largest <= _SINGLE * np.abs(truth).max():
+    most = _SINGLE * (_MAGNIFIED if accurate else 1) * np.abs(truth).max()
+    verdict = f"It is accurate to {error.largest:.2g}{_faces(faces)}."
+    if single and error.largest <= most:
+        verdict = verdict if accurate else f"That rounding puts its answers off by {off}."
         return concluded(
             "right" if accurate else "unexplained",
-            f"It works in single precision. It is accurate to {error.largest:.2g}{_faces(faces)}.",
+            f"It works in single precision. {verdict}",
             "It works in single precision: every value that it returned fits that exactly.",
         )
     if accurate:
-        return concluded("right", f"It is accurate to {error.largest:.2g}{_faces(faces)}.")
+        return concluded("right", verdict)
     cause = "No cause was found" if bench.diagnose else "No cause was looked for"
+    also = ", and they all fit single precision" if single else ""
+    also = also if np.ptp(x, axis=0).any() else ", and they are the same for every draw"
     return concluded(
         "unexplained",
-        f"Its answers are off by {off}. {cause}; it may not have converged, which its iterates "
-        "would show in rc.accuracy.",
+        f"Its answers are off by {off}{also}. {cause}; it may not have converged, which its "
+        "iterates would show in rc.accuracy.",
     )
 
 
-def _explained(bench: Bench, x: Array, error: _Error) -> tuple[str, ...]:
-    """Return a verdict and its findings, if an altered model reproduces the answers; or nothing."""
-    with quietly(), np.errstate(all="ignore"):  # the altered models are not the user's
-        diagnosis = Diagnosis(bench, x, error.each)
-        found = diagnosis.explanation()
-        causes = diagnosis.in_words(found) if found else []
-    if not (found and causes):
-        return ()
-    left = _Error(bench, found.left)
+def _explained(
+    diagnosis: Diagnosis, found: Attempted, causes: list[str], error: _Error
+) -> tuple[str, ...]:
+    """Return the verdict and the findings on answers that an altered model reproduces."""
+    left = _Error(diagnosis.bench, found.left)
     how = "exact" if left.is_rounding else f"accurate to {left.largest:.2g}"
+    altered = "the altered model" if len(causes) == 1 else "the model with all these alterations"
     evidence = (
-        f"On {len(found.left)} draws, solving the altered model takes the largest error from "
+        f"On {len(found.left)} draws, solving {altered} takes the largest error from "
         f"{error.largest:.2g} to {left.largest:.2g}."
     )
     findings = [f"It solves the problem for {cause}. {evidence}" for cause in causes]
@@ -105,8 +117,26 @@ def _unfinished(answers: SolverAnswers, error: _Error, bench: Bench) -> str:
     moved = np.linalg.norm((answers.last.x - answers.x) / bench.units)
     if moved <= _MOVES * np.linalg.norm(error.each):
         return ""
-    largest = np.abs(answers.last.x - answers.x).max()
-    return f"The answers of {answers.last.name} differ from these by up to {largest:.2g}."
+    return _difference(answers, answers.last)
+
+
+def _leaving(answers: SolverAnswers, diagnosis: Diagnosis, found: Attempted) -> str:
+    """Return the evidence, if there is any, that the iterates leave the altered answers."""
+    is_last = answers.last is None or answers.last.x is answers.x
+    other, bench = answers.earlier if is_last else answers.last, diagnosis.bench
+    if other is None or _Error(bench, found.left).is_rounding:
+        return ""
+    own = found.left[:, :-1]
+    theirs = own + found.alteration.as_meant(other.x - answers.x)[diagnosis.worst] / bench.units
+    before, after = (theirs, own) if is_last else (own, theirs)
+    if np.linalg.norm(before) > _MOVES * np.linalg.norm(after):
+        return ""
+    return _difference(answers, other)
+
+
+def _difference(answers: SolverAnswers, other: SolverAnswers) -> str:
+    largest = np.abs(other.x - answers.x).max()
+    return f"The answers of {other.name} differ from these by up to {largest:.2g}."
 
 
 def _is_single(x: Array) -> bool:

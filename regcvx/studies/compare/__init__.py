@@ -149,7 +149,7 @@ def _refuse_other_order(
         np.linalg.norm((m - pilot.centre) / pilot.spread) for m in (median, median[order])
     )
     if other < _NEARER * own and _judged(read._replace(x=read.x[..., order]), exact, alpha, run):
-        theirs = "C" if grid.order == "F" else "F"
+        theirs = grid.in_other_order().order
         raise ValueError(
             f"draws seem to be flattened in order {theirs!r}, and the model's order is "
             f"{grid.order!r}: they are consistent only with their pixels in the other order. "

@@ -3,6 +3,7 @@
 import numpy as np
 
 from regcvx.inputs.arrays import Array
+from regcvx.inputs.entries import listed
 from regcvx.results.comparison import Finding
 from regcvx.results.samples import Chains
 from regcvx.studies.compare.faces import read_faces
@@ -23,7 +24,7 @@ def place_of(name: str) -> int:
 def matched(read: Read, reference: Reference) -> tuple[Recorded, list[Finding], list[str]]:
     """Return the draws with the values that can be tested, any plain faults in those, and notes."""
     draws, exact = Recorded(read.x.reshape(-1, read.x.shape[2]), len(read.x)), reference.samples
-    notes = [f"These keys were left out: {', '.join(read.unknown)}."] * bool(read.unknown)
+    notes = [f"These variables were left out: {listed(read.unknown)}."] if read.unknown else []
     if not isinstance(exact, Chains):
         if varying := [name for name, own in read.hyperparameters.items() if np.ptp(own)]:
             notes.append(
@@ -43,8 +44,8 @@ def matched(read: Read, reference: Reference) -> tuple[Recorded, list[Finding], 
     if missing := [name for name in sampled if name not in given]:
         if read.unknown:
             raise ValueError(
-                f"draws has {', '.join(map(repr, read.unknown))}, which the reference doesn't "
-                f"know, and lacks {' and '.join(map(repr, missing))}. Rename or remove those keys"
+                f"draws has {listed(list(map(repr, read.unknown)))}, which the reference doesn't "
+                f"know, and lacks {' and '.join(map(repr, missing))}. Rename or remove them"
             )
         notes.append(f"The draws lack {' and '.join(missing)}, which only x could speak for.")
     values = {name: own for name, own in given.items() if name in sampled}

@@ -8,13 +8,12 @@ import numpy as np
 from regcvx.inputs.arrays import Array, Grid, as_array
 from regcvx.inputs.columns import (
     HYPERPARAMETERS,
-    Wanted,
     chains_in,
     columns_of,
-    listed,
+    could_be_hyperparameter,
     stacked,
-    x_columns,
 )
+from regcvx.inputs.entries import Wanted, listed, x_columns
 from regcvx.inputs.labels import Names, axes_of, check_order, column_names
 from regcvx.results.draws import Draws
 from regcvx.results.samples import Chains
@@ -28,7 +27,8 @@ _MOST_CHAINS = 16  # in a bare reference: a longer first axis counts draws
 class Read(NamedTuple):
     """What was read. The hyperparameters have the axes (chains, draws, values).
 
-    `unknown` lists a mapping's other keys, and `notes` has sentences on how a table was read.
+    `unknown` lists other variables, which may be hyperparameters under other names. `notes` has
+    sentences on how a table was read.
     """
 
     x: Array
@@ -62,13 +62,13 @@ def read_draws(draws: Any, grid: Grid, names: Names | None, variable: str | None
 def read_reference(reference: Any, variable: str | None) -> tuple[Draws, list[str]]:
     """Return an array or a DataFrame as `Draws`, with sentences on how it was read."""
     if _is_frame(reference):
-        labels = [column.name for column in columns_of(reference)]
         variables, notes = _variables("reference", reference, Wanted(variable=variable), Grid((1,)))
-        as_they_stand = list(variables["x"].shape[2:]) == [len(labels)] and np.array_equal(
-            x_columns(labels, Wanted(variable=variable)), np.arange(len(labels))
-        )
+        x = variables.pop("x")
+        if variables:
+            notes.append(f"Only x is used, and not {listed(list(variables))}.")
+        as_they_stand = x.shape[2:] == reference.shape[1:] and np.array_equal(x[0], reference)
         names = column_names(reference) if as_they_stand else None
-        return Draws(variables["x"], names, chains=True), [f"Of the reference: {n}" for n in notes]
+        return Draws(x, names, chains=True), [f"Of the reference: {note}" for note in notes]
     if not np.ndim(reference):
         raise TypeError(
             "reference must be a model, its exact Samples or Chains, Draws or an array, got "
@@ -92,24 +92,39 @@ def _variables(
         return {key: values for key, values in named if values is not None}, []
     try:
         if _is_frame(draws):
-            chains, notes = chains_in(columns_of(draws), wanted)
+            chains, notes, _ = chains_in(columns_of(draws), wanted)
             variables, cut = stacked(chains)
             return variables, notes + cut
         if type(draws) is Draws and draws.names and draws.shape == (grid.size,):
-            return {"x": draws.x[..., x_columns(list(map(str, draws.names)), wanted)]}, []
+            places = x_columns(list(map(str, draws.names)), wanted, range(grid.size))
+            return {"x": draws.x[..., places]}, []
     except ValueError as error:
         raise ValueError(f"can't read {name}: {error}") from None
     draws = getattr(draws, "posterior", draws)
     if hasattr(draws, "data_vars"):
-        key, others = _key_of_x(draws.data_vars, wanted.variable, grid), HYPERPARAMETERS
-        return {"x": draws[key]} | {k: draws[k] for k in others if k in draws.data_vars}, []
+        key = _key_of_x(draws.data_vars, wanted.variable, grid)
+        kept = (k for k, own in draws.data_vars.items() if k != key and _is_scalar_draw(k, own))
+        return {str(k): draws[k] for k in kept} | {"x": draws[key]}, []
     if isinstance(draws, Mapping):
         key = _key_of_x(draws, wanted.variable, grid)
         kept = (k for k in draws if k not in (key, "face_dimension") and str(k)[:2] != "__")
         return {str(k): draws[k] for k in kept} | {"x": draws[key]}, []
+    if isinstance(draws, list | tuple) and any(isinstance(each, Mapping) for each in draws):
+        raise TypeError(
+            f"{name} is a list of mappings. Pass one mapping, whose arrays have an axis for the "
+            "draws, and before it one for the chains if there are several"
+        )
     if wanted.variable:
         raise ValueError(f"variable={wanted.variable!r} was given, but draws has no variables")
     return {"x": draws}, []
+
+
+def _is_scalar_draw(name: Any, own: Any) -> bool:
+    """Return whether one of ArviZ's variables is a hyperparameter, or could be by its values."""
+    counting = set(own.dims) & set(_COUNTING)
+    if name in HYPERPARAMETERS:
+        return bool(counting) or own.size == 1
+    return counting == set(own.dims) and could_be_hyperparameter(own.to_numpy())
 
 
 def _key_of_x(variables: Mapping[Any, Any], variable: str | None, grid: Grid) -> Any:
@@ -193,5 +208,4 @@ def other_order(grid: Grid) -> Array | None:
     """Return what reorders an image that was flattened the other way; None for a signal."""
     if sum(side > 1 for side in grid.shape) < 2:
         return None
-    theirs = Grid(grid.shape, "C" if grid.order == "F" else "F")
-    return theirs.unflatten(np.arange(grid.size)).ravel(grid.order)
+    return grid.in_other_order().unflatten(np.arange(grid.size)).ravel(grid.order)
