@@ -26,7 +26,7 @@ from regcvx.terms.reading.symbols import (
     Total,
     Unreadable,
 )
-from regcvx.terms.reading.trees import Trees
+from regcvx.terms.reading.trees import Trees, class_name
 
 _LINEAR_ATTRIBUTES = {"nonneg", "nonpos", "pos", "neg", "bounds"}
 _SPELLINGS = {
@@ -34,6 +34,7 @@ _SPELLINGS = {
     "Power": "power",
     "QuadForm": "quad_form",
     "GeoMean": "geo_mean",
+    "HuberPerspectiveAtom": "huber with a scale",
     "MatrixFrac": "matrix_frac",
     "SuppFuncAtom": "suppfunc",
 }
@@ -41,7 +42,7 @@ _SPELLINGS = {
 
 def name_of(node: Any) -> str:
     """Return the name of a node's atom as the user would write it, such as "quad_form"."""
-    name = type(node).__name__.removesuffix("Approx")
+    name = class_name(node).removesuffix("Approx")
     return _SPELLINGS.get(name, name)
 
 

@@ -24,6 +24,14 @@ from regcvx.inputs.matrices import identity, same_entries
 
 # About the tightest that Clarabel meets, when a value needs the user's own variables to be found.
 _ACCURACY = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-11)
+# CVXPY 1.10 renamed these classes. Saved files know a model by the earlier names.
+_EARLIER_NAMES = {"HuberAtom": "huber", "PerspectiveAtom": "perspective"}
+_WITHOUT_KEEPDIMS = ("norm1", "norm_inf")  # before CVXPY 1.10, their settings were the axis alone
+
+
+def class_name(node: Any) -> str:
+    """Return the name of a node's class, which is the same in every supported version of CVXPY."""
+    return _EARLIER_NAMES.get(type(node).__name__, type(node).__name__)
 
 
 class _Restored(cp.reshape):  # type: ignore[misc]
@@ -81,7 +89,7 @@ class _Copier:
         if isinstance(node, PartialProblem):
             self.hidden += self(list(node.args[0].constraints))
             return self(node.args[0].objective.expr)
-        if isinstance(node, cp.perspective):
+        if class_name(node) == "perspective":
             scale, *functions = self(node.args[0]), *map(self._whole, (node.f, node.f_recession))
             # Without a recession function, CVXPY refuses to report a solution at a scale of 0.
             return cp.perspective(functions[0], scale, functions[functions[1] is not None])
@@ -93,6 +101,8 @@ class _Copier:
             copy = type(node)(*arguments, *self(list(data)))
             # Version 1 files know a setting by its value as it was given: a number, or an array.
             copy.as_given = self(getattr(node, "as_given", list(map(_value_of, data))))
+        elif class_name(node) in _WITHOUT_KEEPDIMS:
+            copy = type(node)(*arguments, node.axis)
         else:
             copy = node.copy(arguments)
         if isinstance(copy, Constraint):
@@ -147,12 +157,16 @@ def _describe(node: Any, variables: dict[int, int], first_version: bool) -> list
         data = node.as_given
     elif isinstance(node, Constraint):
         data = data[:-1]  # the last is the constraint's id
-    elif isinstance(node, cp.perspective):
+    elif class_name(node) == "perspective":
         data = [node.f, node.f_recession]
+    elif class_name(node) in _WITHOUT_KEEPDIMS:
+        data = [node.axis]
+    elif class_name(node).startswith("GeoMean") and data[0] is None:
+        data = [node.p, *data[1:]]  # CVXPY 1.10 has None for equal weights
     elif isinstance(node, SuppFuncAtom):
         *data, cones = node._parent.conic_repr_of_set()
         data += list(cones.values())
-    return [type(node).__name__, *each([data, node.args])]
+    return [class_name(node), *each([data, node.args])]
 
 
 def _same_item(one: Any, other: Any) -> bool:
