@@ -2,6 +2,7 @@
 
 import pickle
 
+import cvxpy as cp
 import numpy as np
 import pytest
 
@@ -81,6 +82,17 @@ def test_a_factor_is_found_in_any_unit_from_a_closed_form(unit, factor):
     report = rc.audit(model, lambda z: np.sign(z) * (abs(z) - factor * units).clip(0), seed=0)
     assert report.verdict == f"Its answers are exact for a strength {factor} times the model's."
     assert f"A factor of {1 / factor:.4g} on the misfit" in report.findings[0]
+
+
+@pytest.mark.filterwarnings("ignore::regcvx.UncertifiedWarning")
+def test_a_factor_on_a_term_that_only_cvxpy_can_solve():
+    def model(strength):
+        smooth = strength * rc.Custom(cp.log_sum_exp)
+        return rc.Posterior(A[:, :5], B, noise_precision=1, regularizer=smooth)
+
+    settings = {"draws": 6, "seed": 0, "exact": "clarabel"}
+    report = rc.audit(model(1), lambda b_hat: model(1.5).solve(b_hat).x, **settings)
+    assert "for a strength 1.5 times" in report.verdict
 
 
 def test_a_strength_that_leaves_only_constants_is_not_given_as_known():

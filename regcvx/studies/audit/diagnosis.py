@@ -74,10 +74,10 @@ class Diagnosis:
         spread = np.linalg.norm((self.x - self.x[0])[self.worst] / self.bench.units) / 2**0.5
         if found.alteration.has("unperturbed") and spread <= _NOTHING_LEFT:
             spread = np.inf  # only that cause is shown by answers that are all the same
-        most = _FAR_BETTER_IF_WEAK if self._is_weak(found.alteration) else _FAR_BETTER
+        most = _FAR_BETTER_IF_WEAK if self.is_weak(found.alteration) else _FAR_BETTER
         return found if found.share <= most and np.linalg.norm(found.left) < most * spread else None
 
-    def _is_weak(self, alteration: Alteration) -> bool:
+    def is_weak(self, alteration: Alteration) -> bool:
         """Return whether the alteration drops every term, or leaves little of it."""
         return bool(self.parts.terms) and all(
             alteration.has("ignored", name) or alteration.factors.get(name, 1.0) < _WEAK

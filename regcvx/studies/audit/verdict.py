@@ -105,6 +105,8 @@ def _explained(
     )
     if on_all_terms and causes[-1].startswith("a strength"):
         findings[-1] += f" A factor of {1 / values.pop():.4g} on the misfit does the same."
+    if diagnosis.is_weak(found.alteration) and not left.is_rounding:
+        findings[-1] += " A right solver's first steps can be the same, as rc.accuracy would show."
     return f"Its answers are {how} for {' and '.join(causes)}.", *findings
 
 

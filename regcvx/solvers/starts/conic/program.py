@@ -124,14 +124,14 @@ class Program:
         self.recompile = self.data.size * (objective.n + table.rows) > _TABLE_ENTRIES
         self.rows = None if opaque else ConicRows(table, self.z, unit)
         if self.rows:
-            penalty, limits = self.strength * self.rows.penalty, self.rows.limits
-        else:  # such a term never meets a Gibbs chain, so it has no strength
+            penalty, limits = self.rows.penalty, self.rows.limits
+        else:
             pieces = (p for p in objective.function.pieces if not isinstance(p, Quadratic))
             scale = 1 / (self.curvature * unit**2)
             penalty, limits = expression(
                 [_balanced(p.formed()).scaled(scale) for p in pieces], self.x, unit
             )
-        self.problem = QuietProblem(cp.Minimize(misfit + penalty), limits)
+        self.problem = QuietProblem(cp.Minimize(misfit + self.strength * penalty), limits)
 
     def solve(self, objective: Objective, y: Array, attempt: Attempt) -> Proposal | None:
         """Return a point near the minimizer, or None.
@@ -144,6 +144,8 @@ class Program:
         gradient_unit = first * self.curvature * self.unit
         self.strength.value = (
             objective.strength * relative_slopes(objective.table)[1] / gradient_unit
+            if self.rows
+            else objective.strength / first
         )
         if self.gram:
             self.data.value = objective.design.matrix.T @ y / gradient_unit
