@@ -214,17 +214,27 @@ def as_matrix(name: str, value: Any, *, matrix_free: bool = False) -> Matrix:
 
 
 class CheckedOperator(LinearOperator):  # type: ignore[misc]
-    """The user's operator, with each of its products checked and made a vector of doubles."""
+    """The user's operator, with each of its products checked and made a vector of doubles.
+
+    It is handed a copy of each vector, which it may overwrite.
+    """
 
     def __init__(self, name: str, operator: Any) -> None:
         super().__init__(np.float64, tuple(map(int, operator.shape)))
         self.name, self.operator = name, operator
 
     def _matvec(self, x: Array) -> Array:
-        return as_array(self.name, self.operator.matvec(x.ravel())).ravel()
+        return as_array(self.name, self.operator.matvec(x.flatten())).ravel()
 
     def _rmatvec(self, y: Array) -> Array:
-        return as_array(self.name, self.operator.rmatvec(y.ravel())).ravel()
+        try:
+            product = self.operator.rmatvec(y.flatten())
+        except AttributeError as error:  # PyLops looks for an inner operator, if there's no adjoint
+            if error.name == "Op":
+                raise NotImplementedError(f"{self.name} has no rmatvec") from None
+            raise
+        # On real vectors, the transpose of a real map is the real part of its complex adjoint.
+        return as_array(self.name, np.real(product)).ravel()
 
 
 def _from_operator(name: str, operator: Any, matrix_free: bool) -> Matrix:
@@ -281,6 +291,19 @@ class Grid:
     def in_other_order(self) -> "Grid":
         """Return the same shape, read by columns if this is read by rows, and the reverse."""
         return Grid(self.shape, "C" if self.order == "F" else "F")
+
+    def agrees_with(self, dims: tuple[int, ...]) -> bool:
+        """Return whether x has the layout of an array of shape `dims` that is read by rows.
+
+        Either may split an axis of the other. By columns, x must be that array's transpose; with
+        its very shape, the order is more likely a mistake.
+        """
+        own, theirs = ([side for side in each if side > 1] for each in (self.shape, dims))
+        if self.order == "F" and own == theirs and len(own) > 1:
+            return False
+        own = own[::-1] if self.order == "F" else own
+        first, second = (set(np.cumprod(each).tolist()) for each in (own, theirs))
+        return first <= second or second <= first
 
     def flatten(
         self, name: str, value: Any, *, fill: bool = False, infinite: bool = False

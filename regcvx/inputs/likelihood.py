@@ -271,7 +271,8 @@ class Forward:
         rows, columns = (int(size) for size in A.shape)
         is_complex = np.iscomplexobj(A.matvec(np.ones(columns)))
         real = _RealAndImaginary(A, is_complex) if complex_data or is_complex else A
-        matrix, dims = as_matrix("A", real, matrix_free=True), tuple(getattr(A, "dims", ()))
+        matrix = as_matrix("A", real, matrix_free=True)
+        dims = tuple(map(int, getattr(A, "dims", ())))
         found = cls(matrix, np.zeros(rows, dtype=bool), column_names(A), dims, is_complex, True)
         if is_operator(matrix):
             return replace(found, fingerprint=Fingerprint(matrix))

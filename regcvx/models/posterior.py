@@ -175,6 +175,13 @@ class Posterior(Model):
                 "that is meant",
                 InputWarning,
             )
+        if other := next((own.dims for own in forwards if not grid.agrees_with(own.dims)), None):
+            warn(
+                f"A acts on an array of shape {other}, read by rows, but x has shape={grid.shape} "
+                f"and order={grid.order!r}, so its entries are scrambled or transposed. Pass "
+                f"shape={other} and order='C'",
+                InputWarning,
+            )
 
 
 def _listed(likelihoods: Any) -> list[Likelihood]:
