@@ -53,7 +53,9 @@ def from_cuqi(model: Any) -> Posterior:
     shape, order = _layout(geometry, prior.dim)
     regularizer = _regularizer(prior, shape, order) if isinstance(prior, regularized) else None
     found = Posterior.__new__(Posterior)
-    found._combine(likelihoods, regularizer, gaussian, shape, order, several, geometry=geometry)
+    found._combine(
+        likelihoods, regularizer, gaussian, shape, order, float, several, geometry=geometry
+    )
     return found
 
 

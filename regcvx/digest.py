@@ -10,7 +10,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from regcvx.errors import TooLargeError
 from regcvx.geometry.pieces import Opaque, Piece, Quadratic
-from regcvx.geometry.transform import is_unformed
+from regcvx.geometry.transform import Moduli, is_unformed
 from regcvx.inputs.arrays import Matrix, compact
 from regcvx.objective import Objective
 
@@ -78,7 +78,8 @@ def _digest(objective: Objective, formed: bool = False) -> Digest:
             steps = [
                 part for step in piece.transform.steps for each in step.items() for part in each
             ]
-            items += [name, weight, *steps, piece.upper]
+            items += [name, weight, *steps]
+            items += [piece.kept, piece.weights] if isinstance(piece, Moduli) else [piece.upper]
         else:
             items += [name, weight, given(piece.matrix, probed), *_items(piece, skip="matrix")]
     return Digest(_hashed(items), probes)
@@ -100,10 +101,9 @@ def _items(piece: Piece, skip: str = "") -> list[Any]:
     if isinstance(piece, Opaque):
         return piece.description()
     piece = piece.formed()
-    return [
-        type(piece).__name__,
-        *(getattr(piece, f.name) for f in fields(piece) if f.name not in (skip, *_FROM_CVXPY)),
-    ]
+    named = {f.name: getattr(piece, f.name) for f in fields(piece)}
+    left_out = (skip, *_FROM_CVXPY, *["shares"] * (named.get("shares") is None))
+    return [type(piece).__name__, *(own for name, own in named.items() if name not in left_out)]
 
 
 def _first_version(objective: Objective) -> str | None:

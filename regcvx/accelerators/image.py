@@ -95,7 +95,7 @@ class ImageStart(Start):
         if not table.edges.only or (found := _links(objective)) is None:
             return False
         links = found[0]
-        flat = sum(side > 1 for side in objective.grid.shape) < 2
+        flat = sum(side > 1 for side in objective.grid.shape) < 2 or objective.grid.is_complex
         return not (
             flat
             or table.hard[links].any()

@@ -61,8 +61,12 @@ class MergedCorrector:
     def rates(self, dz: Array) -> Array:
         return np.asarray(self.rows @ dz)
 
+    def _gradient(self, at: Iterate) -> Array:
+        """Return the gradient that the step should remove."""
+        return at.residual
+
     def step(self, at: Iterate) -> Step:
-        right = -self.unit * self.regions.reduce(at.residual)
+        right = -self.unit * self.regions.reduce(self._gradient(at))
         values, left, ray = self._solve(right)
         ray = None if ray is None else self.regions.expand(self.unit * ray)
         dz = self.regions.expand(self.unit * values)
@@ -70,9 +74,14 @@ class MergedCorrector:
 
     def multipliers(self, at: Iterate, step: Step) -> tuple[Array, Array]:
         """Return the multipliers' change; and if a cut blocks the flow, the way each row opens."""
+        design = at.objective.design
+        return self._balance(at, step, at.residual + design.adjoint @ (design.matrix @ step.dz))
+
+    def _balance(self, at: Iterate, step: Step, left: Array) -> tuple[Array, Array]:
+        """Return the same, given the gradient that is `left` after the step."""
         objective, edges, scale = at.objective, at.objective.table.edges, at.units.scale
-        on, change = np.flatnonzero(at.signs == 0), np.zeros(len(at.signs))
-        left = at.residual + objective.design.adjoint @ (objective.design.matrix @ step.dz)
+        on = np.flatnonzero((at.signs == 0) & objective.table.scalar)
+        change = np.zeros(len(at.signs))
         sizes = (np.abs(at.residual) + np.abs(left)) / scale + Statement.of(
             objective
         ).highest * scale * np.abs(step.dz)

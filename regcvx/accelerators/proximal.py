@@ -23,7 +23,8 @@ def has_entrywise_prox(table: Table) -> bool:
 def entrywise_prox(objective: Objective, v: Array, mass: Array) -> Array:
     """Return the minimizer of ½ Σ mass (x − v)² plus the rows on single entries.
 
-    It is exact if the table `has_entrywise_prox`, and otherwise a guess.
+    It is exact if the table `has_entrywise_prox`, and otherwise a guess. Groups that lie apart are
+    included, and each must have one mass for all its entries.
     """
     table, edges = objective.table, objective.table.edges
     rows = np.flatnonzero(edges.unary & table.scalar[: table.rows] & ~table.hard[: table.rows])
@@ -34,6 +35,11 @@ def entrywise_prox(objective: Objective, v: Array, mass: Array) -> Array:
         gap, objective.slopes.lower[rows] / mass[entry], objective.slopes.upper[rows] / mass[entry]
     )
     x[entry] = way * (kink + (gap - shift))
+    if apart := table.separate:
+        offset, spread = apart.of_rows(table.offset), table.groups.spread
+        norms, directions = apart.polar(v[apart.entries] - offset)
+        cut = apart.weights(objective.strength) / mass[apart.entries[table.groups.starts]]
+        x[apart.entries] = offset + directions * spread(np.maximum(norms - cut, 0.0))
     return np.clip(x, *objective.shared(_bounds))
 
 

@@ -140,7 +140,7 @@ def _first_accepted(objective: Objective, data: Array, x: Array, bound: float) -
     extended, data = objective.extended, extended_data(objective, data)
     claim = {"certificate_version": integers(checker.VERSION), "x": numbers(x)}
     claim |= {
-        "shape": integers(objective.grid.shape),
+        "shape": integers(objective.grid.parts.shape),
         "by_columns": integers(objective.grid.order == "F"),
     }
     solver = exact_solver(extended, "active-set")

@@ -89,7 +89,9 @@ class Stated:
         self.cost = _widened(matrix_of(given.costs), self.n).T @ factors
         self.sizes = np.append(table.groups.sizes, [table.entries] * len(table.balls)).astype(int)
         radii = [mpq(b.radius) ** 2 if b.squared is None else mpq(b.squared) for b in table.balls]
-        self.constants = np.array([*exact(table.groups.weights), *radii], dtype=object)
+        first = self.scalar + table.groups.starts
+        weights = exact(given.weights[first]) * exact(given.shares[first])
+        self.constants = np.array([*weights, *radii], dtype=object)
         precise, covariant = self.data.values()
         self.A = precise.A.above(covariant.A)
         self.whitening = np.append(1 / precise.scale, covariant.scale)

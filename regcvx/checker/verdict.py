@@ -59,6 +59,8 @@ class Checked(CheckedFields):
         """
         if (problem := self._problem) is None:
             raise ValueError(f"the file's problem could not be read: {self.reason}")
+        if np.iscomplexobj(x):  # the file's fastest axis holds each entry's two parts
+            x = np.ascontiguousarray(np.ravel(x, problem.order), dtype=complex).view(float)
         if (x := np.asarray(x, dtype=object)).shape not in (problem.shape, (problem.entries,)):
             raise ValueError(f"x must have the shape {problem.shape} or be flat, got {x.shape}")
         with own_arithmetic():

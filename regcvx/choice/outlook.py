@@ -16,7 +16,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from regcvx.errors import RegcvxWarning, TooLargeError, UnsupportedError, quietly
-from regcvx.geometry.transform import Coefficients
+from regcvx.geometry.transform import OnTransform
 from regcvx.inputs.arrays import Matrix
 from regcvx.inputs.matrices import single_entries
 from regcvx.inputs.operators import DOUBLE, require_adjoint, require_linear
@@ -48,7 +48,7 @@ INEXACT_ADJOINT = "A and its adjoint don't agree to double precision"
 
 def may_need_products(objective: Objective) -> bool:
     """Return whether A is an operator or f has a wavelet, whose matrices may not fit in memory."""
-    wavelet = bool(objective.function.terms_with(Coefficients))
+    wavelet = bool(objective.function.terms_with(OnTransform))
     return wavelet or any(block.rows.probed for block in objective.likelihoods)
 
 
@@ -76,7 +76,7 @@ class Outlook:
         self.objective = objective
         self._large = [b.source for b in objective.likelihoods if _is_operator(b.source)]
         pieces = objective.function.given
-        self._wavelets = [piece.transform for piece in pieces if isinstance(piece, Coefficients)]
+        self._wavelets = [piece.transform for piece in pieces if isinstance(piece, OnTransform)]
 
     @cached_property
     def verdict(self) -> tuple[str, str]:
@@ -217,6 +217,11 @@ class Outlook:
             return False
         diagonal = all(single_entries(block.matrix) for _, block in design.blocks)
         return bool(diagonal and table.rows <= wavelet.sizes.sum() and not np.ptp(design.diagonal))
+
+
+def prefers_products(objective: Objective) -> bool:
+    """Return whether "auto" tries the matrix-free solver first."""
+    return Outlook(objective).verdict[0] == "matrix-free"
 
 
 def without_advice(error: Exception) -> str:

@@ -25,6 +25,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         choices=("C", "F"),
         help="of the pixels (default: the file's order; else F for .mat, C for .npz)",
     )
+    add("--dtype", choices=("float", "complex"), default="float", help="of x (default: float)")
     add = parser.add_argument_group("terms, which add up").add_argument
     add("--tv", type=float, metavar="STRENGTH", help="anisotropic total variation")
     add("--isotropic-tv", type=float, metavar="STRENGTH", help="isotropic total variation")
@@ -81,6 +82,7 @@ def run(options: Namespace) -> None:
         shape=options.shape or _stored_shape(variables, A),
         order=options.order or _stored_order(variables),
         missing=options.missing,
+        dtype=options.dtype,
     )
     if options.tune:
         tuned = rc.tune(

@@ -30,9 +30,18 @@ def links_of(table: Table) -> Array:
     return np.vstack([np.insert(links[on], 3, kind, axis=1) for kind, on in kinds.items()])
 
 
-def neighbours_of(table: Table) -> Array:
+def links_of_pairs(links: Array) -> Array:
+    """Return the links of a complex x's entries: those that hold for both parts in one place."""
+    whole = links.copy()
+    whole[:, 1:3] //= 2
+    one_part = (links[:, 2] < 0) | (links[:, 1] % 2 == links[:, 2] % 2)
+    parts = np.unique(np.column_stack([whole, links[:, 1] % 2])[one_part], axis=0)
+    found, counts = np.unique(parts[:, :4], axis=0, return_counts=True)
+    return np.asarray(found[counts == 2])
+
+
+def neighbours_of(links: Array) -> Array:
     """Return the pairs of entries of x whose difference is a row, a pair in each row."""
-    links = links_of(table)
     return np.asarray(links[links[:, 3] == FLAT, 1:3])
 
 

@@ -23,7 +23,7 @@ class Groups:
     def of(cls, pieces: list[Norms], rows: slice, unit: Array) -> "Groups":
         counts = [len(piece.starts) for piece in pieces]
         sizes = np.concatenate([np.zeros(0, int), *(piece.sizes for piece in pieces)])
-        weights = np.repeat([piece.weight for piece in pieces], counts)
+        weights = np.concatenate([np.zeros(0), *(piece.weights for piece in pieces)])
         p = np.repeat([piece.p for piece in pieces], counts)
         return cls(rows, unit[rows], sizes, np.cumsum(sizes) - sizes, weights, p)
 

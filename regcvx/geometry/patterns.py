@@ -29,9 +29,8 @@ class Patterns:
         first, row = {}, 0
         for block in blocks:
             first[block.piece], row = (row, block), row + int(block.live.sum())
-        template: list[Array] = []
-        slots, picks, sizes = [np.zeros(0, int)], [np.zeros(0, int)], dict[str, int]()
-        total = 0
+        none, sizes = np.zeros(0, int), dict[str, int]()
+        keys, template, kept, picks = [np.zeros((2, 0))], [none], [none > 0], [none]
         for index, (name, piece) in enumerate(zip(names, pieces, strict=True)):
             if isinstance(piece, Sphere):
                 fixed, live, source = np.zeros(1), np.ones(1, bool), np.array([row])
@@ -46,20 +45,17 @@ class Patterns:
                 fixed = np.where(weighted, np.sign(-block.kinks.offset), UNUSED)
             else:
                 continue
-            own = getattr(piece, "slots", None)
-            places = (
-                total + np.arange(len(live)) if own is None else total - sizes.get(name, 0) + own
-            )
-            template.append(np.stack([places, fixed]).astype(int))
-            slots.append(places[live])
+            own, before = getattr(piece, "slots", None), sizes.setdefault(name, 0)
+            own = before + np.arange(len(live)) if own is None else own
+            keys.append(np.stack([own, np.full(len(own), len(sizes))]))
+            template.append(fixed)
+            kept.append(live)
             picks.append(source)
-            sizes[name] = sizes.get(name, 0) + len(live)
-            total += len(live)
+            sizes[name] += len(live)
         self.layout: Layout = tuple(sizes.items())
-        self._template = np.zeros(total, dtype=np.int8)
-        for places, fixed in template:
-            self._template[places] = fixed
-        self._slots, self._picks = np.concatenate(slots), np.concatenate(picks)
+        order = np.lexsort(np.hstack(keys))  # a term's slots have gaps if a piece was left out
+        self._template, total = np.concatenate(template)[order].astype(np.int8), len(order)
+        self._slots, self._picks = np.argsort(order)[np.concatenate(kept)], np.concatenate(picks)
         self._count, self._blocks, self._function = row, blocks, function
         self._same = total == row and all(
             np.array_equal(v, np.arange(row)) for v in (self._slots, self._picks)

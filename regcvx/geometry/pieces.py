@@ -192,17 +192,27 @@ class Maxima(Grouped):
 
 @dataclass(frozen=True, eq=False)
 class Norms(Grouped):
-    """The p-norm of each group, for 1 < p < ∞. `slots` is as in `Kinks`, for the groups."""
+    """The p-norm of each group, for 1 < p < ∞. `slots` is as in `Kinks`, for the groups.
+
+    Each group's weight is further multiplied by its entry of `shares`, if there are any.
+    """
 
     p: float = 2.0
     slots: Array | None = None
+    shares: Array | None = None
+
+    @property
+    def weights(self) -> Array:
+        """Return each group's weight."""
+        return self.weight * (np.ones(len(self.starts)) if self.shares is None else self.shares)
 
     def penalty(self, t: Array) -> Array:
-        return self.weight * group_norms(t, self.starts, self.p).sum(axis=-1)
+        norms = group_norms(t, self.starts, self.p)
+        return self.weight * (norms.sum(axis=-1) if self.shares is None else norms @ self.shares)
 
     def prox(self, t: Array, step: float) -> Array:
         """Return the proximal map, which is known for p = 2 only."""
-        radius = step * self.weight
+        radius = (step * self.weights).astype(t.dtype)[:, None]
         norms = np.sqrt(np.add.reduceat(t * t, self.starts))
         return t * self.spread(1 - radius / np.maximum(norms, radius))
 

@@ -20,6 +20,7 @@ from regcvx.geometry.function import Function
 from regcvx.geometry.groups import Groups
 from regcvx.geometry.patterns import Patterns
 from regcvx.geometry.pieces import Maxima, Sphere
+from regcvx.geometry.separate import SeparateGroups
 from regcvx.geometry.transform import Transform
 from regcvx.inputs.arrays import Array, Matrix, compact
 from regcvx.inputs.matrices import add_columns, apply, same_entries, scale_rows, stack
@@ -30,6 +31,7 @@ class Given:
     """The table's numbers before any rounding, for the proof.
 
     A row's offset is `offset` / unit, and its slopes are `lower` and `upper` × `weights` × unit.
+    A group's weight is its rows' `weights` × `shares`. The shares are 1 for all other rows.
     The linear term sums the rows of `costs`, each times its entry in both `cost_factors`.
     """
 
@@ -37,6 +39,7 @@ class Given:
     lower: Array
     upper: Array
     weights: Array
+    shares: Array
     costs: Matrix
     cost_factors: tuple[Array, Array]
 
@@ -108,6 +111,11 @@ class Table:
     def simple(self) -> Array:
         """Return which entries of a sign vector are simple rows. A ball is not one."""
         return np.append(self.edges.simple, np.zeros(len(self.balls), dtype=bool))
+
+    @cached_property
+    def separate(self) -> SeparateGroups | None:
+        """Return the groups if they lie apart, and f has nothing else but simple rows."""
+        return SeparateGroups.of(self.groups, self.edges, self.size)
 
     def times(self, z: Array, absolute: bool = False) -> Array:
         """Return the product of the matrix, or of its absolute values, with z or a batch."""

@@ -9,7 +9,7 @@ from regcvx.geometry.groups import Groups
 from regcvx.geometry.patterns import Patterns, PieceRows
 from regcvx.geometry.pieces import Kinks, Maxima, Norms, Slope, Sphere
 from regcvx.geometry.table import Given, Table, Unformed, level_unit
-from regcvx.geometry.transform import Coefficients, is_unformed
+from regcvx.geometry.transform import OnTransform, is_unformed
 from regcvx.inputs.arrays import Array, Matrix, compact
 from regcvx.inputs.matrices import add_columns, stack
 
@@ -43,7 +43,9 @@ def table_of(function: Function, sensitivity: Array) -> Table:
     for block in blocks:
         rows = slice(start, start := start + int(block.live.sum()))
         if is_unformed(piece := function.pieces[block.piece]):
-            unformed.append(Unformed(piece.transform, rows, block.live))
+            live = piece.kept.copy()
+            live[piece.kept] = block.live
+            unformed.append(Unformed(piece.transform, rows, live))
             matrix.data[matrix.indptr[rows.start] : matrix.indptr[rows.stop]] = 0.0
     matrix.eliminate_zeros()
     return Table(
@@ -104,9 +106,9 @@ def _collect(function: Function, n: int, size: int) -> tuple[list[PieceRows], li
     return scalar + grouped, costs
 
 
-def _stand_in(piece: Coefficients, n: int) -> Matrix:
+def _stand_in(piece: OnTransform, n: int) -> Matrix:
     """Return general rows with a transform's largest entries, which give its rows their units."""
-    peaks = piece.transform.peaks()
+    peaks = piece.transform.peaks()[piece.kept]
     parts = np.repeat(peaks, 2), np.tile([0, 1], len(peaks)), 2 * np.arange(len(peaks) + 1)
     return sp.csr_array(parts, (len(peaks), n))
 
@@ -132,13 +134,15 @@ def _given(
     function: Function, blocks: list[PieceRows], costs: list[Cost], offset: Array, ends: Array
 ) -> Given:
     """Return the unrounded numbers. `ends` has the table's lower and upper slopes."""
-    weights, start = [np.zeros(0)], 0
+    weights, shares, start = [np.zeros(0)], np.ones(len(offset)), 0
     for block in blocks:
         piece, count = function.given[block.piece], int(block.live.sum())
         weight = getattr(function.pieces[block.piece], "weight", 1.0)
         if isinstance(piece, Kinks) and not piece.hard:
             weight = function.weights[block.piece]
             ends[:, start : start + count] = piece.lower[block.live], piece.upper[block.live]
+        if isinstance(piece, Norms) and piece.shares is not None:
+            shares[start : start + count] = piece.spread(piece.shares)
         weights.append(np.full(count, weight))
         start += count
     factors = (
@@ -146,4 +150,4 @@ def _given(
         np.concatenate([np.full(len(first), second) for _, first, second in costs]),
     )
     rows = stack([rows for rows, _, _ in costs])
-    return Given(offset, ends[0], ends[1], np.concatenate(weights), rows, factors)
+    return Given(offset, ends[0], ends[1], np.concatenate(weights), shares, rows, factors)

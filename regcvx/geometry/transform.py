@@ -3,6 +3,7 @@
 At 512² that matrix has 200 million nonzeros, while one product takes a few milliseconds.
 """
 
+import copy
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -13,8 +14,9 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from regcvx.geometry.pieces import Kinks
+from regcvx.geometry.pieces import Kinks, Norms, Piece
 from regcvx.inputs.arrays import Array, Grid, Matrix
+from regcvx.inputs.forward import kept_rows
 from regcvx.inputs.matrices import identity, stack
 from regcvx.inputs.resources import require_memory
 
@@ -28,16 +30,35 @@ class Transform:
     """The map from x to its detail coefficients, coarsest level first.
 
     `steps` has an entry for each level, finest first. It maps each transformed axis to the matrix
-    that has the low-pass filter's rows above the high-pass filter's.
+    that has the low-pass filter's rows above the high-pass filter's. For a complex x, each
+    coefficient is a pair of rows.
     """
 
     name: str
     grid: Grid
     steps: tuple[dict[int, Matrix], ...]
 
+    @property
+    def _sides(self) -> tuple[int, ...]:
+        return self.grid.shape + (2,) * self.grid.is_complex
+
+    def _shaped(self, x: Array) -> Array:
+        """Return a flat x as a real array. If it is complex, a last axis has its two parts."""
+        array = self.grid.parts.unflatten(x.ravel())
+        return np.moveaxis(array, 0, -1) if self._parts_come_first else array
+
+    def _flat(self, array: Array) -> Array:
+        """Return the inverse of `_shaped`."""
+        array = np.moveaxis(array, -1, 0) if self._parts_come_first else array
+        return array.ravel(self.grid.order)
+
+    @property
+    def _parts_come_first(self) -> bool:
+        return self.grid.is_complex and self.grid.order == "F"
+
     def forward(self, x: Array) -> tuple[Array, Array]:
         """Return the detail coefficients of a flat x, and its coarsest approximation."""
-        smooth, details = self.grid.unflatten(x.ravel()), list[Array]()
+        smooth, details = self._shaped(x), list[Array]()
         for step in self.steps:
             for axis, matrix in step.items():
                 smooth = _along(matrix, smooth, axis)
@@ -49,7 +70,7 @@ class Transform:
         """Return the transpose of `forward` at these details and this approximation, or at 0."""
         start, details = 0, details.ravel()
         for step, transposed in zip(self.steps[::-1], self._transposed[::-1], strict=True):
-            sides = [step[k].shape[0] if k in step else s for k, s in enumerate(self.grid.shape)]
+            sides = [step[k].shape[0] if k in step else s for k, s in enumerate(self._sides)]
             whole, (first, *others) = np.zeros(sides), self._blocks(step)
             shape, size = whole[first].shape, whole[first].size
             whole[first] = 0.0 if smooth is None else smooth.reshape(shape)
@@ -58,7 +79,7 @@ class Transform:
             for axis, matrix in transposed.items():
                 whole = _along(matrix, whole, axis)
             smooth = whole
-        return whole.ravel(self.grid.order)
+        return self._flat(whole)
 
     def _blocks(self, step: dict[int, Matrix]) -> list[tuple[slice, ...]]:
         """Return where the approximation and then each band lie, after one level's filters."""
@@ -92,7 +113,7 @@ class Transform:
 
     def factors(self) -> Iterator[list[Matrix]]:
         """Yield, for each band, the matrices whose Kronecker product is its rows."""
-        sides = list(enumerate(self.grid.shape))
+        sides = list(enumerate(self._sides))
         for *_, own in self.bands:
             yield [own[k] if k in own else identity(s) for k, s in sides if k in own or s > 1]
 
@@ -119,7 +140,7 @@ class Transform:
         parts = [reduce(lambda a, b: sp.kron(a, b, "csr"), own) for own in self.factors()]
         matrix, grid = sp.csr_array(stack(parts)), self.grid
         if grid.order == "F":
-            matrix = matrix[:, np.arange(grid.size).reshape(grid.shape).ravel("F")]
+            matrix = matrix[:, self._flat(np.arange(grid.size).reshape(self._sides))]
         return matrix
 
     @property
@@ -137,7 +158,7 @@ class Transform:
         """Return the product of x with the absolute values of the rows."""
         parts = []
         for *_, own in self.bands:
-            part = self.grid.unflatten(x)
+            part = self._shaped(x)
             for axis, factor in own.items():
                 part = _along(abs(factor), part, axis)
             parts.append(part.ravel())
@@ -145,7 +166,7 @@ class Transform:
 
     def absolute_adjoint(self, values: Array) -> Array:
         """Return the transpose of `absolute` at these values."""
-        total, parts = np.zeros(self.grid.shape), np.split(values, np.cumsum(self.sizes)[:-1])
+        total, parts = np.zeros(self._sides), np.split(values, np.cumsum(self.sizes)[:-1])
         for (*_, own), part in zip(self.bands, parts, strict=True):
             part = part.reshape(
                 [own[k].shape[0] if k in own else s for k, s in enumerate(total.shape)]
@@ -153,7 +174,7 @@ class Transform:
             for axis, factor in own.items():
                 part = _along(abs(factor).T, part, axis)
             total += part
-        return total.ravel(self.grid.order)
+        return self._flat(total)
 
     @cached_property
     def is_orthogonal(self) -> bool:
@@ -172,30 +193,72 @@ def _along(matrix: Matrix, values: Array, axis: int) -> Array:
     return np.moveaxis(found.reshape(-1, *lines.shape[1:]), 0, axis)
 
 
-class Coefficients(Kinks):
-    """A weighted 1-norm of a transform's details. Its `matrix` is formed when first asked for."""
+class OnTransform(Piece):
+    """A penalty on the details that are `kept`. Its `matrix` is formed when first asked for."""
 
     transform: Transform
-
-    def __init__(self, transform: Transform, weights: Array) -> None:
-        values = {"offset": 0 * weights, "lower": -weights, "upper": weights, "slots": None}
-        self.__dict__.update(values, transform=transform)
+    kept: Array
 
     @property
     def matrix(self) -> Matrix:  # type: ignore[override]
-        return self.transform.matrix
+        whole = self.transform.matrix
+        return whole if self.kept.all() else whole[self.kept]
+
+    @property
+    def products(self) -> Matrix:
+        """Return its rows as an operator."""
+        return kept_rows(self.transform.operator, self.kept)
 
     @property
     def operator(self) -> Matrix:
-        return self.transform.operator if self.transform.is_large else self.matrix
+        return self.products if self.transform.is_large else self.matrix
 
     def scaled(self, weight: float) -> Any:
-        return Coefficients(self.transform, weight * self.upper)
+        found = copy.copy(self)
+        found.__dict__.update(self._scaled_values(weight))
+        return found
+
+    def _scaled_values(self, weight: float) -> dict[str, Any]:
+        raise NotImplementedError
 
     def formed(self) -> Any:
-        return Kinks(self.matrix, self.offset, self.lower, self.upper)
+        return self.on_rows(self.matrix)
+
+    def on_rows(self, matrix: Matrix) -> Piece:
+        """Return the same penalty, as a plain piece with this matrix."""
+        raise NotImplementedError
 
 
-def is_unformed(piece: Any) -> TypeGuard[Coefficients]:
+class Coefficients(OnTransform, Kinks):
+    """A weighted 1-norm of a transform's details."""
+
+    def __init__(self, transform: Transform, weights: Array) -> None:
+        values = {"offset": 0 * weights, "lower": -weights, "upper": weights, "slots": None}
+        self.__dict__.update(values, transform=transform, kept=np.ones(len(weights), dtype=bool))
+
+    def _scaled_values(self, weight: float) -> dict[str, Any]:
+        return {"lower": weight * self.lower, "upper": weight * self.upper}
+
+    def on_rows(self, matrix: Matrix) -> Piece:
+        return Kinks(matrix, self.offset, self.lower, self.upper)
+
+
+class Moduli(OnTransform, Norms):
+    """A weighted sum of the moduli of a complex transform's details."""
+
+    def __init__(
+        self, transform: Transform, kept: Array, shares: Array | None, slots: Array
+    ) -> None:
+        values = {"offset": np.zeros(2 * len(slots)), "starts": 2 * np.arange(len(slots))}
+        self.__dict__.update(values, transform=transform, kept=kept, shares=shares, slots=slots)
+
+    def _scaled_values(self, weight: float) -> dict[str, Any]:
+        return {"weight": weight * self.weight}
+
+    def on_rows(self, matrix: Matrix) -> Piece:
+        return Norms(matrix, self.offset, self.starts, self.weight, 2.0, self.slots, self.shares)
+
+
+def is_unformed(piece: Any) -> TypeGuard[Coefficients | Moduli]:
     """Return whether a piece's matrix is so large that it is formed only if a solver needs it."""
-    return isinstance(piece, Coefficients) and piece.transform.is_large
+    return isinstance(piece, OnTransform) and piece.transform.is_large

@@ -13,16 +13,16 @@ import numpy as np
 
 from regcvx.choice import checked_name
 from regcvx.geometry.entries import bounds_of, neighbours_of
-from regcvx.inference.trials import Trial, holds, kinds_of, quantity
+from regcvx.inference.trials import Trial, holds, kinds_of, links_on_entries, quantity, values_of
 from regcvx.inputs.arguments import also_as_posterior
-from regcvx.inputs.arrays import Array, as_count, as_level
+from regcvx.inputs.arrays import Array, as_count, as_level, magnitude
+from regcvx.inputs.progress import progress_bar
 from regcvx.inputs.resources import one_thread, within_memory
 from regcvx.objective import Objective, objective_of
 from regcvx.results.calibrated import Calibrated, Widened
 from regcvx.results.statistics import band_of
 from regcvx.results.troubles import Troubles
 from regcvx.sampling.pace import watch_pace
-from regcvx.sampling.progress import progress_bar
 from regcvx.sampling.workers import Workers
 from regcvx.solvers.base import Solver
 from regcvx.streams import CALIBRATE, as_seed, stream
@@ -77,7 +77,7 @@ def calibrate(
     >>> bool(band.plain_upper[0] < 20 < band.upper[0])
     True
     """
-    objective, choice = objective_of(model), checked_name(solver)
+    objective = objective_of(model, choice := checked_name(solver), progress)
     level, seed = as_level(level), as_seed(seed)
     draws, repeats = as_count("draws", draws, 2), as_count("repeats", repeats, 2)
     with one_thread(), within_memory():
@@ -134,7 +134,10 @@ def _task(
 
 @dataclass(frozen=True, eq=False)
 class _Simulations:
-    """These are simulations from the refitted `estimate`, whose quantity `of` is the `target`."""
+    """These are simulations from the refitted `estimate`, whose quantity `of` is the `target`.
+
+    If that quantity is complex, the target and the bands are `of_magnitude`.
+    """
 
     estimate: Array
     target: Array
@@ -142,6 +145,7 @@ class _Simulations:
     level: float
     of: Any
     seed: int
+    of_magnitude: bool
 
     @classmethod
     def around(
@@ -150,7 +154,8 @@ class _Simulations:
         """Return the simulations for this trial's data, and the troubles of its MAP estimate."""
         claim = trial.solver.solve(trial.objective, trial.centre[None], 1)
         estimate = trial.refits(claim, None)
-        plan = cls(estimate[0], quantity(of, trial.objective, estimate)[0], draws, level, of, seed)
+        value = values_of(of, trial.objective, estimate)[0]
+        plan = cls(estimate[0], magnitude(value), draws, level, of, seed, np.iscomplexobj(value))
         return plan, Troubles.of(trial.objective, claim)
 
     def band(self, trial: Trial, repeat: int) -> tuple[Array, Troubles]:
@@ -186,9 +191,11 @@ class _Simulations:
             for name, own in kinds.items()
         }
         band = np.array([plain[0] - growth, plain[1] + growth])
-        if self.of is None:
+        if self.of is None and not objective.grid.is_complex:
             limits = np.array(bounds_of(objective.extended.table))[:, : objective.n]
             band = np.clip(band, *objective.grid.unflatten(limits))
+        elif self.of_magnitude:
+            band = np.maximum(band, 0.0)
         return band, widening, found
 
 
@@ -203,7 +210,7 @@ def _upper_quantile(values: Array, level: float) -> Array:
 
 def _with_neighbours(objective: Objective, values: Array) -> Array:
     """Return, for each entry of x, the largest value among it and its neighbours."""
-    own, pairs = values.ravel(objective.grid.order), neighbours_of(objective.extended.table)
+    own, pairs = values.ravel(objective.grid.order), neighbours_of(links_on_entries(objective))
     found = own.copy()
     np.maximum.at(found, pairs, own[pairs[:, ::-1]])
-    return objective.grid.unflatten(found)
+    return objective.grid.entries.unflatten(found)

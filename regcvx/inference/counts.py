@@ -100,7 +100,7 @@ def from_counts(
     counted = model.likelihoods[0].replace(b=given - below)._as_counts(Counted(below, floor))
     model = model.replace(likelihoods=[counted])
     with one_thread(), within_memory():
-        fitted = with_fitted_variances(model._objective, name)
+        fitted = with_fitted_variances(model._objective_for(name), name)
     _warn_of_impossible_counts(fitted.likelihoods[0].rows, floor)
     return model._with_data_of(fitted)
 

@@ -13,8 +13,9 @@ from regcvx.inference.counts import has_counts
 from regcvx.inference.trials import Trial, holds, kinds_of, quantity
 from regcvx.inputs.arguments import also_as_posterior
 from regcvx.inputs.arrays import Array, as_array, as_count, as_flag, as_level
+from regcvx.inputs.progress import progress_bar
 from regcvx.inputs.resources import one_thread
-from regcvx.objective import Objective, objective_of
+from regcvx.objective import Objective, is_model, objective_of
 from regcvx.results.calibrated import Calibrated
 from regcvx.results.coverage import Coverage, Part
 from regcvx.results.draws import derive
@@ -23,7 +24,6 @@ from regcvx.results.statistics import band_of
 from regcvx.results.troubles import Troubles
 from regcvx.sampling.independent import require_room
 from regcvx.sampling.pace import watch_pace
-from regcvx.sampling.progress import progress_bar
 from regcvx.sampling.workers import Workers
 from regcvx.solvers.admm.settings import ADMM
 from regcvx.solvers.base import Solver
@@ -85,13 +85,15 @@ def coverage(
     >>> rc.coverage(gaussian, [0, 3], repeats=20).pointwise
     array([1., 0.])
     """
-    objective, choice = objective_of(model), checked_solver(solver)
+    objective = objective_of(model, choice := checked_solver(solver), progress)
     x, seed, level = objective.grid.flatten("truth", truth), as_seed(seed), as_level(level)
     repeats, draws = as_count("repeats", repeats, 2), as_count("draws", draws, 2)
     _check_functions(interval, simulate)
     require_room(objective, draws)
     target = quantity(of, objective, x[None])[0]
-    names = objective.names if of is None else derive(of, x[None], objective.grid, "of")[1]
+    values, names = objective.grid.unflatten(x), objective.names
+    if of is not None:
+        values, names = derive(of, x[None], objective.grid, "of")
     given = model if callable(interval) and simulate is None else None
     plan = _Repeats(
         seed, x, draws, level, of, interval, simulate, as_flag("tune", tune), choice, given
@@ -134,6 +136,7 @@ def coverage(
         draws=draws,
         seed=seed,
         names=names,
+        of_magnitude=np.iscomplexobj(values),
     )
 
 
@@ -190,7 +193,7 @@ def _repeat(objective: Objective, solver: Solver, plan: _Repeats, repeat: int) -
         trial = Trial.of(objective, plan.choice, solver).repeated(plan.truth, rng)
     else:
         model = plan.simulate(rng)
-        trial = Trial.of(_simulated(model, objective), plan.choice)
+        trial = Trial.of(_simulated(model, objective, plan.choice), plan.choice)
     if plan.tune:
         trial = _tuned(trial)
     objective, strength = trial.objective, trial.objective.strength
@@ -211,18 +214,19 @@ def _repeat(objective: Objective, solver: Solver, plan: _Repeats, repeat: int) -
     return _Repeat(band, strength, troubles, plan.draws - len(x))
 
 
-def _simulated(model: Any, like: Objective) -> Objective:
+def _simulated(model: Any, like: Objective, solver: str | ADMM) -> Objective:
     """Return the objective of the model that `simulate` returned, once it is checked."""
-    if not isinstance(getattr(model, "_objective", None), Objective):
+    if not is_model(model):
         raise TypeError(
             "simulate must return a model of the new data, such as model.replace(b=...), got "
             f"{model!r:.60}"
         )
-    found = objective_of(model)
+    found = objective_of(model, solver, False)
     if found.grid != like.grid:
         raise ValueError(
             f"simulate must return a model of shape {like.grid.shape} and order "
-            f"{like.grid.order!r}, got {found.grid.shape} and {found.grid.order!r}"
+            f"{like.grid.order!r}, with the same dtype, got {found.grid.shape} and "
+            f"{found.grid.order!r}"
         )
     return found
 
@@ -244,10 +248,9 @@ def _checked_band(band: Any, plan: _Repeats, objective: Objective) -> Array:
         raise TypeError(f"interval must return (lower, upper), got {band!r:.60}")
     names = "interval's lower end", "interval's upper end"
     if plan.of is None:
-        flat = [
-            objective.grid.flatten(n, e, infinite=True) for n, e in zip(names, ends, strict=True)
-        ]
-        lower, upper = objective.grid.unflatten(np.array(flat))
+        grid = objective.grid.entries
+        flat = [grid.flatten(n, e, infinite=True) for n, e in zip(names, ends, strict=True)]
+        lower, upper = grid.unflatten(np.array(flat))
     else:
         lower, upper = (as_array(n, e, infinite=True) for n, e in zip(names, ends, strict=True))
         shape = quantity(plan.of, objective, plan.truth[None]).shape[1:]

@@ -7,10 +7,10 @@ import numpy as np
 
 from regcvx.choice import prepare
 from regcvx.errors import UnsupportedError
-from regcvx.geometry.entries import links_of, neighbours_of
+from regcvx.geometry.entries import links_of, links_of_pairs, neighbours_of
 from regcvx.geometry.face import ZERO
 from regcvx.inference.counts import has_counts, with_fitted_variances
-from regcvx.inputs.arrays import Array
+from regcvx.inputs.arrays import Array, magnitude, unpaired
 from regcvx.objective import Objective
 from regcvx.proof.claim import Claim
 from regcvx.results.draws import derive
@@ -22,9 +22,20 @@ from regcvx.solvers.base import Solver
 _ROUNDING = 1e-12  # of its ends' size: a band that misses by less holds the truth but for rounding
 
 
-def quantity(of: Any, objective: Objective, x: Array) -> Array:
-    """Return what a band is for, with a row for each row of x: `of`, or else x in its shape."""
+def values_of(of: Any, objective: Objective, x: Array) -> Array:
+    """Return, with a row for each row of x, the quantity `of`, or else x in its shape."""
     return objective.grid.unflatten(x) if of is None else derive(of, x, objective.grid, "of")[0]
+
+
+def quantity(of: Any, objective: Objective, x: Array) -> Array:
+    """Return what a band is for: those values, or their magnitudes if they are complex."""
+    return magnitude(values_of(of, objective, x))
+
+
+def links_on_entries(objective: Objective) -> Array:
+    """Return what the simple rows say of the entries of x, as `links_of` lists it."""
+    links = links_of(objective.extended.table)
+    return links_of_pairs(links) if objective.grid.is_complex else links
 
 
 def holds(band: Array, truth: Array) -> Array:
@@ -43,15 +54,18 @@ def kinds_of(objective: Objective, truth: Array, of: Any) -> dict[str, Array]:
     if of is not None:
         zero = np.asarray(quantity(of, objective, truth[None])[0] == 0)
         return {"zero": zero, "nonzero": np.asarray(~zero)}
-    links = links_of(objective.extended.table)
-    zero, pairs = truth == 0, neighbours_of(objective.extended.table)
+    links, truth = (
+        links_on_entries(objective),
+        unpaired(truth) if objective.grid.is_complex else truth,
+    )
+    zero, pairs = truth == 0, neighbours_of(links)
     kinds = {"zero": zero, "nonzero": ~zero}
     if len(pairs):
         flat = np.ones(len(truth), dtype=bool)
         flat[pairs[truth[pairs[:, 0]] != truth[pairs[:, 1]]]] = False
         zero = zero & np.isin(np.arange(len(truth)), links[links[:, 3] == ZERO, 1])
         kinds = {"zero": zero, "flat": flat & ~zero, "not flat": ~flat & ~zero}
-    return {name: objective.grid.unflatten(mask) for name, mask in kinds.items()}
+    return {name: objective.grid.entries.unflatten(mask) for name, mask in kinds.items()}
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,7 +3,7 @@
 import math
 import numbers
 import os
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import date, timedelta
 from pathlib import Path
 from typing import Any, Literal, TypeAlias
@@ -16,6 +16,7 @@ from scipy.sparse.linalg import LinearOperator
 from regcvx.errors import TooLargeError
 from regcvx.inputs.labels import Axes, axes_of, check_order
 from regcvx.inputs.operators import require_linear
+from regcvx.inputs.progress import progress_bar
 
 Array: TypeAlias = NDArray[Any]
 Matrix: TypeAlias = Any  # a 2-D ndarray or a scipy.sparse.csr_array
@@ -35,8 +36,11 @@ def sparse_doubles(matrix: Any) -> Any:
     return sp.coo_array((values, entries.coords), shape=entries.shape, copy=True)
 
 
-def as_array(name: str, value: Any, *, infinite: bool = False) -> Array:
-    """Real numbers of any shape; `infinite` admits ±inf, as bounds need."""
+def as_array(name: str, value: Any, *, infinite: bool = False, real: bool = True) -> Array:
+    """Return numbers of any shape, which may be complex unless they must be `real`.
+
+    `infinite` admits ±inf, as bounds need.
+    """
     if sp.issparse(value):
         value = sparse_doubles(value).toarray()
     parts = value if isinstance(value, list | tuple) else [value]
@@ -46,14 +50,14 @@ def as_array(name: str, value: Any, *, infinite: bool = False) -> Array:
         raw = np.asarray(value)
     except ValueError as error:
         raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
-    if raw.dtype.kind == "c":
+    if real and raw.dtype.kind == "c":
         raise TypeError(f"{name} must be real, got complex values")
-    numeric = raw.dtype.kind in "biuf" or (
+    numeric = raw.dtype.kind in "biufc" or (
         raw.dtype.kind == "O" and all(isinstance(item, numbers.Real) for item in raw.flat)
     )
     if not numeric:
         raise TypeError(f"{name} must hold real numbers and none missing, got {value!r:.60}")
-    array = np.array(raw, dtype=np.float64, order="C")
+    array = np.array(raw, dtype=complex if raw.dtype.kind == "c" else float, order="C")
     if np.isnan(array).any():
         raise ValueError(f"{name} must be finite, but contains NaN")
     if not infinite and np.isinf(array).any():
@@ -126,9 +130,11 @@ def as_points(name: str, value: Any) -> Array:
     return as_vector(name, value if np.ma.isMaskedArray(value) else raw)
 
 
-def broadcast(name: str, value: Any, size: int, *, infinite: bool = False) -> Array:
+def broadcast(
+    name: str, value: Any, size: int, *, infinite: bool = False, real: bool = True
+) -> Array:
     """A vector of `size` entries, or one number for all of them."""
-    array = as_array(name, value, infinite=infinite)
+    array = as_array(name, value, infinite=infinite, real=real)
     if array.ndim:
         as_vector(name, np.zeros(array.shape), size)
     return array.ravel() if array.ndim else np.full(size, array.item())
@@ -181,6 +187,32 @@ def as_order(name: str, value: Any) -> Order:
     return "C" if value == "C" else "F"
 
 
+def as_complex_flag(dtype: Any) -> bool:
+    """Return whether a model's `dtype` argument makes x complex."""
+    try:
+        kind = np.dtype(dtype).kind
+    except (TypeError, ValueError):
+        raise TypeError(f"dtype must be float or complex, got {dtype!r:.60}") from None
+    if kind not in "fc":
+        raise ValueError(f"dtype must be float or complex, got {dtype!r:.60}")
+    return kind == "c"
+
+
+def paired(values: Array) -> Array:
+    """Return the last axis with each number's real part followed by its imaginary part."""
+    return np.ascontiguousarray(values, dtype=complex).view(float)
+
+
+def unpaired(pairs: Array) -> Array:
+    """Return the complex numbers that `paired` turned into these reals."""
+    return np.ascontiguousarray(pairs, dtype=float).view(complex)
+
+
+def magnitude(values: Array) -> Array:
+    """Return the moduli of complex values, which have no order; real values stay as they are."""
+    return np.abs(values) if np.iscomplexobj(values) else values
+
+
 def compact(matrix: Matrix) -> Matrix:
     """Dense if small or full, else CSR: chosen by content, so the input's format can't matter."""
     size = math.prod(matrix.shape)
@@ -198,16 +230,17 @@ def is_operator(value: Any) -> bool:
     return hasattr(value, "matvec") and hasattr(value, "shape")
 
 
-def as_matrix(name: str, value: Any, *, matrix_free: bool = False) -> Matrix:
-    """A matrix. With `matrix_free`, an operator too large to tabulate stays an operator."""
+def as_matrix(name: str, value: Any, *, real: bool = True) -> Matrix:
+    """Return a matrix, which may be complex unless it must be `real`. An operator is tabulated."""
     if is_operator(value):
-        return _from_operator(name, value, matrix_free)
-    matrix = value if sp.issparse(value) else as_array(name, value)
+        return _from_operator(name, value, real)
+    matrix = value if sp.issparse(value) else as_array(name, value, real=real)
     if matrix.ndim != 2 or 0 in matrix.shape:
         raise ValueError(f"{name} must be a non-empty 2-D matrix, got shape {matrix.shape}")
     if sp.issparse(matrix):
         entries = sp.coo_array(matrix)
-        matrix = sp.csr_array((as_array(name, entries.data), entries.coords), shape=entries.shape)
+        values = as_array(name, entries.data, real=real)
+        matrix = sp.csr_array((values, entries.coords), shape=entries.shape)
         matrix.sum_duplicates()
         matrix.eliminate_zeros()
     return compact(matrix)
@@ -219,12 +252,12 @@ class CheckedOperator(LinearOperator):  # type: ignore[misc]
     It is handed a copy of each vector, which it may overwrite.
     """
 
-    def __init__(self, name: str, operator: Any) -> None:
-        super().__init__(np.float64, tuple(map(int, operator.shape)))
-        self.name, self.operator = name, operator
+    def __init__(self, name: str, operator: Any, real: bool = True) -> None:
+        super().__init__(np.float64 if real else complex, tuple(map(int, operator.shape)))
+        self.name, self.operator, self.real = name, operator, real
 
     def _matvec(self, x: Array) -> Array:
-        return as_array(self.name, self.operator.matvec(x.flatten())).ravel()
+        return as_array(self.name, self.operator.matvec(x.flatten()), real=self.real).ravel()
 
     def _rmatvec(self, y: Array) -> Array:
         try:
@@ -237,25 +270,34 @@ class CheckedOperator(LinearOperator):  # type: ignore[misc]
         return as_array(self.name, np.real(product)).ravel()
 
 
-def _from_operator(name: str, operator: Any, matrix_free: bool) -> Matrix:
-    checked = CheckedOperator(name, operator)
-    (rows, columns), forward, adjoint = checked.shape, checked.matvec, checked.rmatvec
-    require_linear(name, forward, columns)
-    if rows * columns <= OPERATOR_LIMIT:
-        table = np.empty((columns, rows))
+def fits_as_matrix(rows: int, columns: int) -> bool:
+    """Return whether an operator of this shape is small enough to be tabulated."""
+    return rows * columns <= OPERATOR_LIMIT
+
+
+def table_of_products(operator: CheckedOperator, progress: bool = True) -> Array:
+    """Return the operator's dense matrix, from a product for each column."""
+    rows, columns = operator.shape
+    table = np.empty((columns, rows), operator.dtype)
+    with progress_bar(columns, 0, progress, "column") as bar:
+        bar.set_description(f"finding the matrix of {operator.name}", refresh=False)
         for column in range(columns):
-            table[column] = forward(np.eye(1, columns, column)[0])
-        return as_matrix(name, table.T)
-    if not matrix_free:
+            table[column] = operator.matvec(np.eye(1, columns, column)[0])
+            bar.update()
+    return table.T
+
+
+def _from_operator(name: str, operator: Any, real: bool) -> Matrix:
+    rows, columns = map(int, operator.shape)
+    real = real or not np.iscomplexobj(operator.matvec(np.ones(columns)))
+    checked = CheckedOperator(name, operator, real)
+    require_linear(name, checked.matvec, columns)
+    if not fits_as_matrix(rows, columns):
         raise TooLargeError(
             f"{name} is a {rows} × {columns} operator, and only those of up to "
             f"{OPERATOR_LIMIT:,} entries are turned into matrices; pass a sparse matrix"
         )
-    try:
-        adjoint(forward(np.ones(columns)))
-    except NotImplementedError:
-        raise TypeError(f"{name} is too large to tabulate, so it needs rmatvec") from None
-    return checked
+    return as_matrix(name, table_of_products(checked), real=real)
 
 
 def check_columns(name: str, matrix: Matrix, size: int) -> Matrix:
@@ -268,29 +310,45 @@ def check_columns(name: str, matrix: Matrix, size: int) -> Matrix:
 
 @dataclass(frozen=True)
 class Grid:
-    """The shape of x, and the order in which its entries meet the columns of A."""
+    """The shape of x, and the order in which its entries meet the columns of A.
+
+    Solvers see a flat vector of `size` reals. If x `is_complex`, it has two for each entry.
+    """
 
     shape: tuple[int, ...]
     order: Order = "C"
     labels: Axes = field(default=(), compare=False)
     geometry: Any = field(default=None, compare=False)  # CUQIpy's, if the model came from there
+    is_complex: bool = False
 
     @classmethod
-    def checked(cls, size: int, shape: Any, order: Any, labels: Axes = ()) -> "Grid":
+    def checked(cls, size: int, shape: Any, order: Any, dtype: Any, labels: Axes = ()) -> "Grid":
+        """Return the grid of an x with so many entries, from a model's arguments."""
         sides = [size] if shape is None else np.ravel(shape).tolist()
         shape = tuple(as_count("shape", side) for side in sides)
         grid = cls(shape, as_order("order", order), labels)
         if grid.size != size or not sides:
             raise ValueError(f"shape {grid.shape} has {grid.size} entries, but x has {size}")
-        return grid
+        return replace(grid, is_complex=as_complex_flag(dtype))
 
     @property
     def size(self) -> int:
-        return math.prod(self.shape)
+        return math.prod(self.shape) * (1 + self.is_complex)
+
+    @property
+    def entries(self) -> "Grid":
+        """The real grid with one number for each entry of x, as a mask or a weight has."""
+        return replace(self, is_complex=False)
+
+    @property
+    def parts(self) -> "Grid":
+        """The real grid of the flat vector. For a complex x, its fastest axis has the two parts."""
+        pair = (2,) * self.is_complex
+        return Grid(self.shape + pair if self.order == "C" else pair + self.shape, self.order)
 
     def in_other_order(self) -> "Grid":
         """Return the same shape, read by columns if this is read by rows, and the reverse."""
-        return Grid(self.shape, "C" if self.order == "F" else "F")
+        return Grid(self.shape, "C" if self.order == "F" else "F", is_complex=self.is_complex)
 
     def agrees_with(self, dims: tuple[int, ...]) -> bool:
         """Return whether x has the layout of an array of shape `dims` that is read by rows.
@@ -308,10 +366,15 @@ class Grid:
     def flatten(
         self, name: str, value: Any, *, fill: bool = False, infinite: bool = False
     ) -> Array:
-        """A vector from an image or a vector; with `fill`, from one number too."""
-        array = as_array(name, value, infinite=infinite)
+        """Return the flat vector of an image or a vector; with `fill`, of one number too."""
+        values = self.listed(name, value, fill=fill, infinite=infinite, real=not self.is_complex)
+        return paired(values) if self.is_complex else values
+
+    def listed(self, name: str, value: Any, *, fill: bool = False, **admitted: bool) -> Array:
+        """Return the same with one number for each entry. `as_array` takes the other arguments."""
+        array = as_array(name, value, **admitted)
         if fill and array.size == 1:
-            return np.full(self.size, array.item())
+            return np.full(self.entries.size, array.item())
         self.check(name, array)
         self.check_labels(name, value)
         return array.ravel(self.order)
@@ -320,14 +383,16 @@ class Grid:
         check_order({"the model": self.labels, name: axes_of(value)})
 
     def check(self, name: str, array: Array) -> None:
-        if array.shape != self.shape and (array.size != self.size or np.squeeze(array).ndim > 1):
+        size = self.entries.size
+        if array.shape != self.shape and (array.size != size or np.squeeze(array).ndim > 1):
             raise ValueError(
                 f"{name} must have the model's shape {self.shape} or be a vector of "
-                f"{self.size} entries, got shape {array.shape}"
+                f"{size} entries, got shape {array.shape}"
             )
 
     def unflatten(self, x: Array) -> Array:
         """Give the last axis the model's shape, without a copy."""
+        x = unpaired(x) if self.is_complex else x
         lead = x.shape[:-1]
         if self.order == "C":
             return x.reshape(lead + self.shape)
@@ -336,4 +401,5 @@ class Grid:
 
     def flatten_all(self, images: Array) -> Array:
         """The inverse of `unflatten`, for one leading axis."""
-        return images.reshape((len(images), -1), order=self.order)
+        rows = images.reshape((len(images), -1), order=self.order)
+        return paired(rows) if self.is_complex else rows

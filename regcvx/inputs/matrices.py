@@ -78,6 +78,17 @@ def stack(matrices: Sequence[Matrix]) -> Matrix:
     return np.vstack(matrices)
 
 
+def paired_matrix(matrix: Matrix) -> Matrix:
+    """Return the real matrix that does to `paired` vectors what this one does to complex ones."""
+    turn = np.array([[0.0, -1.0], [1.0, 0.0]])
+    if not sp.issparse(matrix):
+        return np.kron(matrix.real, np.eye(2)) + np.kron(matrix.imag, turn) + 0.0
+    parts = sp.kron(matrix.real, np.eye(2), "csr"), sp.kron(matrix.imag, turn, "csr")
+    found = sp.csr_array(parts[0] + parts[1])
+    found.eliminate_zeros()
+    return found
+
+
 def same_entries(one: Matrix, other: Matrix) -> bool:
     """Return whether two arrays, both dense or both sparse, are equal."""
     alike = sp.issparse(one) == sp.issparse(other) and one.shape == other.shape

@@ -1,6 +1,6 @@
 """How the user's data meet the rows of A: their order, their gaps, and their imaginary parts."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -91,11 +91,13 @@ def users_data(rows: Array, layouts: Sequence[DataLayout]) -> Array:
     )
 
 
-def data_grid(matrix: Matrix, b: Array, gaps: Array, grid: Grid, data_order: Any) -> Grid:
+def data_grid(
+    matrix: Callable[[], Matrix], b: Array, gaps: Array, grid: Grid, data_order: Any
+) -> Grid:
     """How the entries of b meet the rows of A: in the model's order, unless told otherwise.
 
     A wrong order gives a plausible but wrong answer, so refuse data that A explains far better
-    in the other one.
+    in the other one. `matrix` gives A's real rows, if they are needed for that.
     """
     rows = len(gaps)
     order = grid.order if data_order is None else as_order("data_order", data_order)
@@ -105,7 +107,7 @@ def data_grid(matrix: Matrix, b: Array, gaps: Array, grid: Grid, data_order: Any
         return Grid((rows,), order)
     if data_order is None and b.shape != grid.shape:
         other: Order = "F" if order == "C" else "C"
-        own, rival = (_unexplained(matrix, b.ravel(each), gaps) for each in (order, other))
+        own, rival = (_unexplained(matrix(), b.ravel(each), gaps) for each in (order, other))
         if own > _POOR_FIT * np.linalg.norm(np.nan_to_num(b)) and rival < _FAR_BETTER * own:
             raise ValueError(
                 f"b has shape {b.shape}, and its order is ambiguous: the model's order is "

@@ -4,11 +4,12 @@ They use a few random vectors. So they find a fault that shows on most inputs, a
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
-from regcvx.errors import InputWarning, UnsupportedError, warn
+from regcvx.errors import InputWarning, UnsupportedError, quietly, warn
 
 SINGLE = 1e-4  # of a product's size: more than single precision leaves in a long sum
 DOUBLE = 1e-11  # the same for double precision
@@ -41,13 +42,19 @@ class Fingerprint:
         moved = np.abs(now - self.product).max()
         return float(moved / np.abs([now, self.product]).max()) if moved > self.allowed else 0.0
 
+    def holds(self) -> bool:
+        """Return whether the operator still works, and has the product that it had."""
+        with suppress(Exception):  # the user's functions can fail in any way
+            return not self.change()
+        return False
+
     def require_unchanged(self) -> None:
         """Raise `UnsupportedError` if the operator no longer has the product that it had."""
         if change := self.change():
             raise UnsupportedError(
                 f"the operator A has changed since it was given (a product differs by {change:.1e} "
-                "of its size), and it is too large for the model to have kept its matrix. Undo the "
-                "change, or use replace(A=...) to read it afresh"
+                "of its size), and its matrix was not kept: it is too large, or no solver had "
+                "needed it. Undo the change, or use replace(A=...) to read it afresh"
             )
 
 
@@ -80,6 +87,23 @@ def require_linear(name: str, forward: Callable[[Any], Any], columns: int) -> fl
             )
         worst = max(worst, error)
     return worst
+
+
+def takes_complex(operator: Any) -> bool | None:
+    """Return whether A(i x) is i A(x) for a real x; or None, if it is something else.
+
+    It is False for code that was written for real vectors, which fails or drops the imaginary part.
+    """
+    x = _fixed_vector(int(operator.shape[1]))
+    due = 1j * np.ravel(operator.matvec(x.copy()))
+    try:
+        with quietly():
+            turned = np.ravel(operator.matvec(1j * x))
+    except Exception:  # the user's functions can fail in any way
+        return False
+    if np.abs(turned - due).max() <= SINGLE * np.abs(due).max():
+        return True
+    return None if turned.any() or not getattr(operator, "clinear", True) else False
 
 
 def require_adjoint(name: str, operator: Any) -> float:

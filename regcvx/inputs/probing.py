@@ -98,6 +98,7 @@ def tabulate(operator: Any, grid: Grid, root: Matrix) -> Probed:
     A local operator, such as a blur, is probed at many entries at once. Any other takes a product
     for each column.
     """
+    grid = grid.parts
     sides = grid.shape if grid.order == "C" else grid.shape[::-1]
     reach, rows = _reach(operator, sides), _RowProducts.of(operator)
     for strides in (reach, 2 * reach, np.array(sides)):

@@ -7,6 +7,7 @@ from scipy.sparse.linalg import LinearOperator, lsqr
 
 from regcvx.errors import SolverError, UnsupportedError
 from regcvx.geometry.hulls import Hull
+from regcvx.geometry.points import values_at
 from regcvx.inputs.arrays import Array, as_array
 from regcvx.objective import Objective
 from regcvx.objective.products import OnProducts
@@ -26,25 +27,26 @@ _FAILED = (
 )
 
 
-def jacobian(objective: Objective, signs: Array) -> LinearOperator:
-    """Return dx / db on the face of these signs, whose rows are all simple in z.
+def jacobian(objective: Objective, data: Array, x: Array, signs: Array) -> LinearOperator:
+    """Return dx / db at the minimizer x for these data, on a face whose rows are simple in z.
 
     A small model has its matrices, and is left to `solvers.jacobian`. For any other, let C be M on
     the face's regions, with its columns scaled to about unit length. A product is then the
     least-squares solution of C w = y, and one with the transpose is the shortest r with Cᵀ r = g.
-    LSQR finds either without squaring C's condition number.
+    LSQR finds either without squaring C's condition number. Nonzero groups add rows to C, whose
+    squares are their curvature.
 
     A small residual doesn't show a small error. So each product is found twice, the second time
     with a known random solution added, and `SolverError` is raised unless the two agree.
     """
     n, count, rows = objective.n, objective.targets.data_rows, len(objective.targets.centre)
     if not objective.design.matrix_free and max(rows, n) * n**2 <= linearized.SVD_WORK:
-        # A polyhedral face has the same derivative at all points, and for all data.
-        return from_matrices.jacobian(objective, objective.targets.centre, np.zeros(n), signs)
+        return from_matrices.jacobian(objective, data, x, signs)
     objective.require_unchanged()
     working = OnProducts.of(objective)
     regions, products = Hull.of_simple_rows(working.table, signs == 0), working.products
-    M, rng = working.design.matrix, np.random.default_rng(0)
+    M, rng = _with_curvature(working, products.to_z(x), signs), np.random.default_rng(0)
+    whitened, rows = rows, M.shape[0]
     squares = sum(regions.reduce(M.T @ rng.standard_normal(rows)) ** 2 for _ in range(_PROBES))
     unit = np.where(squares > 0, squares / _PROBES, 1.0) ** -0.5
     C = LinearOperator(
@@ -73,8 +75,8 @@ def jacobian(objective: Objective, signs: Array) -> LinearOperator:
 
     def forward(change: Array) -> Array:
         require_unchanged()
-        d = np.pad(as_array("the change in the data", change).ravel(), (0, rows - count))
-        return _confirmed(C, objective.targets.whiten(d), trial, to_x)
+        d = np.pad(as_array("the change in the data", change).ravel(), (0, whitened - count))
+        return _confirmed(C, np.pad(objective.targets.whiten(d), (0, rows - whitened)), trial, to_x)
 
     def backward(weights: Array) -> Array:
         require_unchanged()
@@ -83,6 +85,29 @@ def jacobian(objective: Objective, signs: Array) -> LinearOperator:
         return _confirmed(C.T, g, C @ trial, to_data, consistent=True)
 
     return LinearOperator((n, count), forward, backward, dtype=float)
+
+
+def _with_curvature(working: OnProducts, z: Array, signs: Array) -> LinearOperator:
+    """Return M, above rows whose squares sum to the Hessian of the nonzero groups at z."""
+    M, apart = working.design.matrix, working.table.separate
+    if not apart:
+        return M
+    norms, directions = apart.polar(apart.of_rows(values_at(working.table, z)))
+    moving = signs[apart.groups.rows][apart.groups.starts] != 0
+    curvature = moving * apart.weights(working.strength) / np.where(moving, norms, 1.0)
+    roots = apart.groups.spread(curvature**0.5)
+
+    def backward(r: Array) -> Array:
+        found = M.T @ r[: M.shape[0]]
+        found[apart.entries] += roots * apart.across(directions, r[M.shape[0] :])
+        return np.asarray(found)
+
+    return LinearOperator(
+        (M.shape[0] + len(roots), M.shape[1]),
+        lambda dz: np.append(M @ dz, roots * apart.across(directions, dz[apart.entries])),
+        backward,
+        dtype=float,
+    )
 
 
 def _confirmed(

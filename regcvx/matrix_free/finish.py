@@ -33,7 +33,9 @@ class OperatorIterate(Iterate):
     def excess(self) -> float:
         """Return the norm of the residual, over the least that can be told from 0."""
         statement = Statement.of(self.objective)
-        sizes = np.abs(self.residual), EPS * (statement.absolute_adjoint @ np.abs(self.u))
+        # With groups, the proof's residual has their gradients in place of their own multipliers.
+        larger = np.maximum(np.abs(self.residual), np.abs(self.conditions.residual.middle[0]))
+        sizes = larger, EPS * (statement.absolute_adjoint @ np.abs(self.u))
         residual, rounding = (float(norm(each, statement.scale)) for each in sizes)
         least = self.conditions.operator_error + 4 * rounding
         return residual / max(least, EPS * residual) if residual else 0.0
@@ -41,7 +43,9 @@ class OperatorIterate(Iterate):
     @property
     def is_converged(self) -> bool:
         """Return whether the residual is lost in that error, and inactive rows have their signs."""
-        return self.excess <= 1 and bool(np.all((self.signs * self.t > 0) | (self.signs == 0)))
+        table = self.objective.table
+        shown = table.groups.join(np.sign(self.t))
+        return self.excess <= 1 and bool(np.all((self.signs == shown) | (self.signs == 0)))
 
     @cached_property
     def inset(self) -> Array:
@@ -95,3 +99,63 @@ class OperatorCorrector(MergedCorrector):
             lambda w: self.multiply(w) + shift * w, right, self.gain
         )
         return values, left, left if flat and krylov.stuck(left, right) else None
+
+
+class GroupCorrector(OperatorCorrector):
+    """The same with groups that lie apart, as `GeneralCorrector` treats any groups.
+
+    A nonzero group adds the curvature w / ‖r‖ across its multiplier's direction p. That grows
+    without bound as the group shrinks. So the unknowns across p are scaled until the diagonal is 1
+    again, and a group that is still 0 can move only along p.
+    """
+
+    def __init__(self, at: Iterate) -> None:
+        super().__init__(at)
+        apart, spread = at.objective.table.separate, at.objective.table.groups.spread
+        assert apart
+        self.apart, self.moving = apart, at.signs[apart.groups.rows] != 0
+        unit = apart.evened(1 / at.units.scale, np.minimum)[apart.entries]
+        self.places = self.regions.labels[apart.entries]  # a vanished group's are past the end
+        self.unit[self.places[self.moving]] = unit[self.moving]
+        self.directions = apart.polar(apart.of_rows(at.u))[1] * self.moving
+        radii = spread(np.maximum(apart.sums(self.directions * apart.of_rows(at.t)), 0.0))
+        # The data's share of the curvature across p.
+        self.share = radii / (radii + spread(apart.weights(at.objective.strength)) * unit**2)
+        smooth = self.multiply
+        self.multiply = lambda w: (
+            self._scaled(smooth(self._scaled(w))) + self._across(w, 1 - self.share)
+        )
+
+    def _across(self, w: Array, factors: Array) -> Array:
+        """Return the part of the regions' values across each group's direction, times factors."""
+        found, own = np.zeros(len(w) + 1), np.append(w, 0.0)[self.places]
+        found[self.places] = factors * self.apart.across(self.directions, own)
+        return found[:-1]
+
+    def _scaled(self, w: Array) -> Array:
+        return w + self._across(w, self.share**0.5 - 1)
+
+    def suits(self, at: Iterate) -> bool:
+        """Return False, since the curvature changes at every step."""
+        return False
+
+    def _gradient(self, at: Iterate) -> Array:
+        """Return the residual, with each group's multiplier turned to where its r points."""
+        apart, found = self.apart, at.residual.copy()
+        found[apart.entries] -= apart.across(self.directions, apart.of_rows(at.misalignment))
+        return found
+
+    def _solve(self, right: Array) -> tuple[Array, Array, Array | None]:
+        values, left, ray = super()._solve(self._scaled(right))
+        return self._scaled(values), left, None if ray is None else self._scaled(ray)
+
+    def _balance(self, at: Iterate, step: Step, left: Array) -> tuple[Array, Array]:
+        """Let each group's multiplier take up the gradient on its entries. The rest is a flow."""
+        apart, slopes, rows = self.apart, at.objective.slopes, self.apart.groups.rows
+        taken = -apart.ways * apart.across(self.directions, left[apart.entries])
+        left[apart.entries] = 0.0
+        change, overrun = super()._balance(at, step, left)
+        change[rows] = taken
+        excess = apart.groups.spread(np.maximum(slopes.dual_norms(at.u + change) - 1, 0.0))
+        overrun[rows] = excess * ~self.moving
+        return change, overrun

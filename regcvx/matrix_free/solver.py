@@ -11,7 +11,7 @@ from regcvx.geometry.hulls import Hull
 from regcvx.geometry.points import signs_at
 from regcvx.inputs.arrays import Array
 from regcvx.matrix_free.approximate import Approximation
-from regcvx.matrix_free.finish import OperatorCorrector, OperatorIterate
+from regcvx.matrix_free.finish import GroupCorrector, OperatorCorrector, OperatorIterate
 from regcvx.matrix_free.starts import Starts
 from regcvx.objective import Objective
 from regcvx.objective.products import OutOfProducts
@@ -30,6 +30,7 @@ from regcvx.solvers.searches.wellposed import check_feasible
 from regcvx.solvers.starts.conic.cost import conic_cost
 
 _FLAT, _NEAR = 1e-8, 1e-5  # of max |z|: a given point's rows that count as 0, and its largest step
+_GAINED = 0.5  # of the residual: a round that leaves more has reached the operator's own error
 _SMALL, _AT_ONCE = 1000, 1.0  # entries and estimated seconds, up to which CVXPY adds little time
 
 
@@ -83,17 +84,17 @@ class MatrixFreeSolver:
         self, working: Objective, data: Array, near: Array, first: Iterable[Proposal] = ()
     ) -> Claim:
         """Return the claim for one problem, trying the `first` starts before its own."""
-        own = data.copy()
         self.products.begin(min(giving_up.MOST_PRODUCTS, self.worth))
         try:
             if self.working.has_faces:
-                starts = chain(first, self.starts.proposals(working, own, near))
-                proposal = self._finished(working, own, near, starts)
+                starts = chain(first, self.starts.proposals(working, data.copy(), near))
+                found = self._finished(working, data, near, starts)
             else:
-                proposal = self.approximation.proposal(working, own, near)
+                proposal = self.approximation.proposal(working, data.copy(), near)
+                found = self._judged(working, data, proposal)
         finally:
-            self.products.lift_cap()  # the judge's probes have a cap of their own
-        found = judge(working, data[None], proposal).with_gap_bound()
+            self.products.lift_cap()
+        found = found.with_gap_bound()
         if self._cvxpy_may_do_better(found):
             return no_worse_than_cvxpy(self.base.reweighted_as(working), found, [found.x[0]])
         return found
@@ -111,18 +112,35 @@ class MatrixFreeSolver:
         on_matrices = not (base.design.matrix_free or table.unformed)
         return on_matrices and base.n <= _SMALL and conic_cost(base).seconds <= _AT_ONCE
 
+    def _judged(self, working: Objective, data: Array, proposal: Proposal) -> Claim:
+        with self.products.uncapped():  # the judge's probes have a cap of their own
+            return judge(working, data[None], proposal)
+
     def _finished(
         self, working: Objective, data: Array, near: Array, starts: Iterable[Proposal]
-    ) -> Proposal:
-        """Refine each start in turn, and return the first iterate that converges, or the best."""
+    ) -> Claim:
+        """Refine each start in turn, and return the claim for the first iterate that converges.
+
+        If a margin is too small for that one, the refinement goes on for as long as it gains.
+        """
+        corrector = GroupCorrector if working.table.groups else OperatorCorrector
         best: Iterate | None = None
+        found, tried = None, np.inf
         with suppress(OutOfProducts):
             for start in starts:
-                for at in iterates(OperatorIterate.first(working, data, start), OperatorCorrector):
+                for at in iterates(OperatorIterate.first(working, data.copy(), start), corrector):
+                    assert isinstance(at, OperatorIterate)
+                    if found and not at.excess < _GAINED * tried:
+                        return found
                     if at.is_converged:
-                        return at.proposal
+                        found, tried = self._judged(working, data, at.proposal), at.excess
+                        if found.reason[0] not in (Reason.SMALL_MARGIN, Reason.SMALL_GROUPS):
+                            return found
                     best = at if best is None or at.gap < best.gap else best
-        return Proposal.of(near if best is None else best.z, [], gave_up=Reason.TOO_MANY_PRODUCTS)
+                if found:
+                    return found
+        last = Proposal.of(near if best is None else best.z, [], gave_up=Reason.TOO_MANY_PRODUCTS)
+        return found or self._judged(working, data, last)
 
     def certify(self, data: Array, x: Array) -> Claim:
         """Return the claim about the point x as it stands, after solving from there."""

@@ -12,7 +12,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from regcvx.geometry.pieces import Piece
 from regcvx.geometry.table import Table
-from regcvx.geometry.transform import Coefficients
+from regcvx.geometry.transform import OnTransform
 from regcvx.inputs.arrays import Array, Matrix
 from regcvx.objective import Objective
 from regcvx.proof.evidence.calibration import Calibration
@@ -30,7 +30,7 @@ _MOST_CHANGES = 30  # of each ρ, which must settle for ADMM to converge
 
 def rows_of(piece: Piece) -> Matrix:
     """Return the piece's rows, as an operator if they are a wavelet transform's."""
-    return piece.transform.operator if isinstance(piece, Coefficients) else piece.matrix
+    return piece.products if isinstance(piece, OnTransform) else piece.matrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +53,9 @@ class State:
 
     def proposal(self, table: Table) -> Proposal:
         signs = table.patterns.from_pieces({k: np.sign(own) for k, own in self.y.items()})
-        return Proposal.of(self.x, self.multipliers(table), signs.astype(np.int8))
+        return Proposal.of(
+            self.x, self.multipliers(table), table.groups.join(signs.astype(np.int8))
+        )
 
 
 class OperatorSplitting:

@@ -53,6 +53,8 @@ class Starts:
         mass, z, ahead, age = (_STEP_MARGIN * largest or 1.0) * scale**2, near, near, 0
         if exact := objective.shared(_is_white):  # one step from anywhere is then exact
             mass = np.full(objective.n, design.curvature)
+        table, apart = objective.table, objective.table.separate
+        mass = apart.evened(mass, np.maximum) if apart else mass
         for _ in range(_STEPS):
             v = ahead - design.adjoint @ (design.matrix @ ahead - y) / mass
             last, z = z, entrywise_prox(objective, v, mass)
@@ -60,8 +62,12 @@ class Starts:
                 break
             age = 0 if (mass * (ahead - z)) @ (z - last) > 0 else age + 1
             ahead = z + age / (age + 3) * (z - last)
-        signs, u = separable_slopes(objective, np.arange(objective.table.rows), z, mass * (v - z))
-        return Proposal.of(z, u, signs)
+        pull = mass * (v - z)
+        signs, u = separable_slopes(objective, np.arange(table.groups.rows.start), z, pull)
+        if apart:
+            moving = apart.ways * z[apart.entries] != table.offset[table.groups.rows]
+            signs, u = np.append(signs, moving), np.append(u, apart.ways * pull[apart.entries])
+        return Proposal.of(z, u, table.groups.join(signs))
 
 
 def _is_white(objective: Objective) -> bool:

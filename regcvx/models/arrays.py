@@ -33,10 +33,12 @@ def to_arrays(objective: Objective) -> dict[str, Any]:
         (limits if piece.hard else terms).append(text.replace("#", str(k)))
         found |= {f"{key}{k}": value for key, value in arrays.items()}
     subject = f", subject to {' and '.join(limits)}" * bool(limits)
-    order = objective.grid.order
+    order, image = objective.grid.order, "x"
+    if objective.grid.is_complex:
+        image = "x(1:2:end) + 1i*x(2:2:end)"
     formula = (
         f"A draw is the x that minimizes {' + '.join(terms)}{subject}, for {' and '.join(random)}. "
-        "x is a vector; an image is x reshaped to shape in "
+        f"x is a vector; an image is {image} reshaped to shape in "
         f"{'column' if order == 'F' else 'row'}-major order."
     )
     found = {name: own.copy() if hasattr(own, "copy") else own for name, own in found.items()}
@@ -73,10 +75,13 @@ def _stated(name: str, piece: Piece) -> tuple[str, dict[str, Any]]:
         case Norms() | Maxima():
             rows |= {"w": piece.weight, "group": piece.spread(np.arange(len(piece.starts)) + 1)}
             kind = "largest"
+            entries = "the entries of D#*x - d# where group# == g"
             if isinstance(piece, Norms):
                 kind = "2-norm" if piece.p == 2 else "p#-norm"
                 rows |= {} if piece.p == 2 else {"p": piece.p}
-            entries = "the entries of D#*x - d# where group# == g"
+                if piece.shares is not None:
+                    text = f"(the sum over g of w#(g) times the {kind} of {entries})"
+                    return text, rows | {"w": piece.weights}
             return f"w# * (the sum over g of the {kind} of {entries})", rows
         case Quadratic():
             return "1/2 * ||D#*x - d#||^2", rows

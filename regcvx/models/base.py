@@ -11,6 +11,7 @@ import numpy as np
 from regcvx.certificates.certificate import Certificate, make_certificate, require_checkable
 from regcvx.choice import certify_point, checked_name, checked_solver, prepare
 from regcvx.choice.explanation import explanation
+from regcvx.choice.outlook import prefers_products
 from regcvx.errors import UnsupportedError
 from regcvx.geometry.face import Face
 from regcvx.geometry.function import Function
@@ -19,12 +20,17 @@ from regcvx.inputs.arrays import (
     Array,
     Grid,
     Order,
+    as_array,
     as_count,
     as_number,
+    paired,
+    unpaired,
 )
+from regcvx.inputs.forward import Forward
 from regcvx.inputs.labels import axes_of, check_order
 from regcvx.inputs.likelihood import DataRows
 from regcvx.inputs.observations import DataLayout, flatten_data, users_data
+from regcvx.inputs.progress import watching_compiler
 from regcvx.inputs.resources import one_thread, require_memory, within_memory
 from regcvx.models.arrays import to_arrays
 from regcvx.models.prior import GaussianPrior
@@ -36,7 +42,6 @@ from regcvx.results.statistics import Text
 from regcvx.results.troubles import Troubles
 from regcvx.sampling import independent
 from regcvx.sampling.pace import watch_pace
-from regcvx.sampling.progress import watching_compiler
 from regcvx.solvers.admm.settings import ADMM
 from regcvx.solvers.auxiliary.completion import locate
 from regcvx.solvers.base import Solver
@@ -53,7 +58,11 @@ class Model:
 
     # The arguments that the model gives back, beside its `shape` and its `order`.
     _ARGUMENTS: tuple[str, ...] = ()
-    _objective: Objective
+    # The objective as it was built, in which an operator's matrix may still be deferred.
+    _outline: Objective
+    # The same with matrices, once that is needed; and an earlier one whose set-up may serve it.
+    _full: Objective | None
+    _like: Objective | None
 
     def __init__(
         self,
@@ -74,7 +83,7 @@ class Model:
             raise TypeError(f"prior must be an rc.GaussianPrior, got {prior!r:.60}")
         self._regularizer, self._prior = regularizer, prior
         rows, self._layouts = zip(*data, strict=True)
-        earlier = like._objective if like and like._objective.grid == grid else None
+        earlier = like._outline if like and like._outline.grid == grid else None
         if like and earlier and earlier.prior and like._prior is prior:
             own: DataRows | None = earlier.prior.rows
         else:
@@ -87,13 +96,51 @@ class Model:
             for name, axes in (part._labels if part else {}).items():
                 labelled[name if name not in labelled else f"another {name}"] = axes
         grid = replace(grid, labels=check_order(labelled))
-        self._objective = Objective.build(rows, own, function, grid, earlier, **labels)
-        self._solvers: dict[tuple[Any, int], Solver] = {}
+        self._outline = Objective.build(rows, own, function, grid, earlier, **labels)
+        self._like = (like._full or like._like) if like and earlier else None
+        self._full = None
+        self._solvers: dict[tuple[Any, ...], Solver] = {}
         self._lapsed = 0  # how many small operators had changed when the solvers were last checked
+
+    @property
+    def _forwards(self) -> list[Forward]:
+        """Each likelihood's A, if the model was given any."""
+        return []
+
+    def _full_rows(self) -> list[DataRows]:
+        """Return each likelihood's rows, with a matrix for every operator that can have one."""
+        raise NotImplementedError
+
+    @property
+    def _objective(self) -> Objective:
+        return self._objective_for(None)
+
+    def _objective_for(self, solver: str | ADMM | None, progress: bool = True) -> Objective:
+        """Return the objective, with its operators tabulated unless this solver can do without."""
+        outline, deferred = self._outline, [each for each in self._forwards if each.deferred]
+        if not deferred:
+            return outline
+        with one_thread(), within_memory():
+            may = solver in ("auto", "matrix-free")
+            may = may and all(each.can_do_without_matrix() for each in deferred)
+            if may and (solver == "matrix-free" or outline.shared(prefers_products)):
+                return outline
+            if self._full is None:
+                for each in deferred:
+                    each.tabulate(progress)
+                parts = (
+                    outline.prior.rows if outline.prior else None,
+                    outline.function,
+                    outline.grid,
+                )
+                labels: dict[str, Any] = {"names": outline.names, "joint": outline.joint}
+                self._full = Objective.build(self._full_rows(), *parts, self._like, **labels)
+                self._like = None
+        return self._full
 
     def _function_for(self, regularizer: Any, grid: Grid, keep_terms: bool) -> Function | None:
         """Return f from this model's reading of the terms, or None if they must be read anew."""
-        function, old = self._objective.function, self._objective.grid
+        function, old = self._outline.function, self._outline.grid
         if not (isinstance(regularizer, Regularizer) and self._regularizer):
             return function if regularizer is self._regularizer and grid == old else None
         own, other = (each._terms() for each in (self._regularizer, regularizer))
@@ -127,7 +174,7 @@ class Model:
     def _at_strength(self, factor: float) -> Self:
         """Return the model with its regularizer multiplied, and its terms as they were read."""
         found, regularizer = copy.copy(self), factor * self._regularizer
-        grid, own = self._objective.grid, self._objective
+        grid, own = self._outline.grid, self._outline
         data = [(b.rows, layout) for b, layout in zip(own.likelihoods, self._layouts, strict=True)]
         labels: dict[str, Any] = {"names": own.names, "joint": own.joint}
         with one_thread(), within_memory():
@@ -146,7 +193,7 @@ class Model:
         raise NotImplementedError
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name in (*self._ARGUMENTS, "shape", "order", "regularizer"):
+        if name in (*self._ARGUMENTS, "shape", "order", "dtype", "regularizer"):
             raise AttributeError(
                 f"a model can't be changed: use model = model.replace({name}=...) for a copy with "
                 f"another {name}"
@@ -162,16 +209,31 @@ class Model:
         """
         return to_arrays(self._objective)
 
+    def __copy__(self) -> Self:
+        found = object.__new__(type(self))
+        found.__dict__.update(self.__dict__, _solvers={})
+        return found
+
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_solvers": {}}
+        return self.__dict__ | {
+            "_outline": self._objective,
+            "_full": None,
+            "_like": None,
+            "_solvers": {},
+        }
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return self._objective.grid.shape
+        return self._outline.grid.shape
 
     @property
     def order(self) -> Order:
-        return self._objective.grid.order
+        return self._outline.grid.order
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        """The type of x: `float64` or `complex128`."""
+        return np.dtype(complex if self._outline.grid.is_complex else float)
 
     @property
     def regularizer(self) -> Any:
@@ -179,40 +241,47 @@ class Model:
 
     def __repr__(self) -> str:
         prior = ", Gaussian prior" if self._prior else ""
-        f = self._objective.function.description
-        return f"{type(self).__name__}(shape={self.shape}, regularizer={f}{prior})"
+        f, kind = self._outline.function.description, ", complex" * self._outline.grid.is_complex
+        return f"{type(self).__name__}(shape={self.shape}{kind}, regularizer={f}{prior})"
 
     def _solver(self, choice: str | ADMM) -> Solver:
         """Compiled once and kept; a CVXPY problem can't be shared between threads."""
-        key = (choice, threading.get_ident())
+        objective = self._objective_for(choice)
+        key = (choice, threading.get_ident(), objective is self._outline)
         solver = self._solvers.get(key)
         if solver is None:
             with one_thread(), within_memory():
-                solver = prepare(self._objective, choice)
+                solver = prepare(objective, choice)
             self._solvers = dict([*list(self._solvers.items())[-2:], (key, solver)])
         return solver
 
-    def _check_operators(self) -> None:
-        """Raise if a large operator has changed, and drop solvers that hold a changed small one."""
-        self._objective.require_unchanged()
-        lapsed = sum(block.rows.original.has_lapsed() for block in self._objective.likelihoods)
+    def _checked(self, solver: str | ADMM | None, progress: bool = True) -> Objective:
+        """Return `_objective_for`, or raise if a large operator has changed.
+
+        Solvers that hold a small operator which has changed are dropped.
+        """
+        objective = self._objective_for(solver, progress)
+        objective.require_unchanged()
+        lapsed = sum(block.rows.original.has_lapsed() for block in objective.likelihoods)
         if lapsed != self._lapsed:
             self._solvers, self._lapsed = {}, lapsed
+        return objective
 
     def _data(self, b_hat: Any, prior_offset: Any, name: str | None = None) -> Array:
-        """Return the data of all blocks for one problem, once the operators have been checked."""
-        self._check_operators()
-        data, rows = self._objective.targets.centre.copy(), self._objective.targets.data_rows
+        """Return the data of all blocks for one problem."""
+        grid, targets = self._outline.grid, self._outline.targets
+        data, rows = targets.centre.copy(), targets.data_rows
         if b_hat is not None:
             data[:rows] = flatten_data(name or self._DATA_NAME, b_hat, self._layouts)
         if prior_offset is not None:
             if self._prior is None:
                 raise ValueError("prior_offset was given, but the model has no GaussianPrior")
-            if self._prior.operator is not None or not self._objective.grid.labels:
+            if self._prior.operator is not None or not grid.labels:
                 check_order(
                     {"the prior": self._prior._row_labels, "prior_offset": axes_of(prior_offset)}
                 )
-            c = row_values(self._objective.grid, "prior_offset", prior_offset, self._prior.operator)
+            c = row_values(grid, "prior_offset", prior_offset, self._prior.operator)
+            c = paired(c) if grid.is_complex else as_array("prior_offset", c)
             data[rows : rows + len(c)] = c
         return data
 
@@ -221,21 +290,22 @@ class Model:
     ) -> Solution:
         """The minimizer for these data and this prior offset; by default, the MAP estimate."""
         choice, data = checked_solver(solver), self._data(b_hat, prior_offset)
+        objective = self._checked(choice)
         with one_thread(), within_memory():
             prepared = self._solver(choice)
-            watch_pace(self._objective, choice, prepared, 1)
-            claim = prepared.solve(self._objective, data[None], 1)
-        Troubles.of(self._objective, claim).warn(self._objective)
-        return Solution._from_claim(self._objective, claim, data, choice)
+            watch_pace(objective, choice, prepared, 1)
+            claim = prepared.solve(objective, data[None], 1)
+        Troubles.of(objective, claim).warn(objective)
+        return Solution._from_claim(objective, claim, data, choice)
 
     def explain(self) -> str:
         """Return text that says what `solver="auto"` takes here, and what each solver can claim.
 
         Nothing is solved. The choice depends on the model, and on what fits in memory.
         """
-        self._check_operators()
+        objective = self._checked("auto")
         with one_thread():
-            return Text(explanation(self._objective))
+            return Text(explanation(objective))
 
     def certify(
         self, x: Any, b_hat: Any = None, *, prior_offset: Any = None, solver: str = "active-set"
@@ -247,7 +317,7 @@ class Model:
         is any name that `sample` takes. "matrix-free" starts from x, so a converged x costs little.
         """
         name = checked_name(solver)
-        objective, data = self._objective, self._data(b_hat, prior_offset)
+        objective, data = self._checked(name), self._data(b_hat, prior_offset)
         point = objective.grid.flatten("x", x)
         with one_thread():
             claim = certify_point(objective, data, point, name, self._solver)
@@ -263,16 +333,18 @@ class Model:
         """
         if isinstance(checked_solver(solver), ADMM):
             raise UnsupportedError("certificate needs an exact solver, and ADMM proves nothing")
-        require_checkable(self._objective)
+        require_checkable(self._outline)
         found = self.solve(b_hat, prior_offset=prior_offset, solver=solver)
-        x, data = found.x.ravel(self.order), self._data(b_hat, prior_offset)
-        return make_certificate(self._objective, data, x, found.error_bound)
+        x, data = self._outline.grid.flatten_all(found.x[None])[0], self._data(b_hat, prior_offset)
+        return make_certificate(self._checked(None), data, x, found.error_bound)
 
     def to_cvxpy(self, b_hat: Any = None, *, prior_offset: Any = None) -> Any:
-        """That problem as a plain `cvxpy.Problem`, whose variable "x" is the flattened x."""
-        return plain_problem(
-            self._objective, self._objective.targets.whiten(self._data(b_hat, prior_offset))
-        )
+        """Return that problem as a plain `cvxpy.Problem`, whose variable "x" is the flattened x.
+
+        The variable is real. If x is complex, it has each real part and then its imaginary part.
+        """
+        objective = self._checked(None)
+        return plain_problem(objective, objective.targets.whiten(self._data(b_hat, prior_offset)))
 
     def face_of(self, x: Any, *, threshold: float = 0.0) -> Face:
         """The face that x lies on. Raises `ValueError` if x breaks a constraint.
@@ -280,7 +352,7 @@ class Model:
         Zeros, bounds and differences are read exactly, and other rows to within rounding. With a
         `threshold`, rows up to that size count as zero, which is only a guess at a face.
         """
-        objective, point = self._objective, self._objective.grid.flatten("x", x)
+        objective, point = self._objective_for("matrix-free"), self._outline.grid.flatten("x", x)
         with one_thread():
             place = locate(objective, point, as_number("threshold", threshold, zero=True))
         if not place.feasible:
@@ -329,10 +401,10 @@ class Model:
 
     def _run(self, draws: int, solver: Any, n_jobs: int | None, progress: bool) -> independent.Run:
         choice = checked_solver(solver)
-        self._check_operators()
-        independent.require_room(self._objective, draws)
+        independent.require_room(self._outline, draws)
+        objective = self._checked(choice, progress)
         with watching_compiler(progress):
-            return independent.Run(self._objective, choice, self._solver(choice), n_jobs, progress)
+            return independent.Run(objective, choice, self._solver(choice), n_jobs, progress)
 
     def solve_each(
         self,
@@ -377,12 +449,14 @@ class Model:
         """The perturbed data that `sample` and `audit` solve for with this seed."""
         draws, first = as_count("draws", draws), as_count("first", first, 0)
         seed = as_seed(seed)
-        rows = self._objective.targets.random_rows
+        targets = self._outline.targets
+        rows = targets.random_rows
         require_memory(32.0 * draws * rows, f"{draws:,} perturbations", "ask for fewer")
         with one_thread():
-            data = self._objective.targets.perturbed(noise(seed, first, first + draws, rows))
-        b_hat, c_hat = np.split(data[:, :rows], [self._objective.targets.data_rows], axis=1)
+            data = targets.perturbed(noise(seed, first, first + draws, rows))
+        b_hat, c_hat = np.split(data[:, :rows], [targets.data_rows], axis=1)
         b_hat = users_data(b_hat, self._layouts)
+        c_hat = unpaired(c_hat) if self._prior and self._outline.grid.is_complex else c_hat
         return Perturbations(b_hat.copy(), c_hat.copy() if self._prior else None, seed)
 
 

@@ -5,12 +5,14 @@ from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
+import scipy.sparse as sp
 
 from regcvx.inputs.arguments import changed_arguments, kept_copy
 from regcvx.inputs.arrays import (
     Array,
     Grid,
     as_array,
+    as_complex_flag,
 )
 from regcvx.inputs.labels import axes_of, check_order
 from regcvx.inputs.likelihood import DataRows
@@ -32,7 +34,7 @@ class RegularizedGaussian(Model):
         A vector, or an image, which then gives the shape.
     cov, precision : number, vector or matrix
         Give one of them: Σ or its inverse, as a multiple of I, a diagonal or a matrix.
-    regularizer, shape, order
+    regularizer, shape, order, dtype
         As in `Posterior`.
 
     Examples
@@ -59,8 +61,9 @@ class RegularizedGaussian(Model):
         regularizer: Any = None,
         shape: Any = None,
         order: str = "C",
+        dtype: Any = float,
     ) -> None:
-        self._build(mean, cov, precision, regularizer, shape, order)
+        self._build(mean, cov, precision, regularizer, shape, order, dtype)
 
     def _build(
         self,
@@ -70,27 +73,31 @@ class RegularizedGaussian(Model):
         regularizer: Any,
         shape: Any,
         order: str,
+        dtype: Any,
         like: "RegularizedGaussian | None" = None,
         given: Collection[str] = (),
     ) -> None:
         """Check the arguments. `replace` was called on the model `like`, with those `given`."""
-        centre, shaped = as_array("mean", mean), shape is not None
+        centre, shaped = as_array("mean", mean, real=False), shape is not None
+        if np.iscomplexobj(centre) and not as_complex_flag(dtype):
+            raise TypeError("mean must be real, got complex values. For those, pass dtype=complex")
         if centre.size == 0:
             raise ValueError("mean must not be empty")
         if shape is None and np.squeeze(centre).ndim > 1:
             shape = centre.shape
         name, value = one_of(precision=precision, cov=cov)
         labels = check_order({"mean": axes_of(mean), name: axes_of(value)})
-        grid = Grid.checked(centre.size, shape, order, labels if axes_of(mean) else labels[:1])
+        grid = Grid.checked(
+            centre.size, shape, order, dtype, labels if axes_of(mean) else labels[:1]
+        )
         with one_thread(), within_memory():
+            layout = DataLayout(grid.entries, np.ones(centre.size, dtype=bool), grid.is_complex)
             if like and like._objective.grid == grid and name not in given:
                 rows = like._objective.likelihoods[0].rows
             else:
-                spread = checked_spread(name, value, grid)
-                noise = whitener(name, spread, grid.size, covariance=name == "cov")
-                rows, value = DataRows(identity(grid.size), centre, noise), kept_copy(value)
-            layout = DataLayout(grid, np.ones(grid.size, dtype=bool))
-            rows = replace(rows, centre=grid.flatten("mean", centre), layout=layout)
+                rows, value = _identity_rows(name, value, layout), kept_copy(value)
+            entries = grid.listed("mean", centre, real=False)
+            rows = replace(rows, centre=layout.stacked(entries), layout=layout)
             super().__init__(
                 [(rows, layout)], regularizer, None, grid, like, "regularizer" not in given
             )
@@ -98,7 +105,11 @@ class RegularizedGaussian(Model):
         self._given |= {name: value, "shape": grid.shape if shaped else None}
 
     def replace(self, **changes: Any) -> Self:
-        own = self._given | {"regularizer": self.regularizer, "order": self.order}
+        own = self._given | {
+            "regularizer": self.regularizer,
+            "order": self.order,
+            "dtype": self.dtype,
+        }
         found = type(self).__new__(type(self))
         found._build(**changed_arguments(own, changes), like=self, given=changes.keys())
         return found
@@ -109,9 +120,25 @@ class RegularizedGaussian(Model):
         return at_level(*one_of(precision=self.precision, cov=self.cov), levels[0])
 
     def _with_data_of(self, objective: Objective) -> Self:
-        return self.replace(mean=objective.grid.unflatten(objective.likelihoods[0].centre))
+        entries = self._layouts[0].unstacked(objective.likelihoods[0].centre)
+        return self.replace(mean=objective.grid.entries.unflatten(entries))
 
     def prox(self, point: Any, *, solver: Any = "clarabel") -> Solution:
         """The proximal map of f at `point`, in the norm of Σ⁻¹."""
-        as_array("point", point)  # None would stand for the mean
+        as_array("point", point, real=False)  # None would stand for the mean
         return self.solve(point, solver=solver)
+
+
+def _identity_rows(name: str, value: Any, layout: DataLayout) -> DataRows:
+    """Return the rows that observe x itself, with this covariance or precision and no data yet."""
+    size = layout.grid.size
+    noise = whitener(name, checked_spread(name, value, layout.grid), size, covariance=name == "cov")
+    if not layout.complex:
+        return DataRows(identity(size), np.zeros(size), noise)
+    given = noise.given
+    twice = (
+        sp.block_diag([given] * 2, "csr") if given.ndim == 2 else np.tile(given, min(given.size, 2))
+    )
+    noise = whitener(name, twice, 2 * size, covariance=noise.covariance)
+    parts = identity(2 * size)[np.arange(2 * size).reshape(size, 2).ravel("F")]
+    return DataRows(parts, np.zeros(2 * size), noise)

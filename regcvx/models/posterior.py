@@ -12,8 +12,9 @@ from regcvx.inputs.arrays import (
     Grid,
     check_columns,
 )
+from regcvx.inputs.forward import Forward
 from regcvx.inputs.labels import check_order
-from regcvx.inputs.likelihood import Likelihood
+from regcvx.inputs.likelihood import DataRows, Likelihood
 from regcvx.inputs.resources import one_thread, within_memory
 from regcvx.models.base import Model, argument, at_level
 from regcvx.models.prior import GaussianPrior
@@ -29,8 +30,8 @@ class Posterior(Model):
         Dense, sparse, a DataFrame, or a SciPy or PyLops linear operator. A DataFrame's column names
         name the entries of x.
     b : array
-        A vector; or an array, which is flattened in `data_order`. A and b may be complex, and x is
-        real; the real and the imaginary part of a datum each have the noise that is given.
+        A vector; or an array, which is flattened in `data_order`. A and b may be complex. The
+        real and the imaginary part of a datum then each have the noise that is given.
     noise_precision, noise_cov : number, vector or matrix
         Give one of them: λ, a value for each datum, or a symmetric positive definite matrix.
         A datum whose precision is 0 is left out.
@@ -44,6 +45,9 @@ class Posterior(Model):
         default.
     missing : {"raise", "drop"}
         Whether to refuse or to leave out each datum with NaN, NA or a mask in b or in its row of A.
+    dtype : {float, complex}
+        The type of x, which is real by default even if the data are complex. With `complex`,
+        penalties act on moduli, and the data count as complex too. All work is in double precision.
 
     Examples
     --------
@@ -84,11 +88,12 @@ class Posterior(Model):
         order: str = "C",
         data_order: str | None = None,
         missing: str = "raise",
+        dtype: Any = float,
     ) -> None:
         noise = {"noise_precision": noise_precision, "noise_cov": noise_cov}
         with within_memory():
             likelihood = Likelihood(A, b, **noise, missing=missing, data_order=data_order)
-        self._combine([likelihood], regularizer, prior, shape, order, joint=False)
+        self._combine([likelihood], regularizer, prior, shape, order, dtype, joint=False)
 
     @classmethod
     def joint(
@@ -99,19 +104,27 @@ class Posterior(Model):
         prior: GaussianPrior | None = None,
         shape: Any = None,
         order: str = "C",
+        dtype: Any = float,
     ) -> Self:
         """Several instruments that see one x, each a `Likelihood` with its own noise.
 
         Its `b_hat` is theirs end to end, or a list with one for each. `gibbs` samples a λ for each.
         """
         posterior = cls.__new__(cls)
-        posterior._combine(_listed(likelihoods), regularizer, prior, shape, order, joint=True)
+        posterior._combine(
+            _listed(likelihoods), regularizer, prior, shape, order, dtype, joint=True
+        )
         return posterior
 
     def replace(self, **changes: Any) -> Self:
-        joint, single = self._objective.joint, len(self._likelihoods) == 1
+        joint, single = self._outline.joint, len(self._likelihoods) == 1
         own = {"likelihoods": self._likelihoods, "regularizer": self.regularizer}
-        own |= {"prior": self._prior, "shape": self._shape, "order": self.order}
+        own |= {
+            "prior": self._prior,
+            "shape": self._shape,
+            "order": self.order,
+            "dtype": self.dtype,
+        }
         new = changed_arguments(own | dict.fromkeys(self._OF_LIKELIHOOD * single), changes)
         likelihoods = _listed(new["likelihoods"])
         if data := {name: changes[name] for name in self._OF_LIKELIHOOD if name in changes}:
@@ -119,13 +132,20 @@ class Posterior(Model):
                 raise TypeError(f"replace takes likelihoods or {', '.join(data)}, not both")
             likelihoods = [likelihoods[0].replace(**data)]
         found, joint = type(self).__new__(type(self)), joint or len(likelihoods) > 1
-        geometry = None if changes.keys() & {"shape", "order"} else self._objective.grid.geometry
-        settings = {name: new[name] for name in ("regularizer", "prior", "shape", "order")}
+        geometry = None if changes.keys() & {"shape", "order"} else self._outline.grid.geometry
+        settings = {name: new[name] for name in ("regularizer", "prior", "shape", "order", "dtype")}
         settings["keep_terms"] = "regularizer" not in changes
         found._combine(likelihoods, **settings, joint=joint, like=self, geometry=geometry)
         return found
 
     replace.__doc__ = Model.replace.__doc__
+
+    @property
+    def _forwards(self) -> list[Forward]:
+        return [each._forward for each in self._likelihoods]
+
+    def _full_rows(self) -> list[DataRows]:
+        return [each._rows(self._outline.grid)[0] for each in self._likelihoods]
 
     def _at_levels(self, levels: Array) -> dict[str, Any]:
         changed = [
@@ -145,6 +165,7 @@ class Posterior(Model):
         prior: GaussianPrior | None,
         shape: Any,
         order: str,
+        dtype: Any,
         joint: bool,
         like: Model | None = None,
         keep_terms: bool = False,
@@ -155,14 +176,14 @@ class Posterior(Model):
             for k, each in enumerate(likelihoods)
         }
         forwards = [each._forward for each in likelihoods]
-        grid = Grid.checked(forwards[0].matrix.shape[1], shape, order, check_order(columns))
+        grid = Grid.checked(forwards[0].shape[1], shape, order, dtype, check_order(columns))
         grid = replace(grid, geometry=geometry)
         self._likelihoods, self._shape = tuple(likelihoods), None if shape is None else grid.shape
         for k, each in enumerate(forwards):
-            check_columns(f"A of likelihoods[{k}]", each.matrix, grid.size)
+            check_columns(f"A of likelihoods[{k}]", each, grid.entries.size)
         names = next((each.names for each in forwards if each.names), None)
         with one_thread(), within_memory():
-            data = [each._rows(grid) for each in likelihoods]
+            data = [each._rows(grid, outline=True) for each in likelihoods]
             super().__init__(
                 data, regularizer, prior, grid, like, keep_terms, names=names, joint=joint
             )

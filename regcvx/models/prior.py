@@ -1,8 +1,10 @@
 """The Gaussian prior, whose offset is perturbed like the data."""
 
 from dataclasses import KW_ONLY, dataclass
+from functools import partial
 from typing import Any
 
+import numpy as np
 import scipy.sparse as sp
 
 from regcvx.inputs.arguments import kept_copy, read_only
@@ -11,9 +13,11 @@ from regcvx.inputs.arrays import (
     as_array,
     as_matrix,
     is_operator,
+    paired,
 )
 from regcvx.inputs.labels import Axes, Axis, axes_of, labels_on_x
 from regcvx.inputs.likelihood import DataRows
+from regcvx.inputs.matrices import paired_matrix
 from regcvx.inputs.noise import checked_spread, whitener
 from regcvx.terms.penalties import operator_on, row_values
 
@@ -29,7 +33,8 @@ class GaussianPrior:
     operator : matrix, optional
         L; the identity by default.
     offset : number or array, optional
-        c; 0 by default.
+        c; 0 by default. For a complex x, L and c may be complex, and the real and the imaginary
+        part of ĉ each have the precision δ.
     """
 
     precision: Any
@@ -50,8 +55,8 @@ class GaussianPrior:
         object.__setattr__(self, "_probed", is_operator(self.operator))
         checks: dict[str, Any] = {
             "precision": checked_spread,
-            "operator": as_matrix,
-            "offset": as_array,
+            "operator": partial(as_matrix, real=False),
+            "offset": partial(as_array, real=False),
         }
         for name, check in checks.items():
             if name == "precision" or getattr(self, name) is not None:
@@ -66,6 +71,17 @@ class GaussianPrior:
         c = row_values(
             grid, "the prior's offset", 0.0 if self.offset is None else self.offset, self.operator
         )
-        return DataRows(
-            L, c, whitener("the prior's precision", self.precision, L.shape[0]), self._probed
-        )
+        noise = whitener("the prior's precision", self.precision, L.shape[0])
+        if grid.is_complex:
+            given = noise.given
+            twice = (
+                paired_matrix(given) if given.ndim == 2 else np.repeat(given, 1 + (given.size > 1))
+            )
+            noise = whitener("the prior's precision", twice, 2 * len(c))
+            L, c = paired_matrix(L), paired(c)
+        elif np.iscomplexobj(L) or np.iscomplexobj(c):
+            raise TypeError(
+                "the prior's operator and offset must be real, got complex values. For a complex "
+                "x, give the model dtype=complex"
+            )
+        return DataRows(L, c, noise, self._probed)

@@ -28,8 +28,9 @@ from regcvx.geometry.pieces import Quadratic
 from regcvx.geometry.table import Table
 from regcvx.geometry.tabulation import table_of
 from regcvx.inputs.arrays import OPERATOR_LIMIT, Array, Grid, Matrix
+from regcvx.inputs.forward import Original
 from regcvx.inputs.labels import Names
-from regcvx.inputs.likelihood import DataRows, Original
+from regcvx.inputs.likelihood import DataRows
 from regcvx.inputs.matrices import add_columns, apply, identity
 from regcvx.inputs.noise import whitener
 from regcvx.inputs.operators import require_adjoint
@@ -232,11 +233,16 @@ class Source:
         return self
 
 
-def objective_of(model: Any) -> Objective:
-    """Return the objective behind a `Posterior` or a `RegularizedGaussian`."""
-    objective = getattr(model, "_objective", None)
-    if not isinstance(objective, Objective):
+def is_model(value: Any) -> bool:
+    """Return whether this is a `Posterior` or a `RegularizedGaussian`."""
+    return isinstance(getattr(value, "_outline", None), Objective)
+
+
+def objective_of(model: Any, solver: Any = None, progress: bool = True) -> Objective:
+    """Return the objective behind a model. A `solver` that needs no matrix may be spared one."""
+    if not is_model(model):
         raise TypeError(f"model must be a Posterior or a RegularizedGaussian, got {model!r:.60}")
+    objective: Objective = model._objective_for(solver, progress)
     objective.require_unchanged()
     return objective
 

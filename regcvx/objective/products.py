@@ -1,10 +1,11 @@
 """The least-squares matrix M as counted products, and the objective that uses them.
 
 Under a single orthogonal wavelet W, the unknowns z are the coefficients. M W⁻¹ is then the
-operator, and the penalty is a weighted 1-norm of single entries.
+operator, and the penalty is a weighted sum over single entries, or over pairs if x is complex.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
@@ -12,10 +13,10 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from regcvx.geometry.hulls import Hull
-from regcvx.geometry.pieces import Kinks, Quadratic
+from regcvx.geometry.pieces import Kinks, Piece, Quadratic
 from regcvx.geometry.table import Table
 from regcvx.geometry.tabulation import table_of
-from regcvx.geometry.transform import Coefficients, Transform
+from regcvx.geometry.transform import OnTransform, Transform
 from regcvx.inputs.arrays import EPS, Array, Matrix
 from regcvx.inputs.matrices import identity
 from regcvx.inputs.operators import require_adjoint
@@ -89,8 +90,17 @@ class Products:
         self.count, self.cap = 0, cap
 
     def lift_cap(self) -> None:
-        """Allow the few products that it takes to report on an unfinished solve."""
+        """Allow any number of products, as between two solves."""
         self.cap = np.inf
+
+    @contextmanager
+    def uncapped(self) -> Iterator[None]:
+        """Allow products that don't count against the solve's cap."""
+        cap, count, self.cap = self.cap, self.count, np.inf
+        try:
+            yield
+        finally:
+            self.cap = cap + self.count - count
 
     def to_x(self, z: Array) -> Array:
         return self.basis.synthesise(z) if self.basis else z
@@ -128,6 +138,12 @@ def _cheapest(block: Block) -> Matrix:
     return operator
 
 
+def _has_kinks(piece: Piece) -> bool:
+    """Return whether a piece is neither among the least squares, nor penalized rows of zeros."""
+    idle = type(piece) is Kinks and not (piece.hard or abs(piece.matrix).sum())
+    return not (idle or isinstance(piece, Quadratic))
+
+
 @dataclass(frozen=True, eq=False)
 class _CountedDesign(Design):
     products: Products
@@ -156,12 +172,11 @@ class OnProducts(Objective):
     @classmethod
     def of(cls, objective: Objective) -> "OnProducts":
         function, table, basis = objective.function, objective.table, None
-        kinked = [k for k, piece in enumerate(function.given) if not isinstance(piece, Quadratic)]
+        kinked = [k for k, piece in enumerate(function.given) if _has_kinks(piece)]
         piece = function.given[kinked[0]] if len(kinked) == 1 else None
-        if isinstance(piece, Coefficients) and piece.transform.is_orthogonal:
+        if isinstance(piece, OnTransform) and piece.transform.is_orthogonal:
             basis, given = Basis(piece.transform), list(function.given)
-            rows = identity(objective.n)[: basis.details]
-            given[kinked[0]] = Kinks(rows, piece.offset, piece.lower, piece.upper)
+            given[kinked[0]] = piece.on_rows(identity(objective.n)[np.flatnonzero(piece.kept)])
             table = table_of(replace(function, given=tuple(given)), table.sensitivity)
         own = {item.name: getattr(objective, item.name) for item in fields(Objective)}
         own |= {"table": table, "_shared": {}, "_setup": {}}
@@ -169,8 +184,12 @@ class OnProducts(Objective):
 
     @property
     def has_faces(self) -> bool:
-        """Return whether every row is simple in z, so that products can prove a face."""
-        return self.table.edges.only and not (self.function.lifted or self.function.tilted)
+        """Return whether every row is simple in z, so that products can prove a face.
+
+        Groups of such rows must lie apart.
+        """
+        simple = self.table.edges.only or self.table.separate is not None
+        return simple and not (self.function.lifted or self.function.tilted)
 
     def hessian_on(self, regions: Hull, unit: Array) -> Callable[[Array], Array]:
         """Return the product with MᵀM in the regions' values, each in its own unit."""

@@ -21,7 +21,7 @@ from regcvx.objective.products import OnProducts
 from regcvx.proof.enclosure import Enclosure, total
 from regcvx.proof.evidence import duality
 from regcvx.proof.evidence.calibration import Calibration
-from regcvx.proof.evidence.operators import distance_in_x
+from regcvx.proof.evidence.operators import distance_in_x, distance_off_face
 from regcvx.proof.gap import Radius, radius
 from regcvx.proof.magnitudes import within_range
 from regcvx.proof.opening import faces_of_x, signs_of_x
@@ -371,6 +371,9 @@ def _bounded_by_gap(grounds: Grounds) -> Grounds:
                 objective, data, proposal.point, proposal.splits, to_feasible
             )
             distance = np.full_like(distance, bound)
+        elif grounds.conditions and reason[0] in (Reason.SMALL_MARGIN, Reason.SMALL_GROUPS):
+            bound = distance_off_face(objective, data, grounds.conditions, proposal.signs[0])
+            distance = (bound / Statement.of(objective).scale * UP)[None]
     elif proposal.signs is not None and _multipliers(grounds) is not None:
         signs = proposal.signs[0].copy()
         signs[table.groups.rows] *= table.groups.spread(table.groups.p != 2)  # each keeps its own u

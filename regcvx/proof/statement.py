@@ -178,7 +178,10 @@ class Statement:
     def factors(self) -> Enclosure:
         """Return each row's weight times its unit, exactly. It multiplies the given slopes."""
         given, balls = self.table.given, np.ones(len(self.table.balls))
-        return _product(np.append(given.weights, balls), np.append(self.table.unit, balls))
+        found = _product(np.append(given.weights, balls), np.append(self.table.unit, balls))
+        if np.all(given.shares == 1):
+            return found
+        return total(4, (found, np.append(given.shares, balls)))  # three doubles' digits fit in 4
 
     def cost(self, depth: int) -> Enclosure:
         """Return the linear term of f without the strength, enclosed in so many doubles."""

@@ -160,7 +160,7 @@ def prove(objective: Objective, data: Array, proposal: Proposal) -> Grounds:
     """
     found = conditions(objective, data, proposal)
     if isinstance(objective, OnProducts):
-        face = faces_from_products(objective, data[0], proposal.signs[0])
+        face = faces_from_products(objective, data[0], proposal.signs[0], found.values)
     else:
         face = faces_of(objective, proposal.signs, found, proposal.depth >= PRECISE_FROM)
     return _decide(objective, data, proposal, found, face)
@@ -287,6 +287,8 @@ def _radii(objective: Objective, proposal: Proposal, found: Conditions, face: Fa
     - the residual there is at most g = ρ + L a + V(a);
     - so z° is within R = a + g / μ, and its residual is at most c = g + g √(L / μ) + V(R);
     - the general rows take their part of c with a change of c / τ, and simple rows take the rest.
+
+    Where the groups lie apart, no active row acts on a nonzero group's entries, so V(R) drops out.
     """
     statement, table, curved = Statement.of(objective), objective.table, found.curved
     weights, signs = objective.design.weights, proposal.signs
@@ -328,9 +330,10 @@ def _radii(objective: Objective, proposal: Proposal, found: Conditions, face: Fa
 
     on_hull = (residual + allowance + _times(highest, hull) + variation(hull)) * UP
     point = (hull + on_hull / mu) * UP
-    change = (on_hull + on_hull * np.sqrt(highest / mu) + variation(point)) * UP
+    turning = 0.0 if table.separate else variation(point)
+    change = (on_hull + on_hull * np.sqrt(highest / mu) + turning) * UP
     general = change / tau * UP
-    valid &= np.isfinite(point + change)
+    valid &= np.isfinite(point + change) & (point <= face.radius)
     if curved and balls.any():
         second = np.sum(bending / face.lengths[:, table.rows :], axis=1, where=balls) * UP
         valid &= ~balls.any(axis=1) | (second * point * np.maximum(general, point) <= allowance)

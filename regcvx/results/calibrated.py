@@ -29,7 +29,8 @@ class Calibrated:
     Attributes
     ----------
     lower, upper : ndarray
-        Its ends, in the shape of x or of the derived quantity.
+        Its ends, in the shape of x or of the derived quantity. If that is complex, the band and the
+        estimate are of its magnitude.
     widening : ndarray
         By how many of its own widths each entry's band grew at both ends. For a plain band of width
         0, the unit is a width that the entry had in the simulations.
@@ -66,6 +67,10 @@ class Calibrated:
         """The names of the band's entries, if they have any."""
         return self._values.names
 
+    @property
+    def _label(self) -> str:
+        return self._values._of_magnitude(f"{100 * self.level:g}% calibrated band")
+
     def summary(self) -> str:
         """Return how far each kind of entry was widened; and the band, if it has few entries."""
         kinds = [
@@ -81,8 +86,8 @@ class Calibrated:
             "no guarantee": "the simulations lack what the estimate lacks, such as weak entries",
         }
         heading = (
-            f"{100 * self.level:g}% calibrated band, from {self.repeats} simulations of "
-            f"{self.draws} draws ({self.certified:.1%} certified, seed {self.seed})"
+            f"{self._label}, from {self.repeats} simulations of {self.draws} draws "
+            f"({self.certified:.1%} certified, seed {self.seed})"
         )
         return Text("\n".join([heading, *labelled(rows), *self._table_lines()]))
 
@@ -107,7 +112,7 @@ class Calibrated:
 
     def plot(self, ax: Any = None, *, truth: Any = None) -> Any:
         """Plot the band around the plain one, with the estimate; for an image, the band's width."""
-        values, label = self._values, f"{100 * self.level:g}% calibrated band"
+        values, label = self._values, self._label
         if plane_of(self.lower).ndim == 2:
             width = values._profile(ax, self.upper - self.lower, f"width of the {label}")
             return values._mark_undetermined(width)

@@ -28,13 +28,14 @@ def source_of(result: DrawsOnFaces, model: Any, caller: str) -> Objective:
                 "a pickle doesn't keep it"
             )
         return result._source.objective
-    objective = objective_of(model)
+    objective = objective_of(model, "matrix-free" if "matrix-free" in result.solver else None)
     if same_model(objective, result.settings):
         return objective
     noise = "; ".join(block.noise.description for block in objective.likelihoods)
     compared = {
         "shape": (objective.grid.shape, result.shape),
         "order": (objective.grid.order, result.order),
+        "dtype": (model.dtype, result.x.dtype),
         "regularizer": (objective.function.description, result.settings["regularizer"]),
         "noise precision": (noise, result.settings.get("noise", noise)),
     }

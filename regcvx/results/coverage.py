@@ -40,6 +40,8 @@ class Coverage:
         The share of all draws that were certified; NaN for a band of the user's own.
     interval : {"plain", "refit", "calibrated", "function"}
         The kind of band that was scored.
+    of_magnitude : bool
+        Whether x, or the quantity `of`, is complex. The bands and the truth are then magnitudes.
     attainable : float
         What a perfect model would score. The band between the quantiles of n draws holds
         (n − 1) / (n + 1) times its level, such as 90.4% for 95% and 40 draws. For the other kinds
@@ -60,10 +62,15 @@ class Coverage:
     parts: dict[str, Part] = field(default_factory=dict)
     strengths: Array | None = None
     interval: str = "plain"
+    of_magnitude: bool = False
 
     @property
     def _from_quantiles(self) -> bool:
         return self.interval in ("plain", "refit")
+
+    @property
+    def _of(self) -> str:
+        return " of the magnitude" * self.of_magnitude
 
     @property
     def attainable(self) -> float:
@@ -92,7 +99,7 @@ class Coverage:
             kind, made = "bands of your own", f"{tuned} (seed {self.seed})"
         few = f" with {self.draws} draws" * self._from_quantiles
         return Text(
-            f"{100 * self.level:g}% {kind}, in {self.repeats} repeats{made}\n"
+            f"{100 * self.level:g}% {kind}{self._of}, in {self.repeats} repeats{made}\n"
             "coverage     " + "\n             ".join(shares) + "\n"
             f"to compare   a perfect model would score {due:.1%}{few}\n"
             f"worst entry  {self.pointwise[worst]:.1%} ± {self.standard_error[worst]:.1%}"
@@ -106,7 +113,7 @@ class Coverage:
 
     def plot(self, ax: Any = None) -> Any:
         """Each entry's coverage, beside the nominal level."""
-        title = f"coverage of the {100 * self.level:g}% bands"
+        title = f"coverage of the {100 * self.level:g}% bands{self._of}"
         return plot_share(
             new_axes(ax), self.pointwise, self.standard_error, self.level, title, self.names
         )

@@ -11,17 +11,18 @@ from regcvx.inputs.arrays import (
     Grid,
     as_array,
     as_flag,
-    as_gappy,
     as_matrix,
     check_columns,
+    compact,
     is_operator,
+    unpaired,
 )
 from regcvx.inputs.labels import Axes, Axis, Names, axes_of, check_order, column_names, plain_names
-from regcvx.inputs.matrices import apply
+from regcvx.inputs.matrices import apply, stack
 from regcvx.inputs.noise import whitener
 from regcvx.results import diagnostics
 from regcvx.results.plots import Plots
-from regcvx.results.statistics import Text
+from regcvx.results.statistics import MAGNITUDES, Text
 from regcvx.streams import PREDICT, as_seed, stream
 
 
@@ -32,6 +33,7 @@ class Draws(Plots):
     ----------
     array : array or DataFrame
         A draw in each row: of shape (count, *shape). A vector holds the draws of one number.
+        They may be complex. The median, the bands and the plots are then of their magnitude.
     names : sequence, optional
         One for each entry of a draw. By default, a DataFrame's column names.
     chains : bool
@@ -46,7 +48,7 @@ class Draws(Plots):
     """
 
     def __init__(self, array: Any, names: Any = None, *, chains: bool = False) -> None:
-        x, self._axes = as_array("array", array), 1 + as_flag("chains", chains)
+        x, self._axes = as_array("array", array, real=False), 1 + as_flag("chains", chains)
         if x.ndim < self._axes or not x.size:
             due = "(chains, count, ...)" if chains else "(count, ...)"
             raise ValueError(f"array must be non-empty and of shape {due}, got shape {x.shape}")
@@ -140,7 +142,8 @@ class Draws(Plots):
         ----------
         function : matrix, array or callable
             A matrix or an operator multiplies the flattened draw. A vector, or an array of the
-            model's shape, holds the weights of one sum. A callable gets one draw, in its shape.
+            model's shape, holds the weights of one sum. A callable gets one draw, in its shape,
+            and may return complex values. So ``map(np.angle)`` gives a complex x's phase.
         names : sequence, optional
             Of the quantity's entries. By default, the index of a DataFrame or of a Series that the
             callable returns, or the keys of a dict that it returns.
@@ -153,27 +156,31 @@ class Draws(Plots):
     @property
     def _grid(self) -> Grid:
         named: Axes = (Axis(None, self.names),) if self.names else ()
-        return Grid(self.shape, self.order, self._labels or named)
+        return Grid(self.shape, self.order, self._labels or named, is_complex=self._is_complex)
 
     def predict(self, A_new: Any, noise_precision: Any = None, *, seed: Any = None) -> "Draws":
         """Return the draws of `A_new` x; with a `noise_precision`, of new data at those rows.
 
         The precision is a number, one for each row, or a matrix. For `Chains` it may also be
-        their own ``noise_precision``, which has a value for each draw. Complex predictions have
-        their real parts and then their imaginary parts, and each part gets that noise.
+        their own ``noise_precision``, which has a value for each draw. For a real x, complex
+        predictions have their real parts and then their imaginary parts. For a complex x they are
+        complex. Either way each part gets that noise.
         """
         if callable(A_new) and not is_operator(A_new):
             raise TypeError(f"A_new must be a matrix or an operator, got {A_new!r:.60}")
         found = self._derived(A_new, "A_new")
         if noise_precision is None:
             return found
-        fitted = found._pooled
-        noise = stream(as_seed(seed), PREDICT).standard_normal((len(fitted), fitted[0].size))
-        if len(self._lead) == 2 and np.shape(noise_precision) == self._counts:
-            each = whitener("noise_precision", np.ravel(noise_precision), len(fitted))
-            noise = each.color(noise.T).T
-        else:
-            noise = whitener("noise_precision", noise_precision, noise.shape[1]).color(noise)
+        fitted, rng = found._pooled, stream(as_seed(seed), PREDICT)
+
+        def new_noise() -> Array:
+            noise = rng.standard_normal((len(fitted), fitted[0].size))
+            if len(self._lead) == 2 and np.shape(noise_precision) == self._counts:
+                each = whitener("noise_precision", np.ravel(noise_precision), len(fitted))
+                return each.color(noise.T).T
+            return whitener("noise_precision", noise_precision, noise.shape[1]).color(noise)
+
+        noise = new_noise() + 1j * new_noise() if found._is_complex else new_noise()
         return found._like(found.x + noise.reshape(found.x.shape))
 
     def _columns(self, level: float) -> dict[str, Array]:
@@ -206,7 +213,8 @@ class Draws(Plots):
                 [axis.ravel(self.order) for axis in np.indices(self.shape)]
             )
         self.credible_interval(level)  # for its warning, which the table has no place for
-        return pd.DataFrame(self._table(level), index=index)
+        frame = pd.DataFrame(self._table(level), index=index)
+        return frame.rename_axis(columns=MAGNITUDES) if self._is_complex else frame
 
     def save(self, path: Any) -> None:
         """Write everything to an .npz file at exactly `path`, atomically. `rc.load` reads it."""
@@ -233,7 +241,7 @@ class Draws(Plots):
             geometry = cuqi.geometry.Image2D(self.shape, order=self.order)
         elif geometry is None and self.names:
             geometry = cuqi.geometry.Discrete(list(map(str, self.names)))
-        return cuqi.samples.Samples(self._flat.T.copy(), geometry=geometry)
+        return cuqi.samples.Samples(self._entries.T.copy(), geometry=geometry)
 
     def _arviz_groups(self) -> tuple[dict[str, Array], dict[str, Array]]:
         """Return the variables of the posterior, and the statistics of each draw."""
@@ -264,20 +272,23 @@ def _picks(key: Any) -> bool:
 
 def derive(function: Any, x: Array, grid: Grid, name: str) -> tuple[Array, Names | None]:
     """Apply `function` to each row of x as `Draws.map` does; return the values and their names."""
+    if callable(function) and not is_operator(function):
+        return _called(function, x, grid, name)
+    is_complex, grid, x = grid.is_complex, grid.entries, unpaired(x) if grid.is_complex else x
     if is_operator(function):
         check_columns(name, function, grid.size)
-        return _real(np.array([np.ravel(function.matvec(row.copy())) for row in x])), None
-    if callable(function):
-        return _called(function, x, grid, name)
+
+        def products(rows: Array) -> Array:
+            return np.array([np.ravel(function.matvec(row.copy())) for row in rows])
+
+        return products(x.real) + 1j * products(x.imag) if is_complex else _real(products(x)), None
     shape, axes = np.shape(function), axes_of(function)
     if shape in (grid.shape, (grid.size,)) and (len(shape) < 2 or shape[1] != grid.size):
-        return x @ grid.flatten(name, function), None
-    if np.iscomplexobj(function):
-        matrix = as_gappy(name, function)
-        matrix = as_matrix(name, np.concatenate([matrix.real, matrix.imag]))
-        return apply(check_columns(name, matrix, grid.size), x), None
-    matrix = check_columns(name, as_matrix(name, function), grid.size)
+        return x @ grid.listed(name, function, real=False), None
+    matrix = check_columns(name, as_matrix(name, function, real=False), grid.size)
     check_order({"the model": grid.labels, f"the columns of {name}": axes[1:]})
+    if np.iscomplexobj(matrix) and not is_complex:
+        return apply(compact(stack([matrix.real, matrix.imag])), x), None
     return apply(matrix, x), column_names(function.T) if hasattr(function, "iloc") else None
 
 
@@ -292,7 +303,7 @@ def _called(function: Any, x: Array, grid: Grid, name: str) -> tuple[Array, Name
         if hasattr(value, "keys") and np.ndim(value) < 2:  # a dict or a Series
             keys = list(value.keys())
             names, value = plain_names(keys), [value[key] for key in keys]
-        values.append(as_array(f"the value of {name} at draw {k}", value))
+        values.append(as_array(f"the value of {name} at draw {k}", value, real=False))
         if values[-1].shape != values[0].shape:
             raise ValueError(
                 f"{name} must return the same shape for every draw, got {values[0].shape} and "

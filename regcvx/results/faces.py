@@ -10,6 +10,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from regcvx.errors import RegcvxError, UncertifiedWarning, quietly, warn
+from regcvx.geometry.entries import links_of_pairs
 from regcvx.geometry.face import BOUND, FLAT, ZERO, Face, Layout, split_pattern
 from regcvx.geometry.hulls.graph import components
 from regcvx.inference.on_faces.rivals import rival_minimizers
@@ -21,6 +22,11 @@ from regcvx.proof.reasons import Assumption, Reason, phrases
 from regcvx.results.draws import Draws
 from regcvx.results.provenance import USED
 from regcvx.results.statistics import Statistics
+
+_NEVER_ON_KINKS = (
+    *(Reason.APPROXIMATE_METHOD, Reason.TOO_MANY_PRODUCTS),
+    *(Reason.UNREAD_TERM, Reason.STOPPED_EARLY),
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -153,8 +159,34 @@ class DrawsOnFaces(Draws):
             "active_probability": self._active,
         }
 
+    @property
+    def _hides_kinks(self) -> bool:
+        """Whether the draws are all of an iteration that only nears zeros and flat regions."""
+        return bool(np.isin(self._reason, _NEVER_ON_KINKS).all())
+
+    def _if_known(self, values: Array) -> Array:
+        """Return a statistic of the zeros, the bounds or the jumps; NaN if it can't be known."""
+        if not self._hides_kinks:
+            return np.asarray(values)
+        warn(
+            "this probability can't be known, so it is NaN: the draws are approximate, and an "
+            "entry or a difference that should be exactly 0 is only near it. Their reason says "
+            "why. Means and bands are still of use. For faces, use solver='auto' if the matrices "
+            "fit in memory, or terms under which draws are certified",
+            UncertifiedWarning,
+        )
+        return np.full(np.shape(values), np.nan)
+
+    def zero_probability(self) -> Array:
+        """Return, for each entry, the share of draws in which it is exactly zero.
+
+        Like the other probabilities, it is NaN if all the draws are approximate and have no face.
+        """
+        return self._if_known(super().zero_probability())
+
     def standard_error(self, statistic: Any = "mean", *, axis: int | None = None) -> Any:
         error = super().standard_error(statistic, axis=axis)
+        error = self._if_known(error) if statistic in self._events(axis) else error
         return split_pattern(self._layout, error) if statistic == "active_probability" else error
 
     def face(self, *index: int) -> Face:
@@ -176,18 +208,18 @@ class DrawsOnFaces(Draws):
 
     def active_probability(self) -> dict[str, Array]:
         """For each term, how often each row or group vanishes, or each constraint is active."""
-        return split_pattern(self._layout, self._active().mean(axis=0))
+        return split_pattern(self._layout, self._if_known(self._active().mean(axis=0)))
 
     def _zeros(self) -> Array:
         grid, links = Grid(self.shape, self.order), self._links_of(ZERO)
-        hidden = self._may_be_forced(np.abs(self._flat), np.arange(grid.size))
+        hidden = self._may_be_forced(np.abs(self._entries), np.arange(grid.size))
         if hidden.any():
             hidden &= ~self._proved_open(links, links[:, 1], grid.size)
         return np.asarray((self._pooled == 0) | self._linked(ZERO) | grid.unflatten(hidden))
 
     def bound_probability(self) -> Array:
         """Return, for each entry, the share of draws in which it is at a lower or upper bound."""
-        return np.asarray(self._linked(BOUND).mean(axis=0))
+        return self._if_known(self._linked(BOUND).mean(axis=0))
 
     def jump_probability(self, axis: int | None = None, *, bounds: bool = False) -> Any:
         """Return the share of draws in which an entry differs from the next along `axis`.
@@ -202,8 +234,8 @@ class DrawsOnFaces(Draws):
         `GraphTV` or `Monotone` the two are equal if every draw is certified.
         """
         if not as_flag("bounds", bounds):
-            return np.asarray(self._jumps(axis).mean(axis=0))
-        (first, second), x, grid = self._pairs(axis), self._flat, Grid(self.shape, self.order)
+            return self._if_known(self._jumps(axis).mean(axis=0))
+        (first, second), x, grid = self._pairs(axis), self._entries, Grid(self.shape, self.order)
         each, gaps = (-1,) + (1,) * first.ndim, np.abs(x[:, second] - x[:, first])
         with quietly(UncertifiedWarning):
             opened = self._pair_states(axis)[1]
@@ -240,7 +272,7 @@ class DrawsOnFaces(Draws):
         return low * n + high, links[:, 1] * n + links[:, 2], links[:, 0]
 
     def _jumps(self, axis: int | None) -> Array:
-        (first, second), x = self._pairs(axis), self._flat
+        (first, second), x = self._pairs(axis), self._entries
         gaps, (joined, opened) = np.abs(x[:, second] - x[:, first]), self._pair_states(axis)
         hidden = self._may_be_forced(gaps / 2, first) | self._may_be_forced(gaps / 2, second)
         return np.asarray((gaps > 0) & ~joined & (opened | ~hidden))
@@ -263,15 +295,20 @@ class DrawsOnFaces(Draws):
         )
         return np.asarray(labels[:, first] == labels[:, second])
 
+    @cached_property
+    def _entry_links(self) -> Array:
+        """The links by entry. The stored ones count a complex entry's two parts separately."""
+        return links_of_pairs(self._links) if self._is_complex else self._links
+
     def _links_of(self, kind: int) -> Array:
-        return np.asarray(self._links[self._links[:, 3] == kind])
+        return np.asarray(self._entry_links[self._entry_links[:, 3] == kind])
 
     def _proved_open(self, links: Array, events: Array, count: int) -> Array:
         """Return, for each draw and event, whether one of its rows is proved not to vanish.
 
         A group has several links, and its being nonzero says nothing of any one of them.
         """
-        rows = np.unique(self._links[:, :3], axis=0)[:, 0]
+        rows = np.unique(self._entry_links[:, :3], axis=0)[:, 0]
         alone = np.bincount(rows, minlength=self._patterns.shape[1])[links[:, 0]] == 1
         opened = (self._patterns != 0) & self.certified.reshape(-1, 1)
         return _any_of(opened, links[alone, 0], events[alone], count)
@@ -279,14 +316,17 @@ class DrawsOnFaces(Draws):
     def _may_be_forced(self, sizes: Array, entries: Array) -> Array:
         """Return where a size is within a draw's proved bound, and general rows may make it 0."""
         general = np.ones(self._patterns.shape[1], dtype=bool)
-        general[self._links[:, 0]] = False
+        general[self._entry_links[:, 0]] = False
         held = self.certified.ravel() & np.any(self._patterns[:, general] == 0, axis=1)
         bounds = np.where(held, self.error_bound.ravel(), -1.0).reshape(-1, *[1] * entries.ndim)
-        return np.asarray((sizes <= bounds) & (self._tied is None or self._tied[entries]))
+        if self._tied is None:
+            return np.asarray(sizes <= bounds)
+        tied: Any = self._tied.reshape(-1, 1 + self._is_complex).any(axis=1)
+        return np.asarray((sizes <= bounds) & tied[entries])
 
     def _active(self) -> Array:
         known = self.face_dimension.reshape(-1, 1) >= 0
-        if not known.all():
+        if not (known.all() or self._hides_kinks):
             warn(
                 f"{np.sum(~known)} of {known.size} draws have an unknown face; they count only "
                 "where x itself is exactly zero or exactly flat",

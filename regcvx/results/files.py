@@ -20,6 +20,7 @@ from regcvx.proof.records import check_claims, older_assumptions
 from regcvx.results.draws import Draws
 from regcvx.results.faces import DrawsOnFaces
 from regcvx.results.provenance import USED, number_of
+from regcvx.results.statistics import MAGNITUDES
 
 FORMAT_VERSION = 5
 _IN_HEADER = ("order", "seed", "settings", "versions", "names", "_layout", "_notes", "_runs")
@@ -94,6 +95,7 @@ def save_mat(result: Draws, path: Any) -> None:
         public["x_undetermined"] = result._open_entries
     lower, upper = result._band(0.95)
     public |= {"x_mean": result.mean(), "x_median": result.median()}
+    public |= {"note": MAGNITUDES} if result._is_complex else {}
     write_mat(as_path("path", path), public | {"x_lower": lower, "x_upper": upper})
 
 
@@ -161,7 +163,7 @@ def _from_archive(path: Path, archive: Any, kinds: dict[str, Any]) -> Draws:
 
 
 def _plain_draws(header: dict[str, Any], arrays: dict[str, Array]) -> Draws:
-    check_array("x", arrays["x"], "f", arrays["x"].shape)
+    check_array("x", arrays["x"], "fc", arrays["x"].shape)
     draws = Draws(arrays["x"], header["names"], chains=header["chains"])
     draws._correlated = as_flag("correlated", header["correlated"])
     draws.order, draws._notes = as_order("order", header.get("order", "C")), header.get("notes", {})
@@ -178,8 +180,8 @@ def _arrays_of_entries(result: Draws) -> dict[str, tuple[str, tuple[int, ...]]]:
     """Return the type and the shape of each array that describes the entries of any draws."""
     pairs = () if result._rivals is None else result._rivals.shape[:1]
     return {
-        "limits": ("f", (2, math.prod(result.shape))),
-        "rivals": ("f", (*pairs, 2, *result.shape)),
+        "limits": ("f", (2, result._grid.size)),
+        "rivals": ("fc", (*pairs, 2, *result.shape)),
     }
 
 
@@ -258,12 +260,12 @@ def _check_header(result: DrawsOnFaces) -> None:
 
 
 def _check_arrays(result: DrawsOnFaces, arrays: dict[str, Array]) -> None:
-    lead, n = result.x.shape[: len(result._LEAD)], math.prod(result.shape)
+    lead, n = result.x.shape[: len(result._LEAD)], result._grid.size
     signs, links = sum(size for _, size in result._layout), result._links
     if not (result.shape and result.x.size):
         raise ValueError(f"x has shape {result.x.shape}")
     due = {
-        "x": ("f", result.x.shape),
+        "x": ("fc", result.x.shape),
         "pattern": ("i", (*lead, signs)),
         "links": ("i", (len(links), 4)),
     }

@@ -76,6 +76,8 @@ def _difference(first: Any, other: Any) -> str | None:
         return "different models (the data, the noise, the prior or the regularizer differ)"
     if first.shape != other.shape or first._counts[:-1] != other._counts[:-1]:
         return f"different shapes, {first.x.shape} and {other.x.shape}"
+    if first._is_complex != other._is_complex:
+        return f"different types, {first.x.dtype} and {other.x.dtype}"
     if not faced:
         differs = first.order != other.order and len(first.shape) > 1
         return f"different orders, {first.order} and {other.order}" if differs else None

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from regcvx.inputs.arrays import Array, Grid, as_array, as_count
+from regcvx.inputs.arrays import Array, Grid, as_array, as_count, magnitude
 from regcvx.inputs.labels import Axis, Names
 from regcvx.results.statistics import MOST_NAMES, Statistics
 
@@ -140,7 +140,7 @@ class Plots(Statistics):
 
     If a `TV` names the channels' axis, statistics show their largest value over the channels, and
     the median of three channels is shown in colour. Plots of the values and of their bands mark the
-    entries that are `undetermined`.
+    entries that are `undetermined`. Of a complex x they show the magnitude.
     """
 
     def _profile(
@@ -149,6 +149,7 @@ class Plots(Statistics):
         if values.ndim == len(self.shape):
             values = np.fmax.reduce(values, axis=tuple(self._noted("channel_axis")[:1]))
         ax, values = new_axes(ax), plane_of(values)
+        title += ": can't be known" * bool(np.isnan(values).all())
         if values.ndim == 2:
             return _image(ax, values, title, cmap="magma", vmin=0, vmax=top)
         if self.names:
@@ -199,8 +200,8 @@ class Plots(Statistics):
     def _truth(self, ax: Any, truth: Any) -> None:
         if truth is not None:
             named = (Axis(None, self.names),) if self.names else ()
-            grid = Grid(self.shape, self.order, self._labels or named)
-            values = plane_of(grid.unflatten(grid.flatten("truth", truth)))
+            grid = Grid(self.shape, self.order, self._labels or named, is_complex=self._is_complex)
+            values = plane_of(magnitude(grid.unflatten(grid.flatten("truth", truth))))
             ax.plot(
                 values, color="k", linewidth=1, label="truth", **{"linestyle": "--"} | self._line
             )
@@ -220,20 +221,24 @@ class Plots(Statistics):
             colours = np.moveaxis(self.median(), channels[0], -1)
             if colours.shape[-1] == 3:
                 ax.imshow(np.clip(colours / (255 if colours.max() > 10 else 1), 0, 1))
-                ax.set_title("median")
+                ax.set_title(self._of_magnitude("median"))
                 return self._mark_undetermined(ax)
             median = colours.mean(axis=-1)
         if median.ndim == 2:
-            return self._mark_undetermined(_image(ax, median, "median", cmap="gray"))
+            return self._mark_undetermined(
+                _image(ax, median, self._of_magnitude("median"), cmap="gray")
+            )
         if self.names:
             ax.axhline(0, color="k", linewidth=0.5)
         self._fill_band(ax, lower, upper, label=f"{100 * level:g}% band")
-        for k, draw in enumerate(self._pooled[: as_count("draws", draws, 0)]):
+        for k, draw in enumerate(magnitude(self._pooled[: as_count("draws", draws, 0)])):
             style = {"color": "C1", "linewidth": 0.6, "label": None if k else "draws"}
             ax.plot(plane_of(draw), **self._line, **style)
         ax.plot(median, color="C0", label="median", **self._line)
         self._truth(ax, truth)
         _name_entries(ax, self.names)
+        if self._is_complex:
+            ax.set_ylabel("magnitude |x|")
         ax.legend()
         return self._mark_undetermined(ax)
 
@@ -249,35 +254,38 @@ class Plots(Statistics):
     def _histogram(self, ax: Any, truth: Any, level: float) -> Any:
         ax.axvspan(*self._band(level), color="0.9", label=f"{100 * level:g}% interval")
         shares = np.full(len(self._pooled), 1 / len(self._pooled))
-        ax.hist(self._pooled, bins=30, weights=shares, alpha=0.6)
+        ax.hist(magnitude(self._pooled), bins=30, weights=shares, alpha=0.6)
         ax.axvline(self.median(), color="C0", label="median")
         if truth is not None:
-            ax.axvline(as_array("truth", truth).item(), color="k", linestyle="--", label="truth")
-        ax.set(xlabel=self.names[0] if self.names else "value", ylabel="share of draws")
+            value = magnitude(as_array("truth", truth, real=not self._is_complex))
+            ax.axvline(value.item(), color="k", linestyle="--", label="truth")
+        name = self.names[0] if self.names else "value"
+        ax.set(xlabel=f"magnitude |{name}|" if self._is_complex else name, ylabel="share of draws")
         if self._open_entries:
             ax.axvspan(*self._band(level), **_HATCHED)
         return self._legend(ax)
 
     def plot_draws(self, ax: Any = None, *, draws: int = 4, truth: Any = None) -> Any:
         """The first few draws: signals on top of each other, images side by side."""
-        planes = [plane_of(draw) for draw in self._pooled[: as_count("draws", draws)]]
-        ax = new_axes(ax)
+        planes = [plane_of(magnitude(draw)) for draw in self._pooled[: as_count("draws", draws)]]
+        ax, title = new_axes(ax), self._of_magnitude("draws")
         if planes[0].ndim == 2:
             across = int(np.ceil(len(planes) ** 0.5))
             planes += [np.nan * planes[0]] * (-len(planes) % across)
             tiles = [np.pad(plane, (0, 1), constant_values=np.nan) for plane in planes]
             rows = [tiles[k : k + across] for k in range(0, len(tiles), across)]
             ax.set_axis_off()
-            return _image(ax, np.block(rows)[:-1, :-1], "draws", cmap="gray")
+            return _image(ax, np.block(rows)[:-1, :-1], title, cmap="gray")
         ax.plot(np.transpose(planes), linewidth=1, **self._line)
         self._truth(ax, truth)
-        ax.set_title("draws")
+        ax.set_title(title)
         _name_entries(ax, self.names)
         return self._mark_undetermined(ax)
 
     def plot_interval_width(self, ax: Any = None, *, level: float = 0.95) -> Any:
         lower, upper = self._band(level)
-        ax = self._profile(ax, upper - lower, f"width of the {100 * level:g}% interval")
+        title = self._of_magnitude(f"width of the {100 * level:g}% interval")
+        ax = self._profile(ax, upper - lower, title)
         return self._mark_undetermined(ax)
 
     def plot_zero_probability(self, ax: Any = None) -> Any:

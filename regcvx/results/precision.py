@@ -34,12 +34,15 @@ def effective_size(values: Array, chained: bool) -> Array:
 
 
 def error_of_mean(values: Array, chained: bool) -> Array:
+    if np.iscomplexobj(values):
+        return np.hypot(error_of_mean(values.real, chained), error_of_mean(values.imag, chained))
     return np.asarray(values.std(axis=(0, 1), ddof=1) / np.sqrt(effective_size(values, chained)))
 
 
 def error_of_std(values: Array, chained: bool) -> Array:
     """By the delta method."""
-    error, std = error_of_mean((values - values.mean((0, 1))) ** 2, chained), values.std((0, 1))
+    squares = np.abs(values - values.mean((0, 1))) ** 2
+    error, std = error_of_mean(squares, chained), values.std((0, 1))
     return np.divide(error, 2 * std, out=np.zeros_like(std), where=std > 0)
 
 

@@ -5,7 +5,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from regcvx.inputs.arrays import Array
+from regcvx.inputs.arrays import Array, magnitude
 from regcvx.results.plots import plot_bias
 from regcvx.results.samples import Samples
 from regcvx.results.statistics import Text
@@ -63,7 +63,8 @@ class AuditReport:
     error, objective_gap, violation : ndarray, (draws,)
         The gap leaves out the constraints, so an infeasible x can have a negative one.
     mean_bias, mean_bias_error, width_bias, width_bias_error : ndarray
-        For each entry of x, the bias and its standard error.
+        For each entry of x, the bias and its standard error. For a complex x the bias in the mean
+        is complex, and the bands are those of the magnitude.
     x : ndarray, (draws, *shape)
         The solver's answers.
     exact : Samples
@@ -109,6 +110,8 @@ class AuditReport:
             lines.append(f"{label:43}{value:10.3g}{error:11.2g}{largest}")
         if np.isfinite(self.seconds):
             lines.append(f"{'seconds for a draw':43}{self.seconds:10.3g}")
+        if exact._is_complex:
+            lines.append("x is complex: errors are moduli, and bands are of the magnitude |x|.")
         if self.not_unique:
             lines.append(
                 f"The minimizer is not unique in {self.not_unique} draws. There, only what all "
@@ -146,7 +149,8 @@ class AuditReport:
         faces.bar_label(faces.bar(list(rows), shares, 0.6, yerr=spread), fmt="{:.0%}")
         faces.set(title="share of wrong faces", xlim=(-1, len(rows)), ylim=(0, 1.1))
         faces.set_xlabel("threshold" if self.by_threshold else "")
-        plot_bias(mean, self.mean_bias, self.mean_bias_error, "bias in the mean")
-        title = f"bias in the {100 * self.level:g}% width"
+        title = "modulus of the " * self.exact._is_complex + "bias in the mean"
+        plot_bias(mean, magnitude(self.mean_bias), self.mean_bias_error, title)
+        title = self.exact._of_magnitude(f"bias in the {100 * self.level:g}% width")
         plot_bias(width, self.width_bias, self.width_bias_error, title)
         return axes

@@ -22,6 +22,7 @@ from regcvx.results.draws import Draws
 from regcvx.results.face_plots import FacePlots
 from regcvx.results.plots import new_axes, plot_residuals, plot_traces
 from regcvx.results.provenance import solvers_of, with_used
+from regcvx.results.solution import bound_on_entries
 from regcvx.results.statistics import Text
 from regcvx.results.summary import summary_lines
 from regcvx.streams import GIBBS, noise, stream
@@ -69,7 +70,7 @@ class _Result(FacePlots):
             face_dimension=dimension,
             certified=claim.certified.reshape(lead),
             kkt_residual=claim.kkt_residual.reshape(lead),
-            error_bound=claim.error_bound.reshape(lead),
+            error_bound=bound_on_entries(objective, claim).reshape(lead),
             unique=claim.unique.reshape(lead),
             index=index,
             order=objective.grid.order,
@@ -183,7 +184,8 @@ class _Result(FacePlots):
                 f"certificate needs an exact solver, got {self.settings['solver']}"
             )
         bound = float(np.nan_to_num(self.error_bound[place], nan=np.inf, posinf=np.inf))
-        return source_of(self, model, "certificate"), self.x[place].flatten(self.order), bound
+        x = self._grid.flatten_all(self.x[place][None])[0].copy()
+        return source_of(self, model, "certificate"), x, bound
 
     def refit(self, seed: Any = None, model: Any = None) -> Draws:
         """Return each draw refitted on its face, without the penalty, to a second perturbation.

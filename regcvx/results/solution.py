@@ -18,6 +18,13 @@ from regcvx.results.misfit import data_counts, squared_residuals
 from regcvx.results.provenance import USED, solvers_of
 from regcvx.solvers.jacobian import jacobian
 
+_ROOT_TWO = 1.4142135623731  # a little over √2, so that a product with it is never rounded below
+
+
+def bound_on_entries(objective: Objective, claim: Claim) -> Array:
+    """Return each result's error bound. The judge's is for each real or imaginary part alone."""
+    return claim.error_bound * _ROOT_TWO if objective.grid.is_complex else claim.error_bound
+
 
 @dataclass(frozen=True, eq=False)
 class Solution:
@@ -87,7 +94,7 @@ class Solution:
             face=Face._from_pattern(objective.layout, claim.pattern[0], claim.dimension[0]),
             certified=bool(claim.certified[0]),
             kkt_residual=float(claim.kkt_residual[0]),
-            error_bound=float(claim.error_bound[0]),
+            error_bound=float(bound_on_entries(objective, claim)[0]),
             unique=int(claim.unique[0]),
             multipliers=None if u is None else by_term(objective.extended.table, u),
             reason=Reason(claim.reason[0]).phrase,
@@ -104,7 +111,8 @@ class Solution:
     def jacobian(self) -> LinearOperator:
         """Return dx / db_hat on this face, as a SciPy `LinearOperator` with its transpose.
 
-        Its rows are the entries of x, flattened in the model's order. Its columns are the data
+        Its rows are the entries of x, flattened in the model's order; a complex entry has a row
+        for its real part and then one for its imaginary part. Its columns are the data
         that the model keeps; complex data have their real parts and then their imaginary parts.
         It is the derivative of the minimizer wherever a small change keeps the face, which is
         almost everywhere. A product that can't be computed accurately raises `SolverError`.
@@ -119,6 +127,6 @@ class Solution:
         pattern = np.frombuffer(self.face._pattern, dtype=np.int8)
         signs = objective.extended.table.patterns.signs_of(pattern)
         with one_thread():
-            if self._from_products:
-                return derivatives.jacobian(objective, signs)
-            return jacobian(objective, self._data, self.x.ravel(objective.grid.order), signs)
+            x = objective.grid.flatten_all(self.x[None])[0]
+            method = derivatives.jacobian if self._from_products else jacobian
+            return method(objective, self._data, x, signs)

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from regcvx.errors import NonUniqueWarning, warn
-from regcvx.inputs.arrays import Array, Grid, Order, as_flag, as_level
+from regcvx.inputs.arrays import Array, Grid, Order, as_flag, as_level, magnitude
 from regcvx.inputs.labels import Axes, Names
 from regcvx.results import precision
 
 MOST_NAMES = 40  # that fit on a screen, or along an axis
+MAGNITUDES = "the median and the interval are of the magnitude"
 _NAMED = 12  # entries that a message lists
 _DIFFERS = 1e-11  # of their size: two minimizers' values that are further apart than rounding
 
@@ -28,7 +29,10 @@ def band_of(values: Array, level: float) -> Array:
 
 
 class Statistics:
-    """Statistics pool the leading axes of `x`, and have the shape of one draw."""
+    """Statistics pool the leading axes of `x`, and have the shape of one draw.
+
+    Complex numbers have no order, so their medians, quantiles and bands are those of |x|.
+    """
 
     x: Array
     order: Order
@@ -63,8 +67,22 @@ class Statistics:
         return self.x.reshape(-1, *self.shape)
 
     @property
-    def _flat(self) -> Array:
+    def _is_complex(self) -> bool:
+        return np.iscomplexobj(self.x)
+
+    @property
+    def _entries(self) -> Array:
+        """The pooled draws, with a column for each entry in the model's order."""
         return Grid(self.shape, self.order).flatten_all(self._pooled)
+
+    @property
+    def _flat(self) -> Array:
+        """The same as the solvers have them: a complex entry is a pair of columns."""
+        return Grid(self.shape, self.order, is_complex=self._is_complex).flatten_all(self._pooled)
+
+    def _of_magnitude(self, words: str) -> str:
+        """Return the words for a median or a band, which for a complex x say that it is of |x|."""
+        return words + " of the magnitude |x|" * self._is_complex
 
     def _noted(self, key: str) -> list[Any]:
         """Return this note from each term that has it."""
@@ -75,8 +93,8 @@ class Statistics:
         return np.asarray(self.x.mean(axis=self._lead))
 
     def median(self) -> Array:
-        """Return each entry's median over the draws."""
-        return np.asarray(np.median(self.x, axis=self._lead))
+        """Return each entry's median over the draws; for a complex x, that of its magnitude."""
+        return np.asarray(np.median(magnitude(self.x), axis=self._lead))
 
     def std(self) -> Array:
         """Return each entry's root mean square deviation from `mean`."""
@@ -90,6 +108,7 @@ class Statistics:
         A `simultaneous` band is wider: a new draw lies within it in all entries at once, with
         probability `level`. If the draws are few beside the entries, it reaches past all of them.
 
+        For a complex x the band is of the magnitude |x|. `map` gives the real part or the phase.
         It gives a `NonUniqueWarning` that names any entries which are `undetermined`.
         """
         level, simultaneous = as_level(level), as_flag("simultaneous", simultaneous)
@@ -108,13 +127,14 @@ class Statistics:
             raise ValueError(
                 f"a simultaneous band at level {level:g} needs {least} draws or more, got {count}"
             )
-        band = np.clip(precision.simultaneous_band(self._flat, level), *self._allowed_range())
+        limits = (0.0, np.inf) if self._is_complex else self._allowed_range()
+        band = np.clip(precision.simultaneous_band(magnitude(self._entries), level), *limits)
         low, high = Grid(self.shape, self.order).unflatten(band + 0.0)
         return np.minimum(lower, low), np.maximum(upper, high)
 
     def _band(self, level: float) -> Array:
         """Return the two ends of the pointwise `credible_interval`, with no warning."""
-        return band_of(self._pooled, as_level(level))
+        return band_of(magnitude(self._pooled), as_level(level))
 
     def _allowed_range(self) -> tuple[Any, Any]:
         """Return limits that no new draw can pass, for the flattened entries."""
@@ -211,7 +231,7 @@ class Statistics:
         if not chains.size:
             error = np.zeros(0)
         elif name == "median":
-            error = precision.error_of_quantile(chains, float(share), self._chained)
+            error = precision.error_of_quantile(magnitude(chains), float(share), self._chained)
         else:
             method = precision.error_of_std if name == "std" else precision.error_of_mean
             error = method(chains, self._chained)
@@ -233,10 +253,12 @@ class Statistics:
         shown = np.sort(np.argsort(zero, kind="stable")[:MOST_NAMES])
         heads = {"lower": "2.5%", "upper": "97.5%", "zero_probability": "P(zero)"}
         heads["standard_error"] = "MC error"
-        lines = ["", " " * width + "".join(f"{heads.get(key, key):>11}" for key in table)]
+        room = {key: 24 if np.iscomplexobj(column) else 11 for key, column in table.items()}
+        lines = ["", " " * width + "".join(f"{heads.get(key, key):>{room[key]}}" for key in table)]
         lines += [
-            f"{names[k]!s:{width}}" + "".join(f"{column[k]:11.4g}" for column in table.values())
+            f"{names[k]!s:{width}}" + "".join(f"{table[key][k]:{room[key]}.4g}" for key in table)
             for k in shown
         ]
+        lines += [MAGNITUDES] * self._is_complex
         rest = len(names) - len(shown)
         return lines + [f"and {rest:,} more, which to_frame() lists"] * bool(rest)

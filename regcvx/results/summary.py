@@ -30,7 +30,8 @@ def summary_lines(result: DrawsOnFaces) -> list[str]:
         "minimizer": _uniqueness(result),
         **trust_rows(result, result),
         "face dimension": _faces(result),
-        "95% intervals": f"mean width {width.mean():.3g}, largest {width.max():.3g}",
+        "95% intervals": f"mean width {width.mean():.3g}, largest {width.max():.3g}"
+        + ", for the magnitude |x|" * result._is_complex,
     }
     return labelled(rows)
 
@@ -109,8 +110,10 @@ def _faces(result: DrawsOnFaces) -> str:
     if len(known):
         parts.append(
             f"mean {known.mean():.1f}, from {known.min()} to {known.max()} "
-            f"(x has {np.prod(result.shape)} entries)"
+            f"(x has {result._grid.size} {'real dimensions' if result._is_complex else 'entries'})"
         )
     if unknown := result.certified.size - len(known):
         parts.append(f"unknown in {unknown} draws")
+    if result._hides_kinks:
+        parts.append("the probabilities of zeros, bounds and jumps can't be known")
     return "; ".join(parts)

@@ -21,6 +21,7 @@ from regcvx.objective import Objective
 from regcvx.proof.claim import Claim
 from regcvx.proof.magnitudes import RANGE
 from regcvx.proof.reasons import Reason
+from regcvx.results.real_fit import warn_if_complex_fits_better
 from regcvx.solvers import giving_up
 
 _NEGLIGIBLE = 1e-8  # of the size of x: a violation within the accuracy of a converged solver
@@ -79,8 +80,9 @@ _REMEDIES = {
     ),
     Reason.APPROXIMATE_METHOD: (
         "from products alone, these terms get only ADMM, which is not exact. A face is proved "
-        "under L1 on entries, anisotropic TV, GraphTV and bounds, or one orthogonal Wavelet. Use "
-        "those, or solver='auto', which solves on matrices if they fit in memory"
+        "under L1 on entries, groups that don't overlap, bounds, or one orthogonal Wavelet; and "
+        "for a real x, under anisotropic TV and GraphTV. Use those, or solver='auto', which solves "
+        "on matrices if they fit in memory"
     ),
     Reason.TOO_MANY_PRODUCTS: (
         "the matrix-free solver didn't converge within its cap. Add a GaussianPrior, or use "
@@ -151,6 +153,7 @@ class Troubles:
 
     def warn(self, objective: Objective) -> None:
         """Give one warning for each kind of trouble, with a count."""
+        warn_if_complex_fits_better(objective)
         total, amounts = self.reasons.total(), self.violations.most_common()
         count, lines = explained(objective, self.reasons)
         if count:

@@ -13,13 +13,13 @@ from regcvx.geometry.points import signs_at
 from regcvx.inputs.arguments import also_as_posterior
 from regcvx.inputs.arrays import Array, as_count, as_number, dense
 from regcvx.inputs.matrices import gram_entries, scale_rows, symmetric_lu
+from regcvx.inputs.progress import progress_bar
 from regcvx.inputs.resources import one_thread, require_memory
 from regcvx.objective import Objective, objective_of, require_matrix
 from regcvx.proof.claim import unjudged
 from regcvx.proof.reasons import Reason
 from regcvx.results.samples import Samples
 from regcvx.sampling.independent import require_room
-from regcvx.sampling.progress import progress_bar
 from regcvx.streams import CONTINUOUS, as_seed, stream
 
 _SINGULAR = 1e-14  # of its diagonal entry: a pivot at the level of rounding

@@ -13,6 +13,7 @@ from regcvx.errors import UncertifiedWarning, warn
 from regcvx.inputs.archives import check_array
 from regcvx.inputs.arguments import also_as_posterior
 from regcvx.inputs.arrays import Array, as_count
+from regcvx.inputs.progress import progress_bar, watching_compiler
 from regcvx.inputs.resources import one_thread
 from regcvx.objective import Objective, objective_of
 from regcvx.proof.claim import room_for
@@ -25,7 +26,6 @@ from regcvx.sampling.checkpoint import Checkpoint, Record
 from regcvx.sampling.hierarchy import Hierarchy, Sums, at
 from regcvx.sampling.independent import require_room
 from regcvx.sampling.pace import watch_pace
-from regcvx.sampling.progress import progress_bar, watching_compiler
 from regcvx.sampling.runaway import warn_of_collapse, warn_of_interpolation
 from regcvx.sampling.start import fit
 from regcvx.sampling.workers import Workers
@@ -89,7 +89,7 @@ def gibbs(
     >>> rc.gibbs(posterior, 20, warmup=20, noise_precision=vague, strength=vague, seed=0)
     Chains(2 × 20 draws of shape (128,), 40 certified)
     """
-    objective, choice = objective_of(model), checked_solver(solver)
+    objective = objective_of(model, choice := checked_solver(solver), progress)
     draws, chains = as_count("draws", draws), as_count("chains", chains)
     hierarchy = Hierarchy.checked(objective, noise_precision, prior_precision, strength)
     plan = _Plan(hierarchy, as_count("warmup", warmup, 0), as_count("thin", thin))
@@ -183,7 +183,9 @@ def _advance(
         data = current.targets.perturbed(rng.standard_normal((1, objective.targets.random_rows)))
         claim = solver.solve(current, data, 1, x)
         x, dimension = claim.x[0], int(claim.dimension[0])
-        if dimension < 0:  # an uncertified point still lies on some face
+        if (
+            dimension < 0 and plan.hierarchy.scales_prior
+        ):  # an uncertified point still lies on some face
             dimension = max(locate(objective, x).dimension, 0)
         sums = Sums.at(objective, x, claim.penalty)
         before, values = values, plan.hierarchy.given(objective, sums, dimension, rng)

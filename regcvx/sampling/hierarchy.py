@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from regcvx.errors import UnsupportedError
-from regcvx.geometry.pieces import Norms, Opaque, Quadratic, Sphere
+from regcvx.geometry.pieces import Norms, Quadratic, Sphere
 from regcvx.inputs.arrays import Array, as_number
 from regcvx.inputs.columns import HYPERPARAMETERS
 from regcvx.inputs.evidence import warn_of_repeats
@@ -118,9 +118,20 @@ class Hierarchy:
 
     def _check_terms(self, objective: Objective) -> None:
         function = objective.function.flat
-        if names := function.terms_with(Norms, Sphere, Quadratic, Opaque):
+        if function.opaque:
+            raise UnsupportedError(f"gibbs needs every term's rows, but {function.obstacles}")
+        if self.scales_prior and (names := function.terms_with(Norms, Sphere, Quadratic)):
+            cause = (
+                "acts on the moduli of a complex x"
+                if objective.grid.is_complex
+                else ("has 2-norms or the like, as isotropic TV and groups do")
+            )
+            if not function.curved:
+                cause = "is quadratic"
             raise UnsupportedError(
-                f"gibbs needs a polyhedral regularizer, and {' + '.join(names)} is not polyhedral"
+                f"sampling {self.sampled[-1]} needs a polyhedral regularizer, and "
+                f"{' + '.join(names)} {cause}. The paper's argument covers only polyhedral terms. "
+                f"With {self.sampled[-1]} fixed, noise_precision alone can be sampled"
             )
         named = zip(function.names, function.pieces, function.penalizing, strict=True)
         shifted = list(

@@ -10,6 +10,7 @@ import numpy as np
 from regcvx.choice import prepare
 from regcvx.inputs.archives import check_array
 from regcvx.inputs.arrays import Array
+from regcvx.inputs.progress import progress_bar, watching_compiler
 from regcvx.inputs.resources import one_thread, require_memory
 from regcvx.objective import Objective
 from regcvx.proof.claim import Claim, room_for
@@ -18,7 +19,6 @@ from regcvx.results.samples import Samples
 from regcvx.results.troubles import Troubles
 from regcvx.sampling.checkpoint import Checkpoint, Record
 from regcvx.sampling.pace import watch_pace
-from regcvx.sampling.progress import progress_bar, watching_compiler
 from regcvx.sampling.workers import Task, Workers
 from regcvx.solvers.admm.settings import ADMM
 from regcvx.solvers.base import Solver

@@ -46,7 +46,9 @@ def warn_of_interpolation(
     watched = np.array([isinstance(each, Gamma) for each in hierarchy.noise_precision])
     watched, shares = watched & (counts >= _FEWEST_DATA), []
     for chain, own in enumerate(late):
-        most = np.median(own.dimension) / counts  # no fit has more freedom than its face
+        unknown = (own.dimension < 0) & objective.function.curved
+        # No fit has more freedom than its face has dimensions.
+        most = np.median(np.where(unknown, objective.n, own.dimension)) / counts
         if len(counts) > 1 or not dimension_is_freedom(objective) or np.any(own.unique == 0):
             no_matrix = objective.design.matrix_free or own.from_products.any()
             if no_matrix or not np.any(watched & (most >= _INTERPOLATES)):

@@ -83,7 +83,7 @@ class Rounds:
         afresh = pivoted or self.depth == 1
         gains = afresh or bool(self.table.groups) or np.any(sizes < _GAIN * self.last_sizes)
         self.last_sizes = np.full(2, np.inf) if afresh else sizes
-        if at.largest_residual <= at.rounding or not self.table.edges.only:
+        if at.largest_residual <= at.rounding or (at.rounding and not self.table.edges.only):
             # Keep the digits that are right already, and two doubles more for the correction.
             right = (
                 np.log10(at.summands / at.largest_residual) / _DIGITS

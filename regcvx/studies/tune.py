@@ -11,11 +11,12 @@ from regcvx.inference.counts import has_counts, with_dispersion, with_fitted_var
 from regcvx.inputs.arguments import also_as_posterior
 from regcvx.inputs.arrays import Array, as_flag, as_vector
 from regcvx.inputs.evidence import warn_of_repeats
+from regcvx.inputs.progress import progress_bar
 from regcvx.inputs.resources import one_thread
 from regcvx.objective import Objective, objective_of
 from regcvx.results.plots import new_axes
+from regcvx.results.real_fit import warn_if_complex_fits_better
 from regcvx.results.statistics import Text
-from regcvx.sampling.progress import progress_bar
 from regcvx.studies.path import RATIO, STILL, Fit, StrengthPath, penalizes, same_fit
 
 _USUAL_FITS = 40  # on a path that isn't given: enough to judge whether it will be slow
@@ -124,15 +125,15 @@ def tune(
     >>> round(rc.tune(model, estimate_noise=True).noise_precision ** -0.5)
     2
     """
-    objective = objective_of(model)
+    objective = objective_of(model, name := checked_name(solver), progress)
     estimate = as_flag("estimate_noise", estimate_noise)
     given = None if strengths is None else as_vector("strengths", strengths)
     if given is not None and given.min() <= 0:
         raise ValueError(f"strengths must be positive, got {given.min():g}")
-    name = checked_name(solver)
     with one_thread(), progress_bar(None, 0, progress, "fit") as bar:
         path, fits, best, change = _choose(objective, estimate, given, name, bar)
     _warn(fits, best, given is not None, penalizes(objective))
+    warn_if_complex_fits_better(objective)
     rising, factor = fits[::-1], path.factor * change
     scale = change if penalizes(objective) else 1.0
     levels = factor * np.array([block.level for block in objective.likelihoods])

@@ -12,6 +12,7 @@ from regcvx.geometry.function import Function, Written, matters
 from regcvx.geometry.pieces import Piece
 from regcvx.inputs.arrays import Grid, as_number, is_operator
 from regcvx.inputs.labels import Axes, labels_on_x
+from regcvx.terms.moduli import on_pairs, require_real
 
 
 class Regularizer:
@@ -67,7 +68,10 @@ class Term(Regularizer):
         return ((1.0, self),)
 
     def _pieces(self, grid: Grid) -> list[Piece]:
-        """Return the pieces whose sum is this term, for an x of the grid's shape and order."""
+        """Return the pieces whose sum is this term, for an x of the grid's shape and order.
+
+        The grid is real. For a complex x, `moduli` restates the pieces.
+        """
         raise NotImplementedError
 
     def _written(self, grid: Grid) -> tuple[list[Piece], list[Piece]]:
@@ -76,7 +80,8 @@ class Term(Regularizer):
         They differ only for `Custom`. It is identified by its CVXPY expressions, so that a better
         way to read them doesn't make it look like another model.
         """
-        pieces = self._pieces(grid)
+        restate = on_pairs if grid.is_complex else require_real
+        pieces = restate(type(self).__name__, self._pieces(grid.entries))
         return pieces, pieces
 
     def _reads_as(self, written: list[Piece], grid: Grid) -> bool:
@@ -192,7 +197,7 @@ def function_of(regularizer: Any, grid: Grid) -> Function:
         names += [name] * len(solved)
         weights += [weight] * len(solved)
         pieces += solved
-        notes[name] = {"term": repr(term)} | term._notes(grid)
+        notes[name] = {"term": repr(term)} | term._notes(grid.entries)
     return Function(
         tuple(names), tuple(pieces), tuple(weights), repr(regularizer), tuple(written), notes
     )

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 
 from regcvx.geometry.pieces import Diamond, Kinks, Piece, Sphere
@@ -175,9 +176,13 @@ class Polyhedron(Term):
             if (matrix is None) != (bound is None):
                 raise ValueError(f"Polyhedron's {left} and {right} must be given together")
             if matrix is not None:
-                matrix = as_matrix(f"Polyhedron's {left}", matrix)
+                matrix = as_matrix(f"Polyhedron's {left}", matrix, real=left == "G")
                 bound = broadcast(
-                    f"Polyhedron's {right}", bound, matrix.shape[0], infinite=right == "h"
+                    f"Polyhedron's {right}",
+                    bound,
+                    matrix.shape[0],
+                    infinite=right == "h",
+                    real=right == "h",
                 )
                 if np.any(bound == -np.inf):
                     raise ValueError("Polyhedron's h must be above -inf, which no x satisfies")
@@ -206,12 +211,12 @@ class _Ball(Term):
         name = type(self).__name__
         self._store(radius=as_number(f"{name}'s radius", self.radius, zero=True))
         if self.center is not None:
-            self._store(center=as_array(f"{name}'s center", self.center))
+            self._store(center=as_array(f"{name}'s center", self.center, real=False))
 
     def _ball(self, kind: type[Sphere | Diamond], grid: Grid) -> list[Piece]:
         """Return the pieces of a ball of this kind, with its center flattened on the grid."""
         center = 0.0 if self.center is None else self.center
-        center = grid.flatten(f"{type(self).__name__}'s center", center, fill=True)
+        center = grid.listed(f"{type(self).__name__}'s center", center, fill=True, real=False)
         return [ball(kind, center, self.radius)]
 
 
@@ -232,6 +237,15 @@ class L1Ball(_Ball):
     >>> nearest.x, nearest.face.dimension
     (array([ 2., -1.,  0.]), 1)
     """
+
+    def _written(self, grid: Grid) -> tuple[list[Piece], list[Piece]]:
+        """Return the pieces. A bound on a sum of moduli is solved, but not certified."""
+        if not (grid.is_complex and self.radius):
+            return super()._written(grid)
+        from regcvx.terms.custom import through_cvxpy  # which imports this module
+
+        center = self._pieces(grid.entries)[0].offset
+        return through_cvxpy(grid, constraint=lambda x: cp.norm1(x - center) <= self.radius)
 
     def _pieces(self, grid: Grid) -> list[Piece]:
         return self._ball(Diamond, grid)

@@ -27,7 +27,8 @@ class Custom(Term):
     Parameters
     ----------
     penalty : callable, optional
-        Maps x, a CVXPY expression of the model's shape, to a convex scalar expression.
+        Maps x, a CVXPY expression of the model's shape, to a convex scalar expression. With
+        ``dtype=complex``, x is complex.
     constraints : callable, optional
         Maps x to a list of CVXPY constraints. Both may use variables of their own, over which
         the term is minimized.
@@ -80,12 +81,15 @@ class Custom(Term):
     def _trees(self, grid: Grid) -> Trees:
         """Call the user's functions on a variable of the grid's shape, and check their results."""
         variable = cp.Variable(grid.size)
-        x = variable if len(grid.shape) == 1 else cp.reshape(variable, grid.shape, order=grid.order)
+        x = variable[0::2] + 1j * variable[1::2] if grid.is_complex else variable
+        x = x if len(grid.shape) == 1 else cp.reshape(x, grid.shape, order=grid.order)
         penalty = cp.Constant(0.0) if self.penalty is None else _call("penalty", self.penalty, x)
         if not isinstance(penalty, cp.Expression) or penalty.size != 1:
             raise TypeError(
                 f"Custom's penalty must return a scalar CVXPY expression, got {penalty!r:.80}"
             )
+        if penalty.is_complex():
+            raise TypeError(f"Custom's penalty must be real, got the complex {penalty!s:.80}")
         if not penalty.is_convex():
             raise ValueError(f"Custom's penalty isn't convex by CVXPY's rules: {penalty!s:.80}")
         found = [] if self.constraints is None else _call("constraints", self.constraints, x)
@@ -100,6 +104,15 @@ class Custom(Term):
                     f"Custom's constraints aren't convex by CVXPY's rules: {constraint!s:.80}"
                 )
         return Trees.of(variable, penalty, constraints, self._values)
+
+
+def through_cvxpy(
+    grid: Grid, penalty: Any = None, constraint: Any = None
+) -> tuple[list[Piece], list[Piece]]:
+    """Return `Term._written` for a term that is stated in CVXPY, as a function of the flat x."""
+    return Custom(penalty, constraint)._written(
+        Grid((grid.entries.size,), grid.order, is_complex=grid.is_complex)
+    )
 
 
 def _call(name: str, function: Callable[[Any], Any], x: Any) -> Any:

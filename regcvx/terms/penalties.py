@@ -4,10 +4,10 @@ Total variation and wavelets, which depend on the shape of x, have files of thei
 """
 
 from dataclasses import dataclass, replace
-from functools import partial
 from itertools import groupby
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
@@ -35,8 +35,8 @@ POWERS = (2048 / 2047, 2048)
 def operator_on(grid: Grid, name: str, operator: Matrix | None) -> Matrix:
     """Return a term's matrix, checked to have a column for each entry of x, or the identity."""
     if operator is None:
-        return identity(grid.size)
-    return check_columns(name, operator, grid.size)
+        return identity(grid.entries.size)
+    return check_columns(name, operator, grid.entries.size)
 
 
 def row_values(
@@ -48,13 +48,13 @@ def row_values(
     of x's shape will also do. `infinite` admits ±inf, and `name` is for error messages.
     """
     if operator is None:
-        return grid.flatten(name, value, fill=True, infinite=infinite)
-    return broadcast(name, value, operator.shape[0], infinite=infinite)
+        return grid.listed(name, value, fill=True, infinite=infinite, real=False)
+    return broadcast(name, value, operator.shape[0], infinite=infinite, real=False)
 
 
-def _optional(check: Any, name: str, value: Any) -> Any:
+def _optional(check: Any, name: str, value: Any, **admitted: bool) -> Any:
     """Return `check(name, value)`, or None if the argument wasn't given."""
-    return None if value is None else check(name, value)
+    return None if value is None else check(name, value, **admitted)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -76,9 +76,9 @@ class L1(Term):
 
     def __post_init__(self) -> None:
         self._store(
-            operator=_optional(as_matrix, "L1's operator", self.operator),
-            offset=_optional(as_array, "L1's offset", self.offset),
-            weights=_optional(partial(as_array, infinite=True), "L1's weights", self.weights),
+            operator=_optional(as_matrix, "L1's operator", self.operator, real=False),
+            offset=_optional(as_array, "L1's offset", self.offset, real=False),
+            weights=_optional(as_array, "L1's weights", self.weights, infinite=True),
         )
         if self.weights is not None and np.any(self.weights < 0):
             raise ValueError(f"L1's weights must not be negative, got {self.weights.min():g}")
@@ -220,8 +220,8 @@ class Tikhonov(Term):
 
     def __post_init__(self) -> None:
         self._store(
-            operator=_optional(as_matrix, "Tikhonov's operator", self.operator),
-            offset=_optional(as_array, "Tikhonov's offset", self.offset),
+            operator=_optional(as_matrix, "Tikhonov's operator", self.operator, real=False),
+            offset=_optional(as_array, "Tikhonov's offset", self.offset, real=False),
         )
 
     def _pieces(self, grid: Grid) -> list[Piece]:
@@ -241,7 +241,8 @@ class GroupNorm(Term):
     groups : sequence
         Each group is a list of indices into the flattened x, or a pair (Dᵢ, dᵢ). They may overlap.
     p : float
-        From 1.0005 to 2047; or 1 or ``numpy.inf``, with which the term is polyhedral.
+        From 1.0005 to 2047; or 1 or ``numpy.inf``, with which the term is polyhedral. For a
+        complex x, any p but 1 and 2 gives a norm of norms, which is solved but not certified.
     """
 
     groups: Any
@@ -270,7 +271,22 @@ class GroupNorm(Term):
             )
         self._store(groups=groups, p=float(p))
 
+    def _written(self, grid: Grid) -> tuple[list[Piece], list[Piece]]:
+        if not grid.is_complex or self.p in (1, 2):
+            return super()._written(grid)
+        from regcvx.terms.custom import through_cvxpy  # which imports this module
+
+        matrix, offset, sizes = self._rows(grid.entries)
+        groups = np.split(np.arange(len(offset)), np.cumsum(sizes)[:-1])
+        return through_cvxpy(
+            grid, lambda x: sum(cp.norm(matrix[own] @ x - offset[own], self.p) for own in groups)
+        )
+
     def _pieces(self, grid: Grid) -> list[Piece]:
+        return norm_pieces(*self._rows(grid), self.p)
+
+    def _rows(self, grid: Grid) -> tuple[Matrix, Array, Array]:
+        """Return all the groups' rows and offsets, and the number of rows in each group."""
         eye, matrices, offsets = identity(grid.size), [], []
         for i, (rows, offset) in enumerate(self.groups):
             name = f"GroupNorm's groups[{i}]"
@@ -281,7 +297,7 @@ class GroupNorm(Term):
         sizes = np.array([len(offset) for offset in offsets])
         runs = [list(run) for _, run in groupby(matrices, lambda rows: rows.ndim)]
         parts = [eye[np.concatenate(run)] if run[0].ndim == 1 else stack(run) for run in runs]
-        return norm_pieces(sp.csr_array(stack(parts)), np.concatenate(offsets), sizes, self.p)
+        return sp.csr_array(stack(parts)), np.concatenate(offsets), sizes
 
 
 def _checked_group(name: str, group: Any) -> tuple[Any, Array]:
@@ -289,9 +305,9 @@ def _checked_group(name: str, group: Any) -> tuple[Any, Array]:
     if isinstance(group, set | frozenset):
         group = sorted(group)
     if isinstance(group, tuple | list) and len(group) == 2 and np.ndim(group[0]) == 2:
-        matrix = as_matrix(name, group[0])
+        matrix = as_matrix(name, group[0], real=False)
         offset = 0.0 if group[1] is None else group[1]
-        return matrix, broadcast(f"the offset of {name}", offset, matrix.shape[0])
+        return matrix, broadcast(f"the offset of {name}", offset, matrix.shape[0], real=False)
     indices = as_vector(name, group)
     if np.ndim(group) == 0 or np.asarray(group).dtype == bool:
         raise TypeError(f"{name} must be a list of indices or a pair (D, d), got {group!r:.60}")

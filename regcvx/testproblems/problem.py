@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from regcvx.inputs.arrays import Array, Matrix, Order, as_number
 from regcvx.models import Posterior
 from regcvx.streams import as_seed, stream
@@ -19,8 +21,10 @@ class Problem:
     shape: tuple[int, ...]
     order: Order
 
-    def posterior(self, regularizer: Any = None, *, prior: Any = None) -> Posterior:
-        """The `Posterior` of these data."""
+    def posterior(
+        self, regularizer: Any = None, *, prior: Any = None, dtype: Any = None
+    ) -> Posterior:
+        """Return the `Posterior` of these data. By default x is complex if the truth is."""
         return Posterior(
             self.A,
             self.b,
@@ -29,6 +33,7 @@ class Problem:
             prior=prior,
             shape=self.shape,
             order=self.order,
+            dtype=np.result_type(self.truth, float) if dtype is None else dtype,
         )
 
 

@@ -42,7 +42,7 @@ def test_correlated_noise_and_a_prior_give_the_gaussian_posterior():
 
 @pytest.mark.parametrize("progress", [True, False])
 def test_progress_bar(monkeypatch, capsys, progress):
-    monkeypatch.setattr("regcvx.sampling.progress._DELAY", 0)
+    monkeypatch.setattr("regcvx.inputs.progress._DELAY", 0)
     blur(rc.TV()).sample(3, seed=0, progress=progress)
     assert ("3/3" in capsys.readouterr().err) == progress
 

@@ -19,7 +19,7 @@ from regcvx.geometry.hulls import Hull
 from regcvx.geometry.pieces import Kinks, Reading, Sphere
 from regcvx.geometry.points import lift
 from regcvx.geometry.table import Table
-from regcvx.geometry.transform import Coefficients
+from regcvx.geometry.transform import OnTransform
 from regcvx.inference.on_faces.algebra import FaceAlgebra, Factorized, Iterated
 from regcvx.inference.on_faces.pivots import Ellipsoid, FaceProblem, least_squares
 from regcvx.inference.on_faces.regions import DENSE_ENTRIES, on_regions
@@ -58,7 +58,7 @@ class Refitter:
         """Choose the unknowns, and sort the table's rows by what a refit does with them."""
         self.given, design = objective, objective.design
         denoises = single_entries(design.matrix) and np.ptp(design.diagonal) == 0
-        by_products |= denoises and bool(objective.function.terms_with(Coefficients))
+        by_products |= denoises and bool(objective.function.terms_with(OnTransform))
         products = OnProducts.of(objective) if by_products else None
         self.base: Objective
         if products and products.has_faces:

@@ -8,8 +8,8 @@ with the subgradients at the minimizer gives μ e² ≤ ρ e + G for the error e
 
 import numpy as np
 
-from regcvx.geometry.pieces import Grouped, Kinks, Piece, Quadratic, Slope
-from regcvx.geometry.transform import Coefficients
+from regcvx.geometry.pieces import Grouped, Kinks, Norms, Piece, Quadratic, Slope
+from regcvx.geometry.transform import OnTransform
 from regcvx.inputs.arrays import EPS, Array, Matrix
 from regcvx.linalg.cholesky import SPARE_ROUNDINGS
 from regcvx.objective.products import OnProducts
@@ -64,7 +64,7 @@ def is_plainly_feasible(objective: OnProducts, x: Array) -> bool:
 
 def _norm_above(piece: Piece) -> float:
     """Return at least the 2-norm of the absolute values of the piece's rows."""
-    if isinstance(piece, Coefficients):
+    if isinstance(piece, OnTransform):
         steps = [each for step in piece.transform.steps for each in step.values()]
         return float(np.prod([max(_absolute_norm(each), 1.0) for each in steps]))
     return _absolute_norm(piece.matrix)
@@ -81,6 +81,8 @@ def _lipschitz(piece: Piece) -> float:
     if isinstance(piece, Kinks):
         return float(np.linalg.norm(np.maximum(piece.upper, -piece.lower)))
     if isinstance(piece, Slope):
+        return float(np.linalg.norm(piece.weights))
+    if isinstance(piece, Norms):
         return float(np.linalg.norm(piece.weights))
     assert isinstance(piece, Grouped)
     return float(piece.weight * np.sqrt(len(piece.starts)))

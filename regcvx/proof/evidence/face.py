@@ -245,6 +245,7 @@ class Faces:
     # For each simple row, at least the share of ‖D‖ that the region which it lies in has. Only that
     # region's residual flows through the row.
     reach: Array | float = 1.0
+    radius: float = np.inf  # the distance from the proposal within which μ holds
     accurate: bool = True  # whether an operator's products are good enough to bound anything
 
 

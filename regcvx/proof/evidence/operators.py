@@ -4,16 +4,18 @@ The verdict is the usual one. Two of its inputs come another way: the gradient's
 the operator, and the bound on the Hessian's eigenvalues from random probes.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from regcvx.geometry.hulls import Hull
 from regcvx.geometry.hulls.graph import components
+from regcvx.geometry.separate import SeparateGroups
 from regcvx.inputs.arrays import EPS, Array
 from regcvx.objective import Objective
 from regcvx.objective.products import OnProducts
+from regcvx.proof.conditions import Conditions
 from regcvx.proof.enclosure import Enclosure, norm
 from regcvx.proof.evidence import probes
 from regcvx.proof.evidence.calibration import MARGIN, Calibration
@@ -26,6 +28,9 @@ _SINGULAR = 1e-7  # an eigenvalue so small that the probes can't tell it from 0
 # Of the Hessian's norm: a product's error is under this in double precision, and over it in single.
 # It only tells why no μ was found.
 _ROUGH = 1e-8
+_COUNTED = 0.01  # of the median group: smaller ones are few, so their curvature isn't missed
+_TINY = 1e-140  # a norm below which squares may have lost digits by underflow
+_SAFE = 1e5  # times the residual: a slack that is far above √(L / μ) for any μ that probes can show
 
 
 def on_products(objective: Objective) -> OnProducts:
@@ -63,13 +68,14 @@ class OperatorStatement(Statement):
         return [(1.0, gradient)], float(error + rounded)
 
 
-def faces_from_products(objective: OnProducts, data: Array, signs: Array) -> Faces:
-    """Return the dimension and μ of one face, all of whose rows are simple."""
+def faces_from_products(
+    objective: OnProducts, data: Array, signs: Array, values: Enclosure
+) -> Faces:
+    """Return the dimension and μ of one face, whose rows are all simple and have these values."""
     table, on, calibration = objective.table, signs == 0, Calibration.of(objective)
-    statement, edges, regions = Statement.of(objective), table.edges, Hull.of_simple_rows(table, on)
-    curvature, seems_singular = _curvature_on(objective, data, regions)
-    parts = components(table.size, edges.head, edges.tail, on & ~edges.unary)[1]
-    masses = np.bincount(parts, statement.scale**2)[parts[np.minimum(edges.head, edges.tail)]]
+    statement, regions = Statement.of(objective), Hull.of_simple_rows(table, on)
+    bending = _Bending.of(objective, signs, values)
+    curvature, seems_singular, radius = _curvature_on(objective, data, regions, bending)
     rough = calibration.product_error > _ROUGH * calibration.highest
     return Faces(
         labels=regions.regions[None],
@@ -84,24 +90,113 @@ def faces_from_products(objective: OnProducts, data: Array, signs: Array) -> Fac
         general=np.zeros((1, len(on)), dtype=bool),
         lengths=statement.lengths[None],
         bend=np.array([np.inf]),
-        reach=np.sqrt(masses) / statement.scale_norm * UP,
+        reach=_reaches(objective, on) / statement.scale_norm * UP,
+        radius=radius,
         accurate=calibration.highest_is_shown and (curvature > 0 or not rough),
     )
 
 
-def _curvature_on(objective: OnProducts, data: Array, regions: Hull) -> tuple[float, bool]:
-    """Return μ on these regions as the verdict takes it, and whether the Hessian seems singular."""
+def _reaches(objective: OnProducts, on: Array) -> Array:
+    """Return, for each row, the norm of D over the region that the rows `on` put it in."""
+    table, edges, scale = objective.table, objective.table.edges, Statement.of(objective).scale
+    parts = components(table.size, edges.head, edges.tail, on & ~edges.unary)[1]
+    return np.sqrt(np.bincount(parts, scale**2)[parts[np.minimum(edges.head, edges.tail)]])
+
+
+class _Bending(NamedTuple):
+    """Curvature `factors` × (I − p pᵀ) that the nonzero groups have at least, near the proposal.
+
+    If z moves by θ × `length` with θ ≤ 1/8, none of those that count doubles its norm, or turns its
+    direction p by more than θ. The smallest groups don't count, since they turn too easily. No
+    factor is more than the data's diagonal, so in that scale the turn costs at most θ.
+    """
+
+    apart: SeparateGroups
+    directions: Array
+    factors: Array
+    length: float
+
+    @classmethod
+    def of(cls, objective: OnProducts, signs: Array, values: Enclosure) -> "_Bending | None":
+        """Return that of the groups at these values of the rows, or None if all have vanished."""
+        if not (apart := objective.table.separate):
+            return None
+        groups, scale = apart.groups, Statement.of(objective).scale
+        scale = np.minimum.reduceat(scale[apart.entries], groups.starts)
+        norms, directions = apart.polar(apart.of_rows(values.middle[0]))
+        errors = apart.polar(apart.of_rows(values.radius[0]))[0]
+        sure = (signs[groups.rows][groups.starts] != 0) & (errors < EPS * norms)
+        if not (sure := sure & (norms > _TINY)).any():
+            return None
+        length = _COUNTED * float(np.median((norms * scale)[sure]))
+        most = max(objective.design.weights) * scale**2
+        factors = np.minimum(apart.weights(objective.strength) / (2 * norms), most)
+        factors = np.where(sure & (norms * scale >= length), factors, 0.0)
+        return cls(apart, directions, groups.spread(factors), length / UP)
+
+    def times(self, dz: Array) -> Array:
+        found, entries = np.zeros(len(dz)), self.apart.entries
+        found[entries] = self.factors * self.apart.across(self.directions, dz[entries])
+        return found
+
+
+def _curvature_on(
+    objective: OnProducts, data: Array, regions: Hull, bending: _Bending | None = None
+) -> tuple[float, bool, float]:
+    """Return μ on these regions as the verdict takes it, and whether the Hessian seems singular.
+
+    The third number is the distance from the proposal within which that μ holds.
+    """
     calibration, weights = Calibration.of(objective), objective.design.weights
     if not regions.count or calibration.lowest >= AMPLE:
-        return calibration.lowest if regions.count else np.inf, False
+        return calibration.lowest if regions.count else np.inf, False, np.inf
     unit = (max(weights) * regions.reduce(calibration.scale**2)) ** -0.5
     terms = regions.reduce(np.ones(objective.n)).max()  # of a region's sum, each of which rounds
     error = calibration.product_error + terms * EPS * calibration.highest
-    multiply, rng = objective.hessian_on(regions, unit), probes.generator(data)
+    smooth, rng = objective.hessian_on(regions, unit), probes.generator(data)
+
+    def multiply(w: Array) -> Array:
+        if bending is None:
+            return smooth(w)
+        return smooth(w) + unit * regions.reduce(bending.times(regions.expand(unit * w)))
+
+    if bending:  # for the rounding of the directions, and of the products with them
+        error += 8 * EPS * (bending.apart.groups.sizes.max() + 4 + calibration.highest)
     found = probes.least_eigenvalue(multiply, regions.count, error, rng)
-    bound = found.value * max(weights) / min(weights) / UP  # the verdict takes the least weight
+    turn = min(found.value, 1.0) / 8 if bending else 0.0
+    least = min(*weights, 1.0 if objective.table.groups else np.inf)  # which the verdict takes
+    bound = (found.value - turn) * max(weights) / least / UP
     singular = not calibration.lowest and found.estimate <= _SINGULAR
-    return max(bound, calibration.lowest), singular
+    radius = turn * bending.length if bending and bound > calibration.lowest else np.inf
+    return max(bound, calibration.lowest), singular, radius
+
+
+def distance_off_face(objective: OnProducts, data: Array, found: Conditions, signs: Array) -> float:
+    """Return at least ‖D (z − z*)‖ for every minimizer z*, though the face of z isn't proved.
+
+    The multipliers must be a subgradient at z, with the residual ρ. Let S be the hull of the active
+    rows whose slack is at least s times their reach, and let the Hessian be at least μ on S and at
+    most L. If the error is a in S and b off it, monotonicity gives eᵀH e + s b ≤ ρ (a + b). So for
+    s' = s − ρ (1 + √(L / μ)) > 0, b ≤ ρ² / (4 μ s') and a ≤ ρ / μ + b √(L / μ).
+    """
+    table, statement, weights = objective.table, Statement.of(objective), objective.design.weights
+    t, active = found.values, signs == 0
+    shown = table.groups.join(np.sign(t.middle[0]) * (t.least(np.sign(t.middle))[0] > 0))
+    if not (np.array_equal(shown, signs) and np.all(t.magnitude[0][active] == 0)):
+        return np.inf
+    rho = float(norm(found.residual.magnitude, statement.scale)[0] + found.operator_error) * UP
+    slack = found.slack[0] / _reaches(objective, active) / UP
+    safe = ~table.groups.join(1 * ~(active & (slack >= _SAFE * rho))).astype(bool)
+    bound = _curvature_on(objective, data, Hull.of_simple_rows(table, safe))[0]
+    mu = statement.convexity(bound, (*weights, 1.0) if table.groups else weights)
+    if not mu > 0:
+        return np.inf
+    ratio = np.sqrt(max(weights) * statement.highest / mu) * UP
+    spare = slack[safe].min(initial=np.inf) / UP - rho * (1 + ratio) * UP
+    if not spare > 0:
+        return np.inf
+    off = rho**2 / (4 * min(mu, max(weights) * statement.highest) * spare)
+    return float((rho / mu + (1 + ratio) * off) * UP)
 
 
 def distance_in_x(objective: OnProducts, z: Array, distance: Array, missed: Array) -> float:

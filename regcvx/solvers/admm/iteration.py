@@ -197,7 +197,7 @@ def split_pieces(function: Function, grid: Grid, direct_tv: bool = False) -> dic
 
 def _is_tv(piece: Kinks, grid: Grid) -> bool:
     plain = piece.symmetric and not (piece.hard or piece.offset.any() or np.ptp(piece.upper))
-    rows = differences(grid)
+    rows = differences(grid.parts)
     return (
         plain
         and len(piece.offset) == rows.shape[0] == grid.size - 1

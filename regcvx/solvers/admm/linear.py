@@ -84,7 +84,7 @@ def _sparse_factor(matrix: Matrix, rows: Matrix, rho: float, fill: float) -> Lin
 
 def _cosine_spectrum(rows: Matrix, grid: Grid) -> Array | None:
     """Return the eigenvalues of KᵀK if it is a DᵀD + b I, which cosines diagonalize; else None."""
-    if not rows.shape[0] or gram_entries(rows) > _FILL * grid.size:
+    if grid.is_complex or not rows.shape[0] or gram_entries(rows) > _FILL * grid.size:
         return None
     gram, steps = sp.csr_array(rows.T @ rows), differences(grid)
     laplacian = steps.T @ steps

@@ -53,7 +53,7 @@ class Exact:
             linear = linear + adjoint.apply(numbers(own)) * weight
             hessians.append(gram.scaled(np.full(table.size, weight, dtype=object)))
         unit, count, root = numbers(table.unit), table.rows, max(objective.design.weights) ** 0.5
-        factors = numbers(given.weights) * unit * objective.strength
+        factors = numbers(given.weights) * numbers(given.shares) * unit * objective.strength
         lower, upper = (
             np.where(table.hard[:count], numbers(side[:count]), numbers(side[:count]) * factors)
             for side in (given.lower, given.upper)

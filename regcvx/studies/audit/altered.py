@@ -8,7 +8,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from regcvx.inputs.arrays import Array, Grid
-from regcvx.inputs.likelihood import DataRows, Original
+from regcvx.inputs.forward import Original
+from regcvx.inputs.likelihood import DataRows
 from regcvx.objective import Objective
 from regcvx.studies.compare.reading import other_order
 from regcvx.terms.base import Sum, Term, as_written, function_of

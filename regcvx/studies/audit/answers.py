@@ -17,9 +17,9 @@ from regcvx.errors import NonUniqueWarning, SlowWarning, ViolationWarning, quiet
 from regcvx.geometry.face import UNUSED, Face
 from regcvx.inputs.arrays import Array, as_array, as_count, as_flag, as_level, as_vector
 from regcvx.inputs.observations import users_data
+from regcvx.inputs.progress import progress_bar
 from regcvx.objective import Objective, objective_of
 from regcvx.results.samples import Samples
-from regcvx.sampling.progress import progress_bar
 from regcvx.solvers.admm.settings import ADMM
 from regcvx.solvers.auxiliary.completion import complete
 from regcvx.solvers.auxiliary.faces import dimension_of
@@ -63,7 +63,8 @@ class Bench:
         n_jobs: int | None,
         progress: bool,
     ) -> None:
-        self.model, self.objective, self.level = model, objective_of(model), as_level(level)
+        free = exact if isinstance(exact, str) and exact == "matrix-free" else None
+        self.model, self.objective, self.level = model, objective_of(model, free), as_level(level)
         self.diagnose = as_flag("diagnose", diagnose)
         self.thresholds = None if thresholds is None else as_vector("thresholds", thresholds)
         if self.thresholds is not None and self.thresholds.min() < 0:
@@ -237,8 +238,9 @@ def _given_answers(objective: Objective, answers: Any, draws: Any) -> Array:
         raise TypeError(
             f"solver must be an rc.ADMM, a callable or an array of answers, got {answers!r:.60}"
         )
-    x, grid = as_array("solver (the array of answers)", answers), objective.grid
-    if x.shape[1:] not in (grid.shape, (grid.size,)) or draws not in (None, len(x)):
+    grid = objective.grid
+    x = as_array("solver (the array of answers)", answers, real=not grid.is_complex)
+    if x.shape[1:] not in (grid.shape, (grid.entries.size,)) or draws not in (None, len(x)):
         raise ValueError(
             f"solver, as an array, must have a row of shape {grid.shape} for each of the "
             f"{'' if draws is None else f'{draws} '}draws, got shape {x.shape}"

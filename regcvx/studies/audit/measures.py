@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from regcvx.errors import UncertifiedWarning, quietly
-from regcvx.inputs.arrays import Array
+from regcvx.inputs.arrays import Array, magnitude, unpaired
 from regcvx.inputs.resources import one_thread
 from regcvx.results.report import AuditReport, Statistic
 from regcvx.results.samples import Samples
@@ -23,20 +23,24 @@ def report(bench: Bench, answers: SolverAnswers) -> AuditReport:
     many = bench.many
     with one_thread():
         judged = shared_part(objective, x, truth, many)
+        if grid.is_complex:
+            judged, truth = unpaired(judged), unpaired(truth)
         each = {
             "error": np.abs(judged - truth).max(axis=1),
-            "objective_gap": objective.value(x, targets) - objective.value(truth, targets),
+            "objective_gap": objective.value(x, targets) - objective.value(exact._flat, targets),
             "violation": objective.function.violation(x),
         }
         faces, by_threshold = _faces(bench, answers, many)
         concluded = conclusion(bench, answers, by_threshold or {None: faces})
     bias, error = _mean_and_error(judged - truth)
-    ends, resampled = _end_bias(judged, truth, bench.level, exact.seed or 0)
+    ends, resampled = _end_bias(magnitude(judged), magnitude(truth), bench.level, exact.seed or 0)
     width, widths = ends[1] - ends[0], resampled[:, 1] - resampled[:, 0]
     statistics = {key: _mean(values) for key, values in each.items()} | faces
-    statistics["mean_bias"] = Statistic(*(float(np.mean(v**2) ** 0.5) for v in (bias, error)))
+    statistics["mean_bias"] = Statistic(
+        *(float(np.mean(np.abs(v) ** 2) ** 0.5) for v in (bias, error))
+    )
     statistics["width_bias"] = Statistic(float(width.mean()), float(widths.mean(1).std(ddof=1)))
-    statistics["rms_error"] = _root_mean(np.sum((judged - truth) ** 2, axis=1))
+    statistics["rms_error"] = _root_mean(np.sum(np.abs(judged - truth) ** 2, axis=1))
     biases = {"mean": (bias, error), "band": (ends, resampled.std(axis=0, ddof=1))}
     noise = {"mean": exact.standard_error().ravel(grid.order)}
     tails = (1 - bench.level) / 2, (1 + bench.level) / 2
@@ -52,10 +56,10 @@ def report(bench: Bench, answers: SolverAnswers) -> AuditReport:
         level=bench.level,
         statistics=statistics,
         by_threshold=by_threshold,
-        mean_bias=grid.unflatten(bias),
-        mean_bias_error=grid.unflatten(error),
-        width_bias=grid.unflatten(width),
-        width_bias_error=grid.unflatten(widths.std(axis=0, ddof=1)),
+        mean_bias=grid.entries.unflatten(bias),
+        mean_bias_error=grid.entries.unflatten(error),
+        width_bias=grid.entries.unflatten(width),
+        width_bias_error=grid.entries.unflatten(widths.std(axis=0, ddof=1)),
         x=grid.unflatten(x),
         exact=exact,
         seconds=float(answers.seconds.mean()),

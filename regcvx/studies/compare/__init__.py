@@ -9,7 +9,7 @@ from regcvx.choice import checked_name
 from regcvx.errors import NonUniqueWarning, UncertifiedWarning, quietly
 from regcvx.inputs.arrays import Grid, as_number
 from regcvx.inputs.resources import one_thread
-from regcvx.objective import Objective, objective_of
+from regcvx.objective import Objective, is_model, objective_of
 from regcvx.results.certifying import source_of
 from regcvx.results.comparison import Comparison
 from regcvx.results.draws import Draws
@@ -93,10 +93,11 @@ def compare(
     if not isinstance(variable, str | None):
         raise TypeError(f"variable must be a name, got {variable!r:.60}")
     run, notes = ExactSteps(solver, stream(as_seed(seed), COMPARE), progress), list[str]()
-    if not (isinstance(reference, Draws) or hasattr(reference, "_objective")):
+    if not (isinstance(reference, Draws) or is_model(reference)):
         reference, notes = read_reference(reference, variable)
-    objective, grid = _described(reference, model)
-    accepted = None if tolerance is None else grid.flatten("tolerance", tolerance, fill=True)
+    objective, grid = _described(reference, model, solver)
+    accepted = None if tolerance is None else grid.listed("tolerance", tolerance, fill=True)
+    accepted = None if accepted is None else np.repeat(accepted, 1 + grid.is_complex)
     if accepted is not None and accepted.min() < 0:
         raise ValueError(f"tolerance must not be negative, got {accepted.min():g}")
     names = objective.names if objective else reference.names
@@ -170,15 +171,21 @@ def assert_consistent(reference: Any, draws: Any, *, alpha: float = 0.001, **mor
         raise AssertionError(str(found.summary()))
 
 
-def _described(reference: Any, model: Any) -> tuple[Objective | None, Grid]:
+def _described(reference: Any, model: Any, solver: str) -> tuple[Objective | None, Grid]:
     """Return the reference's model, if that is known, and its grid."""
     if not isinstance(reference, Draws):
         if model is not None:
             raise ValueError("model is for stored draws, but the reference is a model itself")
-        return (objective := objective_of(reference)), objective.grid
+        objective = objective_of(reference, solver if solver == "matrix-free" else None)
+        return objective, objective.grid
     if (count := len(reference._pooled)) < 2 * FEWEST:
         raise ValueError(f"reference has too few draws: {count}, and compare needs {2 * FEWEST}")
-    grid = Grid(reference.shape or (1,), reference.order, reference._labels)
+    grid = Grid(
+        reference.shape or (1,),
+        reference.order,
+        reference._labels,
+        is_complex=reference._is_complex,
+    )
     if isinstance(reference, Samples | Chains):
         if not reference._exact:
             raise ValueError(

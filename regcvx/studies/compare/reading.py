@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from regcvx.inputs.arrays import Array, Grid, as_array
+from regcvx.inputs.arrays import Array, Grid, as_array, paired
 from regcvx.inputs.columns import (
     HYPERPARAMETERS,
     chains_in,
@@ -39,8 +39,9 @@ class Read(NamedTuple):
 
 def read_draws(draws: Any, grid: Grid, names: Names | None, variable: str | None) -> Read:
     """Return the draws, checked against the grid. `names` are the model's own for its entries."""
+    is_complex, grid = grid.is_complex, grid.entries
     variables, notes = _variables("draws", draws, Wanted(grid.shape, names, variable), grid)
-    x = as_array("draws", _unwrapped(variables.pop("x"), grid))
+    x = as_array("draws", _unwrapped(variables.pop("x"), grid), real=not is_complex)
     for shape in (grid.shape, (grid.size,), tuple(side for side in grid.shape if side > 1)):
         lead = x.ndim - len(shape)
         if lead in (1, 2) and x.shape[lead:] == shape:
@@ -51,6 +52,7 @@ def read_draws(draws: Any, grid: Grid, names: Names | None, variable: str | None
     if chains * count < FEWEST:
         raise ValueError(f"draws are too few: got {chains * count}, and compare needs {FEWEST}")
     flat = x.reshape(chains * count, *shape).reshape(chains * count, -1, order=grid.order)
+    flat = paired(flat) if is_complex else flat
     hyperparameters = {
         name: _beside_x(name, variables.pop(name), chains, count)
         for name in HYPERPARAMETERS
@@ -74,7 +76,7 @@ def read_reference(reference: Any, variable: str | None) -> tuple[Draws, list[st
             "reference must be a model, its exact Samples or Chains, Draws or an array, got "
             f"{reference!r:.60}"
         )
-    x = as_array("reference", reference)
+    x = as_array("reference", reference, real=False)
     found = Draws(x, chains=x.ndim > 2 and len(x) <= _MOST_CHAINS)
     return found, [f"The reference was read as {found._heading}."]
 
@@ -208,4 +210,5 @@ def other_order(grid: Grid) -> Array | None:
     """Return what reorders an image that was flattened the other way; None for a signal."""
     if sum(side > 1 for side in grid.shape) < 2:
         return None
-    return grid.in_other_order().unflatten(np.arange(grid.size)).ravel(grid.order)
+    entries = grid.entries.in_other_order().unflatten(np.arange(grid.entries.size))
+    return np.arange(grid.size).reshape(entries.size, -1)[entries.ravel(grid.order)].ravel()

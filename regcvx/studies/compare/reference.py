@@ -127,8 +127,10 @@ class Reference:
         exact = self.samples
         if self.shared_only:
             return f"row {k} of the whitened fit"
+        k, part = divmod(k, 1 + exact._is_complex)
         index = np.unravel_index(k, exact.shape or (1,), order=exact.order)
-        return str(exact.names[k]) if exact.names else f"x[{', '.join(map(str, index))}]"
+        name = str(exact.names[k]) if exact.names else f"x[{', '.join(map(str, index))}]"
+        return f"{('Re', 'Im')[part]} {name}" if exact._is_complex else name
 
     def shares_noise(self, x: Array) -> bool:
         """Return whether the draws follow the reference's row by row, or repeat its pilot's."""

@@ -190,7 +190,7 @@ def _simple_terms(exact: Any) -> Iterator[tuple[str, Piece]]:
     """Yield each term's zeros and differences, from a result's links. Bare draws have none."""
     if not isinstance(exact, DrawsOnFaces):
         return
-    links, eye, start = exact._links, identity(int(np.prod(exact.shape))), 0
+    links, eye, start = exact._links, identity(exact._grid.size), 0
     for name, size in exact._layout:
         own, start = links[(links[:, 0] >= start) & (links[:, 0] < start + size)], start + size
         if len(pairs := own[own[:, 3] == FLAT]):
@@ -249,7 +249,7 @@ def _from_kinks(piece: Piece, t: Array, slack: Array) -> tuple[Array, Array, Any
         return t, slack, np.where(t > 0, piece.upper[:, None], -piece.lower[:, None])
     if isinstance(piece, Norms):
         sizes = (group_norms(v.T, piece.starts, piece.p).T for v in (t, slack))
-        return next(sizes), next(sizes), np.float64(piece.weight)
+        return next(sizes), next(sizes), piece.weights[:, None]
     if isinstance(piece, Maxima):
         tops = (piece.spread(np.maximum.reduceat(v, piece.starts)) for v in (t, slack))
         return next(tops) - t, next(tops) + slack, np.float64(0)

@@ -16,9 +16,9 @@ from scipy.stats import iqr
 from regcvx.choice import prepare
 from regcvx.errors import MatrixFreeWarning, SolverError, UnsupportedError, quietly
 from regcvx.inputs.arrays import Array
+from regcvx.inputs.progress import progress_bar
 from regcvx.results.comparison import Finding
 from regcvx.sampling.hierarchy import Sums, at
-from regcvx.sampling.progress import progress_bar
 from regcvx.studies.compare.chains import watched
 from regcvx.studies.compare.faces import read_faces
 from regcvx.studies.compare.hyperparameters import place_of

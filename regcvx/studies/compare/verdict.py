@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from regcvx.inputs.arrays import Array, Grid
+from regcvx.inputs.arrays import Array, Grid, unpaired
 from regcvx.results.comparison import Comparison, Finding
 from regcvx.studies.compare import chains
 from regcvx.studies.compare.chunks import chunks
@@ -106,8 +106,13 @@ def _deviations(x: Array) -> Array:
 
 
 def _departures(x: Array, reference: Reference) -> dict[str, Any]:
-    """Return how each entry's mean and spread differ from the reference's."""
+    """Return how each entry's mean and spread differ from the reference's.
+
+    For a complex x, they are those of the magnitude.
+    """
     exact, grid = reference.tested.x, Grid(reference.samples.shape, reference.samples.order)
+    if reference.samples._is_complex:
+        x, exact = np.abs(unpaired(x)), np.abs(unpaired(exact))
     spread = np.where((spread := _deviations(exact)) > 0, spread, np.nan)
     return {
         "mean_shift": grid.unflatten((x.mean(axis=0) - exact.mean(axis=0)) / spread),

@@ -12,6 +12,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 from cvxpy.atoms.affine.affine_atom import AffAtom
+from cvxpy.reductions.complex2real.complex2real import Complex2Real
 
 from regcvx.inputs.arrays import Array, Order, dense
 from regcvx.terms.penalties import POWERS
@@ -66,6 +67,11 @@ def _power_of(pnorm: Any) -> float:
     """
     pnorm.p = float(pnorm.original_p)
     return float(pnorm.p)
+
+
+def _in_reals(part: Any) -> Any:
+    """Return the real or the imaginary part of an affine expression, with no complex constant."""
+    return Complex2Real().apply(cp.Problem(cp.Minimize(0), [part <= 0]))[0].constraints[0].expr
 
 
 def _places(shape: tuple[int, ...]) -> Array:
@@ -123,11 +129,13 @@ class Reader:
     def _read(self, node: Any) -> Affine:
         """Return the map of a node that hasn't been read before, by the rule for its kind."""
         if node.is_complex():
-            raise Unreadable("has complex values")
+            raise Unreadable(f"has {name_of(node)} of complex values")
         if isinstance(node, cp.Variable):
             return self._variable(node)
         if node.is_constant():
             return Affine.fixed(_values(node))
+        if any(argument.is_complex() for argument in node.args):
+            return self._of_complex(node)
         if isinstance(node, AffAtom):
             return self._linear(node)
         rule = getattr(self, f"_atom_{name_of(node)}", None)
@@ -136,6 +144,27 @@ class Reader:
         arguments = [self.read(argument) for argument in node.args]
         self._atom = name_of(node)
         return rule(node, *arguments)  # type: ignore[no-any-return]
+
+    def _of_complex(self, node: Any) -> Affine:
+        """Return the map of a real atom of one complex argument, from that argument's two parts."""
+        name, argument, others = name_of(node), node.args[0], node.args[1:]
+        plain = argument.is_affine() and not any(v.is_complex() for v in argument.variables())
+        if not (plain and all(each.is_constant() and each.is_real() for each in others)):
+            raise Unreadable(f"has {name} of complex values")
+        parts = [self.read(_in_reals(part(argument))) for part in (cp.real, cp.imag)]
+        self._atom = name
+        if name in ("real", "imag"):
+            return parts[name == "imag"]
+        if name == "quad_over_lin":
+            first, second = (self._atom_quad_over_lin(node, p, self.read(others[0])) for p in parts)
+            return first + second
+        whole = name == "pnorm" and _power_of(node) == 2
+        if not (whole or name in ("abs", "norm1")):
+            raise Unreadable(f"has {name} of moduli, which is a norm of norms or the like")
+        runs = [self._runs(node, rows)[0] for rows in parts] if whole else parts
+        pairs = Affine.stacked(runs)[np.arange(2 * argument.size).reshape(2, -1).ravel("F")]
+        norms = self._define(Norm, pairs, node.shape if whole else argument.shape, 2.0)
+        return self._sums(node, norms) if name == "norm1" else norms
 
     def _allocate(self, count: int) -> slice:
         """Add so many entries to z, and return their places."""
@@ -162,9 +191,9 @@ class Reader:
             tree = -constraint.expr if kind == "NonNeg" else constraint.expr
         else:
             raise Unreadable(f"has a constraint of the kind {kind}")
-        rows = self.read(tree)
-        self.claims.append((tree, rows))
-        self.limits.append((rows[self._listing(tree.shape)], kind in ("Equality", "Zero")))
+        for part in (cp.real(tree), cp.imag(tree)) if tree.is_complex() else (tree,):
+            self.claims.append((part, rows := self.read(part)))
+            self.limits.append((rows[self._listing(tree.shape)], kind in ("Equality", "Zero")))
 
     def _linear(self, node: Any) -> Affine:
         """Return the map of an affine atom, such as a sum, an index or a product with a matrix.
@@ -342,8 +371,15 @@ class Reader:
 
         The square of a 2-norm is read as the sum of its argument's squares, which is a quadratic.
         """
-        if name_of(node) == "pnorm" and _power_of(node) == 2:
-            return self._sums(node, self._squares(node.args[0], self.read(node.args[0])))
+        name = name_of(node)
+        if name == "pnorm" and _power_of(node) == 2:
+            inner = node.args[0]
+            own = cp.abs(inner) if inner.is_complex() else inner
+            return self._sums(node, self._squares(own, self.read(own)))
+        if name == "abs" and node.args[0].is_complex():
+            parts = (part(node.args[0]) for part in (cp.real, cp.imag))
+            first, second = (self._squares(part, self.read(part)) for part in parts)
+            return first + second
         return self._define(Square, rows, node.shape)
 
     def _atom_power(self, node: Any, rows: Affine) -> Affine:

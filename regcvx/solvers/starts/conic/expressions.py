@@ -58,7 +58,9 @@ def piece_expression(piece: Piece, t: Any, unit: float) -> Expression:
                 total += cp.sum(cp.max(rows, axis=1))
             return unit * piece.weight * total, []
         case Norms():
-            return unit * piece.weight * cp.sum(group_norm_expression(t, piece.starts, piece.p)), []
+            norms = group_norm_expression(t, piece.starts, piece.p)
+            total = cp.sum(norms) if piece.shares is None else piece.shares @ norms
+            return unit * piece.weight * total, []
         case Sphere():
             return 0.0, [cp.norm(t, 2) <= piece.radius / unit]
         case Opaque():

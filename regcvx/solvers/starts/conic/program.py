@@ -217,6 +217,7 @@ def _balanced(piece: Piece) -> Piece:
         matrix = compact(sp.diags_array(1 / size) @ piece.matrix)
         return Kinks(matrix, piece.offset / size, piece.lower * size, piece.upper * size)
     if isinstance(piece, Maxima | Norms):
+        piece = piece.formed()
         peak = float(abs(piece.matrix).max()) or 1.0
         return replace(piece, matrix=piece.matrix / peak, offset=piece.offset / peak).scaled(peak)
     return piece
