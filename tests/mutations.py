@@ -42,7 +42,7 @@ GUARDED = {
     "proof.evidence.rank": (_PROOF, "_product_norm"),
     "proof.evidence.operators": (
         _PRODUCTS,
-        "OperatorStatement.misfit_gradient _curvature_on distance_in_x",
+        "OperatorStatement.misfit_gradient _curvature_on distance_off_face distance_in_x",
     ),
     "proof.evidence.calibration": (
         _PRODUCTS,

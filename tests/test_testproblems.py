@@ -62,3 +62,17 @@ def test_the_catalogue_never_changes_and_is_certified(name):
     assert digest.hexdigest()[:12] == DIGESTS[name]
     samples = rc.testproblems.catalogue()[name].sample(20, seed=0, solver="active-set")
     assert samples.certified.all() and len(samples.face_frequencies()) > 1
+
+
+def test_mri_with_coils_and_a_phase():
+    plain, problem = rc.testproblems.mri(16), rc.testproblems.mri(16, coils=3, phase=True)
+    A, truth = problem.A, problem.truth
+    assert np.allclose(np.abs(truth), plain.truth) and np.ptp(np.angle(truth)) > 1
+    assert np.allclose(np.linalg.norm(A.sensitivities, axis=0), 1)
+    due = np.fft.fft2(A.sensitivities * truth, norm="ortho")[:, plain.A.mask].ravel()
+    assert np.allclose(A @ truth.ravel(), due)
+    assert np.vdot(A.H @ problem.b, truth) == pytest.approx(np.vdot(problem.b, due))
+    assert (problem.posterior().dtype, plain.posterior().dtype) == (complex, float)
+    assert np.allclose(rc.testproblems.mri(16, phase=np.pi / 2).truth, 1j * plain.truth)
+    with pytest.raises(ValueError, match="phase must be"):
+        rc.testproblems.mri(16, phase=np.zeros(3))

@@ -20,16 +20,19 @@ _WIDTH, _INDENT = 100, 13  # of a line, and of the column with the solvers' name
 _PROVED = "certifies: the face, and a bound on the error"
 
 
-def explanation(objective: Objective) -> str:
-    """Return what "auto" takes for this model and why, and a line on what each solver claims."""
+def explanation(objective: Objective, deferred: bool = False) -> str:
+    """Return what "auto" takes for this model and why, and a line on what each solver claims.
+
+    With `deferred`, the objective's operators would be tabulated for a solver that needs a matrix.
+    """
     outlook = Outlook(objective)
     (first, why), second = outlook.verdict, outlook.second
     opening = f'solver="auto" takes "{first}": {why}.'
     if second:
         opening += f' A draw that it can\'t prove is tried again with "{second}".'
     opening += " Each solver claims at best what follows, and a draw that is not proved says why."
-    claims = {name: _conic(objective, name) for name in ("clarabel", "osqp")}
-    claims["active-set"] = _active_set(outlook)
+    claims = {name: _conic(objective, name, deferred) for name in ("clarabel", "osqp")}
+    claims["active-set"] = _active_set(outlook, deferred)
     claims |= {"matrix-free": _matrix_free(outlook), "ADMM": _admm(outlook)}
     lines = (
         fill(text, _WIDTH, initial_indent=f"{name:{_INDENT}}", subsequent_indent=" " * _INDENT)
@@ -48,11 +51,13 @@ def _on_matrices(objective: Objective) -> str:
     return _PROVED
 
 
-def _conic(objective: Objective, name: str) -> str:
+def _conic(objective: Objective, name: str, deferred: bool) -> str:
     try:
-        require_matrix(objective, "it")
+        if not deferred:
+            require_matrix(objective, "it")
         require_room_for_wavelets(objective)
-        require_memory(least_conic_cost(objective).memory, "its copies of the matrices", "")
+        if not deferred:
+            require_memory(least_conic_cost(objective).memory, "its copies of the matrices", "")
         if name == "osqp":
             require_quadratic(objective if objective.function.opaque else objective.extended)
     except (TooLargeError, UnsupportedError) as error:
@@ -60,7 +65,7 @@ def _conic(objective: Objective, name: str) -> str:
     return _on_matrices(objective)
 
 
-def _active_set(outlook: Outlook) -> str:
+def _active_set(outlook: Outlook, deferred: bool) -> str:
     objective = outlook.objective
     if outlook.matrix_refusal:
         turns = not outlook.products_refusal and outlook.matrix_refusal != SINGLE_PRECISION
@@ -69,7 +74,7 @@ def _active_set(outlook: Outlook) -> str:
     if objective.function.opaque:
         return "hands the model to Clarabel"
     probed = ". That rests on tests of the operator's probed matrix"
-    return _on_matrices(objective) + probed * objective.design.matrix_free
+    return _on_matrices(objective) + probed * (objective.design.matrix_free and not deferred)
 
 
 def _matrix_free(outlook: Outlook) -> str:

@@ -15,7 +15,7 @@ from pathlib import Path
 import numpy as np
 
 from regcvx.errors import FileFormatError
-from regcvx.inputs.columns import Column, Table, chains_in, is_bookkeeping
+from regcvx.inputs.columns import Column, ReadTable, chains_in, is_bookkeeping
 from regcvx.inputs.entries import Wanted
 
 TABLES = (".csv", ".tsv", ".txt")
@@ -32,7 +32,7 @@ _Line = tuple[int, str]  # a line's number, and its text
 _Row = tuple[int, list[str]]  # a line's number, and its fields
 
 
-def read_table(path: Path, wanted: Wanted, draws_last: bool) -> Table:
+def read_table(path: Path, wanted: Wanted, draws_last: bool) -> ReadTable:
     """Return the file's chains, and sentences on what was read. A draw is a row, or a column."""
     if not path.is_file():
         raise FileNotFoundError(f"{path}: no such file")

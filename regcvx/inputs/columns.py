@@ -50,7 +50,7 @@ class Column(NamedTuple):
         return not self.flaw and not np.any(self.cells % 1) and np.ptp(self.cells) > 0
 
 
-class Table(NamedTuple):
+class ReadTable(NamedTuple):
     """Each chain's draws, sentences on what was read, and the names of a flat x's columns."""
 
     chains: list[Chain]
@@ -89,7 +89,7 @@ def _flattened(label: Any) -> str:
     return name if "[" in name or not numbers else f"{name}[{numbers}]"
 
 
-def chains_in(columns: Sequence[Column], wanted: Wanted) -> Table:
+def chains_in(columns: Sequence[Column], wanted: Wanted) -> ReadTable:
     """Return each chain's draws in order, without its warm-up.
 
     A variable of an unknown name is kept if it is positive, since it may be a hyperparameter.
@@ -135,7 +135,7 @@ def chains_in(columns: Sequence[Column], wanted: Wanted) -> Table:
         notes.append(f"{warm.sum():,} rows are marked as warm-up, and were left out.")
     variables = unknown | variables
     chains = [{name: values[rows] for name, values in variables.items()} for rows in parts]
-    return Table(chains, notes, titles if places.ndim == 1 and all(titles) else None)
+    return ReadTable(chains, notes, titles if places.ndim == 1 and all(titles) else None)
 
 
 def stacked(chains: Sequence[Chain]) -> tuple[dict[str, Array], list[str]]:

@@ -305,7 +305,10 @@ class Model:
         """
         objective = self._checked("auto")
         with one_thread():
-            return Text(explanation(objective))
+            operators = (block.rows.fingerprint for block in objective.likelihoods)
+            pairs = zip(self._forwards, operators, strict=False)
+            deferred = [each.deferred for each, operator in pairs if operator]
+            return Text(explanation(objective, bool(deferred) and all(deferred)))
 
     def certify(
         self, x: Any, b_hat: Any = None, *, prior_offset: Any = None, solver: str = "active-set"

@@ -141,7 +141,8 @@ class AuditReport:
             raise ValueError(f"axes must be 4, got {np.size(axes)}")
         errors, faces, mean, width = np.ravel(axes)
         floor = _EXACT * (np.abs(self.exact.x).max() or 1.0)
-        errors.hist(np.log10(np.maximum(self.error, floor)), bins=20)
+        # Rounded, since NumPy can't cut a range of a few doubles into bins.
+        errors.hist(np.log10(np.maximum(self.error, floor)).round(6), bins=20)
         errors.set(title="error in x", xlabel="log₁₀ of the worst entry's error", ylabel="draws")
         rows = {f"{threshold:g}": row for threshold, row in self.by_threshold.items()}
         rows = rows or {"the solver's own faces": self.statistics}

@@ -99,7 +99,7 @@ def spoiled(array, value):
 BAD = [
     ("A .*NaN", lambda: posterior(A=spoiled(A, np.nan))),
     ("A .*infinity", lambda: posterior(A=sp.csr_array(spoiled(A, np.inf)))),
-    ("L1's operator .*complex", lambda: rc.L1(aslinearoperator(1j * A))),
+    ("L1's arguments .*complex", lambda: posterior(regularizer=rc.L1(aslinearoperator(1j * A)))),
     ("A .*2-D", lambda: posterior(A=b)),
     ("A .*rectangular", lambda: posterior(A=[[1, 2], [3]])),
     ("b_hat .*complex", lambda: posterior().solve(spoiled(b, 1j))),

@@ -163,7 +163,7 @@ def test_a_start_that_stops_too_soon_goes_on(monkeypatch):
     monkeypatch.setattr(
         splitting.OperatorSplitting, "states", lambda *_: pytest.fail("it began again")
     )
-    samples = benchmarks._model("blur", (32, 32), "TV").sample(6, seed=0, **FREE)
+    samples = benchmarks.model_of("blur", (32, 32), "TV").sample(6, seed=0, **FREE)
     assert samples.certified.all()
 
 
@@ -171,7 +171,7 @@ def test_an_x_that_has_only_stalled_is_not_taken_as_settled(monkeypatch):
     monkeypatch.setattr(splitting, "_DUAL_WEIGHT", 1e-9)
     monkeypatch.setattr(splitting, "_LARGEST_RHO", 1e12)
     monkeypatch.setattr(giving_up, "MOST_PRODUCTS", 4000)
-    model = benchmarks._model("blur", (16, 16), "TV").replace(regularizer=30 * rc.TV(True))
+    model = benchmarks.model_of("blur", (16, 16), "TV").replace(regularizer=30 * rc.TV(True))
     with pytest.warns(rc.RegcvxWarning) as caught:
         model.solve(solver="matrix-free")
     assert rc.ConvergenceWarning in {each.category for each in caught}

@@ -9,6 +9,7 @@ from pytest import approx
 
 import regcvx as rc
 from regcvx.geometry.hulls import Hull
+from regcvx.proof.conditions import Conditions
 from regcvx.proof.enclosure import Enclosure
 from regcvx.proof.evidence import calibration, duality, operators, probes
 from regcvx.proof.evidence.calibration import Calibration
@@ -90,6 +91,64 @@ def test_the_probes_are_told_of_both_errors_in_a_product(monkeypatch):
     tests.product_error = 0.7
     operators._curvature_on(objective, B, regions)
     assert seen == [near(0.7 + 3 * 0.1 * tests.highest)]
+
+
+def bent(z):
+    """Return a model with pairs of entries as its groups, and their curvature at z."""
+    objective, tests = prepared(3 * rc.GroupNorm([[0, 1], [2, 3]]))
+    signs = np.repeat(np.reshape(z, (2, 2)).any(axis=1), 2)
+    return objective, tests, operators._Bending.of(objective, signs, Enclosure.of(np.array(z)))
+
+
+def test_the_groups_curvature_is_half_the_true_one_and_at_most_the_data_s():
+    _, tests, bending = bent([3.0, 4, 0, 0])
+    across = np.array([4.0, -3, 1, 1])
+    assert bending.times(across) == near(3 / 10 * across * [1, 1, 0, 0])
+    assert norm(bending.times(np.array([3.0, 4, 0, 0]))) < 1e-15
+    assert bending.length == near(0.01 * 5 * tests.scale[0])
+    assert bent([3e-3, 4e-3, 0, 0])[2].factors[0] == near(tests.scale[0] ** 2)
+    assert bent([3.0, 4, 1e-3, 0])[2].factors[2] == 0 and bent([0.0, 0, 0, 0])[2] is None
+
+
+def test_the_groups_curvature_holds_only_within_a_radius(monkeypatch):
+    (objective, tests, bending), seen = bent([3.0, 4, 0, 0]), []
+    regions = Hull.of_simple_rows(objective.table, np.array([False, False, True, True]))
+    monkeypatch.setattr(operators, "EPS", 0.1)
+    monkeypatch.setattr(
+        probes, "least_eigenvalue", lambda *a: seen.append(a) or probes.Bound(0.4, 2)
+    )
+    tests.product_error = 0.7
+    mu, _, radius = operators._curvature_on(objective, B, regions, bending)
+    assert (mu, radius) == near((0.35, 0.05 * bending.length))
+    assert seen[0][2] == near(0.7 + 0.1 * tests.highest + 0.8 * (6 + tests.highest))
+    w = np.array([4.0, -3])
+    assert seen[0][0](w) == near((A[:, :2].T @ A[:, :2] @ w + 0.3 * w) / tests.scale[0] ** 2)
+    model = rc.Posterior(A, 9 * B, noise_precision=1, regularizer=rc.GroupNorm([[0, 1], [2, 3]]))
+    monkeypatch.undo()
+    assert model.solve(solver="matrix-free").certified
+    monkeypatch.setattr(operators, "_COUNTED", 1e-30)
+    with pytest.warns(rc.UncertifiedWarning, match="1 have a proved error_bound"):
+        model.solve(solver="matrix-free")
+
+
+def test_each_term_of_the_bound_off_a_face(monkeypatch):
+    objective, tests = prepared(rc.L1())
+    signs, z, seen = np.array([1, 0, 0, 0], np.int8), np.array([1.0, 0, 0, 0]), []
+    scale, highest = tests.scale[0], Statement.of(objective).highest
+
+    def distance(z=z, slack=(0, 1e-9, 5, 7), mu=0.5):
+        monkeypatch.setattr(operators, "_curvature_on", lambda *a: (seen.append(a[2]) or mu,))
+        residual = Enclosure.of(np.array([0.1 * scale, 0, 0, 0]))
+        found = Conditions(Enclosure.of(z), None, scale * np.array([slack]), residual, None, 0.2)
+        return operators.distance_off_face(objective, B, found, signs)
+
+    monkeypatch.setattr(operators, "_SAFE", 1.0)
+    ratio = (highest / 0.5) ** 0.5
+    off = 0.3**2 / (4 * 0.5 * (5 - 0.3 * (1 + ratio)))
+    assert distance() == near(0.3 / 0.5 + (1 + ratio) * off) and seen[0].count == 2
+    assert distance(slack=(0, 0, 0.31, 7)) == distance(mu=0.0) == np.inf
+    assert distance(-z) == distance(z + [0, 1e-9, 0, 0]) == np.inf
+    assert distance(Enclosure.of(z).widened(1e-9)) == np.inf
 
 
 def test_a_probe_holds_exactly_while_its_inequality_does(monkeypatch):

@@ -10,7 +10,7 @@ import regcvx as rc
 from validation.benchmarks import growth, speed, starts, structures
 from validation.report import Report, machine
 
-_PARTS = (*speed.PARTS, *structures.FAMILIES, "starts", "operators", "growth")
+_PARTS = (*speed.PARTS, *structures.FAMILIES, "starts", "operators", "complex", "growth")
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -37,6 +37,10 @@ def main(arguments: list[str] | None = None) -> None:
             from validation.benchmarks import operators  # it needs PyWavelets
 
             operators.run(report, options.tiny)
+        if "complex" in options.only:
+            from validation.benchmarks import complex_x  # and so does this
+
+            complex_x.run(report, options.tiny)
     if "growth" in options.only:
         growth.run(report, options.tiny)
     report.write(

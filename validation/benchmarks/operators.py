@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pywt
@@ -41,10 +41,12 @@ class _Counted(LinearOperator):
         return self.operator.rmatvec(y)
 
 
-def _model(kind: str, shape: tuple[int, ...], term: str) -> Any:
+def model_of(kind: str, shape: tuple[int, ...], term: str) -> Any:
     truth = _photograph(shape)
-    if kind == "MRI":
-        A, b = (problem := rc.testproblems.mri(truth=truth)).A, problem.b
+    if kind != "blur":
+        coils: dict[str, Any] = {} if kind == "MRI" else {"coils": 4, "phase": True}
+        problem = rc.testproblems.mri(truth=truth, **coils)
+        A, b, truth = problem.A, problem.b, problem.truth
     else:
         squares = fft.fftfreq(shape[0])[:, None] ** 2 + fft.rfftfreq(shape[1]) ** 2
         gains = np.exp(-2 * (np.pi * _BLUR) ** 2 * squares)
@@ -55,25 +57,35 @@ def _model(kind: str, shape: tuple[int, ...], term: str) -> Any:
         A = LinearOperator((truth.size, truth.size), blur, blur, dtype=float)
         b = blur(truth) + np.random.default_rng(0).normal(size=truth.size) / _PRECISION**0.5
     f = _STRENGTHS[term] * (rc.TV() if term == "TV" else rc.Wavelet(term))
-    return rc.Posterior(_Counted(A), b, noise_precision=_PRECISION, regularizer=f, shape=shape)
+    return rc.Posterior(
+        _Counted(A), b, noise_precision=_PRECISION, regularizer=f, shape=shape, dtype=truth.dtype
+    )
 
 
-def _fista(A: Any, b: Any, shape: tuple[int, ...], weight: float) -> Iterator[Any]:
-    """Yield the iterates of FISTA with restarts under db4. Both operators have the norm 1."""
-    x = ahead = np.zeros(shape)
-    age = 0
+def _fista(A: Any, b: Any, like: Any, weight: float) -> Iterator[Any]:
+    """Yield the iterates of FISTA with restarts under db4. No operator has a norm above 1."""
+    x = ahead = np.zeros_like(like)
+    age, is_complex = 0, np.iscomplexobj(like)
+
+    def shrunk(band: Any) -> Any:
+        if is_complex:
+            return band * (1 - weight / np.maximum(np.abs(band), weight))
+        return band - np.clip(band, -weight, weight)
+
     while True:
-        v = ahead - A.rmatvec(A.matvec(ahead.ravel()) - b).real.reshape(shape)
+        gradient = A.rmatvec(A.matvec(ahead.ravel()) - b).reshape(like.shape)
+        v = ahead - (gradient if is_complex else gradient.real)
         smooth, *levels = pywt.wavedec2(v, "db4", "periodization")
-        levels = [[band - np.clip(band, -weight, weight) for band in each] for each in levels]
+        levels = [list(map(shrunk, each)) for each in levels]
         last, x = x, pywt.waverec2([smooth, *levels], "db4", "periodization")
-        age = 0 if np.sum((ahead - x) * (x - last)) > 0 else age + 1
+        age = 0 if np.vdot(ahead - x, x - last).real > 0 else age + 1
         ahead = x + age / (age + 3) * (x - last)
         yield x
 
 
-def _admm(A: Any, b: Any, shape: tuple[int, ...], weight: float, rho: float = 1.0) -> Iterator[Any]:
+def _admm(A: Any, b: Any, like: Any, weight: float, rho: float = 1.0) -> Iterator[Any]:
     """Yield the iterates of ADMM under TV, with the misfit linearized and a cosine transform."""
+    shape = like.shape
     waves = [2 - 2 * np.cos(np.pi * np.arange(side) / side) for side in shape]
     spectrum, x = 1 + rho * (waves[0][:, None] + waves[1]), np.zeros(shape)
     y, u = ([np.diff(x, axis=k) for k in (0, 1)] for _ in range(2))
@@ -89,22 +101,29 @@ def _admm(A: Any, b: Any, shape: tuple[int, ...], weight: float, rho: float = 1.
         yield x
 
 
-def _against_peer(kind: str, side: int, term: str, draws: int) -> list[str]:
-    model = _model(kind, (side, side), term)
+class Measured(NamedTuple):
+    """A table's cells for one problem, and whether its targets are met."""
+
+    cells: list[str]
+    met: bool
+
+
+def against_peer(kind: str, side: int, term: str, draws: int) -> Measured:
+    model = model_of(kind, (side, side), term)
     model.sample(1, seed=1, solver="matrix-free", progress=False)  # the set-up and the MAP estimate
     model.A.count, began = 0, time.process_time()
     samples = model.sample(draws, seed=0, solver="matrix-free", progress=False)
     ours, products = (time.process_time() - began) / draws, model.A.count / draws
     b_hat, truth = model.perturbations(1, seed=0).b_hat[0], samples.x[0]
     peer, began = _admm if term == "TV" else _fista, time.process_time()
-    for x in peer(model.A, b_hat, truth.shape, _STRENGTHS[term] / _PRECISION):
+    for x in peer(model.A, b_hat, truth, _STRENGTHS[term] / _PRECISION):
         error, theirs = np.abs(x - truth).max() / np.abs(truth).max(), time.process_time() - began
         if error <= _CLOSE or theirs > _PATIENCE * ours:
             break
     ratio = f"{ours / theirs:.2f}" if error <= _CLOSE else f"under {ours / theirs:.2f}"
     few = kind != "MRI" or products <= 3000
     bound = np.max(samples.error_bound[samples.certified], initial=0.0)
-    return [
+    cells = [
         f"{kind}, {side}², {term}",
         f"{ours:.2f}",
         f"{products:,.0f}",
@@ -112,14 +131,14 @@ def _against_peer(kind: str, side: int, term: str, draws: int) -> list[str]:
         f"{bound:.0e}",
         ratio,
         f"{error:.0e}",
-        _verdict(ours <= 5 * theirs and few and samples.certified.mean() >= 0.95),
     ]
+    return Measured(cells, bool(ours <= 5 * theirs and few and samples.certified.mean() >= 0.95))
 
 
 def _large(shape: tuple[int, ...], term: str) -> tuple[float, float, bool]:
     """Return the seconds for each pixel of a draw, the peak memory, and whether it is certified."""
     with threadpool_limits(1):
-        model = _model("MRI", shape, term)
+        model = model_of("MRI", shape, term)
         model.sample(1, seed=1, solver="matrix-free", progress=False)
         began = time.process_time()
         samples = model.sample(1, seed=0, solver="matrix-free", progress=False)
@@ -139,7 +158,7 @@ def _denoising(side: int) -> float:
     return (middle - began) / (time.process_time() - middle)
 
 
-def _verdict(met: bool) -> str:
+def verdict(met: bool) -> str:
     return "met" if met else "**missed**"
 
 
@@ -147,7 +166,8 @@ def run(report: Report, tiny: bool) -> None:
     rows, grown = [], []
     for (kind, side), draws in ({("MRI", 32): 1, ("blur", 32): 1} if tiny else _DRAWS).items():
         for term in _STRENGTHS:
-            rows.append(_against_peer(kind, side, term, draws))
+            cells, met = against_peer(kind, side, term, draws)
+            rows.append([*cells, verdict(met)])
             print(" | ".join(rows[-1]), flush=True)
     shapes = [(32, 32)] if tiny else [(256, 256), (512, 512), (64, 64, 64)]
     for term in ["TV"] if tiny else _STRENGTHS:
@@ -157,7 +177,7 @@ def run(report: Report, tiny: bool) -> None:
             grown.append(
                 [name, f"{ratio:.1f}", f"{memory / 1e6:,.0f}", ("no", "yes")[int(certified)]]
             )
-            grown[-1].append(_verdict(ratio <= 2 and memory <= 2e9))
+            grown[-1].append(verdict(ratio <= 2 and memory <= 2e9))
             print(" | ".join(grown[-1]), flush=True)
     header = ["problem", "seconds", "products with A", "certified", "largest bound"]
     report.add(

@@ -130,7 +130,7 @@ class _Bending(NamedTuple):
             return None
         length = _COUNTED * float(np.median((norms * scale)[sure]))
         most = max(objective.design.weights) * scale**2
-        factors = np.minimum(apart.weights(objective.strength) / (2 * norms), most)
+        factors = np.minimum(apart.weights(objective.strength) / np.maximum(2 * norms, _TINY), most)
         factors = np.where(sure & (norms * scale >= length), factors, 0.0)
         return cls(apart, directions, groups.spread(factors), length / UP)
 

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from regcvx.inputs.arrays import Array, Grid, as_array, paired
 from regcvx.inputs.columns import (
@@ -107,7 +108,7 @@ def _variables(
         key = _key_of_x(draws.data_vars, wanted.variable, grid)
         kept = (k for k, own in draws.data_vars.items() if k != key and _is_scalar_draw(k, own))
         return {str(k): draws[k] for k in kept} | {"x": draws[key]}, []
-    if isinstance(draws, Mapping):
+    if isinstance(draws, Mapping) and not sp.issparse(draws):
         key = _key_of_x(draws, wanted.variable, grid)
         kept = (k for k in draws if k not in (key, "face_dimension") and str(k)[:2] != "__")
         return {str(k): draws[k] for k in kept} | {"x": draws[key]}, []
