@@ -36,10 +36,10 @@ def entrywise_prox(objective: Objective, v: Array, mass: Array) -> Array:
     )
     x[entry] = way * (kink + (gap - shift))
     if apart := table.separate:
-        offset, spread = apart.of_rows(table.offset), table.groups.spread
+        offset = apart.of_rows(table.offset)
         norms, directions = apart.polar(v[apart.entries] - offset)
         cut = apart.weights(objective.strength) / mass[apart.entries[table.groups.starts]]
-        x[apart.entries] = offset + directions * spread(np.maximum(norms - cut, 0.0))
+        x[apart.entries] = offset + directions * apart.spread(np.maximum(norms - cut, 0.0))
     return np.clip(x, *objective.shared(_bounds))
 
 

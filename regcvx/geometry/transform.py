@@ -5,6 +5,7 @@ At 512² that matrix has 200 million nonzeros, while one product takes a few mil
 
 import copy
 import itertools
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, reduce
@@ -17,11 +18,13 @@ from scipy.sparse.linalg import LinearOperator
 from regcvx.geometry.pieces import Kinks, Norms, Piece
 from regcvx.inputs.arrays import Array, Grid, Matrix
 from regcvx.inputs.forward import kept_rows
+from regcvx.inputs.jit import jit
 from regcvx.inputs.matrices import identity, stack
 from regcvx.inputs.resources import require_memory
 
 _BYTES = 100.0  # for each nonzero of the rows, over the copies that the table and the proof keep
 _LARGE = 2e6  # nonzeros, from which forming the matrix takes seconds
+_SHORT = 4  # entries after the axis, up to which a loop over them is too short to be the inner one
 _ORTHOGONAL = 1e-9  # how far a product of two rows may be off: tabulated filters leave 1e-11
 
 
@@ -188,9 +191,32 @@ class Transform:
 
 def _along(matrix: Matrix, values: Array, axis: int) -> Array:
     """Return the array with the matrix applied to each of its lines along this axis."""
-    lines = np.moveaxis(values, axis, 0)
-    found = matrix @ lines.reshape(len(lines), -1)
-    return np.moveaxis(found.reshape(-1, *lines.shape[1:]), 0, axis)
+    matrix, before, after = matrix.tocsr(), values.shape[:axis], values.shape[axis + 1 :]
+    lines = np.ascontiguousarray(values, float).reshape(math.prod(before), values.shape[axis], -1)
+    found = _filtered(matrix.indptr, matrix.indices, matrix.data, lines)
+    return np.reshape(found, (*before, -1, *after))
+
+
+@jit()
+def _filtered(ends: Array, columns: Array, taps: Array, lines: Array) -> Array:
+    """Return a CSR matrix's product along the middle axis, without moving that axis first."""
+    found, inner = np.zeros((len(lines), len(ends) - 1, lines.shape[2])), lines.shape[2]
+    for outer in range(len(lines)):
+        given, own = lines[outer], found[outer]
+        for row in range(len(ends) - 1):
+            first, stop = np.uint64(ends[row]), np.uint64(ends[row + 1])
+            if inner > _SHORT:
+                for k in range(first, stop):
+                    tap, line, total = taps[k], given[np.uint64(columns[k])], own[row]
+                    for j in range(inner):
+                        total[j] += tap * line[j]
+                continue
+            for j in range(inner):
+                value = 0.0
+                for k in range(first, stop):
+                    value += taps[k] * given[np.uint64(columns[k]), j]
+                own[row, j] = value
+    return found
 
 
 class OnTransform(Piece):

@@ -58,9 +58,11 @@ def as_array(name: str, value: Any, *, infinite: bool = False, real: bool = True
     if not numeric:
         raise TypeError(f"{name} must hold real numbers and none missing, got {value!r:.60}")
     array = np.array(raw, dtype=complex if raw.dtype.kind == "c" else float, order="C")
+    if np.isfinite(array).all():
+        return array
     if np.isnan(array).any():
         raise ValueError(f"{name} must be finite, but contains NaN")
-    if not infinite and np.isinf(array).any():
+    if not infinite:
         raise ValueError(f"{name} must be finite, but contains infinity")
     return array
 

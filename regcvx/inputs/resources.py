@@ -9,6 +9,7 @@ from functools import cache
 from pathlib import Path, PurePosixPath
 from typing import Any
 
+import numpy as np
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS before the controller looks for libraries)
 from threadpoolctl import ThreadpoolController
 
@@ -101,6 +102,16 @@ def require_memory(size: float, what: str, advice: str) -> None:
             f"{what} would need about {size / 1e9:,.1f} GB of memory, and this process may use "
             f"{memory_limit() / 1e9:,.1f} GB; {advice}"
         )
+
+
+def reuse_freed_memory() -> None:
+    """Have the allocator keep the memory of short-lived arrays, in place of giving it back.
+
+    glibc gives back free memory beyond twice the largest block that has been freed, and each page
+    then faults when it is next used. That took a quarter of the time of a draw from products. This
+    block is never touched, and is just under the largest size that glibc counts.
+    """
+    np.empty(30_000_000, np.uint8)
 
 
 def report_work(products: int) -> None:

@@ -95,17 +95,15 @@ def _with_curvature(working: OnProducts, z: Array, signs: Array) -> LinearOperat
     norms, directions = apart.polar(apart.of_rows(values_at(working.table, z)))
     moving = signs[apart.groups.rows][apart.groups.starts] != 0
     curvature = moving * apart.weights(working.strength) / np.where(moving, norms, 1.0)
-    roots = apart.groups.spread(curvature**0.5)
+    rows, n = M.shape
 
-    def backward(r: Array) -> Array:
-        found = M.T @ r[: M.shape[0]]
-        found[apart.entries] += roots * apart.across(directions, r[M.shape[0] :])
-        return np.asarray(found)
+    def root(v: Array) -> Array:
+        return apart.across(directions, curvature**0.5, v, apart.entries)
 
     return LinearOperator(
-        (M.shape[0] + len(roots), M.shape[1]),
-        lambda dz: np.append(M @ dz, roots * apart.across(directions, dz[apart.entries])),
-        backward,
+        (rows + n, n),
+        lambda dz: np.append(M @ dz, root(dz)),
+        lambda r: M.T @ r[:rows] + root(r[rows:]),
         dtype=float,
     )
 

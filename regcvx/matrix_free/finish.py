@@ -111,29 +111,29 @@ class GroupCorrector(OperatorCorrector):
 
     def __init__(self, at: Iterate) -> None:
         super().__init__(at)
-        apart, spread = at.objective.table.separate, at.objective.table.groups.spread
+        apart = at.objective.table.separate
         assert apart
         self.apart, self.moving = apart, at.signs[apart.groups.rows] != 0
         unit = apart.evened(1 / at.units.scale, np.minimum)[apart.entries]
         self.places = self.regions.labels[apart.entries]  # a vanished group's are past the end
         self.unit[self.places[self.moving]] = unit[self.moving]
         self.directions = apart.polar(apart.of_rows(at.u))[1] * self.moving
-        radii = spread(np.maximum(apart.sums(self.directions * apart.of_rows(at.t)), 0.0))
-        # The data's share of the curvature across p.
-        self.share = radii / (radii + spread(apart.weights(at.objective.strength)) * unit**2)
-        smooth = self.multiply
+        radii = np.maximum(apart.sums(self.directions * apart.of_rows(at.t)), 0.0)
+        stiffness = apart.weights(at.objective.strength) * unit[apart.groups.starts] ** 2
+        share, smooth = radii / (radii + stiffness), self.multiply  # the data's, of the curvature
+        self.shrink, rest = share**0.5 - 1, 1 - share
         self.multiply = lambda w: (
-            self._scaled(smooth(self._scaled(w))) + self._across(w, 1 - self.share)
+            self._scaled(smooth(self._scaled(w)))
+            + apart.across(self.directions, rest, w, self.places)
         )
 
-    def _across(self, w: Array, factors: Array) -> Array:
-        """Return the part of the regions' values across each group's direction, times factors."""
-        found, own = np.zeros(len(w) + 1), np.append(w, 0.0)[self.places]
-        found[self.places] = factors * self.apart.across(self.directions, own)
-        return found[:-1]
-
     def _scaled(self, w: Array) -> Array:
-        return w + self._across(w, self.share**0.5 - 1)
+        return w + self.apart.across(self.directions, self.shrink, w, self.places)
+
+    def _turned(self, values: Array) -> Array:
+        """Return the part across p of values for the groups' rows; all of a vanished group's."""
+        ones, places = np.ones(len(self.apart.groups)), np.arange(len(values))
+        return self.apart.across(self.directions, ones, values, places)
 
     def suits(self, at: Iterate) -> bool:
         """Return False, since the curvature changes at every step."""
@@ -142,7 +142,7 @@ class GroupCorrector(OperatorCorrector):
     def _gradient(self, at: Iterate) -> Array:
         """Return the residual, with each group's multiplier turned to where its r points."""
         apart, found = self.apart, at.residual.copy()
-        found[apart.entries] -= apart.across(self.directions, apart.of_rows(at.misalignment))
+        found[apart.entries] -= self._turned(apart.of_rows(at.misalignment))
         return found
 
     def _solve(self, right: Array) -> tuple[Array, Array, Array | None]:
@@ -152,7 +152,7 @@ class GroupCorrector(OperatorCorrector):
     def _balance(self, at: Iterate, step: Step, left: Array) -> tuple[Array, Array]:
         """Let each group's multiplier take up the gradient on its entries. The rest is a flow."""
         apart, slopes, rows = self.apart, at.objective.slopes, self.apart.groups.rows
-        taken = -apart.ways * apart.across(self.directions, left[apart.entries])
+        taken = -apart.ways * self._turned(left[apart.entries])
         left[apart.entries] = 0.0
         change, overrun = super()._balance(at, step, left)
         change[rows] = taken

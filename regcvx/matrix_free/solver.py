@@ -10,6 +10,7 @@ import numpy as np
 from regcvx.geometry.hulls import Hull
 from regcvx.geometry.points import signs_at
 from regcvx.inputs.arrays import Array
+from regcvx.inputs.resources import reuse_freed_memory
 from regcvx.matrix_free.approximate import Approximation
 from regcvx.matrix_free.finish import GroupCorrector, OperatorCorrector, OperatorIterate
 from regcvx.matrix_free.starts import Starts
@@ -46,6 +47,7 @@ class MatrixFreeSolver:
     def __init__(self, objective: Objective, prepare_exact: Callable[[Objective], Solver]) -> None:
         split_pieces(objective.function, objective.grid)  # it refuses a term with no proximal map
         check_feasible(objective.extended)
+        reuse_freed_memory()
         self.base = objective
         self.working = working = on_products(objective)
         self.products, self.calibration = working.products, Calibration.of(working)

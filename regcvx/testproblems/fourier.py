@@ -26,6 +26,7 @@ class Fourier(LinearOperator):  # type: ignore[misc]
         self._coils = 1 if sensitivities is None else len(sensitivities)
         super().__init__(complex, (self._coils * int(mask.sum()), mask.size))
         self.mask, self.sensitivities, self._kept = mask, sensitivities, np.flatnonzero(mask)
+        self._conjugates = None if sensitivities is None else sensitivities.conj()
         self._along = {"axes": range(1, mask.ndim + 1), "norm": "ortho"}
 
     def _matvec(self, x: Array) -> Array:
@@ -37,9 +38,7 @@ class Fourier(LinearOperator):  # type: ignore[misc]
         spectra = np.zeros((self._coils, self.mask.size), dtype=complex)
         spectra[:, self._kept] = y.reshape(self._coils, -1)
         seen = fft.ifftn(spectra.reshape(-1, *self.mask.shape), **self._along)
-        if self.sensitivities is not None:
-            seen = np.sum(self.sensitivities.conj() * seen, axis=0)
-        return np.ravel(seen)
+        return np.ravel(seen if self._conjugates is None else np.sum(self._conjugates * seen, 0))
 
 
 def _places(shape: tuple[int, ...]) -> Array:

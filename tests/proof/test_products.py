@@ -101,13 +101,14 @@ def bent(z):
 
 
 def test_the_groups_curvature_is_half_the_true_one_and_at_most_the_data_s():
-    _, tests, bending = bent([3.0, 4, 0, 0])
+    objective, tests, bending = bent([3.0, 4, 0, 0])
+    times = bending.on(Hull.of_simple_rows(objective.table, np.zeros(4, dtype=bool)))
     across = np.array([4.0, -3, 1, 1])
-    assert bending.times(across) == near(3 / 10 * across * [1, 1, 0, 0])
-    assert norm(bending.times(np.array([3.0, 4, 0, 0]))) < 1e-15
+    assert times(across) == near(3 / 10 * across * [1, 1, 0, 0])
+    assert norm(times(np.array([3.0, 4, 0, 0]))) < 1e-15
     assert bending.length == near(0.01 * 5 * tests.scale[0])
     assert bent([3e-3, 4e-3, 0, 0])[2].factors[0] == near(tests.scale[0] ** 2)
-    assert bent([3.0, 4, 1e-3, 0])[2].factors[2] == 0 and bent([0.0, 0, 0, 0])[2] is None
+    assert bent([3.0, 4, 1e-3, 0])[2].factors[1] == 0 and bent([0.0, 0, 0, 0])[2] is None
 
 
 def test_the_groups_curvature_holds_only_within_a_radius(monkeypatch):

@@ -4,6 +4,7 @@ The verdict is the usual one. Two of its inputs come another way: the gradient's
 the operator, and the bound on the Hessian's eigenvalues from random probes.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -132,12 +133,12 @@ class _Bending(NamedTuple):
         most = max(objective.design.weights) * scale**2
         factors = np.minimum(apart.weights(objective.strength) / np.maximum(2 * norms, _TINY), most)
         factors = np.where(sure & (norms * scale >= length), factors, 0.0)
-        return cls(apart, directions, groups.spread(factors), length / UP)
+        return cls(apart, directions, factors, length / UP)
 
-    def times(self, dz: Array) -> Array:
-        found, entries = np.zeros(len(dz)), self.apart.entries
-        found[entries] = self.factors * self.apart.across(self.directions, dz[entries])
-        return found
+    def on(self, regions: Hull) -> Callable[[Array], Array]:
+        """Return its product with a change in the regions' values."""
+        places = regions.labels[self.apart.entries]
+        return lambda w: self.apart.across(self.directions, self.factors, w, places)
 
 
 def _curvature_on(
@@ -154,11 +155,10 @@ def _curvature_on(
     terms = regions.reduce(np.ones(objective.n)).max()  # of a region's sum, each of which rounds
     error = calibration.product_error + terms * EPS * calibration.highest
     smooth, rng = objective.hessian_on(regions, unit), probes.generator(data)
+    bent = bending and bending.on(regions)
 
     def multiply(w: Array) -> Array:
-        if bending is None:
-            return smooth(w)
-        return smooth(w) + unit * regions.reduce(bending.times(regions.expand(unit * w)))
+        return smooth(w) + unit * bent(unit * w) if bent else smooth(w)
 
     if bending:  # for the rounding of the directions, and of the products with them
         error += 8 * EPS * (bending.apart.groups.sizes.max() + 4 + calibration.highest)
