@@ -18,6 +18,23 @@ def deltas(shape, rate, dimension, squared, f):
     return np.array([draw_delta(rng, prior, dimension, squared, f) for _ in range(20_000)])
 
 
+@pytest.mark.parametrize(
+    "f", [rc.TV(isotropic=True), rc.GroupNorm([[0, 1], [2, 3]]), rc.Tikhonov()]
+)
+def test_the_noise_alone_is_sampled_under_any_term(f):
+    """Given x, λ times its rate is Gamma with a known shape. False alarm 1e-4 for each."""
+    rng = np.random.default_rng(0)
+    A, b = rng.normal(size=(30, 4)), rng.normal(size=30)
+    model = rc.Posterior(A, b, noise_precision=1, regularizer=3 * f, shape=(2, 2))
+    chains = rc.gibbs(model, 100, warmup=5, noise_precision=VAGUE, **FAST)
+    rates = np.sum((chains.x.reshape(-1, 4) @ A.T - b) ** 2, axis=1) / 2 + VAGUE.rate
+    pivots = chains.noise_precision.ravel() * rates
+    assert stats.kstest(pivots, stats.gamma(15 + VAGUE.shape).cdf).pvalue > 1e-4
+    assert chains.certified.all() and np.all(chains.strength == 1)
+    with pytest.raises(rc.UnsupportedError, match="only polyhedral terms.*noise_precision alone"):
+        rc.gibbs(model, 1, noise_precision=VAGUE, strength=VAGUE)
+
+
 def test_delta_matches_the_oracle_moments(oracles):
     """Eight z-tests at 4.5: false alarm 6e-5."""
     for case in oracles["delta_given_x"]:
