@@ -88,6 +88,7 @@ class _Dual:
 
 class ImageStart(Start):
     small_up_to = 600
+    early: tuple[float, ...] = ()  # larger shares of changing edges, at which it also gives a start
 
     @classmethod
     def suits(cls, objective: Objective) -> bool:
@@ -151,7 +152,7 @@ class ImageStart(Start):
         if direct:
             points = iter([prox(_ascend(dual, linear))])
         else:
-            points = _descend(dual, objective.design, mass, linear, prox, near)
+            points = _descend(dual, objective.design, mass, linear, prox, near, self.early)
         return (self._proposal(objective, x, dual, mass) for x in points)
 
     def _proposal(self, objective: Objective, x: Array, dual: _Dual, mass: float) -> Proposal:
@@ -193,22 +194,22 @@ def sees_lines(objective: Objective) -> bool:
 class _Watch:
     """Decides when the face has stopped changing."""
 
-    def __init__(self, dual: _Dual, share: float) -> None:
-        self.dual, self.share, self.last = dual, share, np.zeros(1)
+    def __init__(self, dual: _Dual) -> None:
+        self.dual, self.last = dual, np.zeros(1)
 
-    def settled(self, step: int) -> bool:
+    def settled(self, step: int, share: float) -> bool:
         if step % _CHECK:
             return False
         last, self.last = self.last, np.sign(self.dual.differences())
-        return len(last) > 1 and np.mean(last != self.last) <= self.share
+        return len(last) > 1 and np.mean(last != self.last) <= share
 
 
 def _ascend(dual: _Dual, v: Array) -> Array:
     """Return the denoised v, by accelerated sweeps on the dual."""
-    watch, previous = _Watch(dual, _SETTLED_SWEEPS), dual.fields[1:].copy()
+    watch, previous = _Watch(dual), dual.fields[1:].copy()
     for step in range(1, _MOST_SWEEPS + 1):
         x = dual.sweep(v)
-        if step == _MOST_SWEEPS or watch.settled(step):
+        if step == _MOST_SWEEPS or watch.settled(step, _SETTLED_SWEEPS):
             break
         # The first axis is solved exactly for the others, so they alone take the momentum.
         current = dual.fields[1:].copy()
@@ -224,20 +225,23 @@ def _descend(
     linear: Array,
     prox: Callable[[Array], Array],
     near: Array | None,
+    early: tuple[float, ...],
 ) -> Iterator[Array]:
     """Yield approximate minimizers, by accelerated proximal gradient steps of size 1 / mass.
 
-    The first comes when the face has settled, and each other after twice as many steps.
+    One comes when the face has settled to each `early` share, and one when it has settled fully.
+    Each other comes after twice as many steps.
     """
     x = ahead = linear if near is None else near
-    watch, age, first, due = _Watch(dual, _SETTLED_STEPS), 0, True, _MOST_STEPS
+    watch, shares, age, due = _Watch(dual), [*early, _SETTLED_STEPS], 0, _MOST_STEPS
     for step in itertools.count(1):
         v = ahead + linear - design.adjoint @ (design.matrix @ ahead) / mass
         for _ in range(_WARM_SWEEPS):
             fit = dual.sweep(v)
         last, x = x, prox(fit)
-        if step == due or (first and watch.settled(step)):
+        if step == due or (shares and watch.settled(step, shares[0])):
             yield x
-            first, due = False, 2 * step
+            shares = [] if step == due else shares[1:]
+            due = due if shares else 2 * step
         age = 0 if (ahead - x) @ (x - last) > 0 else age + 1  # restart when momentum leads uphill
         ahead = x + age / (age + 3) * (x - last)

@@ -55,7 +55,7 @@ class OperatorIterate(Iterate):
 
 
 def conjugate_residuals(
-    multiply: Callable[[Array], Array], right: Array, gain: float
+    multiply: Callable[[Array], Array], right: Array, gain: float, steps: int = _STEPS
 ) -> tuple[Array, Array, bool]:
     """Return a solution for a semidefinite matrix, its residual, and whether that is a null vector.
 
@@ -64,7 +64,7 @@ def conjugate_residuals(
     """
     x, left, size = 0 * right, right.copy(), np.linalg.norm(right)
     direction, image, last = 0 * right, 0 * right, np.inf
-    for _ in range(_STEPS):
+    for _ in range(steps):
         if not (squared := left @ left) > (gain * size) ** 2:
             break
         if not (curvature := float(left @ (own := multiply(left)))) > _FLAT * squared:

@@ -7,8 +7,10 @@ import numpy as np
 from regcvx.accelerators.base import separable_slopes
 from regcvx.accelerators.image import ImageStart
 from regcvx.accelerators.proximal import entrywise_prox, has_entrywise_prox
+from regcvx.geometry.hulls import Hull
 from regcvx.inputs.arrays import Array
-from regcvx.inputs.matrices import single_entries
+from regcvx.inputs.matrices import probe, single_entries
+from regcvx.matrix_free.finish import conjugate_residuals
 from regcvx.matrix_free.splitting import OperatorSplitting
 from regcvx.objective import Objective
 from regcvx.objective.products import OnProducts
@@ -18,6 +20,7 @@ from regcvx.proof.proposal import Proposal
 _STEPS = 3000  # of FISTA, after which the finish is tried all the same
 _SETTLED = 1e-7  # of max |z|: after a step this small, few signs still change
 _STEADY = 0.01  # of the signs: while ADMM changes more between two states, a finish would fail
+_QUICK = (1e-2, 20)  # this gain within so many steps shows a condition number under about 60
 _STEP_MARGIN = 1.05  # the estimate of the largest eigenvalue is low by a few hundredths
 
 
@@ -35,13 +38,29 @@ class Starts:
             yield (found := self._fista(objective, data, near))
             near = found.point
         if self.image:
-            yield from self.image.proposals(objective, data, near)
+            starts = self.image.proposals(objective, data, near)
+            if self._finish_is_cheap(objective, early := next(starts)):
+                yield early
+            yield from starts
         last = np.full(objective.table.rows, 2)
         for state in OperatorSplitting(objective, self.calibration).states(data, near):
             found = state.proposal(objective.table)
             if np.mean(found.signs != last) <= _STEADY:
                 yield found
             last = np.asarray(found.signs)
+
+    def _finish_is_cheap(self, objective: Objective, start: Proposal) -> bool:
+        """Return whether the Hessian on the start's face is well conditioned, as it is in MRI.
+
+        Pivots then settle the face several times sooner than further gradient steps would. Under a
+        blur each pivot takes hundreds of products, and an early finish fails.
+        """
+        assert isinstance(objective, OnProducts)
+        regions = Hull.of_simple_rows(objective.table, start.signs[0] == 0)
+        unit = (max(objective.design.weights) * regions.reduce(self.calibration.scale**2)) ** -0.5
+        right = probe(regions.count)
+        left = conjugate_residuals(objective.hessian_on(regions, unit), right, *_QUICK)[1]
+        return bool(np.linalg.norm(left) <= _QUICK[0] * np.linalg.norm(right))
 
     def _fista(self, objective: Objective, data: Array, near: Array) -> Proposal:
         """Return the end of accelerated proximal gradient steps, in the calibration's scale.
@@ -78,6 +97,8 @@ def _is_white(objective: Objective) -> bool:
 
 class _ImageStart(ImageStart):
     """The start for TV on images, with its step length from the calibration."""
+
+    early = (1e-2,)  # the finish then takes a few rounds; from 3e-2 it can fail on a volume
 
     def __init__(self, objective: Objective, calibration: Calibration) -> None:
         self.base, self.calibration = objective, calibration

@@ -18,7 +18,7 @@ _PRECISION, _BLUR = 2500.0, 2.0  # a noise of 0.02, and the blur's standard devi
 _STRENGTHS = {"TV": 25.0, "db4": 50.0}
 _CLOSE = 1e-8  # of max |x|: where a peer stops
 _PATIENCE = 2  # times our own time, after which a peer is stopped, since it has lost by then
-_DRAWS = {("MRI", 128): 20, ("MRI", 256): 10, ("blur", 128): 10, ("blur", 256): 1}
+_DRAWS = {("MRI", 128): 20, ("MRI", 256): 10, ("blur", 128): 10, ("blur", 256): 5}
 
 
 def _photograph(shape: tuple[int, ...]) -> Any:
