@@ -16,6 +16,7 @@ from regcvx.objective import Objective
 
 _FROM_CVXPY = ("precision", "factor", "squared")  # only a CVXPY term sets these; it has its trees
 _PROBES = 4  # of an operator, each with other signs, so that no one change can hide from them all
+_WHOLE_FROM = 4  # the version of checkpoints from which a complex constant is hashed whole
 _SAME = 1e-10  # of a product's size: far above rounding on any machine, and below a real change
 
 
@@ -41,15 +42,17 @@ class Digest:
 
 def same_model(objective: Objective, settings: dict[str, Any]) -> bool:
     """Whether a result or a checkpoint with these settings, of any version, is from this model."""
-    own = Digest.of(objective)
-    if settings.get("model") != own.model:
-        try:  # earlier versions hashed every wavelet's matrix
-            if settings.get("model") == _first_version(objective):
-                return True
-            own = _digest(objective, formed=True)
-        except TooLargeError:
-            return False
-    return same_digest(own.settings, settings)
+    if settings.get("model") == (own := Digest.of(objective)).model:
+        return same_digest(own.settings, settings)
+    if objective.grid.is_complex or settings.get("version", 0) >= _WHOLE_FROM:
+        return False
+    try:  # earlier versions hashed only real parts, and the earliest every wavelet's matrix too
+        return settings.get("model") == _first_version(objective) or any(
+            same_digest(_digest(objective, formed, imaginary=False).settings, settings)
+            for formed in (False, True)
+        )
+    except TooLargeError:
+        return False
 
 
 def same_digest(one: dict[str, Any], other: dict[str, Any]) -> bool:
@@ -62,7 +65,7 @@ def same_digest(one: dict[str, Any], other: dict[str, Any]) -> bool:
     return close and one.get("model") == other.get("model")
 
 
-def _digest(objective: Objective, formed: bool = False) -> Digest:
+def _digest(objective: Objective, formed: bool = False, imaginary: bool = True) -> Digest:
     probes: list[list[float]] = []
 
     def given(matrix: Matrix, probed: bool) -> Any:
@@ -82,7 +85,7 @@ def _digest(objective: Objective, formed: bool = False) -> Digest:
             items += [piece.kept, piece.weights] if isinstance(piece, Moduli) else [piece.upper]
         else:
             items += [name, weight, given(piece.matrix, probed), *_items(piece, skip="matrix")]
-    return Digest(_hashed(items), probes)
+    return Digest(_hashed(items, imaginary), probes)
 
 
 def _probed(matrix: Matrix) -> list[float]:
@@ -124,13 +127,17 @@ def _first_version(objective: Objective) -> str | None:
         items += (
             piece.description(first_version=True) if isinstance(piece, Opaque) else _items(piece)
         )
-    return _hashed(items)
+    return _hashed(items, imaginary=False)
 
 
-def _hashed(items: list[Any]) -> str:
+def _hashed(items: list[Any], imaginary: bool) -> str:
     digest = hashlib.sha256()
     for item in items:
-        digest.update(_as_bytes(item))
+        if not (isinstance(item, np.ndarray) or sp.issparse(item)):
+            digest.update(_as_bytes(item))
+            continue
+        for part in (item.real, item.imag) if imaginary and np.iscomplexobj(item) else [item.real]:
+            digest.update(_as_bytes(part))
     return digest.hexdigest()
 
 

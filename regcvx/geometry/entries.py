@@ -31,13 +31,16 @@ def links_of(table: Table) -> Array:
 
 
 def links_of_pairs(links: Array) -> Array:
-    """Return the links of a complex x's entries: those that hold for both parts in one place."""
+    """Return the links of a complex x's entries: those that hold for both parts in one place.
+
+    An entry is at a bound if either part is.
+    """
     whole = links.copy()
     whole[:, 1:3] //= 2
     one_part = (links[:, 2] < 0) | (links[:, 1] % 2 == links[:, 2] % 2)
     parts = np.unique(np.column_stack([whole, links[:, 1] % 2])[one_part], axis=0)
     found, counts = np.unique(parts[:, :4], axis=0, return_counts=True)
-    return np.asarray(found[counts == 2])
+    return np.asarray(found[(counts == 2) | (found[:, 3] == BOUND)])
 
 
 def neighbours_of(links: Array) -> Array:

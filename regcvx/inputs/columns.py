@@ -100,7 +100,8 @@ def chains_in(columns: Sequence[Column], wanted: Wanted) -> ReadTable:
     places = x_columns(names, wanted, _free(columns, wanted))
     chosen = {"x": places} | _hyperparameter_columns(names, places)
     used = {k for each in chosen.values() for k in each.flat}
-    if flaw := next((columns[k].flaw for k in sorted(used) if columns[k].flaw), ""):
+    complex_x = {k for k in places.flat if np.iscomplexobj(columns[k].cells)}  # the model decides
+    if flaw := next((columns[k].flaw for k in sorted(used - complex_x) if columns[k].flaw), ""):
         raise ValueError(flaw)
     rest = {k: column for k, column in enumerate(columns) if k not in used}
     plain = {_plain(column.name): column for column in rest.values()}

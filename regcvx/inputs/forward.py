@@ -124,7 +124,7 @@ class Forward:
 
     def __init__(self, A: Any) -> None:
         self.names, self.probed, self.deferred = column_names(A), is_operator(A), False
-        self.dims = tuple(map(int, getattr(A, "dims", ()))) if self.probed else ()
+        self.dims = _dims_of(A) if self.probed else ()
         self._operator, self._entries, self._snapshot = A if self.probed else None, None, None
         self._rows: dict[tuple[bool, bool, bool], RealRows] = {}
         if not self.probed:
@@ -223,6 +223,14 @@ class Forward:
         elif complex_data:
             operator = _RealAndImaginary(operator, self.is_complex)
         return CheckedOperator("A", operator)
+
+
+def _dims_of(operator: Any) -> tuple[int, ...]:
+    """Return an operator's `dims` if they are a shape for its columns, as in PyLops; or else ()."""
+    with suppress(AttributeError, TypeError, ValueError):
+        dims = tuple(map(int, operator.dims))
+        return dims if np.prod(dims) == operator.shape[1] else ()
+    return ()
 
 
 def _require_rmatvec(operator: Any) -> None:

@@ -93,6 +93,7 @@ def takes_complex(operator: Any) -> bool | None:
     """Return whether A(i x) is i A(x) for a real x; or None, if it is something else.
 
     It is False for code that was written for real vectors, which fails or drops the imaginary part.
+    A real PyLops operator may drop only some of it, and says with `clinear` whether that is meant.
     """
     x = _fixed_vector(int(operator.shape[1]))
     due = 1j * np.ravel(operator.matvec(x.copy()))
@@ -101,9 +102,13 @@ def takes_complex(operator: Any) -> bool | None:
             turned = np.ravel(operator.matvec(1j * x))
     except Exception:  # the user's functions can fail in any way
         return False
-    if np.abs(turned - due).max() <= SINGLE * np.abs(due).max():
+    keeps, drops, conjugates = (
+        np.abs(turned - factor * due).max() <= SINGLE * np.abs(due).max() for factor in (1, 0, -1)
+    )
+    if keeps:
         return True
-    return None if turned.any() or not getattr(operator, "clinear", True) else False
+    real = drops or (hasattr(operator, "clinear") and not (conjugates or due.real.any()))
+    return False if real and getattr(operator, "clinear", True) else None
 
 
 def require_adjoint(name: str, operator: Any) -> float:

@@ -36,6 +36,7 @@ from regcvx.models.arrays import to_arrays
 from regcvx.models.prior import GaussianPrior
 from regcvx.objective import Objective
 from regcvx.results.perturbations import Perturbations
+from regcvx.results.real_fit import warn_if_complex_fits_better
 from regcvx.results.samples import Samples
 from regcvx.results.solution import Solution
 from regcvx.results.statistics import Text
@@ -324,6 +325,7 @@ class Model:
         point = objective.grid.flatten("x", x)
         with one_thread():
             claim = certify_point(objective, data, point, name, self._solver)
+        warn_if_complex_fits_better(objective)
         return Solution._from_claim(objective, claim, data, name)
 
     def certificate(

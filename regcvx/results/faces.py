@@ -239,7 +239,8 @@ class DrawsOnFaces(Draws):
         each, gaps = (-1,) + (1,) * first.ndim, np.abs(x[:, second] - x[:, first])
         with quietly(UncertifiedWarning):
             opened = self._pair_states(axis)[1]
-            pinned = grid.flatten_all(self._linked(ZERO) | self._linked(BOUND))
+            held = self._linked(BOUND) & (not self._is_complex)  # a bound holds one part alone
+            pinned = grid.flatten_all(self._linked(ZERO) | held)
         proved = opened | (gaps > (2 + 8 * EPS) * self.error_bound.reshape(each))
         equal = self._same_region(first, second) | (
             pinned[:, first] & pinned[:, second] & (gaps == 0)

@@ -13,6 +13,9 @@ _STEPS = 30  # of LSQR, which by then has fitted all but the faintest directions
 # since the stated noise may be a placeholder.
 _OF_NOISE, _MARGIN, _OF_DATA = 2.0, 10.0, 0.05
 _NEARLY_ALL = 0.99  # of the data's squared norm: to leave more is too much, whatever the noise
+# A smaller share is too much if a complex x has so many data to spare that noise would show in its
+# residual too, and it leaves under this part of what noise would. Noise does so once in 100,000.
+_SPARE, _OF_ITS_DUE = 50, 0.25
 _FAR_BETTER = 0.5  # a complex x must leave less than this share of what a real one does
 
 
@@ -20,8 +23,8 @@ def warn_if_complex_fits_better(objective: Objective) -> None:
     """Warn if no real x fits some complex data, and a complex x would."""
     if not objective.grid.is_complex and (shares := objective.shared(_unexplained)):
         warn(
-            f"the data are complex and x is real, but the best real x leaves {shares[0]:.0%} of "
-            f"their squared norm unexplained, where a complex x leaves {shares[1]:.0%}. If x has a "
+            f"the data are complex and x is real, but the best real x leaves {shares[0]:.2%} of "
+            f"their squared norm unexplained, where a complex x leaves {shares[1]:.2%}. If x has a "
             "phase, as an MRI image has, give the model dtype=complex",
             InputWarning,
         )
@@ -34,10 +37,12 @@ def _unexplained(objective: Objective) -> tuple[float, float] | None:
         if not (layout and layout.complex and 0 < (whole := float(y @ y)) < np.inf):
             continue
         real = _left(block.matrix, y)
-        past_noise = real > max(_OF_NOISE * len(y) + _MARGIN, _OF_DATA * whole)
-        if not (past_noise or real > _NEARLY_ALL * whole):
+        if real <= min(_OF_NOISE * len(y) + _MARGIN, _NEARLY_ALL * whole):
             continue
-        if (better := _left(_on_complex_x(block.matrix), y)) < _FAR_BETTER * real:
+        spare, n = len(y) - 2 * block.matrix.shape[1], block.matrix.shape[1]
+        slight = _OF_ITS_DUE * spare / (spare + n) if spare >= _SPARE else 0.0
+        allowed = real * (_FAR_BETTER if real > _OF_DATA * whole else slight)
+        if allowed and (better := _left(_on_complex_x(block.matrix), y)) < allowed:
             return real / whole, better / whole
     return None
 

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from regcvx.choice import prepare
-from regcvx.errors import RegcvxWarning, quietly
+from regcvx.errors import InputWarning, RegcvxWarning, quietly, warn
 from regcvx.inputs.arrays import Array
 from regcvx.inputs.resources import one_thread
 from regcvx.objective import Objective
@@ -35,6 +35,15 @@ class _Call:
     token: str
     task: Task
     arguments: tuple[Any, ...]
+    has_operators: bool  # which are the caller's code, and so may not travel whole
+
+
+@dataclass(frozen=True, eq=False)
+class _Declined:
+    """What a worker returns if it doesn't have the parent's operator."""
+
+    arguments: tuple[Any, ...]
+    cause: str
 
 
 class Workers:
@@ -51,7 +60,7 @@ class Workers:
             if n_jobs == 0:
                 raise ValueError("n_jobs must be positive, or -1 for every core, got 0")
         self._backend, default = get_active_backend()
-        self.objective, self.local = objective, local
+        self.objective, self.local, self._has_warned = objective, local, False
         self.n_jobs = (default or 1) if n_jobs is None else int(n_jobs)
         self.count = max(1, self._backend.effective_n_jobs(self.n_jobs))
         # A cluster gets the work even if it has just one worker.
@@ -76,7 +85,22 @@ class Workers:
                 return
             if bar is not None and not bar.disable:
                 total(2, (1.0, 1.0))  # if this must compile, so must the workers: the bar says so
-            yield from self._elsewhere(_Call(self._token, task, each) for each in arguments)
+            operators = any(block.rows.fingerprint for block in self.objective.likelihoods)
+            calls = (_Call(self._token, task, each, operators) for each in arguments)
+            for found in self._elsewhere(calls):
+                yield self._here(task, found) if isinstance(found, _Declined) else found
+
+    def _here(self, task: Task, declined: _Declined) -> Any:
+        """Return the result of a task that a worker handed back."""
+        if not self._has_warned:
+            self._has_warned = True
+            warn(
+                "the workers don't have the operator A as it is here, so this process does their "
+                "work. They import its module afresh, without later changes to its variables: "
+                f"keep those in the operator itself. A worker said: {declined.cause:.90}",
+                InputWarning,
+            )
+        return task(self.objective, self.local, *declined.arguments)
 
     def _elsewhere(self, calls: Iterable[_Call]) -> Iterable[Any]:
         """Run the calls on the cluster or on joblib's workers, and return their results."""
@@ -116,7 +140,13 @@ def _run(payload: Array, call: _Call) -> Any:
         if thread not in _PREPARED or _PREPARED[thread][0] != call.token:
             for gone in set(_PREPARED) - {other.ident for other in threading.enumerate()}:
                 _PREPARED.pop(gone, None)
-            objective, choice = pickle.loads(payload.tobytes())
+            try:
+                objective, choice = pickle.loads(payload.tobytes())
+                objective.require_unchanged()
+            except Exception as error:  # the user's operator can fail in any way
+                if not call.has_operators:
+                    raise
+                return _Declined(call.arguments, str(error))
             with quietly(RegcvxWarning):  # the parent has prepared it too, and has warned
                 _PREPARED[thread] = (call.token, objective, prepare(objective, choice))
         return call.task(*_PREPARED[thread][1:], *call.arguments)

@@ -56,7 +56,7 @@ class Custom(Term):
 
     def _written(self, grid: Grid) -> tuple[list[Piece], list[Piece]]:
         trees = self._trees(grid)
-        return [trees], read(trees, grid.order)
+        return [trees], read(trees, grid)
 
     def _reads_as(self, written: list[Piece], grid: Grid) -> bool:
         return self._trees(grid).same_as(cast(Trees, written[0]))

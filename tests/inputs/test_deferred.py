@@ -110,3 +110,23 @@ def test_a_change_that_no_copy_could_guard_against_is_refused():
     finally:
         SHARED[0] = 1
     assert model.solve(solver="active-set").certified
+
+
+def times_shared(x):
+    return SHARED * x
+
+
+def test_workers_whose_operator_differs_hand_their_draws_back(monkeypatch):
+    monkeypatch.setitem(globals(), "SHARED", np.full(N, 2.0))  # a worker's is still 1
+    A = LinearOperator((N, N), times_shared, times_shared, dtype=float)
+    model = rc.Posterior(A, B, noise_precision=1, regularizer=rc.L1())
+    with pytest.warns(rc.InputWarning, match="workers don't have the operator"):
+        found = model.sample(3, seed=0, solver="matrix-free", n_jobs=2)
+    assert np.array_equal(found.x, model.sample(3, seed=0, solver="matrix-free").x)
+
+
+@pytest.mark.parametrize("dims", [None, 2, ("y", "x"), (4, 4)])
+def test_dims_that_are_no_shape_of_x_are_ignored(dims):
+    A = Counting(4)
+    A.dims = dims
+    assert rc.Posterior(A, B[:4], noise_precision=1, shape=(2, 2)).solve().certified

@@ -54,7 +54,7 @@ def test_every_study_works_on_a_complex_image_with_no_matrix(no_room):  # noqa: 
     for draws in (samples, samples.refit()):  # a real x can't come within twice this
         assert np.abs(draws.mean() - problem.truth).mean() < np.abs(problem.truth).mean()
     assert model.certify(model.solve(**{"solver": "auto"}).x, solver="matrix-free").certified
-    assert rc.tune(model, strengths=[0.3, 1, 100], solver="matrix-free").strength < 100
+    assert rc.tune(model, strengths=[0.01, 0.3, 100], solver="matrix-free").strength == 0.3
 
 
 @pytest.mark.parametrize(
@@ -76,6 +76,20 @@ def test_a_tie_leaves_the_face_open_and_keeps_a_tight_bound(dtype, rows):
     with pytest.warns(rc.UncertifiedWarning, match="1 have a proved error_bound"):
         found = model.solve(solver="matrix-free")
     assert np.abs(found.x - [2, 0, 0, 0, 0, 0]).max() <= found.error_bound < 1e-9
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_tie_keeps_its_bound_where_only_the_groups_curvature_makes_the_face_regular(seed):
+    A, b = normal(6, 40, seed=seed).view(complex), 3 * normal(12, seed=9).view(complex)
+    weights = np.full(20, 0.3)
+    model = rc.Posterior(A, b, noise_precision=1, regularizer=rc.L1(weights=weights), dtype=complex)
+    exact = model.solve(solver="active-set")
+    pulls = np.abs(A.conj().T @ (A @ exact.x - b)) * (exact.x == 0)
+    weights[pulls.argmax()] = pulls.max()
+    with pytest.warns(rc.UncertifiedWarning, match="1 have a proved error_bound"):
+        found = model.replace(regularizer=rc.L1(weights=weights)).solve(solver="matrix-free")
+    assert exact.face.dimension >= 12
+    assert np.abs(found.x - exact.x).max() <= found.error_bound < 1e-7
 
 
 def test_approximate_draws_say_that_their_zeros_and_jumps_cannot_be_known(tmp_path):

@@ -8,6 +8,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from scipy.fft import fft, ifft
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import regcvx as rc
@@ -238,6 +239,10 @@ OPERATORS = {
         A.real,
         LinearOperator(A.shape, lambda x: A.real @ real_only(x), lambda y: real_only(y) @ A.real),
     ),
+    "real part": (
+        A.real,
+        LinearOperator(A.shape, lambda x: A.real @ ifft(fft(x)).real, lambda y: y @ A.real),
+    ),
     "real adjoint": (A, LinearOperator(A.shape, A.dot, lambda y: (A.conj().T @ y).real)),
 }
 
@@ -254,6 +259,45 @@ def test_operators_act_as_their_matrices(name, limit, solver, monkeypatch):
 def test_an_operator_that_conjugates_is_refused():
     with pytest.raises(rc.UnsupportedError, match="linear over the complex numbers"):
         posterior(matrix=LinearOperator(A.shape, lambda x: A @ x.conj(), dtype=complex))
+
+
+def test_a_real_pylops_operator_that_drops_some_of_the_imaginary_part():
+    pylops = pytest.importorskip("pylops")
+    operator = pylops.FirstDerivative(6) + pylops.Identity(6)
+    assert np.allclose(operator.todense() @ posterior(None, operator, Y).solve().x, Y)
+    for antilinear in (pylops.Real(6), pylops.Conj(6)):
+        with pytest.raises(rc.UnsupportedError, match="linear over the complex numbers"):
+            posterior(None, antilinear, Y)
+
+
+@pytest.mark.parametrize("c", [np.array([1e-9 + 1j, 2j]), np.array([9e-6 + 2e-5j, 1e-5j])])
+def test_a_constant_keeps_a_real_part_that_cvxpy_takes_for_zero(c):
+    found = denoising([0, 0], rc.Custom(lambda x: 5 * cp.norm1(x - c))).solve()
+    assert found.certified and np.array_equal(found.x, c)
+    unread = denoising([0, 0], rc.Custom(lambda x: 5 * cp.norm_inf(x - c)))
+    with pytest.warns(rc.UncertifiedWarning):
+        assert np.abs(unread.solve().x - c).max() < 1e-2 * np.abs(c).max()
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_models_that_differ_only_in_imaginary_parts_are_told_apart(dtype, tmp_path):
+    def sample(c):
+        f = rc.Custom(lambda x: cp.norm1(x - np.array([1, c])))
+        model = rc.RegularizedGaussian([1, 2], 1, regularizer=f, dtype=dtype)
+        with warnings.catch_warnings(action="ignore", category=rc.UncertifiedWarning):
+            return model.sample(2, seed=0, checkpoint=tmp_path / "run")
+
+    assert np.array_equal(sample(1j).x, sample(1j).x)
+    with pytest.raises(rc.CheckpointError, match="another model"):
+        sample(-1j)
+
+
+def test_a_bound_on_one_part_counts_as_the_entry_s():
+    samples = denoising([-1, 1j], rc.Custom(constraints=lambda x: [cp.real(x) >= 0])).sample(
+        30, seed=0
+    )
+    assert np.array_equal(samples.bound_probability(), (samples.x.real == 0).mean(axis=0))
+    assert samples.bound_probability().min() > 0 == samples.zero_probability().max()
 
 
 def test_a_pickled_model_draws_the_same():
@@ -288,9 +332,12 @@ def test_data_that_no_real_x_fits_get_a_warning():
     F = np.fft.fft(np.eye(8), norm="ortho")
     model = rc.Posterior(F, F @ np.full(8, 1j), noise_precision=1, regularizer=rc.L1())
     coils = rc.testproblems.mri(16, coils=4, phase=True).posterior(rc.L1(), dtype=float)
+    slight = rc.testproblems.mri(16, coils=4, phase=0.2, noise_precision=1e6)
     for call in (
         model.solve,
+        lambda: model.certify(np.zeros(8)),
         coils.solve,
+        slight.posterior(rc.Tikhonov(), dtype=float).solve,
         lambda: coils.sample(1),
         lambda: rc.tune(coils, strengths=[1]),
     ):

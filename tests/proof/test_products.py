@@ -137,8 +137,10 @@ def test_each_term_of_the_bound_off_a_face(monkeypatch):
     signs, z, seen = np.array([1, 0, 0, 0], np.int8), np.array([1.0, 0, 0, 0]), []
     scale, highest = tests.scale[0], Statement.of(objective).highest
 
-    def distance(z=z, slack=(0, 1e-9, 5, 7), mu=0.5):
-        monkeypatch.setattr(operators, "_curvature_on", lambda *a: (seen.append(a[2]) or mu,))
+    def distance(z=z, slack=(0, 1e-9, 5, 7), mu=0.5, radius=np.inf):
+        monkeypatch.setattr(
+            operators, "_curvature_on", lambda *a: (seen.append(a[2]) or mu, False, radius)
+        )
         residual = Enclosure.of(np.array([0.1 * scale, 0, 0, 0]))
         found = Conditions(Enclosure.of(z), None, scale * np.array([slack]), residual, None, 0.2)
         return operators.distance_off_face(objective, B, found, signs)
@@ -148,6 +150,7 @@ def test_each_term_of_the_bound_off_a_face(monkeypatch):
     off = 0.3**2 / (4 * 0.5 * (5 - 0.3 * (1 + ratio)))
     assert distance() == near(0.3 / 0.5 + (1 + ratio) * off) and seen[0].count == 2
     assert distance(slack=(0, 0, 0.31, 7)) == distance(mu=0.0) == np.inf
+    assert distance(radius=distance()) == np.inf > distance(radius=1.01 * distance())
     assert distance(-z) == distance(z + [0, 1e-9, 0, 0]) == np.inf
     assert distance(Enclosure.of(z).widened(1e-9)) == np.inf
 

@@ -186,3 +186,32 @@ def test_the_command_line_takes_dtype(tmp_path):
     assert not main([*words, "--out", str(tmp_path / "x.npz"), "--plot", str(tmp_path / "x.png")])
     due = gaussian().sample(3, seed=0).x.reshape(3, 6)
     assert np.allclose(rc.load(tmp_path / "x.npz").x, due, atol=1e-10)
+
+
+def test_an_audited_solver_gets_a_complex_prior_offset():
+    prior = rc.GaussianPrior(1.0)
+    model = rc.Posterior(np.eye(2), [3 + 4j, 1j], noise_precision=1, prior=prior, dtype=complex)
+    report = rc.audit(model, lambda b_hat, c_hat: (b_hat + c_hat) / 2, draws=4, seed=0)
+    assert report.verdict.startswith("Its answers are exact to")
+
+
+def test_a_table_of_complex_draws_is_compared():
+    frame = pytest.importorskip("pandas").DataFrame
+    x = gaussian().sample(100, seed=1, solver="auto").x.reshape(100, -1)
+    names = [f"x{k}" for k in range(6)]
+    assert rc.compare(gaussian(), frame(x, columns=names), seed=0)  # a false alarm once in 100
+    assert not rc.compare(gaussian(), frame(x.conj(), columns=names), seed=0)
+    with pytest.raises(TypeError, match="real"):
+        rc.compare(rc.RegularizedGaussian(np.ones(6), 1), frame(x, columns=names), seed=0)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_chains_under_groups_are_compared():
+    A = np.vstack([np.eye(6)] * 3)
+    b = A @ MEAN.ravel() + np.random.default_rng(0).normal(size=36).view(complex)
+    model = rc.Posterior(A, b, noise_precision=1, regularizer=3 * rc.L1(), dtype=complex)
+    one, other = (
+        rc.gibbs(model, 100, warmup=10, seed=k, solver="auto", noise_precision=rc.Gamma(1, 1))
+        for k in (0, 1)
+    )
+    assert rc.compare(one, other, seed=0)  # a false alarm once in 100

@@ -178,6 +178,9 @@ def distance_off_face(objective: OnProducts, data: Array, found: Conditions, sig
     rows whose slack is at least s times their reach, and let the Hessian be at least μ on S and at
     most L. If the error is a in S and b off it, monotonicity gives eᵀH e + s b ≤ ρ (a + b). So for
     s' = s − ρ (1 + √(L / μ)) > 0, b ≤ ρ² / (4 μ s') and a ≤ ρ / μ + b √(L / μ).
+
+    H may hold the groups' curvature, which acts within S. That holds only within a radius, and by
+    convexity a bound that is less than the radius holds everywhere.
     """
     table, statement, weights = objective.table, Statement.of(objective), objective.design.weights
     t, active = found.values, signs == 0
@@ -187,16 +190,17 @@ def distance_off_face(objective: OnProducts, data: Array, found: Conditions, sig
     rho = float(norm(found.residual.magnitude, statement.scale)[0] + found.operator_error) * UP
     slack = found.slack[0] / _reaches(objective, active) / UP
     safe = ~table.groups.join(1 * ~(active & (slack >= _SAFE * rho))).astype(bool)
-    bound = _curvature_on(objective, data, Hull.of_simple_rows(table, safe))[0]
-    mu = statement.convexity(bound, (*weights, 1.0) if table.groups else weights)
-    if not mu > 0:
-        return np.inf
-    ratio = np.sqrt(max(weights) * statement.highest / mu) * UP
-    spare = slack[safe].min(initial=np.inf) / UP - rho * (1 + ratio) * UP
-    if not spare > 0:
-        return np.inf
-    off = rho**2 / (4 * min(mu, max(weights) * statement.highest) * spare)
-    return float((rho / mu + (1 + ratio) * off) * UP)
+    regions, own = Hull.of_simple_rows(table, safe), _Bending.of(objective, signs, t)
+    highest, least = max(weights) * statement.highest, slack[safe].min(initial=np.inf) / UP
+    for bending in [own, None] if own else [None]:
+        bound, _, radius = _curvature_on(objective, data, regions, bending)
+        mu = statement.convexity(bound, (*weights, 1.0) if table.groups else weights)
+        ratio = np.sqrt(highest / mu) * UP if mu > 0 else np.inf
+        if (spare := least - rho * (1 + ratio) * UP) > 0:
+            off = rho**2 / (4 * min(mu, highest) * spare)
+            if (distance := float((rho / mu + (1 + ratio) * off) * UP)) < radius:
+                return distance
+    return np.inf
 
 
 def distance_in_x(objective: OnProducts, z: Array, distance: Array, missed: Array) -> float:

@@ -15,7 +15,7 @@ from regcvx.choice import checked_name, checked_solver
 from regcvx.digest import same_model
 from regcvx.errors import NonUniqueWarning, SlowWarning, ViolationWarning, quietly
 from regcvx.geometry.face import UNUSED, Face
-from regcvx.inputs.arrays import Array, as_array, as_count, as_flag, as_level, as_vector
+from regcvx.inputs.arrays import Array, as_array, as_count, as_flag, as_level, as_vector, unpaired
 from regcvx.inputs.observations import users_data
 from regcvx.inputs.progress import progress_bar
 from regcvx.objective import Objective, objective_of
@@ -116,6 +116,7 @@ class Bench:
         """Yield each draw's `b_hat`, and its `c_hat` if there is a prior, under a progress bar."""
         targets = self.objective.targets
         b_hat, c_hat, _ = np.split(self.data, [targets.data_rows, targets.random_rows], axis=1)
+        c_hat = unpaired(c_hat) if self.objective.grid.is_complex else c_hat
         parts = [users_data(b_hat, self.model._layouts), *[c_hat] * bool(self.objective.prior)]
         with progress_bar(self.draws, 0, self._run["progress"], "draw") as bar:
             for k in range(self.draws):

@@ -31,6 +31,7 @@ def read_faces(objective: Objective, x: Array, tolerance: Array) -> ReadFaces:
     spread = np.pad(tolerance, (0, table.size - len(tolerance)), constant_values=tolerance.min())
     slack = np.append(table.times(spread, absolute=True), np.zeros(len(table.balls)))
     slopes = np.where(table.hard, 0.0, np.maximum(table.upper, -table.lower))
+    slopes[table.groups.rows] = table.groups.spread(table.groups.weights) * table.groups.unit
     found, doubt = np.zeros((len(x), 3)), np.zeros(len(x))
     for k, row in enumerate(x):
         place = locate(objective, row, 2 * slack)

@@ -18,7 +18,7 @@ trusts the result, so it is first tested against CVXPY's own values.
 from dataclasses import replace
 
 from regcvx.geometry.pieces import Piece
-from regcvx.inputs.arrays import Order
+from regcvx.inputs.arrays import Grid
 from regcvx.terms.reading.assembly import Assembly
 from regcvx.terms.reading.atoms import Reader
 from regcvx.terms.reading.check import check
@@ -26,14 +26,14 @@ from regcvx.terms.reading.symbols import Unreadable
 from regcvx.terms.reading.trees import Trees
 
 
-def read(trees: Trees, order: Order) -> list[Piece]:
-    """Return pieces whose sum is the function that the trees state. `order` is the model's.
+def read(trees: Trees, grid: Grid) -> list[Piece]:
+    """Return pieces whose sum is the function that the trees state.
 
     If the trees can't be read, they are themselves the one piece, which only CVXPY can solve. It
     then carries the reason, for messages.
     """
     try:
-        reader = Reader(trees, order)
+        reader = Reader(trees, grid)
         assembly = Assembly(reader)
         check(reader, assembly.pieces)
     except Unreadable as obstacle:

@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.reductions.complex2real.complex2real import Complex2Real
 
-from regcvx.inputs.arrays import Array, Order, dense
+from regcvx.inputs.arrays import Array, Grid, dense
 from regcvx.terms.penalties import POWERS
 from regcvx.terms.reading.affine import Affine
 from regcvx.terms.reading.symbols import (
@@ -105,9 +105,10 @@ class Reader:
         Each constraint's CVXPY expression, with the map that should equal it at such a z.
     """
 
-    def __init__(self, trees: Trees, order: Order) -> None:
+    def __init__(self, trees: Trees, grid: Grid) -> None:
         variable, cost, constraints = trees.fresh()
-        self.order, self.n, self.width = order, variable.size, 0
+        self.order, self.n, self.width = grid.order, variable.size, 0
+        self.takes_complex = grid.is_complex  # for a real x, checkpoints hold such terms unread
         self.symbols: list[Symbols] = []
         self.steps: list[tuple[slice, Callable[[Array], Array]]] = []
         self.variables: list[tuple[slice, Any]] = []
@@ -149,7 +150,8 @@ class Reader:
         """Return the map of a real atom of one complex argument, from that argument's two parts."""
         name, argument, others = name_of(node), node.args[0], node.args[1:]
         plain = argument.is_affine() and not any(v.is_complex() for v in argument.variables())
-        if not (plain and all(each.is_constant() and each.is_real() for each in others)):
+        plain &= all(each.is_constant() and each.is_real() for each in others)
+        if not (plain and self.takes_complex):
             raise Unreadable(f"has {name} of complex values")
         parts = [self.read(_in_reals(part(argument))) for part in (cp.real, cp.imag)]
         self._atom = name

@@ -80,7 +80,7 @@ class _Copier:
             value = value.copy() if hasattr(value, "copy") else value
             if key is not None:
                 self.values[key] = value
-            return cp.Constant(value)
+            return _constant(value)
         if isinstance(node, cp.FiniteSet):
             raise ValueError("Custom must be convex, but FiniteSet is not")
         if isinstance(node, indicator):
@@ -121,6 +121,14 @@ class _Copier:
         copy = self(function)
         own, self.hidden = self.hidden, outer
         return copy + indicator(own) if own else copy
+
+
+def _constant(value: Any) -> Any:
+    """Return a constant expression. CVXPY drops a real part under 1e-5, unless it stands alone."""
+    found = cp.Constant(value)
+    if found.is_imag() and abs(found.value.real).max() > 0:
+        return cp.Constant(found.value.real) + cp.Constant(1j * found.value.imag)
+    return found
 
 
 def _value_of(constant: Any) -> Any:
