@@ -32,6 +32,7 @@ from regcvx.solvers.starts.conic.cost import conic_cost
 
 _FLAT, _NEAR = 1e-8, 1e-5  # of max |z|: a given point's rows that count as 0, and its largest step
 _GAINED = 0.5  # of the residual: a round that leaves more has reached the operator's own error
+_STALLED = 1e-7  # of its summands: the residual that rounding leaves in a group near its offset
 _SMALL, _AT_ONCE = 1000, 1.0  # entries and estimated seconds, up to which CVXPY adds little time
 
 
@@ -123,7 +124,8 @@ class MatrixFreeSolver:
     ) -> Claim:
         """Refine each start in turn, and return the claim for the first iterate that converges.
 
-        If a margin is too small for that one, the refinement goes on for as long as it gains.
+        If a margin is too small for that one, the refinement goes on for as long as it gains. If
+        none converges, the best is judged if it nearly has, and is kept if that bounds its error.
         """
         corrector = GroupCorrector if working.table.groups else OperatorCorrector
         best: Iterate | None = None
@@ -141,6 +143,10 @@ class MatrixFreeSolver:
                     best = at if best is None or at.gap < best.gap else best
                 if found:
                     return found
+        if not found and best and best.largest_residual <= _STALLED * best.summands:
+            with self.products.uncapped():
+                found = judge(working, data[None], best.proposal).with_gap_bound()
+            found = found if np.isfinite(found.error_bound[0]) else None
         last = Proposal.of(near if best is None else best.z, [], gave_up=Reason.TOO_MANY_PRODUCTS)
         return found or self._judged(working, data, last)
 

@@ -2,8 +2,10 @@
 
 import numpy as np
 import pytest
+from scipy.sparse.linalg import aslinearoperator
 
 import regcvx as rc
+from regcvx.solvers import giving_up
 from tests.helpers import normal
 from tests.matrix_free.test_solver import FREE, assert_same_minimizers, no_room  # noqa: F401
 
@@ -90,6 +92,19 @@ def test_a_tie_keeps_its_bound_where_only_the_groups_curvature_makes_the_face_re
         found = model.replace(regularizer=rc.L1(weights=weights)).solve(solver="matrix-free")
     assert exact.face.dimension >= 12
     assert np.abs(found.x - exact.x).max() <= found.error_bound < 1e-7
+
+
+@pytest.mark.filterwarnings("ignore::regcvx.UncertifiedWarning")
+def test_a_group_that_nearly_sits_on_its_offset_keeps_a_bound(monkeypatch):
+    """Rounding x turns that group so far that the residual stalls above the operator's error."""
+    monkeypatch.setattr(giving_up, "MOST_PRODUCTS", 2000)
+    A, offset = normal(6, 8).view(complex), normal(8, seed=1).view(complex)
+    u = np.exp(1j * np.arange(1, 5)) * [1, 1, 0.5, 1]
+    x = offset + u * [1e-7, 2, 0, 1]
+    b, f = A @ (x + np.linalg.solve(A.conj().T @ A, u)), rc.L1(offset=offset)
+    model = rc.Posterior(aslinearoperator(A), b, noise_precision=1, regularizer=f, dtype=complex)
+    found = model.solve(solver="matrix-free")
+    assert np.abs(found.x - x).max() < found.error_bound < 1e-6
 
 
 def test_approximate_draws_say_that_their_zeros_and_jumps_cannot_be_known(tmp_path):
