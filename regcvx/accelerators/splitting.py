@@ -23,6 +23,9 @@ _ITERATIONS, _WARM_ITERATIONS = 170, 120
 # The face shows soonest at a ρ near the slope of a difference over the size of x. The first number
 # is the factor that measures best, and the second the range for ρ, in multiples of the usual one.
 _STIFFNESS, _STIFFNESS_RANGE = 6.0, (0.4, 4.0)
+# With precise data, the differences that decide the face are of the noise's size and not of x's. So
+# ρ is at least this factor times the root of the slope, in units of the noise.
+_NOISY_STIFFNESS = 1.1
 _RELAXATION = 1.8  # about the largest that is reliably stable
 
 
@@ -47,6 +50,7 @@ class SplittingStart(Start):
         slope = np.mean((slopes.upper - slopes.lower)[penalized]) / 2
         level = np.linalg.norm(self.base.targets.y) / np.linalg.norm(design.matrix.sum(axis=1))
         wanted = np.nan_to_num(_STIFFNESS * slope / (level * design.curvature), nan=1.0)
+        wanted = np.fmax(wanted, _NOISY_STIFFNESS * (slope / design.curvature**0.5) ** 0.5)
         return float(np.clip(wanted, *_STIFFNESS_RANGE))
 
     @cached_property

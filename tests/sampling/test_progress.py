@@ -5,8 +5,8 @@ import numba
 import pytest
 import tqdm.std
 
+from regcvx.inputs import progress
 from regcvx.inputs.resources import report_work
-from regcvx.sampling import progress
 
 
 def compile_something():
