@@ -151,6 +151,7 @@ def test_each_term_of_the_bound_off_a_face(monkeypatch):
     assert distance() == near(0.3 / 0.5 + (1 + ratio) * off) and seen[0].count == 2
     assert distance(slack=(0, 0, 0.31, 7)) == distance(mu=0.0) == np.inf
     assert distance(radius=distance()) == np.inf > distance(radius=1.01 * distance())
+    assert distance(slack=(9, 1e-9, 5, 7)) == distance() and seen[-2].count == 2
     assert distance(-z) == distance(z + [0, 1e-9, 0, 0]) == np.inf
     assert distance(Enclosure.of(z).widened(1e-9)) == np.inf
 
