@@ -21,6 +21,7 @@ from regcvx.solvers.system import System
 from regcvx.solvers.units import Units
 from tests.helpers import assert_close, denoise, normal
 from tests.random_models import plain_solve
+from validation.clock import alone, peak_bytes
 
 STEP = np.repeat([0.0, 1], 32) + normal(64) / 10
 WAVE = np.sin(np.arange(200) / 70) + normal(200) / 10
@@ -167,3 +168,20 @@ def test_a_face_that_is_singular_to_rounding_is_given_up_without_multiprecision(
         samples = model.sample(1, seed=0, solver=solver)
     b_hat = model.perturbations(1, seed=0).b_hat[0]
     assert np.sum((A @ samples.x[0] - b_hat) ** 2) / 2 <= plain_solve(model, b_hat)[0] * 1.05
+
+
+def bytes_added_by_an_unread_dotsort(n):
+    def draw(n):
+        term = rc.Custom(lambda x: cp.dotsort(cp.abs(x), np.array([3.0, 2, 1])) + cp.sum(cp.exp(x)))
+        model = rc.Posterior(sp.eye_array(n), normal(n), noise_precision=1, regularizer=term)
+        with warnings.catch_warnings(action="ignore"):
+            model.solve()
+        return peak_bytes()
+
+    small = draw(10)
+    return draw(n) - small
+
+
+def test_a_large_term_that_is_left_to_cvxpy_compiles_in_linear_memory():
+    """With CVXPY 1.10's own choice of backend, this draw takes over 6 GB."""
+    assert alone(bytes_added_by_an_unread_dotsort, 6000) < 500e6

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from functools import partial
 from itertools import count as numbers
 from typing import Any
 
@@ -82,13 +83,13 @@ def _anew(model: Any, draw: int, method: str, **options: Any) -> float:
     return elapsed()
 
 
-def _loops(model: Any, count: int) -> float:
+def _loops(model: Any, count: int, backend: str | None) -> float:
     """Return the time of the faster loop. The slower factorization is stopped once it has lost."""
-    problem = plain(model, 0)
-    variables = problem.get_problem_data(cp.CLARABEL)[0]["c"].size
+    problem, anew = plain(model, 0), partial(_anew, model, canon_backend=backend)
+    variables = problem.get_problem_data(cp.CLARABEL, canon_backend=backend)[0]["c"].size
     if variables * _parts(problem)[1].size > MOST_PAIRS:
-        first = _anew(model, 0, "faer")
-        return count * min(first, _anew(model, 0, "qdldl", time_limit=first))
+        first = anew(0, "faer")
+        return count * min(first, anew(0, "qdldl", time_limit=first))
     method, (at, first, solving) = "faer", _kept(model, "faer")
     if (other := _kept(model, "qdldl", time_limit=first))[2] < solving:
         method, (at, first, solving) = "qdldl", other
@@ -96,10 +97,12 @@ def _loops(model: Any, count: int) -> float:
     kept = first + (count - 1) * (solving if solving > ONE_SUFFICES else _mean(later, count - 1))
     if (1 - _NEGLIGIBLE) * kept < count * solving:  # new problems take that in the solver alone
         return kept
-    return min(kept, count * _mean((_anew(model, k, method) for k in numbers()), count))
+    return min(kept, count * _mean((anew(k, method) for k in numbers()), count))
 
 
 def peer_seconds(recipe: Recipe, count: int) -> float:
     """Return the time of that many draws, with the better of Clarabel's two factorizations."""
     model = rc.Posterior(**recipe.arguments())
-    return warm(lambda: _loops(model, count))
+    # The default backend of CVXPY 1.10 compiles dotsort in quadratic time and memory.
+    backend = cp.SCIPY_CANON_BACKEND if "dotsort" in recipe.terms else None
+    return warm(lambda: _loops(model, count, backend))

@@ -229,10 +229,12 @@ class Trees(Opaque):
                 variable.value = x
                 gaps = (np.max(each.violation()) for each in constraints)
                 return self.weight * cost.value, max(gaps, default=0.0)
+            # The default backend of CVXPY 1.10 takes quadratic memory for some atoms.
+            options = {"solver": cp.CLARABEL, "canon_backend": cp.SCIPY_CANON_BACKEND}
             try:  # the user's own auxiliary variables
-                value = problem.solve(solver=cp.CLARABEL, **_ACCURACY)
+                value = problem.solve(**options, **_ACCURACY)
             except cp.SolverError:
-                value = problem.solve(solver=cp.CLARABEL)
+                value = problem.solve(**options)
         return (self.weight * value, 0.0) if np.isfinite(value) else (value, np.inf)
 
     def penalty(self, t: Array) -> Array:

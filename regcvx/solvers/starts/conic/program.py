@@ -154,6 +154,8 @@ class Program:
             y = np.concatenate([part if q is None else part @ q for part, q in parts])
             self.data.value = y / ((first * self.curvature) ** 0.5 * self.unit)
         options = attempt.options(self.supernodal) | {"ignore_dpp": self.recompile}
+        if self.rows:  # these hold none of the user's atoms, so CVXPY's quicker backend is safe
+            options["canon_backend"] = None
         # No warm start: a draw must not depend on the one before it.
         status = solve_quietly(self.problem, attempt.solver, warm_start=False, **options)
         if status == "failed":

@@ -70,6 +70,9 @@ def solve_quietly(problem: QuietProblem, solver: str = cp.CLARABEL, **options: A
     Return the status, or "failed" if the solver gave up.
     """
     is_clarabel = solver == cp.CLARABEL
+    if options.get("ignore_dpp") or not problem.parameters():
+        # CVXPY 1.10's own choice here takes quadratic memory for some atoms, such as dotsort.
+        options.setdefault("canon_backend", cp.SCIPY_CANON_BACKEND)
     with quietly(), np.errstate(all="ignore"), nullcontext() if is_clarabel else _SIGNALS:
         try:
             problem.solve(solver=solver, **({"max_threads": 1} if is_clarabel else {}) | options)
