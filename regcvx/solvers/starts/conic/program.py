@@ -41,6 +41,7 @@ class Attempt:
     refined: bool = False  # whether Clarabel refines its steps, which a finish makes needless
 
     def options(self, supernodal: bool) -> dict[str, Any]:
+        """Return the solver's settings. With `supernodal`, Clarabel factorizes with faer."""
         if self.solver == cp.OSQP:
             return {
                 "eps_abs": self.tolerance,
@@ -91,6 +92,7 @@ class Program:
     """
 
     def __init__(self, objective: Objective, unit: float, gram: bool) -> None:
+        """Build the problem for x / unit. With `gram`, the misfit is stated through MᵀM."""
         table, opaque = objective.table, objective.function.opaque
         self.supernodal = _is_wide(objective)
         self.unit, self.gram, self.curvature = unit, gram, objective.design.curvature

@@ -27,6 +27,7 @@ class QuietProblem(cp.Problem):  # type: ignore[misc]
     """A CVXPY problem that is compiled under a lock, and whose long solves obey Ctrl-C."""
 
     def get_problem_data(self, *arguments: Any, **options: Any) -> Any:
+        """Compile under the lock, and arrange that Ctrl-C can stop a long solve by Clarabel."""
         with _COMPILING:
             data, chain, inverse = super().get_problem_data(*arguments, **options)
         if chain.solver.name() == cp.CLARABEL and data["A"].nnz > _LONG_SOLVE:
@@ -67,7 +68,8 @@ def _interruptible_clarabel(
 def solve_quietly(problem: QuietProblem, solver: str = cp.CLARABEL, **options: Any) -> str:
     """Solve with no output and no warnings.
 
-    Return the status, or "failed" if the solver gave up.
+    Return the status, or "failed" if the solver gave up. A problem that is compiled with no
+    parameters gets CVXPY's SciPy backend; pass `canon_backend=None` to let CVXPY choose.
     """
     is_clarabel = solver == cp.CLARABEL
     if options.get("ignore_dpp") or not problem.parameters():
