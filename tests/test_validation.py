@@ -15,6 +15,7 @@ from validation.breadth import peer
 from validation.breadth.models import Recipe
 from validation.claims.statistics import intervals
 from validation.claims.suite import LEVEL
+from validation.report import Report
 
 
 @pytest.mark.parametrize("p", [1e-3, 0.3, 0.5])
@@ -65,3 +66,14 @@ def test_a_timing_that_compiles_is_repeated():
 def test_work_is_stopped_at_its_limit():
     with pytest.raises(clock.OutOfTime), clock.limit(0.01):
         sum(1 for _ in range(10**9))
+
+
+@pytest.mark.parametrize(
+    ("changes", "named"),
+    [("", "commit abc1234"), (" M regcvx/a.py", "commit abc1234, with changes")],
+)
+def test_a_report_names_the_commit_that_it_was_run_on(changes, named, tmp_path, monkeypatch):
+    answers = {"rev-parse": "abc1234\n", "status": changes}
+    monkeypatch.setattr("subprocess.check_output", lambda command, **_: answers[command[1]])
+    Report(tmp_path, "page").write("# A page")
+    assert (tmp_path / "page.md").read_text().endswith(f"This page was generated at {named}.\n")
